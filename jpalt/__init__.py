@@ -1,0 +1,9 @@
+"""Simulate, fit and plan partially accelerated life tests with JAX.
+
+The public names are listed in `__init__.pyi`. Each loads on first use, so `jpalt --help` need not wait for JAX.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

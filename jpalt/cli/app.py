@@ -1,0 +1,56 @@
+"""The table of commands, and the turning of user errors into messages and exit codes."""
+
+from __future__ import annotations
+
+import importlib.util
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from jpalt import __version__
+
+BAD_INPUT = 2
+# Each is a function of the same name in the module of the same name.
+COMMANDS = ("fit", "compare", "report", "bayes", "design", "simulate", "study")
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _name in COMMANDS:
+    if importlib.util.find_spec(f"jpalt.cli.{_name}"):
+        app.command(_name)(getattr(importlib.import_module(f"jpalt.cli.{_name}"), _name))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jpalt {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Simulate, fit and plan partially accelerated life tests.
+
+    Exit codes: 0 done, 2 bad input, 3 no finite estimate.
+    """
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run one command, and exit."""
+    from jpalt.model.errors import InputError, JpaltWarning
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", JpaltWarning)
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="jpalt")
+    except (InputError, OSError, MemoryError) as error:
+        print(f"Error: {str(error) or 'not enough memory'}", file=sys.stderr)
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,29 @@
+"""What every public kernel needs from its caller's JAX settings."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def needs_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Refuse to run in single precision, and allow the broadcasting that the formulas rely on."""
+
+    @functools.wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        # Turning float64 on here would be too late: an outer trace has already rounded its inputs.
+        if jax.dtypes.canonicalize_dtype(float) != "float64":
+            raise RuntimeError(
+                f"jpalt.core.{function.__name__} needs float64. Call jax.config.update('jax_enable_x64', True) at "
+                "start-up, or put 'with jax.enable_x64(True):' around your outermost jit, vmap or grad."
+            )
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return guarded

@@ -1,0 +1,1 @@
+"""Expected information and optimal plans."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood, intervals, the bootstrap and goodness of fit."""

@@ -1,0 +1,100 @@
+"""The errors and warnings that jpalt raises, and the checks on input that every layer shares."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+LARGEST_COUNT = 2**53
+
+
+class InputError(ValueError):
+    """Wrong input. The message names the value and the mend."""
+
+
+class JpaltWarning(UserWarning):
+    """A result that needs care: an estimate that does not exist, or a bound that is unreliable."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a name that is not among `valid`, with the nearest valid one."""
+    choices = list(valid)
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
+
+
+def as_floats(name: str, values: Any) -> NDArray[np.float64]:
+    """`values` as a float64 array; dates, durations and complex numbers are refused, not cast."""
+    try:
+        array = np.asarray(values)
+        if values is None or array.dtype.kind in "cmM" or np.ma.is_masked(values):
+            raise TypeError
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        shown = repr(values)
+        raise InputError(
+            f"{name} must be a plain number or a rectangular array of them, but is {shown[:80]}. "
+            "Convert text, dates and durations to numbers first."
+        ) from None
+
+
+def require(name: str, values: NDArray[Any], holds: Any, rule: str) -> None:
+    """Raise an error that names the first of `values` for which `holds` is false."""
+    if np.all(holds):
+        return
+    values, holds = np.broadcast_arrays(values, holds)
+    index = np.unravel_index(np.argmin(holds), holds.shape)
+    place = f"[{', '.join(str(int(i)) for i in index)}]" if index else ""
+    raise InputError(f"{name}{place} is {values[index]:.12g}, but {rule}.")
+
+
+def as_counts(name: str, values: Any) -> NDArray[np.int64]:
+    """`values` as a new array of whole numbers, none negative."""
+    floats = as_floats(name, values)
+    whole = (floats >= 0) & (floats <= LARGEST_COUNT) & (floats == np.floor(floats))
+    require(name, floats, whole, "a count must be a whole number, zero or more")
+    return floats.astype(np.int64)
+
+
+def as_whole(name: str, value: Any, least: int = 1) -> int:
+    """One whole number, at least `least`."""
+    number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (number and value >= least and value != float("inf") and value == int(value)):
+        raise InputError(f"{name} is {value!r}, but it must be a whole number, {least} or more.")
+    return int(value)
+
+
+def as_level(level: Any) -> float:
+    """A confidence or credibility level."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise InputError(f"level is {level!r}, but it must lie strictly between 0 and 1: write 0.95 for 95%.")
+    return float(level)
+
+
+def as_change_time(change_time: Any) -> NDArray[np.float64]:
+    """Change times: 0 for a unit accelerated from the start, infinity for one that never is."""
+    values = as_floats("change_time", change_time)
+    require("change_time", values, values >= 0, "it must be zero or more (math.inf for a unit that stays at use)")
+    return values
+
+
+def require_type(name: str, value: object, kind: type, example: str) -> None:
+    """Refuse an argument of the wrong kind, showing how to make the right one."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, such as {example}, but is {repr(value)[:80]}.")
+
+
+def broadcast_shapes(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The shape that named arrays broadcast to."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(f"These shapes do not broadcast together: {listed}. Give them matching lengths.") from None

@@ -1,0 +1,43 @@
+"""Burr's type XII distribution, with and without a scale."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jpalt.model.lifetime import Lifetime
+from jpalt.model.numerics import Array, inverse_softplus, softplus
+
+
+def log_hazard(t: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:
+    return jnp.log(shape) + jnp.log(power) - jnp.log(t) - softplus(-(power * (jnp.log(t) - jnp.log(scale))))
+
+
+def cumulative_hazard(t: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:
+    return shape * softplus(power * (jnp.log(t) - jnp.log(scale)))
+
+
+def inverse(u: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:
+    return scale * jnp.exp(inverse_softplus(u / shape) / power)
+
+
+BurrXII = Lifetime(
+    "BurrXII",
+    log_hazard,
+    cumulative_hazard,
+    parameters=("shape", "power"),
+    inverse=inverse,
+    multiplier="shape",
+    units={},
+    survival="(1 + t ^ power) ^ -shape",
+)
+
+ScaledBurrXII = Lifetime(
+    "ScaledBurrXII",
+    log_hazard,
+    cumulative_hazard,
+    inverse=inverse,
+    start=lambda sketch: (1.0, 1.5, jnp.sqrt(sketch.first_failure) * jnp.sqrt(sketch.last_time)),
+    multiplier="shape",
+    units={"scale": "time"},
+    survival="(1 + (t / scale) ^ power) ^ -shape",
+)

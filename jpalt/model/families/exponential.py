@@ -1,0 +1,17 @@
+"""The exponential distribution."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jpalt.model.lifetime import Lifetime
+
+Exponential = Lifetime(
+    "Exponential",
+    lambda t, rate: jnp.log(rate) + jnp.zeros_like(t),
+    lambda t, rate: rate * t,
+    inverse=lambda u, rate: u / rate,
+    multiplier="rate",
+    units={"rate": "rate"},
+    survival="exp(-rate t)",
+)

@@ -1,0 +1,15 @@
+"""The log-logistic distribution: a Burr XII whose multiplier is one."""
+
+from __future__ import annotations
+
+from jpalt.model.families import burr
+from jpalt.model.lifetime import Lifetime
+
+LogLogistic = Lifetime(
+    "LogLogistic",
+    lambda t, shape, scale: burr.log_hazard(t, 1.0, shape, scale),
+    lambda t, shape, scale: burr.cumulative_hazard(t, 1.0, shape, scale),
+    inverse=lambda u, shape, scale: burr.inverse(u, 1.0, shape, scale),
+    units={"scale": "time"},
+    survival="1 / (1 + (t / scale) ^ shape)",
+)

@@ -1,0 +1,22 @@
+"""The Weibull distribution."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jpalt.model.lifetime import Lifetime
+from jpalt.model.numerics import Array
+
+
+def _log_cumulative_hazard(t: Array, shape: Array, scale: Array) -> Array:
+    return shape * (jnp.log(t) - jnp.log(scale))
+
+
+Weibull = Lifetime(
+    "Weibull",
+    lambda t, shape, scale: jnp.log(shape) - jnp.log(t) + _log_cumulative_hazard(t, shape, scale),
+    lambda t, shape, scale: jnp.exp(_log_cumulative_hazard(t, shape, scale)),
+    inverse=lambda u, shape, scale: scale * jnp.exp(jnp.log(u) / shape),
+    units={"scale": "time"},
+    survival="exp(-(t / scale) ^ shape)",
+)

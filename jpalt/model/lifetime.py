@@ -1,0 +1,133 @@
+"""A family of life distributions: two pure functions and optional hints."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jpalt.model import probing
+from jpalt.model.errors import InputError, unknown
+from jpalt.model.numerics import Array
+
+ACCELERATION = "acceleration"
+UNITS = ("none", "time", "rate", "log_time")
+_LOG_TIME_RANGE = 700.0
+
+
+class Sketch(NamedTuple):
+    """What a starting value may know of a sample. Times are as observed, with no stress taken out."""
+
+    first_failure: Array
+    last_time: Array
+    mean_life: Array  # total time on test over failures: the exponential estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lifetime:
+    """A family of life distributions.
+
+    Both functions take the time and then the parameters, work element by element, and use `jax.numpy`.
+
+    Args:
+        name: What reports call the family.
+        log_hazard: log h(t, *parameters).
+        cumulative_hazard: H(t, *parameters), which is -log S(t).
+        parameters: The parameters' names, in order. By default they are read from `cumulative_hazard`.
+        real: The parameters that may be zero or negative. All others are positive.
+        inverse: The time t at which H reaches u, as a function (u, *parameters). By default it is searched for.
+        start: Starting values from a `Sketch` of the sample. By default they follow from the units.
+        multiplier: A positive parameter that only multiplies H. By default it is detected.
+        units: "time", "rate" or "log_time" for each parameter that follows the unit of time. By default detected.
+        survival: The survival function as text, for reports.
+
+    Example:
+        >>> import jax.numpy as jnp, jpalt as jp
+        >>> lomax = jp.Lifetime(
+        ...     "Lomax",
+        ...     log_hazard=lambda t, shape, scale: jnp.log(shape / (scale + t)),
+        ...     cumulative_hazard=lambda t, shape, scale: shape * jnp.log1p(t / scale),
+        ... )
+        >>> lomax.parameters
+        ('shape', 'scale')
+    """
+
+    name: str
+    log_hazard: Callable[..., Array]
+    cumulative_hazard: Callable[..., Array]
+    _: KW_ONLY
+    parameters: Sequence[str] = ()
+    real: Sequence[str] = ()
+    inverse: Callable[..., Array] | None = None
+    start: Callable[[Sketch], Sequence[Array]] | None = None
+    multiplier: str | None = None
+    units: Mapping[str, str] | None = None
+    survival: str = ""
+
+    def __post_init__(self) -> None:
+        if not (callable(self.log_hazard) and callable(self.cumulative_hazard)):
+            raise InputError(f"Lifetime {self.name!r} needs two functions: log_hazard and cumulative_hazard.")
+        names = tuple(self.parameters or list(inspect.signature(self.cumulative_hazard).parameters)[1:])
+        if not names or len(set(names)) < len(names) or ACCELERATION in names:
+            raise InputError(
+                f"Lifetime {self.name!r} has the parameters {names}. It needs at least one, each with its own name, "
+                f"and none called {ACCELERATION!r}."
+            )
+        object.__setattr__(self, "parameters", names)
+        object.__setattr__(self, "real", (self.real,) if isinstance(self.real, str) else tuple(self.real))
+        for name in (*self.real, *(self.units or ()), *([self.multiplier] if self.multiplier else [])):
+            if name not in names:
+                raise unknown(f"parameter of {self.name}", name, names)
+        for unit in (self.units or {}).values():
+            if unit not in UNITS:
+                raise unknown("unit", unit, UNITS)
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(self.parameters)})"
+
+    @cached_property
+    def traits(self) -> probing.Traits:
+        """The multiplier and units. A family that does not declare its units is probed, and checked on the way."""
+        if self.units is not None:
+            return probing.Traits(self.multiplier, {name: self.units.get(name, "none") for name in self.parameters})
+        return probing.probe(self)
+
+    def starting_values(self, sketch: Sketch) -> Sequence[Array]:
+        """Where a fit starts: the hint, or a distribution of unit shape on the sample's own scale."""
+        if self.start is not None:
+            return self.start(sketch)
+        life = sketch.mean_life
+        by_unit = {"time": life, "rate": 1 / life, "log_time": jnp.log(life), "none": 1.0}
+        return [by_unit[unit] * (0.1 if self._may_vanish(name) else 1) for name, unit in self.traits.units.items()]
+
+    def _may_vanish(self, name: str) -> bool:
+        return name in self.real and self.traits.units[name] != "log_time"
+
+    def time_at(self, cumulative_hazard: Array, *values: Array) -> Array:
+        """The time at which H reaches a value: infinite if it never does."""
+        if self.inverse is not None:
+            return self.inverse(cumulative_hazard, *values)
+        log_time = self._bisect(*lax.stop_gradient((cumulative_hazard, *values)))
+        inside = jnp.abs(log_time) < _LOG_TIME_RANGE - 1
+        time = jnp.exp(jnp.where(inside, log_time, 0.0))
+        # Newton's steps polish the root, and give it its first and second derivatives.
+        for _ in range(2):
+            miss = self.cumulative_hazard(time, *values) - cumulative_hazard
+            step = miss * jnp.exp(-jnp.maximum(self.log_hazard(time, *values), -_LOG_TIME_RANGE))
+            time = time - jnp.where(inside & (jnp.abs(step) < 1e-3 * time), step, 0.0)
+        return jnp.where(inside, time, jnp.where(log_time > 0, jnp.inf, log_time * 0))
+
+    def _bisect(self, target: Array, *values: Array) -> Array:
+        def halve(step: Array, log_time: Array) -> Array:
+            reached = self.cumulative_hazard(jnp.exp(log_time), *values)
+            # A formula that breaks down does so at the extremes, so step back from them.
+            early = jnp.where(jnp.isnan(reached), log_time < 0, reached < target)
+            return log_time + jnp.where(early, 0.5, -0.5) * _LOG_TIME_RANGE * 0.5 ** step.astype(float)
+
+        zero_or_nan = 0.0 * (jnp.minimum(target, 1.0) + sum(values))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(34), halve, jnp.asarray(zero_or_nan, float))

@@ -1,0 +1,111 @@
+"""Elementary functions that keep their accuracy, and that of their derivatives, far into the tails."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+# A float, a NumPy array, a JAX array or a tracer: the formulas treat them alike.
+Array: TypeAlias = Any
+
+LOG_TWO = math.log(2)
+_EXPM1_RATIO = [1 / math.factorial(k + 1) for k in range(11)]
+_LOG1P_RATIO = [(-1) ** k / (k + 1) for k in range(11)]
+
+
+def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
+    """Horner's rule, with the constant term first."""
+    total: Array = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(-x)) for x > 0."""
+    return log_of_pair(-jnp.expm1(-x), -jnp.exp(-x))
+
+
+@log1mexp.defjvp
+def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1mexp(*primals), _inverse_expm1(*primals) * tangents[0]
+
+
+@jax.custom_jvp
+def _inverse_expm1(x: Array) -> Array:
+    return jnp.exp(-x) / -jnp.expm1(-x)
+
+
+@_inverse_expm1.defjvp
+def _inverse_expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = _inverse_expm1(*primals)
+    return value, -(value * tangents[0]) * (1 + value)
+
+
+@jax.jit
+def log_of_pair(x: Array, x_minus_one: Array) -> Array:
+    """log(x), given both x and x - 1 to full precision. Compiled apart so that a tuned kernel can replace it."""
+    return jnp.where(x < 0.5, jnp.log(x), jnp.log1p(x_minus_one))
+
+
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x))."""
+    return jnp.maximum(x, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+@softplus.defjvp
+def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return softplus(*primals), _logistic(*primals) * tangents[0]
+
+
+@jax.custom_jvp
+def _logistic(x: Array) -> Array:
+    small = jnp.exp(-jnp.abs(x))
+    return jnp.where(x < 0, small, 1.0) / (1 + small)
+
+
+@_logistic.defjvp
+def _logistic_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # The usual s (1 - s) rounds to zero in the upper tail.
+    (x,) = primals
+    return _logistic(x), _logistic(x) * _logistic(-x) * tangents[0]
+
+
+def inverse_softplus(y: Array) -> Array:
+    """log(exp(y) - 1) for y > 0."""
+    return y + log1mexp(y)
+
+
+@jax.custom_jvp
+def _expm1(x: Array) -> Array:
+    return lax.expm1(x)
+
+
+@_expm1.defjvp
+def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # JAX's own rule, expm1(x) + 1, rounds to zero for very negative x.
+    return _expm1(*primals), jnp.exp(*primals) * tangents[0]
+
+
+def expm1_over(rate: Array, time: Array) -> Array:
+    """(exp(rate time) - 1) / rate, smooth through rate = 0."""
+    x = jnp.where(rate == 0, rate * jnp.minimum(time, 1e300), rate * time)
+    near = jnp.abs(x) < 0.1
+    series = jnp.where(near, time, 0.0) * polynomial(jnp.where(near, x, 0.0), _EXPM1_RATIO)
+    return jnp.where(near, series, _expm1(x) / jnp.where(near, 1.0, rate))
+
+
+def log1p_over(rate: Array, value: Array) -> Array:
+    """log(1 + rate value) / rate, smooth through rate = 0, and infinite where the logarithm has no value."""
+    x = rate * value
+    near, never = jnp.abs(x) < 0.02, x <= -1
+    series = value * polynomial(jnp.where(near, x, 0.0), _LOG1P_RATIO)
+    direct = jnp.log1p(jnp.where(never, 0.0, x)) / jnp.where(near, 1.0, rate)
+    return jnp.where(never, jnp.inf, jnp.where(near, series, direct))

@@ -1,0 +1,111 @@
+"""How every result shows itself: as text, in a notebook, as a DataFrame and as JSON."""
+
+from __future__ import annotations
+
+import html
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+SHOWN_ROWS = 40
+
+
+class Table(NamedTuple):
+    """A title, columns of equal length, and sentences to go below them."""
+
+    title: str
+    columns: Mapping[str, Any]
+    notes: Sequence[str] = ()
+
+    def cells(self, most: int | None = SHOWN_ROWS) -> tuple[list[list[str]], list[str]]:
+        """The first rows as text, and the notes with a count of any rows left out."""
+        length = max((len(column) for column in self.columns.values()), default=0)
+        rows = [list(map(format_cell, row)) for row in zip(*(c[:most] for c in self.columns.values()), strict=True)]
+        hidden = [f"{length - len(rows):,} more rows; to_frame() has them all."] if length > len(rows) else []
+        return rows, [*hidden, *self.notes]
+
+    def text(self, most: int | None = SHOWN_ROWS) -> str:
+        """Aligned plain text."""
+        rows, notes = self.cells(most)
+        lines = [list(self.columns), *rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        aligns = [str.ljust if len(c) and isinstance(c[0], str) else str.rjust for c in self.columns.values()]
+        body = ["  ".join(a(c, w) for c, w, a in zip(line, widths, aligns, strict=True)).rstrip() for line in lines]
+        return "\n".join([self.title, "", *body, *([""] if notes else []), *notes])
+
+    def html(self, most: int | None = SHOWN_ROWS) -> str:
+        """An HTML fragment in which all text is escaped."""
+        rows, notes = self.cells(most)
+
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        return (
+            f"<table><caption>{html.escape(self.title)}</caption><thead>{line('th', list(self.columns))}</thead>"
+            f"<tbody>{''.join(line('td', row) for row in rows)}</tbody></table>"
+            + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        )
+
+
+class Tabular:
+    """A result that can show itself. Subclasses give `_table`."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def _summary(self) -> Table:
+        """What a person sees. A result whose full table is long may show a shorter one."""
+        return self._table()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The result as a pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame(dict(self._table().columns))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain lists, numbers and strings. A value that does not exist is None."""
+        table = self._table()
+        return {"title": table.title, "columns": plain(table.columns), "notes": list(table.notes)}
+
+    def to_json(self) -> str:
+        """`to_dict` as strict JSON."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
+
+
+def plain(value: Any) -> Any:
+    """`value` in types that strict JSON has: NaN becomes None, and infinities "inf" and "-inf"."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def format_cell(value: Any) -> str:
+    """Six significant digits, and a dash for a value that does not exist."""
+    if value is None or isinstance(value, float | np.floating):
+        return "-" if value is None or math.isnan(value) else f"{value:.6g}"
+    return str(value)
+
+
+def unboxed(array: Any) -> Any:
+    """A Python scalar for a single sample, and the array itself for a batch."""
+    array = np.asarray(array)
+    return array if array.ndim else array.item()

@@ -1,0 +1,80 @@
+"""The float64 scope, and the spreading of chunks of work over threads and devices."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from jpalt.model.errors import InputError
+
+T = TypeVar("T")
+# Each thread holds one chunk, so this bounds working memory on a machine with many cores.
+_MOST_THREADS = 16
+_this_thread = threading.local()
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """The JAX settings that jpalt's kernels run under, in this thread only. Also a decorator: `@float64()`."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def devices() -> list[Any]:
+    """All local devices, unless the caller has chosen one with `jax.default_device`."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
+
+
+def platform() -> str:
+    """ "cpu", "gpu" or "tpu"."""
+    return str(devices()[0].platform)
+
+
+def thread_count() -> int:
+    """JPALT_THREADS if set; else one thread a core on a CPU, and two a device elsewhere."""
+    if setting := os.environ.get("JPALT_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"JPALT_THREADS is {setting!r}, but it must be a whole number, 1 or more.")
+        return int(setting)
+    if platform() != "cpu":
+        return 2 * len(devices())
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(min(cores, _MOST_THREADS), len(devices()))
+
+
+def map_chunks(work: Callable[[slice], T], count: int, size: int) -> list[T]:
+    """`work` on consecutive slices of `range(count)`, in float64, across threads and devices. Results are in order.
+
+    Calls nest: inside a chunk, further chunks run on that chunk's own thread and device.
+    """
+    chunks = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    if len(chunks) < 2 or getattr(_this_thread, "in_chunk", False):
+        with float64():
+            return [work(chunk) for chunk in chunks]
+    available = devices()
+
+    def run(index: int) -> T:
+        _this_thread.in_chunk = True
+        with float64(), jax.default_device(available[index % len(available)]):
+            return work(chunks[index])
+
+    pool = ThreadPoolExecutor(min(thread_count(), len(chunks)), "jpalt")
+    try:
+        return list(pool.map(run, range(len(chunks))))
+    finally:
+        pool.shutdown(cancel_futures=True)

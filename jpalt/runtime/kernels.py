@@ -1,0 +1,78 @@
+"""Compiles kernels with the options that suit the platform, and pads shapes so that few need compiling."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jpalt.core.rewrite import with_fast_math
+from jpalt.model.numerics import Array
+from jpalt.runtime.devices import float64, platform
+
+_TUNED: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def kernel(function: Callable[..., Any], *static: Any, quick: bool = False) -> Callable[..., Any]:
+    """`function(*static, *arrays)` compiled, as a function of the arrays that runs in float64 and returns NumPy.
+
+    Kernels are cached on `function` and `static`, so `function` should be defined at module level.
+    A `quick` kernel compiles several times sooner and runs several times slower: it suits a small problem.
+    """
+    with _building:
+        return _kernel(function, static, quick, platform())
+
+
+_building = threading.RLock()
+
+
+@functools.lru_cache(maxsize=256)
+def _kernel(function: Callable[..., Any], static: tuple[Any, ...], quick: bool, target: str) -> Callable[..., Any]:
+    def bound(*arrays: Any) -> Any:
+        return function(*static, *arrays)
+
+    bound.__name__ = function.__name__
+    on_cpu = target == "cpu"
+    options = _accepted(quick) if on_cpu else {}
+    jitted = jax.jit(with_fast_math(bound) if on_cpu and not quick else bound, compiler_options=options)
+
+    def run(*arrays: Any) -> Any:
+        with float64():
+            return jax.tree.map(np.asarray, jitted(*arrays))
+
+    return run
+
+
+@functools.cache
+def _accepted(quick: bool) -> dict[str, Any]:
+    """The wanted options that this version of XLA knows."""
+
+    def compiles(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+        except (RuntimeError, ValueError):
+            return False
+        return True
+
+    wanted = _QUICK if quick else _TUNED
+    return wanted if compiles(wanted) else {name: value for name, value in wanted.items() if compiles({name: value})}
+
+
+def padded_size(count: int, least: int = 8) -> int:
+    """`count` rounded up to a multiple of `least` that has at most three significant bits: under a quarter more."""
+    step = max(least, 1 << max(count.bit_length() - 3, 0))
+    return -(-count // step) * step
+
+
+def pad(array: Array, size: int, axis: int = 0, fill: float | None = None) -> Array:
+    """`array` lengthened along an axis with `fill`, or else with copies of its last entry."""
+    missing = size - array.shape[axis]
+    if not missing:
+        return array
+    extra = np.repeat(np.take(array, [-1], axis), missing, axis)
+    return np.concatenate([array, extra if fill is None else np.full_like(extra, fill)], axis)

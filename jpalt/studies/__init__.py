@@ -1,0 +1,1 @@
+"""Simulation sweeps that resume and scale out."""
