@@ -1,0 +1,93 @@
+"""The answers a user can give the reader, and how a message spells them."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from jpalt.model.errors import InputError
+
+NAMED_ROLES = ("time", "status", "count", "failed", "censored", "removed", "arm")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options of `read_data`, which documents them."""
+
+    change_time: Any = None
+    time: str | int | None = None
+    status: str | int | None = None
+    count: str | int | None = None
+    failed: str | int | None = None
+    censored: str | int | None = None
+    removed: str | int | None = None
+    arm: str | int | None = None
+    use: Any = None
+    accelerated: Any = None
+    failure_value: Any = None
+    censored_value: Any = None
+    group_size: int = 1
+    only: Mapping[Any, Any] | None = None
+    ignore: Any = None
+    sheet: str | int | None = None
+    header_row: int | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    batch: bool = False
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(
+                f"The decimal mark is {self.decimal!r}. Give {option('decimal', '.')} or {option('decimal', ',')}."
+            )
+        if self.only is not None and not isinstance(self.only, Mapping):
+            raise InputError(f"only is {self.only!r}. Name a column and a value, as in {only_option('volts', '34')}.")
+
+    @property
+    def named(self) -> dict[str, str | int]:
+        """The columns that the user named, by role."""
+        return {role: getattr(self, role) for role in NAMED_ROLES if getattr(self, role) is not None}
+
+
+def option(name: str, value: object = ...) -> str:
+    """An option as Python and the command line spell it."""
+    return options(**{name: value})
+
+
+def options(**values: object) -> str:
+    """Options that go together, as Python and the command line spell them."""
+    python = ", ".join(f"{name}={'...' if value is ... else repr(value)}" for name, value in values.items())
+    shell = " ".join(
+        f"--{name.replace('_', '-')}" + ("" if value is ... else f" {shlex.quote(str(value))}")
+        for name, value in values.items()
+    )
+    return f"{python} ({shell})"
+
+
+def only_option(column: str, value: str) -> str:
+    return f"only={ {column: value} } (--only {shlex.quote(f'{column}={value}')})"
+
+
+def as_list(value: Any) -> list[Any]:
+    """None, one value or several, as a list."""
+    if value is None:
+        return []
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+
+
+def quoted(text: str) -> str:
+    """A user's text for a message: short, and with control characters escaped."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(texts: Iterable[str], most: int = 8) -> str:
+    every = list(texts)
+    more = f" and {len(every) - most:,} more" if len(every) > most else ""
+    return ", ".join(map(quoted, every[:most])) + more
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,97 @@
+"""Excel workbooks."""
+
+from __future__ import annotations
+
+import io
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import chain, islice
+from typing import Any
+
+from jpalt.io import limits
+from jpalt.io.choices import Choices, listed, option, quoted
+from jpalt.io.grid import Grid, as_text, label_key
+from jpalt.io.headers import HEAD_ROWS
+from jpalt.io.numerals import is_number
+from jpalt.io.records import grid_from
+from jpalt.model.errors import InputError
+
+
+def read_workbook(content: bytes, choices: Choices) -> Grid:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            limits.check_unpacked_bytes(sum(member.file_size for member in archive.infolist()))
+            if not any(name.startswith("xl/") and name.endswith("workbook.xml") for name in archive.namelist()):
+                raise InputError("This is a zip archive, but not an xlsx workbook. Save the table as xlsx or CSV.")
+        with warnings.catch_warnings():
+            # openpyxl warns of the styles and extensions that it skips, none of which hold data.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            return _read_sheet(content, choices)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # A damaged file surfaces as almost any exception of zipfile, zlib, XML or openpyxl.
+        raise InputError(f"The workbook is damaged ({error}). Save it again, as xlsx or CSV.") from error
+
+
+def _open(content: bytes, results: bool) -> Any:
+    import openpyxl
+
+    return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=results, keep_links=False)
+
+
+def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    # Many writers declare the wrong extent, and openpyxl would stop at it.
+    sheet.reset_dimensions()
+    return sheet.iter_rows(values_only=True)
+
+
+def _read_sheet(content: bytes, choices: Choices) -> Grid:
+    with closing(_open(content, results=False)) as book:
+        sheet = _choose_sheet(book.worksheets, choices.sheet)
+        grid = grid_from(_with_results(sheet, content), choices, None)
+    return grid._replace(notes=[f"Sheet {quoted(sheet.title)}.", *grid.notes])
+
+
+def _is_formula(cell: Any) -> bool:
+    return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
+
+
+def _with_results(sheet: Any, content: bytes) -> Iterator[Sequence[Any]]:
+    """The rows, with each formula's saved result. One that has none stays as text, and so cannot pass for empty."""
+    rows = _rows(sheet)
+    for place, row in enumerate(rows):
+        if any(map(_is_formula, row)):
+            with closing(_open(content, results=True)) as book:
+                results = book[sheet.title]
+                results.reset_dimensions()
+                for formulas, cells in zip(chain([row], rows), islice(results.iter_rows(), place, None), strict=True):
+                    yield [_result(formula, cell) for formula, cell in zip(formulas, cells, strict=True)]
+            return
+        yield row
+
+
+def _result(formula: Any, cell: Any) -> Any:
+    # A formula that gave empty text is marked as text; one that was never calculated is not.
+    return formula if cell.value is None and cell.data_type != "str" else cell.value
+
+
+def _holds_numbers(sheet: Any) -> bool:
+    rows = islice(_rows(sheet), HEAD_ROWS)
+    return any(_is_formula(cell) or is_number(as_text(cell)) for row in rows for cell in row)
+
+
+def _choose_sheet(sheets: list[Any], wanted: str | int | None) -> Any:
+    if wanted is not None:
+        found = [sheet for sheet in sheets if label_key(sheet.title) == label_key(wanted)]
+        found = found or [sheet for position, sheet in enumerate(sheets, 1) if str(position) == str(wanted)]
+        if not found:
+            names = listed((sheet.title for sheet in sheets), most=20)
+            raise InputError(f"{option('sheet', wanted)} matches no sheet. Choose from {names}.")
+        return found[0]
+    found = list(filter(_holds_numbers, sheets)) or sheets[:1]
+    if len(found) > 1:
+        names = listed((sheet.title for sheet in found), most=20)
+        raise InputError(f"Several sheets hold numbers: {names}. Choose one, as in {option('sheet', found[0].title)}.")
+    return found[0]
