@@ -1,4 +1,6 @@
 from . import core as core
+from .io.reading import load_dataset as load_dataset
+from .io.reading import read_data as read_data
 from .model.data import Data as Data
 from .model.errors import InputError as InputError
 from .model.errors import JpaltWarning as JpaltWarning
