@@ -1,4 +1,5 @@
 from . import core as core
+from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset
 from .io.reading import read_data as read_data
 from .model.data import Data as Data
