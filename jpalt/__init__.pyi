@@ -1,4 +1,6 @@
 from . import core as core
+from .design.assessment import assess_plan as assess_plan
+from .design.assessment import expected_information as expected_information
 from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset
 from .io.reading import read_data as read_data
