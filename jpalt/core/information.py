@@ -1,0 +1,153 @@
+"""The expected information of a plan, by quadrature.
+
+With s the gradient of log h(t), u = H(t), and Y(u) the mean number at risk,
+
+    I = integral from 0 to H(T) of  s s' Y(u) du,   summed over arms.
+
+s jumps at the change of stress, so each phase has its own integral.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jpalt.core.information_chain import NODES_PER_BLOCK, RiskTable, chain_of, locate, look_up
+from jpalt.core.quadrature import tanh_sinh, where_usable
+from jpalt.core.scope import needs_float64
+from jpalt.model.errors import InputError, as_whole, unknown
+from jpalt.model.model import Model, Params
+from jpalt.model.numerics import Array
+from jpalt.model.plan import Plan
+
+_FOREVER = 1e150  # stands in for an infinite time, and leaves room for the products in a formula
+
+
+class Integrals(NamedTuple):
+    """What one arm yields. An axis of two phases, at use and accelerated, comes just before the batch's axes."""
+
+    information: Array  # with two leading axes of parameters
+    failures: Array
+    gap: Array  # for each parameter, the even nodes' share of the diagonal less the odd nodes'
+    lost: Array  # the failures at times that float64 cannot hold
+    ends: Array  # u at the end of the phase
+
+
+def free_parameters(model: Model, fixed: Iterable[str] | None) -> list[int]:
+    """The positions in `model.parameters` of those that are not named in `fixed`."""
+    if not isinstance(fixed, Iterable | None):
+        raise InputError(f"fixed is {fixed!r}, but it must list names of parameters, or map them to their values.")
+    names = [fixed] if isinstance(fixed, str) else [] if fixed is None else list(fixed)
+    for name in names:
+        if name not in model.parameters:
+            raise unknown(f"parameter of the model ({model})", name, model.parameters)
+    if set(names) == set(model.parameters):
+        raise InputError("Every parameter is fixed, so a test has nothing to learn. Leave at least one free.")
+    return [i for i, name in enumerate(model.parameters) if name not in names]
+
+
+def arm_integrals(
+    model: Model, params: Params, change_time: Array, time_limit: Array, table: RiskTable, blocks: Array
+) -> Integrals:
+    """Integrate one arm. The parameters and the change time share a shape. Reverse mode needs a static `blocks`."""
+    reached = _reached(model, params, jnp.stack(jnp.broadcast_arrays(change_time, time_limit)), change_time, table)
+    at_change = jnp.where(change_time < time_limit, jnp.minimum(reached[0], reached[1]), reached[1])
+    ends, starts = jnp.stack([at_change, reached[1]]), jnp.stack([jnp.zeros_like(at_change), at_change])
+    widths = jnp.minimum(ends, jnp.take(table.reach, locate(table, starts)[0], mode="clip")) - starts
+    widths = jnp.where(widths > 0, widths, 0.0)
+    changes = jnp.stack([jnp.full_like(change_time, jnp.inf), change_time])
+    count = len(model.parameters)
+    pairs = [(i, j) for i in range(count) for j in range(i + 1)]
+    signs = (-1.0) ** jnp.arange(NODES_PER_BLOCK)
+
+    def add_block(block: Array, totals: list[Array]) -> list[Array]:
+        node, weight = tanh_sinh(block * NODES_PER_BLOCK + jnp.arange(NODES_PER_BLOCK), blocks * NODES_PER_BLOCK)
+        u = starts + widths * node.reshape(-1, *(1,) * widths.ndim)
+        usable, scores = where_usable(functools.partial(_scores, model), params, u, changes)
+        at_risk = look_up(table, table.log_at_risk, u)
+        products = {(i, j): scores[i] * scores[j] * at_risk for i, j in pairs}
+        sums = [jnp.tensordot(weight, each, 1) for each in (at_risk, at_risk * (1 - usable), *products.values())]
+        gaps = [jnp.tensordot(weight * signs, products[i, i], 1) for i in range(count)]
+        return [total + more for total, more in zip(totals, sums + gaps, strict=True)]
+
+    totals = lax.fori_loop(0, blocks, add_block, [jnp.zeros_like(widths)] * (2 + len(pairs) + count))
+    failures, lost, *rest = (total * widths for total in totals)
+    entries = dict(zip(pairs, rest, strict=False))
+    information = jnp.array([[entries[max(i, j), min(i, j)] for j in range(count)] for i in range(count)])
+    return Integrals(information, failures, jnp.array(rest[len(pairs) :]), lost, ends)
+
+
+def _scores(model: Model, params: Params, u: Array, change_time: Array) -> tuple[Array, list[Array]]:
+    """The gradient of log h at the time when H reaches u, and whether it could be found."""
+    time = model.time_at(params, u, change_time)
+
+    def slope(name: str) -> Array:
+        def log_hazard(value: Array) -> Array:
+            return model.log_hazard({**params, name: value}, time, change_time)
+
+        return jax.jvp(log_hazard, (params[name],), (jnp.ones_like(params[name]),))[1]
+
+    scores = [jnp.broadcast_to(slope(name), u.shape) for name in model.parameters]
+    return (time > 0) & (time < jnp.inf) & jnp.isfinite(sum(each * each for each in scores)), scores
+
+
+def _reached(model: Model, params: Params, time: Array, change_time: Array, table: RiskTable) -> Array:
+    """H at any time from 0 to infinity, but no more than the table's ceiling."""
+
+    def inside(params: Params, time: Array, change_time: Array, ceiling: Array) -> tuple[Array, Array]:
+        value = model.cumulative_hazard(params, jnp.minimum(time, _FOREVER), change_time)
+        # An H that has stopped rising belongs to a lifetime in which some units never fail.
+        settled = value <= (1 + 1e-12) * model.cumulative_hazard(params, 1e-10 * _FOREVER, change_time)
+        return (time > 0) & (value < ceiling) & ((time < _FOREVER) | settled), value
+
+    usable, value = where_usable(inside, params, time, change_time, table.ceiling)
+    return jnp.where((usable > 0) | (time <= 0), value, table.ceiling)
+
+
+@needs_float64
+def expected_information(
+    model: Model,
+    params: Params,
+    plan: Plan,
+    change_time: Array = None,
+    *,
+    fixed: Iterable[str] | None = None,
+    nodes: int | None = None,
+) -> Array:
+    """The expected information on the last two axes, differentiable in the parameters and the change time.
+
+    Unlike `jpalt.expected_information`, this uses one rule throughout and does not refine it. It gives NaN where
+    more than a negligible share of the failures come at times that float64 cannot hold.
+
+    Args:
+        model: Static under `jit`.
+        params: Every parameter's value. They broadcast with the change time to give the batch's shape.
+        plan: Static under `jit`.
+        change_time: Takes the place of a step-stress plan's own, and may be traced.
+        fixed: The names of known parameters, whose rows and columns are left out.
+        nodes: Quadrature nodes in each phase. By default, twice as many as the scheme needs.
+    """
+    model.check_names(params)
+    if change_time is not None and len(plan.arms) > 1:
+        raise ValueError("A constant-stress plan has no change time to replace. Leave change_time out.")
+    free = jnp.array(free_parameters(model, fixed))
+    information, failures, lost = 0.0, 0.0, 0.0
+    for scheme, own_change in plan.arms:
+        given = (own_change if change_time is None else change_time, *(params[name] for name in model.parameters))
+        change, *values = jnp.broadcast_arrays(*(jnp.asarray(each, float) for each in given))
+        chain = chain_of(scheme)
+        blocks = 2 * chain.blocks if nodes is None else -(-as_whole("nodes", nodes) // NODES_PER_BLOCK)
+        arm = _compiled_arm(
+            model, dict(zip(model.parameters, values, strict=True)), change, scheme.time_limit, chain.table, blocks
+        )
+        information += arm.information[free][:, free].sum(2)
+        failures, lost = failures + arm.failures.sum(0), lost + arm.lost.sum(0)
+    return jnp.moveaxis(jnp.where(lost <= 1e-8 * failures, information, jnp.nan), (0, 1), (-2, -1))
+
+
+_compiled_arm = jax.jit(arm_integrals, static_argnums=(0, 5))

@@ -1,0 +1,52 @@
+"""The tanh-sinh rule on (0, 1), and a guard that keeps unusable nodes out of values and derivatives."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jpalt.model.numerics import Array
+
+# The nodes run from exp(-47) to 1 - exp(-30). Nearer to 1 they would round to it.
+_FIRST, _LAST = -3.4, 2.95
+
+
+def tanh_sinh(index: Array, count: Array) -> tuple[Array, Array]:
+    """The nodes and weights numbered `index` in a rule of `count` nodes.
+
+    The nodes crowd towards both ends, so a logarithmic singularity there costs no accuracy. The even nodes and the
+    odd nodes each make a rule of their own, and the gap between the two bounds the error.
+    """
+    xp = np if isinstance(index, np.ndarray) else jnp
+    step = (_LAST - _FIRST) / (count - 1)
+    growth = xp.exp(_FIRST + step * index)
+    odds = xp.exp(np.pi / 2 * (growth - 1 / growth))
+    node = odds / (1 + odds)
+    return node, step * np.pi / 2 * (growth + 1 / growth) * node / (1 + odds)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def where_usable(function: Callable[..., tuple[Array, Any]], *args: Any) -> tuple[Array, Any]:
+    """Run an elementwise `function` that returns (usable, values). Gives 1 or 0, and values that are 0 if unusable.
+
+    Masking the values alone would leave 0 * NaN in a gradient, and no one input is harmless for every lifetime.
+    """
+    usable, values = function(*args)
+    return usable.astype(float), jax.tree.map(lambda value: jnp.where(usable, value, 0.0), values)
+
+
+@where_usable.defjvp
+def _where_usable_jvp(function: Callable[..., tuple[Array, Any]], primals: Any, tangents: Any) -> Any:
+    usable, _ = function(*lax.stop_gradient(primals))
+
+    def masked(*args: Any) -> tuple[Array, Any]:
+        _, values = function(*jax.tree.map(lambda arg: jnp.where(usable, arg, lax.stop_gradient(arg)), args))
+        return usable.astype(float), jax.tree.map(lambda value: jnp.where(usable, value, 0.0), values)
+
+    return jax.jvp(masked, primals, tangents)
