@@ -30,6 +30,8 @@ def read_regular(
     # Arrow takes a quote after a space for part of the cell.
     if not width or delimiter == " " or (b'"' in content and b' "' in content):
         return None
+    if any("\n" in cell or "\r" in cell for record in head for cell in record):
+        return None
     keys = [str(position) for position in range(width)]
     try:
         table = pyarrow.csv.read_csv(
@@ -44,7 +46,9 @@ def read_regular(
         return None
     rows, names, cells = row_numbers(header, table.num_rows), header.names + [""] * width, table.columns
     del table
-    columns = [_column(cells.pop(0), names[i], i + 1, rows, choices.decimal) for i in range(width)]
+    # Between commas and outside quotes, no number can hold a comma.
+    decimal = choices.decimal or ("." if delimiter == "," and b'"' not in content else None)
+    columns = [_column(cells.pop(0), names[i], i + 1, rows, decimal) for i in range(width)]
     pa.default_memory_pool().release_unused()
     return Grid(columns, header.notes, delimiter)
 
@@ -54,7 +58,7 @@ def _column(cells: Any, name: str, position: int, rows: Indices, decimal: str | 
     mark = decimal or proven_mark(cell.strip() for cell in cells[:5000].to_pylist())
     plain = rf"^-?\d+([{mark}]\d+)?([eE][+-]?\d\d?)?$" if mark else r"^-?\d+$"
     numbers, codes = np.full(len(rows), np.nan), np.zeros(len(rows), np.int32)
-    builder, pieces, start, distinct = ColumnBuilder(), [], 0, 0
+    builder, pieces, start, distinct = ColumnBuilder(typed=False), [], 0, 0
     for chunk in map(pc.ascii_trim_whitespace, cells.chunks):
         matches = pc.match_substring_regex(chunk, plain)
         typed, span = _as_numpy(pc.cast(matches, pa.uint8()), np.bool_), slice(start, start + len(chunk))
@@ -66,9 +70,9 @@ def _column(cells: Any, name: str, position: int, rows: Indices, decimal: str | 
             pieces.append(encoded.dictionary)
             distinct += len(encoded.dictionary)
         start += len(chunk)
-    builder.add_texts([""])
+    builder.add([""])
     for piece in pieces:
-        builder.add_texts(piece.to_pylist())
+        builder.add(piece.to_pylist())
     texts = builder.column(name, position, rows)
     return replace(texts, numbers=numbers, codes=texts.codes[codes], mark=mark)
 

@@ -31,13 +31,14 @@ def read_frame(frame: Any) -> Grid:
         frame = frame.reset_index(allow_duplicates=True)
     series = [each for _, each in frame.items()] if from_pandas else frame.get_columns()
     rows = np.arange(len(frame), dtype=np.int32)
-    return Grid([_column(each, position, rows, from_pandas) for position, each in enumerate(series, 1)], [])
+    columns = [_column(each, position, rows, from_pandas) for position, each in enumerate(series, 1)]
+    return Grid(columns, [], from_frame=True)
 
 
 def _column(series: Any, position: int, rows: Indices, from_pandas: bool) -> Column:
     # pandas numbers the columns of a frame that has no header.
     name = "" if isinstance(series.name, int) else as_text(series.name)
-    builder = ColumnBuilder()
+    builder = ColumnBuilder(typed=True)
     if series.dtype.kind in "iuf" if from_pandas else series.dtype.is_numeric():
         numbers = series.to_numpy(float, na_value=np.nan) if from_pandas else series.cast(float).to_numpy()
         return Column(name, position, rows, numbers, [""], np.broadcast_to(np.int32(0), len(rows)))
@@ -46,7 +47,7 @@ def _column(series: Any, position: int, rows: Indices, from_pandas: bool) -> Col
     except TypeError:  # Cells that are lists cannot be hashed.
         codes, distinct = rows, series
     # A missing cell has the code -1, which picks the last entry.
-    builder.add_cells([*distinct, None])
+    builder.add([*distinct, None])
     cells = builder.column(name, position, rows)
     return replace(cells, numbers=cells.numbers[codes], codes=cells.codes[codes])
 

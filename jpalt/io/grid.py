@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import re
 import unicodedata
 from array import array
@@ -15,22 +14,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jpalt.io.choices import listed, option, quoted
-from jpalt.model.errors import InputError
+from jpalt.io.choices import counted, listed, option, quoted
+from jpalt.model.errors import LARGEST_COUNT, InputError
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.integer[Any]]
 
 # Zero-width characters and the like come along when a table is pasted from a web page.
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\xad\x1a"))
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\xad"))
+# Not all of NFKC, which would turn a superscript power into one more digit.
+_PLAIN_FORMS = {
+    **_INVISIBLE,
+    **dict.fromkeys(map(ord, "\xa0\u2007\u2009\u202f\u3000"), " "),
+    **{0xFF01 + offset: chr(0x21 + offset) for offset in range(94)},
+}
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?")
 
 
 def cleaned(text: str) -> str:
     """`text` without padding and invisible characters, and with full-width digits and hard spaces made plain."""
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN_FORMS)
     return text.strip(" \t\r\n\x1a")
 
 
@@ -135,7 +140,8 @@ class Column:
         codes[typed] = len(self.texts) + np.searchsorted(values, self.numbers[typed])
         spellings = [*self.texts, *map(as_text, values.tolist())]
         places: dict[str, int] = {}
-        labels, merged = [], np.zeros(len(spellings), np.int32)
+        labels: list[str] = []
+        merged = np.zeros(len(spellings), np.int32)
         for code in np.flatnonzero(np.bincount(codes)).tolist():
             key = label_key(spellings[code])
             if key not in places:
@@ -146,23 +152,23 @@ class Column:
 
 
 class ColumnBuilder:
-    """Collects cells, a block at a time."""
+    """Collects cells, a block at a time: text alone, or if `typed`, values of any type."""
 
-    def __init__(self) -> None:
+    def __init__(self, typed: bool) -> None:
+        self._typed = typed
         self._places = {"": 0}
         self._codes = array("i")
         self._numbers = array("d")
 
-    def add_texts(self, cells: Iterable[str]) -> None:
+    def add(self, cells: Iterable[Any]) -> None:
         places = self._places
-        self._codes.extend([places.setdefault(cleaned(cell), len(places)) for cell in cells])
-
-    def add_cells(self, cells: Iterable[Any]) -> None:
-        """Cells of any type. A builder takes either these or texts, not both."""
+        if not self._typed:
+            self._codes.extend([places.setdefault(cleaned(cell), len(places)) for cell in cells])
+            return
         for cell in cells:
-            typed = not isinstance(cell, str | bool) and isinstance(cell, numbers.Real) and abs(cell) < 1e308
+            typed = isinstance(cell, float) or (type(cell) is int and abs(cell) <= LARGEST_COUNT)
             self._numbers.append(cell if typed else math.nan)
-            self._codes.append(0 if typed else self._places.setdefault(as_text(cell), len(self._places)))
+            self._codes.append(0 if typed else places.setdefault(as_text(cell), len(places)))
 
     def column(self, name: str, position: int, rows: Indices) -> Column:
         values = np.array(self._numbers) if self._numbers else np.broadcast_to(np.nan, len(rows))
@@ -175,6 +181,7 @@ class Grid(NamedTuple):
     columns: list[Column]
     notes: list[str]
     delimiter: str | None = None
+    from_frame: bool = False
 
     def take(self, keep: Mask) -> Grid:
         if keep.all():
@@ -190,6 +197,11 @@ class Grid(NamedTuple):
             filled |= ~column.blank
         if not filled.any():
             raise InputError("There are no rows of data. Give one row for each time, under a header such as 'time'.")
+        if len(columns) == 1 and self.from_frame:
+            columns[0].require(filled, "every row needs a time; fill it in or drop the row")
+        last = len(filled) - int(np.argmax(filled[::-1]))
+        if gaps := last - int(np.count_nonzero(filled)):
+            self.notes.append(f"Skipped {counted(gaps, 'empty row')}.")
         return self._replace(columns=columns).take(filled)
 
     def find(self, wanted: str | int, name: str) -> Column:

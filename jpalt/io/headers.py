@@ -14,6 +14,7 @@ from jpalt.io.numerals import is_date, is_number
 from jpalt.model.errors import InputError, as_whole
 
 HEAD_ROWS = 200
+_LONGEST_HEADER = 200
 
 
 def word_set(text: str) -> frozenset[str]:
@@ -33,12 +34,12 @@ _TIME = TIME_UNITS | word_set(
 _STRESS = word_set(
     "stress stresses temp temperature temperatur temperatura degrees deg degc degf celsius kelvin fahrenheit volt "
     "volts voltage kv kilovolts load pressure humidity rh current amps mpa kpa psi ksi level dose vibration grms "
-    "strain torque force speed rpm power spannung"
+    "step strain torque force speed rpm power spannung"
 )
 _STRESS_UNITS = _STRESS | word_set("c k f v a ma kn bar w hz")
 _FILLER = word_set("number num no nr n of count counts qty units unit items is has was total")
 _FAILED = word_set("failed fail fails failure failures dead death deaths died events broken ausfall ausgefallen")
-_CENSORED = word_set(
+CENSORED_HEADERS = word_set(
     "censored censor cens censoring suspended suspension suspensions survived survivors survivor unfailed runout "
     "runouts zensiert"
 )
@@ -58,6 +59,7 @@ def tokens(header: str) -> list[str]:
 
 
 def _split_unit(header: str) -> tuple[str, str]:
+    header = header[:_LONGEST_HEADER]
     found = re.fullmatch(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]\s*", header, re.DOTALL)
     return (found[1], found[2].strip()) if found else (header, "")
 
@@ -83,10 +85,10 @@ def role_of(header: str) -> str | None:
         ("time", unit_words & (TIME_UNITS | _SHORT_UNITS) and not unit_words & {"f", "m", "per"} and "/" not in unit),
         ("time", ordered in (["t", "h"], ["t", "s"], ["h"])),
         ("failed", (core and core <= _FAILED) or ordered == ["n", "event"]),
-        ("censored", core & _CENSORED and core <= _CENSORED | {"right"}),
+        ("censored", core & CENSORED_HEADERS and core <= CENSORED_HEADERS | {"right"}),
         ("removed", core & _REMOVED and core <= _REMOVED | {"i", "groups"}),
         ("count", words & _COUNT or ordered == ["number", "in", "state"]),
-        ("status", words & (_STATUS | _CENSORED) or words - {"or"} in ({"f", "s"}, {"f", "c"})),
+        ("status", words & (_STATUS | CENSORED_HEADERS) or words - {"or"} in ({"f", "s"}, {"f", "c"})),
         ("arm", words == {"arm"}),
         ("stress", words & (_STRESS | {"accelerated"}) or unit_words & _STRESS_UNITS),
         ("numbering", words and words <= _NUMBERING | {"number"} and words != {"number"}),
@@ -127,13 +129,14 @@ def find_header(head: Sequence[Sequence[str]], choices: Choices) -> Header:
     if place < 0:
         return Header([], 0, [])
     names, skipped = list(head[place]), place + 1
+    titles = sum(map(any, head[:place]))
+    notes = [f"Row {place + 1} is the header; skipped {counted(titles, 'row')} of text above it."] if titles else []
     if skipped < len(head) and _holds_units(head[skipped], names):
         for position, unit in enumerate(head[skipped]):
             if unit.strip("()[]- "):
                 names[position] += f" ({unit.strip('()[]')})"
         skipped += 1
-    titles = sum(map(any, head[:place]))
-    notes = [f"Row {place + 1} is the header; skipped {counted(titles, 'row')} of text above it."] if titles else []
+        notes.append(f"Row {skipped} gives the units.")
     return Header(names, skipped, notes)
 
 
@@ -141,6 +144,10 @@ def _holds_units(row: Sequence[str], above: Sequence[str]) -> bool:
     """Whether `row` only gives the units of the header above it."""
     if any(map(is_number, row)) or any(row[len(above) :]):
         return False
+    # One dash alone may be a missing time; a row of them says that no column has a unit.
+    marks = [cell for cell in row if cell]
+    if len(marks) > 1 and all(re.fullmatch(r"[(\[]?-+[)\]]?", cell) for cell in marks):
+        return True
     return any(
         role_of(name) == "time" and cell.strip("()[]").casefold() in TIME_UNITS | _SHORT_UNITS
         for cell, name in zip(row, above, strict=False)
@@ -157,6 +164,8 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
             # A line such as "Temperature, 85" may belong to the title; one that begins with a number is data.
             if is_number(cells[0]) and len(cells) >= min(width, 2):
                 break
+            if best >= 0 and _has_time_below(head[best], head[place]) and len(cells) >= width:
+                break
             seen_numbers = True
         elif not all(map(_is_spoilt_number, cells)) and not (place and _holds_units(head[place], head[place - 1])):
             roles = {role_of(cell) for cell in cells} - {None}
@@ -168,7 +177,11 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
     return best
 
 
+def _has_time_below(names: Sequence[str], row: Sequence[str]) -> bool:
+    return any(role_of(name) == "time" and is_number(cell) for name, cell in zip(names, row, strict=False))
+
+
 def _is_spoilt_number(cell: str) -> bool:
     """Whether a cell is bad data, which must be reported, and not a name."""
     missing = cell.casefold() in ("na", "n/a", "nan", "#n/a", "null", "none", "-", "?")
-    return missing or is_date(cell) or bool(re.fullmatch(r"[<>~+-]?[\d.,]+\S*( \w+)?", cell))
+    return missing or is_date(cell) or bool(re.fullmatch(r"[<>~+-]?[\d.,]+\S*( \w+)?", cell[:_LONGEST_HEADER]))

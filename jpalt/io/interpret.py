@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jpalt.io import limits, stress
-from jpalt.io.choices import Choices, as_list, counted, listed, only_option, option, quoted
+from jpalt.io.choices import Choices, as_list, counted, listed, only_option, option, options, quoted
 from jpalt.io.grid import Column, Floats, Grid, label_key
 from jpalt.io.headers import time_unit
 from jpalt.io.numerals import counts_in, decimal_mark, times_in
 from jpalt.io.roles import Roles, assign_roles
 from jpalt.io.status import failures_in
-from jpalt.model.data import Data
+from jpalt.model.data import Data, Rows
 from jpalt.model.errors import LARGEST_COUNT, InputError, as_whole
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
@@ -152,8 +152,8 @@ def _with_plan(time: Floats, censored: Floats, changes: Floats, group_size: int)
         return (Plan.unstressed(scheme) if changes == math.inf else Plan.step_stress(scheme, changes)).observe(times)
     at_use, accelerated = changes == math.inf, changes == 0
     if at_use.any() and accelerated.any() and (at_use | accelerated).all():
-        schemes, times_by_arm = zip(arm(at_use), arm(accelerated), strict=True)
-        return Plan.constant_stress(*schemes).observe(*times_by_arm)
+        (use_scheme, use_times), (scheme, times) = arm(at_use), arm(accelerated)
+        return Plan.constant_stress(use_scheme, scheme).observe(use_times, times)
     return Data(time, 1, censored, changes)
 
 
@@ -163,8 +163,7 @@ def _batch(samples: Column, time: Floats, failed: Floats, censored: Floats, chan
     _, first, codes = np.unique(samples.levels.codes, return_index=True, return_inverse=True)
     codes = np.argsort(np.argsort(first))[codes]
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-    if len(sizes) * sizes.max() > limits.MOST_CELLS:
-        raise InputError(f"Padded to one length, the samples pass the limit of {limits.MOST_CELLS:,} cells.")
+    limits.check_cells(len(sizes) * int(sizes.max()) * len(Rows._fields))
     places = np.arange(sizes.max())
     index = order[(np.cumsum(sizes) - sizes)[:, None] + np.minimum(places, sizes[:, None] - 1)]
     real = places < sizes[:, None]
@@ -186,4 +185,10 @@ def _describe_columns(grid: Grid, roles: Roles, details: dict[str, str]) -> list
     if ignored := [column for column in grid.columns if column not in roles.used.values()]:
         more = f" and {len(ignored) - 12:,} more" if len(ignored) > 12 else ""
         lines.append(f"Ignored {', '.join(map(name, ignored[:12]))}{more}.")
+    if not {"arm", "change_time"} & set(roles.used):
+        for column in roles.suggested(None)[:12]:
+            labels = list(dict.fromkeys(column.first_cells()))
+            if len(labels) == 2 < len(column.rows) // 2 and len(column.levels.keys) == 2:
+                arms = options(arm=column.handle, use=labels[0])
+                lines.append(f"Pooled {listed(labels)} of {column.title}. To take them as arms, give {arms}.")
     return lines

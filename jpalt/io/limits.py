@@ -9,6 +9,7 @@ MOST_COLUMNS = 16_384
 MOST_CELLS = 200_000_000
 MOST_BYTES = 2**31
 MOST_WORKBOOK_BYTES = 2**29
+MOST_SHEET_ROWS = 2**20
 
 _MEND = "Leave out unused columns, merge equal rows with a count column, or pass arrays to jp.Data."
 
@@ -26,11 +27,20 @@ def check_unpacked_bytes(size: int) -> None:
         )
 
 
+def check_sheet_rows(rows: int) -> None:
+    _check(rows, MOST_SHEET_ROWS, "rows in a sheet")
+
+
+def check_cells(cells: int) -> None:
+    _check(cells, MOST_CELLS, "cells")
+
+
 def check_shape(rows: int, columns: int = 1) -> None:
-    for size, most, noun in (
-        (rows, MOST_ROWS, "rows"),
-        (columns, MOST_COLUMNS, "columns"),
-        (rows * columns, MOST_CELLS, "cells"),
-    ):
-        if size > most:
-            raise InputError(f"The table has more than the limit of {most:,} {noun}. {_MEND}")
+    _check(rows, MOST_ROWS, "rows")
+    _check(columns, MOST_COLUMNS, "columns")
+    check_cells(rows * columns)
+
+
+def _check(size: int, most: int, noun: str) -> None:
+    if size > most:
+        raise InputError(f"The table has more than the limit of {most:,} {noun}. {_MEND}")

@@ -36,6 +36,8 @@ def parse(text: str, mark: str) -> float:
     """The number that `text` spells with this decimal mark, or NaN."""
     if not text.isascii():
         text = text.translate(_SPELLINGS)
+    elif text.replace(mark, "", 1).isdigit():  # The usual case, without the cost of the pattern.
+        return float(text.replace(",", "."))
     if _NUMBER[mark].fullmatch(text):
         return float(text.translate(_TO_PLAIN[mark]))
     return math.inf if text.lower() in ("inf", "+inf", "infinity", "\u221e") else math.nan
@@ -115,6 +117,8 @@ def numbers_in(column: Column, mark: str, kind: str) -> Floats:
 def _rule_broken(text: str, column: Column, mark: str, kind: str) -> str:
     if not text:
         return f"every row needs {kind}; fill it in or delete the row"
+    if text.startswith("="):
+        return "the formula has no saved result; open the workbook in a spreadsheet program and save it"
     if is_date(text):
         return "dates and clock times are not supported; give each duration as a plain number, such as hours on test"
     if is_number(text):

@@ -16,7 +16,8 @@ from jpalt.io.headers import HEAD_ROWS, Header, find_header, role_of
 from jpalt.io.numerals import is_number
 from jpalt.model.errors import InputError, as_whole
 
-_BLOCK_ROWS = 4096
+# Small enough that a block is freed before the garbage collector takes its rows for long-lived.
+_BLOCK_ROWS = 256
 
 
 def read_head(records: Iterator[Sequence[Any]], choices: Choices) -> list[Sequence[Any]]:
@@ -37,19 +38,24 @@ def grid_from(records: Iterator[Sequence[Any]], choices: Choices, delimiter: str
         return lying
     header = find_header(texts, choices)
     # Cells beyond the header of a text file betray a stray delimiter, which would shift the cells after it.
-    width = len(header.names) if header.names and delimiter else max(map(len, head), default=0)
-    builders = [ColumnBuilder() for _ in range(width)]
+    width = len(header.names) if header.names and delimiter else max(map(_filled_width, texts), default=0)
+    limits.check_shape(1, width)
+    builders = [ColumnBuilder(typed=not delimiter) for _ in range(width)]
     body, rows = chain(head[header.skipped :], records), header.skipped
     while block := list(islice(body, _BLOCK_ROWS)):
         limits.check_shape(rows + len(block) - header.skipped, width)
         if any(len(record) != width for record in block):
-            block = [_fitted(record, width, rows + i + 1, delimiter) for i, record in enumerate(block)]
+            block = [_fitted(record, width, row, delimiter) for row, record in enumerate(block, rows + 1)]
         for builder, cells in zip(builders, zip(*block, strict=True), strict=True):
-            builder.add_texts(cells) if delimiter else builder.add_cells(cells)
+            builder.add(cells)
         rows += len(block)
     numbers, names = row_numbers(header, rows - header.skipped), header.names + [""] * width
     columns = [builder.column(names[i], i + 1, numbers) for i, builder in enumerate(builders)]
     return Grid(columns, header.notes, delimiter)
+
+
+def _filled_width(cells: list[str]) -> int:
+    return max((position for position, cell in enumerate(cells, 1) if cell), default=0)
 
 
 def row_numbers(header: Header, rows: int) -> np.ndarray:
@@ -57,13 +63,15 @@ def row_numbers(header: Header, rows: int) -> np.ndarray:
 
 
 def _fitted(record: Sequence[Any], width: int, row: int, delimiter: str | None) -> Sequence[Any]:
+    if len(record) <= width:
+        return [*record, *[""] * (width - len(record))]
     for position, cell in enumerate(map(as_text, record[width:]), width + 1):
         if cell and delimiter:
             raise InputError(
                 f"Row {row}, column {position}, is {quoted(cell)}, but the table ends at column {width}. Put quotes "
                 f"round a cell that holds a {delimiter!r}, or give {option('delimiter')} or {option('header_row')}."
             )
-    return [*record[:width], *[""] * (width - len(record))]
+    return record[:width]
 
 
 def _row_of_times(texts: list[list[str]], head: Sequence[Sequence[Any]], delimiter: str | None) -> Grid | None:
@@ -76,8 +84,8 @@ def _row_of_times(texts: list[list[str]], head: Sequence[Sequence[Any]], delimit
     if sum(map(is_number, cells)) < 3:
         return None
     first = texts[place].index(name) + 1 if name else 0
-    builder = ColumnBuilder()
-    builder.add_texts(texts[place][first:]) if delimiter else builder.add_cells(head[place][first:])
+    builder = ColumnBuilder(typed=not delimiter)
+    builder.add(head[place][first:])
     positions = np.arange(first + 1, len(texts[place]) + 1)
     limits.check_shape(len(positions))
     column = replace(builder.column(name, 1, positions), along_row=place + 1)

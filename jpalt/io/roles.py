@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jpalt.io.choices import Choices, as_list, listed, option, options
 from jpalt.io.grid import Column, Grid, label_key
-from jpalt.io.headers import TIME_UNITS, role_of
+from jpalt.io.headers import CENSORED_HEADERS, TIME_UNITS, role_of, tokens
 from jpalt.io.numerals import is_date, is_number
 from jpalt.io.status import CENSORED_WORDS, is_flag, is_status_word, word
 from jpalt.model.errors import InputError
@@ -70,14 +70,32 @@ def _refuse_unsupported(roles: Roles) -> None:
             f"each unit's own start, give {option('ignore', column.handle)}"
         )
         column.require(column.levels.rows_with(["0", ""]), rule)
+    _refuse_survivors_apart(roles)
     for column in roles.suggested("time_unit", "numbering", "maybe_count"):
         if all(label_key(cell) in TIME_UNITS | {"h", "s", "d"} for cell in column.first_cells()):
             first = column.levels.codes[0]
             column.require(column.levels.codes == first, "all times must be in one unit; convert them")
 
 
+def _refuse_survivors_apart(roles: Roles) -> None:
+    """Failure times in one column and survivors' times in another: reading either alone would lose the rest."""
+    if "status" in roles.used or roles.suggested("status"):
+        return
+    times = roles.suggested("time")
+    if "time" in roles.used or times:
+        apart = times if len(times) + ("time" in roles.used) > 1 else []
+    else:
+        apart = roles.suggested("censored") if roles.suggested("failed") and not roles.suggested(None) else []
+    for column in apart:
+        if CENSORED_HEADERS & set(tokens(column.name)) and _has_numbers(column):
+            raise InputError(
+                f"The survivors' times seem to stand apart, in {column.title}, which is not supported. Put all times "
+                f"in one column with a status beside it, or give {option('ignore', column.handle)}."
+            )
+
+
 def _time_column(roles: Roles, grid: Grid) -> Column:
-    named = roles.suggested("time")
+    named = list(roles.spare) if len(grid.columns) == 1 else roles.suggested("time")
     found = list(filter(_has_numbers, named)) or named
     if len(found) == 1:
         return found[0]
@@ -87,7 +105,7 @@ def _time_column(roles: Roles, grid: Grid) -> Column:
             f"{option('time', found[0].handle)}."
         )
     dates = [column for column in roles.spare if any(map(is_date, column.first_cells(20)))]
-    unnamed = [column for column in roles.suggested(None) if _has_numbers(column) or len(grid.columns) == 1]
+    unnamed = [column for column in roles.suggested(None) if _has_numbers(column)]
     if len(unnamed) == 1 and not dates:
         return unnamed[0]
     if dates:
@@ -109,9 +127,7 @@ def _assign_outcome(roles: Roles, choices: Choices) -> None:
             raise InputError(f"{option('status')} and {option(clash[0])} are different layouts. Give only one.")
         return
     found = {role: [roles.used[role]] if role in roles.used else roles.suggested(role) for role in _OUTCOMES}
-    if "removed" in roles.used and "failed" not in roles.used:
-        found = {"removed": found["removed"]}
-    elif {"failed", "censored"} & set(roles.used):
+    if {"failed", "censored"} & set(roles.used):
         found["status"] = []
     found = {role: columns for role, columns in found.items() if columns}
     every = [column for columns in found.values() for column in columns]

@@ -19,9 +19,10 @@ CENSORED_WORDS = word_set(
 )
 _UNSUPPORTED_WORDS = word_set("i ic interval intervalcensored l lc left leftcensored")
 _YES, _NO = word_set("true t yes y wahr vrai ja"), word_set("false no n falsch faux nein")
+_BITS = {"0", "1"}
 _CENSOR_HEADERS = word_set("censored censor cens censoring zensiert")
 _SURVIVOR_HEADERS = word_set("suspended suspension suspensions survived survivor survivors unfailed runout")
-_FAILURE_HEADERS = word_set("failed fail fails failure failures event events dead death died observed delta")
+_FAILURE_HEADERS = word_set("failed fail fails failure failures event events dead death died observed delta status")
 
 
 def word(key: str) -> str:
@@ -33,7 +34,7 @@ def is_status_word(cell: str) -> bool:
 
 
 def is_flag(cell: str) -> bool:
-    return label_key(cell) in _YES | _NO | {"0", "1"}
+    return label_key(cell) in _YES | _NO | _BITS
 
 
 def failures_in(column: Column, choices: Choices) -> tuple[Mask, str]:
@@ -73,53 +74,58 @@ def _as_told(column: Column, failed: set[str], censored: set[str]) -> tuple[set[
                 holds = listed(column.levels.labels)
                 raise InputError(f"{option(name, value)} is not in {column.title}, which holds {holds}.")
     rest = keys - failed - censored
-    if len(rest) == 1 and not (failed and censored):
-        return (failed, rest) if failed else (rest, censored)
     failure_words, censored_words = _by_word(rest)
-    # The first value left over is the opposite of the one given; any further one is a bad cell.
-    if opposite := [key for key in ("0", "1") if key in rest][:1] * bool({"0", "1"} & (failed | censored)):
-        return (failed, {*censored, *opposite}) if failed & {"0", "1"} else ({*failed, *opposite}, censored)
-    return failed or failure_words, censored | censored_words
+    if failed and censored:
+        return failed, censored | censored_words
+    # A value left over is the opposite of those given only if it stands alone, or is the other of 0 and 1.
+    opposite = rest if len(rest) == 1 else (rest & _BITS if (failed | censored) & _BITS else set())
+    if failed:
+        return failed, censored_words | (opposite - failure_words)
+    return failure_words | (opposite - censored_words), censored | censored_words
 
 
 def _as_written(column: Column) -> tuple[set[str], set[str]]:
-    keys, words = set(column.levels.keys), set(tokens(column.name))
-    yes, no = keys & _YES, keys & (_NO | ({"f"} if "t" in keys else set()))
+    keys = set(column.levels.keys)
     digits = {key for key in keys if key.lstrip("-").isdigit()}
     # The header may spell out its own code, as in "Status (0 = failed)".
     legend = {key: word(text) for key, text in re.findall(r"(\d)\s*[=:]\s*([a-z]+)", column.name.lower())}
-    if digits and digits <= {"0", "1"} | set(legend) and (told := _from_legend(legend)):
+    if digits and digits <= _BITS | set(legend) and (told := _from_legend(legend)):
         return told
-    censor = bool(words & _CENSOR_HEADERS)
-    survivor = not censor and bool(words & _SURVIVOR_HEADERS)
-    plain = words & (_FAILURE_HEADERS | {"status"}) and not words & {"not", "non", "no"}
-    yes_is_clear = (
-        survivor or words - {"is", "right"} <= {"censored", "censor", "cens", "zensiert"}
-        if censor or survivor
-        else plain
-    )
-    unclear = (
-        (digits and (censor or not (plain or survivor) or (len(keys) <= 2 and not digits <= {"0", "1"})))
-        or ((yes or no) and not yes_is_clear)
-        or (censor and keys == {"f"} and words == {"censored"})
+    words = set(tokens(column.name))
+    meaning = _meaning_of_yes(words)
+    # F is false beside T, and could be either false or failed as the only value under "censored".
+    yes, no = keys & _YES, keys & (_NO | ({"f"} if "t" in keys else set()))
+    if (
+        ((digits or yes or no) and not meaning)
+        or (digits and words & _CENSOR_HEADERS)
+        or (keys == {"f"} and meaning == "censored")
+        or (len(keys) <= 2 and not digits <= _BITS)
         or (len(keys) <= 2 and not any(is_status_word(key) or is_flag(key) for key in keys))
-    )
-    if unclear:
-        labels = sorted(column.levels.labels)
-        answers = " or ".join(
-            option("failure_value", label) for label in (labels if len(labels) == 2 else _pair(labels))
-        )
-        raise InputError(
-            f"Which value in {column.title} marks a failure? It holds {listed(labels)}, and tools differ on "
-            f"what they mean. Give {answers}."
-        )
+    ):
+        raise _which_is_a_failure(column)
     failed, censored = _by_word(keys - no)
     yes, no = yes | (keys & {"1"}), no | (keys & {"0"})
-    return (failed | no, censored | yes) if censor or survivor else (failed | yes, censored | no)
+    return (failed | no, censored | yes) if meaning == "censored" else (failed | yes, censored | no)
 
 
-def _pair(labels: list[str]) -> list[str]:
-    return ["0", "1"] if set(labels) & {"0", "1"} else labels[:2]
+def _meaning_of_yes(words: set[str]) -> str | None:
+    """What TRUE means under a header with these words, if the header is plain about it."""
+    words = words - {"is", "has", "was", "unit", "right"}
+    if words and words <= (_CENSOR_HEADERS - {"censoring"}) | _SURVIVOR_HEADERS:
+        return "censored"
+    if words & _FAILURE_HEADERS and not words & (_CENSOR_HEADERS | _SURVIVOR_HEADERS | {"not", "non", "no", "pass"}):
+        return "failed"
+    return None
+
+
+def _which_is_a_failure(column: Column) -> InputError:
+    labels = sorted(column.levels.labels)
+    candidates = sorted(_BITS) if set(column.levels.keys) <= _BITS else labels[:3]
+    answers = " or ".join(option("failure_value", label) for label in candidates)
+    return InputError(
+        f"Which value in {column.title} marks a failure? It holds {listed(labels)}, and tools differ on "
+        f"what they mean. Give {answers}."
+    )
 
 
 def _from_legend(legend: dict[str, str]) -> tuple[set[str], set[str]] | None:
@@ -127,4 +133,4 @@ def _from_legend(legend: dict[str, str]) -> tuple[set[str], set[str]] | None:
     censored = {key for key, text in legend.items() if text in CENSORED_WORDS}
     if not failed and not censored:
         return None
-    return failed or {"0", "1"} - censored, censored or {"0", "1"} - failed
+    return failed or _BITS - censored, censored or _BITS - failed

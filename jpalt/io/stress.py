@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from jpalt.model.errors import InputError, as_change_time
 
 _USE_WORDS = frozenset(("use", "normal", "nominal", "unstressed", "use condition", "use conditions", "ambient"))
 _ACCELERATED_WORDS = frozenset(("accelerated", "accel", "acc", "stress", "stressed", "elevated"))
+_LEVEL = re.compile(r"low|mid|medium|high|-?[\d.,]+ ?(\xb0? ?[cfk]|k?v|m?a|k?n|[km]pa|bar|psi|%)", re.IGNORECASE)
 _MOST_LEVELS = 8
 
 
@@ -48,8 +50,8 @@ def find_arms(roles: Roles, choices: Choices) -> tuple[str, str] | None:
         keys = _arms_by_word(column)
     if len(keys) == 1 and len(labels) <= 2:
         (known,) = keys.values()
-        keys = {"use": "", "accelerated": ""} | keys
-        keys = {name: key or next((other for other in labels if other != known), "") for name, key in keys.items()}
+        other = next((key for key in labels if key != known), "")
+        keys = {"use": other, "accelerated": other} | keys
     if len(keys) < 2:
         first, last = column.levels.labels[0], column.levels.labels[-1]
         example = options(use=first) if len(labels) <= 2 else options(use=first, accelerated=last)
@@ -124,7 +126,7 @@ def refuse_pooled_stress(roles: Roles, time: Floats, changes: Floats) -> None:
         if all(side.size == 0 or side.min() == side.max() for side in (codes[late], codes[~late])):
             continue
         pool = f"To pool all rows on purpose, give {option('ignore', column.handle)}."
-        start = f"{column.title.capitalize()[0]}{column.title[1:]} looks like stress levels: {listed(labels)}."
+        start = f"The {column.title} looks like stress levels: {listed(labels)}."
         spans = _spans_in_turn(column, time)
         if spans and len(labels) == 2:
             advice = (
@@ -142,11 +144,15 @@ def refuse_pooled_stress(roles: Roles, time: Floats, changes: Floats) -> None:
 
 
 def _looks_like_levels(column: Column) -> bool:
-    """A few numbers, each repeated, under a header that says nothing."""
+    """A few repeated values such as 85, "85 C" or "high", under a header that says nothing."""
     cells = column.first_cells()
-    if not cells or len(set(cells)) > _MOST_LEVELS or not all(map(is_number, set(cells))):
+    if not cells or len(set(cells)) > _MOST_LEVELS or not all(map(_is_level, set(cells))):
         return False
     return len(column.levels.keys) <= min(_MOST_LEVELS, len(column.rows) / 2)
+
+
+def _is_level(cell: str) -> bool:
+    return is_number(cell) or bool(_LEVEL.fullmatch(cell))
 
 
 def _spans_in_turn(column: Column, time: Floats) -> list[tuple[float, float, str]]:

@@ -19,6 +19,7 @@ from jpalt.model.errors import InputError
 
 # Below this size the standard library has finished before Arrow would have been imported.
 ARROW_BYTES = 2**20
+ARROW_LINES = 1000
 # No text holds a unit separator, so as a delimiter it leaves each line whole.
 ONE_COLUMN = "\x1f"
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": ONE_COLUMN}
@@ -39,8 +40,9 @@ def read_text(content: bytes, choices: Choices) -> Grid:
     if declared := re.match(rb'"?sep=([ -~\t])"?(?=[\r\n])', content, re.IGNORECASE):
         content, delimiter = content[declared.end() :], delimiter or declared[1].decode()
     delimiter = delimiter or _find_delimiter(content, choices)
+    limits.check_cells(content.count(delimiter.encode()))
     grid = None
-    if len(content) >= ARROW_BYTES and lines > HEAD_ROWS:
+    if len(content) >= ARROW_BYTES and lines >= ARROW_LINES:
         from jpalt.io.arrow import read_regular
 
         grid = read_regular(content, _records(content, delimiter), lines, delimiter, choices)
@@ -138,7 +140,7 @@ def _find_delimiter(content: bytes, choices: Choices) -> str:
         return ONE_COLUMN
     if 2 * counts[","] > counts[" "] or (counts[","] and "," in lines[0]):
         return ","
-    if 2 * counts[" "] > len(lines) - 1 > -1 and counts[" "] and not any("," in line for line in lines[:1]):
+    if counts[" "] and 2 * counts[" "] >= len(lines) and "," not in lines[0]:
         return " "
     return max(",;\t|", key=lambda delimiter: sum(delimiter in line for line in lines))
 
@@ -152,10 +154,10 @@ def _is_one_column(lines: list[str], numbers: list[str], choices: Choices) -> bo
         return not any("," in line for line in lines[max(first - 1, 0) :])
     if "," in header:
         return False
+    uneven = any(marks[0] not in number for number in numbers)
     if "," not in marks:
-        return len({role_of(word) for word in header.split()} - {None, "failed"}) < 2
+        return (bool(header) or uneven) and len({role_of(word) for word in header.split()} - {None, "failed"}) < 2
     if choices.decimal == ",":
         return True
     flags = all(number.endswith((",0", ",1")) for number in numbers)
-    uneven = any("," not in number for number in numbers)
-    return not flags and (bool(header) or (uneven and len(numbers) > 1))
+    return not flags and (uneven or role_of(lines[first - 1] if first else "") == "time")

@@ -62,6 +62,7 @@ def _with_results(sheet: Any, content: bytes) -> Iterator[Sequence[Any]]:
     """The rows, with each formula's saved result. One that has none stays as text, and so cannot pass for empty."""
     rows = _rows(sheet)
     for place, row in enumerate(rows):
+        limits.check_sheet_rows(place + 1)
         if any(map(_is_formula, row)):
             with closing(_open(content, results=True)) as book:
                 results = book[sheet.title]
