@@ -80,7 +80,7 @@ def role_of(header: str) -> str | None:
         ("entry", words - _TIME in ({"start"}, {"entry"}, {"begin"}, {"tstart"})),
         ("time_unit", words - {"time", "of"} in ({"unit"}, {"units"}) and timed),
         ("sample", words - {"id"} - _FILLER in ({"sample"}, {"replicate"}, {"rep"}, {"replication"})),
-        ("label", words & _LABEL),
+        ("label", words & _LABEL and not words & _STRESS),
         ("time", timed or (words == {"t"} and not unit_words & _STRESS_UNITS) or words in ({"stop"}, {"tstop"})),
         ("time", unit_words & (TIME_UNITS | _SHORT_UNITS) and not unit_words & {"f", "m", "per"} and "/" not in unit),
         ("time", ordered in (["t", "h"], ["t", "s"], ["h"])),

@@ -133,8 +133,10 @@ def _units(
             f"units. Leave it out, or give {option('removed', roles.used['censored'].handle)} if it counts groups."
         )
     groups = failed.sum() + censored.sum()
-    if not 0 < int(groups) * group_size <= LARGEST_COUNT:
-        raise InputError(f"The rows hold {int(groups) * group_size:,} units, but a test needs from 1 to 2^53.")
+    if not 0 < int(groups) * group_size < LARGEST_COUNT:
+        raise InputError(
+            f"The rows hold {int(groups) * group_size:,} units, but a test needs at least one, and fewer than 2^53."
+        )
     return failed, censored if group_size == 1 else group_size * (failed + censored) - failed
 
 

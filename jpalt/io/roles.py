@@ -8,7 +8,7 @@ from jpalt.io.choices import Choices, as_list, listed, option, options
 from jpalt.io.grid import Column, Grid, label_key
 from jpalt.io.headers import CENSORED_HEADERS, TIME_UNITS, role_of, tokens
 from jpalt.io.numerals import is_date, is_number
-from jpalt.io.status import CENSORED_WORDS, is_flag, is_status_word, word
+from jpalt.io.status import is_flag, is_status_word, tells_of_survival
 from jpalt.model.errors import InputError
 
 _OUTCOMES = ("status", "failed", "censored", "removed")
@@ -100,9 +100,9 @@ def _time_column(roles: Roles, grid: Grid) -> Column:
     if len(found) == 1:
         return found[0]
     if found:
+        first = found[0].position if found[0].name == found[1].name else found[0].handle
         raise InputError(
-            f"Several columns could hold the times: {_names(found)}. Choose one, as in "
-            f"{option('time', found[0].handle)}."
+            f"Several columns could hold the times: {_names(found)}. Choose one, as in {option('time', first)}."
         )
     dates = [column for column in roles.spare if any(map(is_date, column.first_cells(20)))]
     unnamed = [column for column in roles.suggested(None) if _has_numbers(column)]
@@ -172,7 +172,7 @@ def _find_status_by_cells(roles: Roles) -> None:
     for column in roles.suggested(None, "label", "stress", "maybe_count"):
         cells = column.first_cells()
         known = [cell for cell in cells if is_status_word(cell)]
-        survivors = [text for text in column.texts if len(text) > 1 and word(text.casefold()) in CENSORED_WORDS]
+        survivors = set(map(label_key, cells)) == {"s"} or any(map(tells_of_survival, column.texts))
         failures = any(label_key(cell).startswith("f") for cell in known)
         if known and len(known) == len(cells) and failures and roles.spare[column] is None:
             roles.assign("status", column)

@@ -19,6 +19,7 @@ CENSORED_WORDS = word_set(
 )
 _UNSUPPORTED_WORDS = word_set("i ic interval intervalcensored l lc left leftcensored")
 _YES, _NO = word_set("true t yes y wahr vrai ja"), word_set("false no n falsch faux nein")
+_SURVIVAL = re.compile(r"censored|suspen[ds]|surviv|still |(not|n't|no|without) fail|run-? ?out")
 _BITS = {"0", "1"}
 _CENSOR_HEADERS = word_set("censored censor cens censoring zensiert")
 _SURVIVOR_HEADERS = word_set("suspended suspension suspensions survived survivor survivors unfailed runout")
@@ -31,6 +32,12 @@ def word(key: str) -> str:
 
 def is_status_word(cell: str) -> bool:
     return word(label_key(cell)) in FAILED_WORDS | CENSORED_WORDS | _UNSUPPORTED_WORDS
+
+
+def tells_of_survival(cell: str) -> bool:
+    """Whether a remark, such as "still running", says that its unit did not fail."""
+    remark = cell.casefold()
+    return len(remark) > 1 and (word(remark) in CENSORED_WORDS or bool(_SURVIVAL.search(remark)))
 
 
 def is_flag(cell: str) -> bool:

@@ -120,7 +120,7 @@ def refuse_pooled_stress(roles: Roles, time: Floats, changes: Floats) -> None:
     """Ask about any column that looks like stress levels, unless the arms or the change already explain it."""
     late = time > changes
     for column, role in roles.spare.items():
-        if not (role in ("stress", "arm") or (role is None and _looks_like_levels(column))):
+        if not (role in ("stress", "arm") or (role in (None, "time") and _looks_like_levels(column))):
             continue
         codes, labels = column.levels.codes, column.levels.labels
         if all(side.size == 0 or side.min() == side.max() for side in (codes[late], codes[~late])):

@@ -8,6 +8,7 @@ import pytest
 
 import jpalt as jp
 from jpalt.io import limits, text
+from jpalt.io.records import grid_from
 
 CLEAN = "time,status,count\n120.5,F,1\n340.25,F,2\n340.25,S,1\n1419,F,1\n12500.5,S,1200\n"
 ROWS = [(120.5, 1, 0), (340.25, 0, 1), (340.25, 2, 0), (1419, 1, 0), (12500.5, 0, 1200)]
@@ -32,6 +33,7 @@ def engine(request, monkeypatch):
     if request.param == "arrow":
         monkeypatch.setattr(text, "ARROW_BYTES", 0)
         monkeypatch.setattr(text, "ARROW_LINES", 2)
+    return request.param
 
 
 FORMS = {
@@ -206,6 +208,14 @@ def test_size_limits(limit, message, monkeypatch):
     monkeypatch.setattr(limits, limit, 4)
     with pytest.raises(jp.InputError, match=f"limit of {message}"):
         read(CLEAN)
+
+
+@pytest.mark.parametrize("form", ["clean", "crlf", "decimal commas", "title", "empty lines", "quoted decimal commas"])
+def test_regular_files_take_the_quick_way_only_when_large(form, engine, monkeypatch):
+    slow = []
+    monkeypatch.setattr(text, "grid_from", lambda *arguments: slow.append(form) or grid_from(*arguments))
+    read(FORMS[form])
+    assert bool(slow) == (engine != "arrow")
 
 
 def test_an_endless_stream_is_refused():

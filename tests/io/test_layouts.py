@@ -89,6 +89,9 @@ def test_a_zero_one_censoring_column_is_asked_about(header):
         ("Hours,Cycles / 1,10 / 2,30", "--time Hours", {"time": "hours"}, (2, 0)),
         ("time,x / 1,1 / 2,0", "--status x", {"status": "x", "failure_value": 1}, (1, 1)),
         ("time,event,result / 1,1,ok / 2,0,ok", "--status event", {"status": "event"}, (1, 1)),
+        ("time,comment / 1, / 2,did not fail", "--status comment", {"ignore": "comment"}, (2, 0)),
+        ("time,type / 1,S / 2,S", "--status type", {"status": "type"}, (0, 2)),
+        ("time,time / 1,2", "--time 1", {"time": 1}, (1, 0)),
         ("time,weight / 1,3 / 2,5", "--count weight", {"count": "weight"}, (8, 0)),
         ("time,weight / 1,3.5 / 2,5", "--ignore weight", {"ignore": "weight"}, (2, 0)),
         (
@@ -140,6 +143,11 @@ def test_stress_levels_are_never_pooled_silently():
 @pytest.mark.parametrize(("low", "high"), [("10", "40"), ("Low", "High"), ("85 C", "125 C")])
 def test_levels_are_known_by_their_cells_too(low, high):
     assert "looks like stress levels" in refusal(f"time,group / 5,{low} / 1,{high} / 2,{low} / 3,{high}")
+
+
+@pytest.mark.parametrize("header", ["T", "Stress mode", "Cycle rate"])
+def test_levels_do_not_hide_behind_another_kind_of_header(header):
+    assert "looks like stress levels" in refusal(f"time,{header} / 5,85 / 1,125 / 2,85 / 3,125", time=1)
 
 
 def test_a_second_stress_may_not_vary_within_an_arm():
