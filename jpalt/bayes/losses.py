@@ -1,0 +1,212 @@
+"""Loss functions, and the estimate that minimises the posterior mean of each."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jpalt.bayes.notation import parse_call
+from jpalt.bayes.roots import solve
+from jpalt.model.errors import InputError, as_floats, require_type
+from jpalt.model.numerics import Array
+from jpalt.model.tabular import unboxed
+
+if TYPE_CHECKING:
+    from jpalt.bayes.moments import Moments
+
+
+@dataclass(frozen=True, repr=False)
+class Loss:
+    """A loss L(a, x) for the estimate a of a true value x. Call it as `loss(estimate, truth)`."""
+
+    _may_be_zero: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if not (isinstance(value, numbers.Real) and math.isfinite(value) and (value or self._may_be_zero)):
+                rule = "a finite number" + ("" if self._may_be_zero else " other than zero, where the loss vanishes")
+                raise InputError(f"The {field.name} of {type(self).__name__} is {value!r}, but it must be {rule}.")
+            object.__setattr__(self, field.name, float(value))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{value:.12g}' for value in dataclasses.astuple(self))})"
+
+    def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Array:
+        """The loss, element by element; NaN where it needs a positive truth and has none."""
+        truth = as_floats("truth", truth)
+        with np.errstate(all="ignore"):
+            loss = self._loss(as_floats("estimate", estimate), truth)
+        return unboxed(np.where(truth > 0, loss, np.nan) if self.needs_positive else loss)
+
+    @property
+    def needs_positive(self) -> bool:
+        """Whether the loss is defined only for a positive quantity."""
+        return True
+
+    @property
+    def integral(self) -> str:
+        """What must be finite for the estimate to exist."""
+        raise NotImplementedError
+
+    def minimise(self, moments: Moments) -> tuple[Array, Array]:
+        """The Bayes estimate and its posterior risk, each NaN where a mean that it needs diverges."""
+        raise NotImplementedError
+
+    def _loss(self, estimate: Array, truth: Array) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, repr=False)
+class SquaredError(Loss):
+    """(a - x)^2. The estimate is the posterior mean, and its risk the posterior variance.
+
+    Example:
+        >>> SquaredError()(3.0, 1.0)
+        4.0
+    """
+
+    @property
+    def needs_positive(self) -> bool:
+        return False
+
+    @property
+    def integral(self) -> str:
+        return "E[x]"
+
+    def minimise(self, moments: Moments) -> tuple[Array, Array]:
+        return moments.weighted(0.0)[1:]
+
+    def _loss(self, estimate: Array, truth: Array) -> Array:
+        return (estimate - truth) ** 2
+
+
+@dataclass(frozen=True, repr=False)
+class AlBayyati(Loss):
+    """x^power (a - x)^2. The estimate is E[x^(power + 1)] / E[x^power]; a power of -2 is invariant squared error."""
+
+    power: float
+    _may_be_zero = True
+
+    @property
+    def needs_positive(self) -> bool:
+        return self.power != 0
+
+    @property
+    def integral(self) -> str:
+        return f"E[x^{self.power + 1:g}] or E[x^{self.power:g}]"
+
+    def minimise(self, moments: Moments) -> tuple[Array, Array]:
+        log_total, mean, variance = moments.weighted(self.power)
+        return np.where(np.isnan(log_total), np.nan, mean), np.exp(log_total) * variance
+
+    def _loss(self, estimate: Array, truth: Array) -> Array:
+        return truth**self.power * (estimate - truth) ** 2
+
+
+@dataclass(frozen=True, repr=False)
+class Linex(Loss):
+    """exp(c d) - c d - 1 with d = a - x and c the asymmetry. The estimate is -log E[exp(-c x)] / c.
+
+    A positive asymmetry makes overestimates dearer than underestimates.
+    """
+
+    asymmetry: float
+
+    @property
+    def needs_positive(self) -> bool:
+        return False
+
+    @property
+    def integral(self) -> str:
+        return f"E[exp({-self.asymmetry:g} x)]"
+
+    def minimise(self, moments: Moments) -> tuple[Array, Array]:
+        estimate = -moments.log_exponential(-self.asymmetry) / self.asymmetry
+        return estimate, self.asymmetry * (moments.mean() - estimate)
+
+    def _loss(self, estimate: Array, truth: Array) -> Array:
+        return _linex(self.asymmetry * (estimate - truth))
+
+
+@dataclass(frozen=True, repr=False)
+class InvariantLinex(Loss):
+    """LINEX in d = a / x - 1. The estimate is the root of E[exp(c a / x) / x] = exp(c) E[1 / x]."""
+
+    asymmetry: float
+
+    @property
+    def integral(self) -> str:
+        return "E[exp(c a / x) / x] or E[1 / x]" if self.asymmetry > 0 else "E[1 / x]"
+
+    def minimise(self, moments: Moments) -> tuple[Array, Array]:
+        asymmetry, log_inverse = self.asymmetry, moments.log_power(-1.0)
+        start = -log_inverse
+        if asymmetry > 0:
+            # If the mean diverges at an estimate next to zero, there is no root to search for.
+            start = start + 0 * moments.log_inverse_exponential(asymmetry * 1e-12 * np.exp(start), -1.0)
+        curve = moments.inverse_exponential_curve(-1.0)
+
+        def miss_and_slope(which: Array, log_estimate: Array) -> tuple[Array, Array]:
+            log_mean, slope = curve(which, asymmetry * np.exp(log_estimate))
+            gain = log_mean - log_inverse[which]
+            return np.log(np.maximum(gain / asymmetry, 1e-300)), slope / gain
+
+        estimate = np.exp(solve(miss_and_slope, start, 2.0, 700.0, 1e-3))
+        estimate = estimate + 0 * moments.log_inverse_exponential(asymmetry * estimate, -1.0)
+        curved = np.expm1(moments.log_inverse_exponential(asymmetry * estimate, 0.0) - asymmetry)
+        return estimate, curved - asymmetry * (estimate * np.exp(log_inverse) - 1)
+
+    def _loss(self, estimate: Array, truth: Array) -> Array:
+        return _linex(self.asymmetry * (estimate / truth - 1))
+
+
+@dataclass(frozen=True, repr=False)
+class GeneralEntropy(Loss):
+    """(a / x)^d - d log(a / x) - 1 with d the power. The estimate is E[x^-d]^(-1 / d)."""
+
+    power: float
+
+    @property
+    def integral(self) -> str:
+        return f"E[x^{-self.power:g}]"
+
+    def minimise(self, moments: Moments) -> tuple[Array, Array]:
+        log_estimate = -moments.log_power(-self.power) / self.power
+        return np.exp(log_estimate), self.power * (moments.mean_log() - log_estimate)
+
+    def _loss(self, estimate: Array, truth: Array) -> Array:
+        return _linex(self.power * np.log(estimate / truth))
+
+
+_LOSSES = {each.__name__: each for each in (SquaredError, AlBayyati, Linex, InvariantLinex, GeneralEntropy)}
+
+
+def parse_loss(text: str) -> Loss:
+    """The loss that text names. `str(loss)` is the way back.
+
+    Example:
+        >>> parse_loss("linex(0.5)")
+        Linex(0.5)
+    """
+    forms = {name: [field.name for field in dataclasses.fields(each)] for name, each in _LOSSES.items()}
+    name, arguments = parse_call("loss", text, forms, "Linex(0.5)")
+    return _LOSSES[name](*arguments)
+
+
+def as_loss(loss: Loss | str) -> Loss:
+    """A loss from itself or its text."""
+    if isinstance(loss, str):
+        return parse_loss(loss)
+    require_type("loss", loss, Loss, "jp.SquaredError() or jp.Linex(0.5)")
+    return loss
+
+
+def _linex(exponent: Array) -> Array:
+    return np.where(exponent == np.inf, np.inf, np.expm1(exponent) - exponent)

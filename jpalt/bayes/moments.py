@@ -1,0 +1,218 @@
+"""The posterior means that Bayes estimators are made of, each with a test that it exists."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jpalt.bayes.cloud import Cloud, weights_from
+from jpalt.bayes.tails import CONVERGES, diverging_ray
+from jpalt.model.numerics import Array
+from jpalt.model.targets import Parameter, Target
+
+INFINITE_VALUES = -2
+_TABLE_POINTS = 4096
+
+
+class Values(NamedTuple):
+    """A target at some points, and its log size."""
+
+    value: Array
+    log_size: Array
+
+
+def values_at(cloud: Cloud, target: Target) -> Values:
+    """A target at the points of a cloud, without the overflow of taking its logarithm afterwards."""
+    unbounded = cloud.unbounded(target)
+    if target.range == "real":
+        return Values(unbounded, np.log(np.abs(unbounded)))
+    log_size = unbounded if target.range == "positive" else -np.exp(-unbounded)
+    return Values(np.exp(log_size), log_size)
+
+
+class Moments:
+    """Means of functions of one target x. A mean that diverges is NaN.
+
+    Attributes:
+        error: The largest relative error of the finite means taken so far.
+        ray: Where the first divergent mean diverges.
+    """
+
+    def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
+        self._rule, self._probes, self._far = cloud.rule, probes, values_at(probes, target)
+        self._log_weight = cloud.flat(cloud.log_weight)
+        self._live = self._log_weight > -np.inf
+        self._x, self._log_x = (cloud.flat(array) for array in values_at(cloud, target))
+        self.error = np.zeros(len(cloud.index))
+        self.ray = np.full(len(cloud.index), CONVERGES)
+
+    def weighted(self, power: float) -> tuple[Array, Array, Array]:
+        """log E[x^power], and the mean and variance of x under the weight x^power."""
+        log_total, shares = self._tilted(*self._power(power))
+        given, spread = self._conditional(power)
+        mean = self._mean(shares, given, (power + 1) * self._far.log_size)
+        variance = self._mean(shares, (given - mean[:, None]) ** 2 + spread, (power + 2) * self._far.log_size)
+        return log_total, mean, variance
+
+    def mean(self) -> Array:
+        """E[x]."""
+        return self._mean(weights_from(self._log_weight), self._conditional(0.0)[0], self._far.log_size)
+
+    def mean_log(self) -> Array:
+        """E[log x]."""
+        log_size = self._far.log_size
+        far = np.log1p(np.abs(np.where(np.isinf(log_size), np.nan, log_size)))
+        return self._mean(weights_from(self._log_weight), self._log_x, far)
+
+    def log_power(self, power: float) -> Array:
+        """log E[x^power]."""
+        return self._tilted(*self._power(power))[0]
+
+    def log_exponential(self, rate: float) -> Array:
+        """log E[exp(rate x)]."""
+        return self._tilted(rate * self._x, rate * self._far.value)[0]
+
+    def log_inverse_exponential(self, rate: Array, power: float) -> Array:
+        """log E[x^power exp(rate / x)], with a rate for each sample."""
+        far = power * self._far.log_size + rate[:, None, None] / np.maximum(self._far.value, 1e-300)
+        return self._tilted(self._inverse_tilt(power)(slice(None), rate)[0], far)[0]
+
+    def inverse_exponential_curve(self, power: float) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """The same for some samples, unchecked, with its derivative in the log of the rate."""
+        tilt_at = self._inverse_tilt(power)
+
+        def curve(which: Array, rate: Array) -> tuple[Array, Array]:
+            tilt, slope = tilt_at(which, rate)
+            log_total, shares = _log_sum(self._log_weight[which] + tilt)
+            return log_total, _dot(shares, slope)
+
+        return curve
+
+    def _power(self, power: float) -> tuple[Array, Array]:
+        return (power * self._log_x, power * self._far.log_size) if power else (0.0, None)
+
+    def _conditional(self, power: float) -> tuple[Array, Array]:
+        """The mean and variance of x at each point."""
+        return self._x, 0.0
+
+    def _inverse_tilt(self, power: float) -> Callable[[Array, Array], tuple[Array, Array]]:
+        inverse, base = 1 / np.maximum(self._x, 1e-300), power * np.maximum(self._log_x, -690.0)
+
+        def tilt_at(which: Array, rate: Array) -> tuple[Array, Array]:
+            exponent = rate[:, None] * inverse[which]
+            return base[which] + exponent, exponent
+
+        return tilt_at
+
+    def _tilted(self, tilt: Array, far: Array) -> tuple[Array, Array]:
+        """log E[exp(tilt)], and each point's share of it."""
+        log_total, shares = _log_sum(self._log_weight + tilt)
+        return self._judged(log_total, shares, far), shares
+
+    def _mean(self, shares: Array, values: Array, far: Array) -> Array:
+        terms = np.where(shares > 0, shares * values, 0.0)
+        # The size of a signed integrand has a kink, which is not the rule's fault; its root mean square has none.
+        if (signed := (terms < 0).any(1)).any():
+            size = np.sqrt(_dot(np.abs(terms), np.abs(values)))[:, None]
+            smooth = np.where(signed[:, None], terms + shares * size, terms)
+            return self._judged(terms.sum(1), smooth + 2 * signed[:, None] * shares * size, far)
+        return self._judged(terms.sum(1), terms, far)
+
+    def _judged(self, result: Array, terms: Array, far: Array) -> Array:
+        ray = np.full(len(result), CONVERGES) if far is None else diverging_ray(self._probes, far)
+        ray = np.where((ray == CONVERGES) & ~np.isfinite(result), INFINITE_VALUES, ray)
+        self.ray = np.where(self.ray == CONVERGES, ray, self.ray)
+        self.error = np.where(ray == CONVERGES, np.fmax(self.error, self._rule.error(terms)), self.error)
+        return np.where(ray == CONVERGES, result, np.nan)
+
+
+class GammaMoments(Moments):
+    """The means of a conjugate multiplier, which at each point is that point's value times Gamma(shape, 1)."""
+
+    def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
+        super().__init__(cloud, probes, target)
+        self._shape = cloud.problem.gamma_shape(cloud.index)[:, None]
+
+    def mean_log(self) -> Array:
+        from scipy.special import digamma
+
+        return super().mean_log() + digamma(self._shape[:, 0])
+
+    def log_exponential(self, rate: float) -> Array:
+        return self._tilted(-self._shape * np.log1p(np.maximum(-rate * self._x, -1.0)), rate * self._far.value)[0]
+
+    def _power(self, power: float) -> tuple[Array, Array]:
+        tilt, far = super()._power(power)
+        return tilt + self._log_gamma_power(power), far
+
+    def _log_gamma_power(self, power: float) -> Array:
+        from scipy.special import gammaln
+
+        return np.where(self._shape + power > 0, gammaln(self._shape + power) - gammaln(self._shape), np.inf)
+
+    def _conditional(self, power: float) -> tuple[Array, Array]:
+        mean = (self._shape + power) * self._x
+        return mean, mean * self._x
+
+    def _inverse_tilt(self, power: float) -> Callable[[Array, Array], tuple[Array, Array]]:
+        base = power * self._log_x + self._log_gamma_power(power)
+        shapes, kind = np.unique(np.maximum(self._shape[:, 0] + power, 1e-3), return_inverse=True)
+        starts, steps, tables = (np.array(part) for part in zip(*map(_inverse_gamma_table, shapes), strict=True))
+
+        def tilt_at(which: Array, rate: Array) -> tuple[Array, Array]:
+            row = kind[which, None]
+            place = (np.log(np.abs(rate))[:, None] - starts[row] - self._log_x[which]) / steps[row]
+            cell = np.clip(np.nan_to_num(place), 0, _TABLE_POINTS - 2).astype(np.intp)
+            left, right = tables.take(cell + row * _TABLE_POINTS), tables.take(cell + (row * _TABLE_POINTS + 1))
+            exponent = -np.exp(np.minimum(left + (place - cell) * (right - left), 300.0))
+            # A gamma density falls only like a power at zero, so no positive rate has a finite mean.
+            return base[which] + np.where(rate[:, None] > 0, np.inf, exponent), exponent * (right - left) / steps[row]
+
+        return tilt_at
+
+
+def needs_expansion(conjugate: str | None, target: Target) -> bool:
+    """Whether the means of a target need a conjugate multiplier on an axis of its own."""
+    return conjugate is not None and not isinstance(target, Parameter)
+
+
+def moments_of(cloud: Cloud, probes: Cloud, target: Target) -> Moments:
+    """The means of a target: exact in a conjugate multiplier where the target is a parameter."""
+    conjugate = cloud.problem.layout.conjugate
+    if needs_expansion(conjugate, target):
+        return Moments(cloud.expanded(), probes, target)
+    return (GammaMoments if cloud.collapsed and target.name == conjugate else Moments)(cloud, probes, target)
+
+
+def _log_sum(log_terms: Array) -> tuple[Array, Array]:
+    """The log of each row's sum, and the terms' shares of it. A term without a value is a point without mass."""
+    top = np.fmax.reduce(log_terms, 1, keepdims=True)
+    terms = weights_from(np.fmax(log_terms - top, -np.inf))
+    total = terms.sum(1, keepdims=True)
+    return (top + np.log(total))[:, 0], terms / total
+
+
+def _dot(shares: Array, values: Array) -> Array:
+    return np.where(shares > 0, shares * values, 0.0).sum(1)
+
+
+@functools.lru_cache(maxsize=256)
+def _inverse_gamma_table(shape: float) -> tuple[float, float, Array]:
+    """log(-log E[exp(-t / g)]) for g ~ Gamma(shape, 1), on an even grid of log t: its start, step and values."""
+    from scipy.interpolate import CubicSpline
+
+    coarse = np.log(shape) + np.linspace(-25, 6, 160)
+    spread = min(shape**-0.5, 1.0)
+    log_gamma = np.log(shape) + np.linspace(-60 * spread**2 - 10 * spread, 20 * spread, 1500)
+    log_weight = shape * log_gamma - np.exp(log_gamma)
+    weight = np.exp(log_weight - log_weight.max())
+    # Mass below the grid, which only a very small shape has, contributes nothing to the mean.
+    below = weight[0] / np.expm1(shape * (log_gamma[1] - log_gamma[0]))
+    exponent, total = -np.exp(coarse[:, None] - log_gamma), weight.sum() + below
+    mean, shortfall = (np.exp(exponent) * weight).sum(1) / total, (below - (np.expm1(exponent) * weight).sum(1)) / total
+    table = np.log(-np.where(shortfall < 0.5, np.log1p(-np.minimum(shortfall, 0.5)), np.log(mean)))
+    fine = np.linspace(coarse[0], coarse[-1], _TABLE_POINTS)
+    return fine[0], fine[1] - fine[0], CubicSpline(coarse, table)(fine)

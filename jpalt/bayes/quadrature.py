@@ -1,0 +1,100 @@
+"""Posteriors by quadrature: the grids, and their refinement sample by sample."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from jpalt.bayes.cloud import Cloud, normalised
+from jpalt.bayes.problem import Problem, in_lanes
+from jpalt.bayes.rules import AXIS_NODES, GAMMA_NODES, Trapezoid
+from jpalt.core.posterior_grid import Axis, Frame, grid
+from jpalt.model.numerics import Array
+from jpalt.runtime import kernel, map_chunks
+
+# From a cloud to (samples, columns), the last column being an estimate of error.
+Question: TypeAlias = Callable[[Cloud], Array]
+
+_FINENESS = (1, 2, 4, 8)
+_MOST_NODES = 1 << 21
+_CHUNK_NODES = 1 << 18
+_PIECE_NODES = 1 << 18
+_KEPT_BYTES = 600 << 20
+
+
+class Quadrature:
+    """Answers questions on the coarsest grid that is good enough for each sample.
+
+    Grids are kept up to a fixed number of bytes. The rest are made again when needed, to the same bits.
+    """
+
+    def __init__(self, problem: Problem, frame: Frame, usable: Array, tolerance: float) -> None:
+        self.problem, self.frame, self.tolerance = problem, frame, tolerance
+        axes = len(problem.layout.free)
+        self.sizes = (AXIS_NODES[axes],) * axes
+        self._kept: dict[tuple[int, bytes], Cloud] = {}
+        self._room, self._lock = _KEPT_BYTES, threading.Lock()
+        self._usable = np.flatnonzero(usable)
+        self.error = self.answer(lambda cloud: cloud.error[:, None], 1, usable)[:, 0]
+
+    def answer(self, question: Question, columns: int, wanted: Array, expands: bool = False) -> Array:
+        """The answer for each sample that is `wanted`, and NaN for the others.
+
+        Args:
+            question: What to compute.
+            columns: How many numbers it gives for a sample.
+            wanted: A mask over the samples.
+            expands: Whether the question puts the multiplier on an axis of its own.
+        """
+        answers, pending = np.full((self.problem.count, columns), np.nan), wanted.copy()
+        index = self._usable
+        for fineness in _FINENESS:
+            rule = Trapezoid(self.sizes, fineness)
+            nodes = rule.nodes * (GAMMA_NODES * fineness if expands else 1)
+            if not pending.any() or (fineness > 1 and (nodes > _MOST_NODES or nodes == 1)):
+                break
+
+            def work(chunk: slice, index: Array = index, rule: Trapezoid = rule, nodes: int = nodes) -> None:
+                if not pending[index[chunk]].any():
+                    return
+                with np.errstate(all="ignore"):
+                    cloud, step = self._cloud(index[chunk], rule), max(1, _PIECE_NODES // nodes)
+                    piece = (np.cumsum(pending[cloud.index]) - 1) // step
+                    for number in range(piece[-1] + 1):
+                        some = cloud.subset(pending[cloud.index] & (piece == number))
+                        answers[some.index] = question(some)
+
+            map_chunks(work, len(index), max(1, _CHUNK_NODES // max(rule.nodes, 256)))
+            pending &= answers[:, -1] > self.tolerance
+            index = np.flatnonzero(pending)
+        return answers
+
+    def _cloud(self, index: Array, rule: Trapezoid) -> Cloud:
+        key = (rule.fineness, index.tobytes())
+        if key in self._kept:
+            return self._kept[key]
+        cloud = self._build(index, rule)
+        with self._lock:
+            if cloud.nbytes <= self._room:
+                self._kept[key], self._room = cloud, self._room - cloud.nbytes
+        return cloud
+
+    def _build(self, index: Array, rule: Trapezoid) -> Cloud:
+        problem, layout = self.problem, self.problem.layout
+        run, axes = kernel(grid, layout), [rule.axis(axis) for axis in range(len(self.sizes))]
+
+        def some(which: Array) -> Any:
+            samples, copies = index[which // rule.copies], which % rule.copies
+            frame = Frame(*(np.moveaxis(array[samples], 0, -1) for array in self.frame))
+            return run(problem.evidence(samples), frame, [Axis(*(part[copies].T for part in axis)) for axis in axes])
+
+        found = in_lanes(some, len(index) * rule.copies, problem.lanes(rule.nodes // rule.copies))
+        found = jax.tree.map(lambda array: array.reshape(len(index), rule.copies, *array.shape[1:]), found)
+        point = dict(zip(layout.free, found.point, strict=True))
+        if layout.conjugate:
+            point[layout.conjugate] = -found.log_rate
+        return Cloud(problem, index, point, normalised(found.log_weight), rule, bool(layout.conjugate))

@@ -1,0 +1,80 @@
+"""What a posterior's methods return. Each field is a number for one sample, and an array for a batch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jpalt.model.numerics import Array
+from jpalt.model.tabular import Table, Tabular
+
+
+def columns_of(**arrays: Array) -> dict[str, Any]:
+    """Arrays of one shape as the columns of a table."""
+    return {name: np.ravel(array) for name, array in arrays.items()}
+
+
+def explanations(reason: Array, mend: Array) -> list[str]:
+    """Each distinct reason once with its mend, and in a batch with how often it applies."""
+    counts: dict[str, int] = {}
+    for why, how in zip(np.ravel(reason), np.ravel(mend), strict=True):
+        if why:
+            counts[f"{why} {how}"] = counts.get(f"{why} {how}", 0) + 1
+    total = np.size(reason)
+    return [f"In {count:,} of {total:,}: {text}" if total > 1 else text for text, count in counts.items()]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Tabular):
+    """A Bayes estimate.
+
+    Attributes:
+        target: What is estimated.
+        loss: Under which loss.
+        value: The estimate; NaN where there is none.
+        risk: The posterior mean of its loss. It can be infinite where the estimate itself exists.
+        exists: Whether there is an estimate.
+        error: An estimate of the relative error of the integrals behind the value and the risk.
+        reason: Why there is no estimate, or "".
+        mend: What would give one, or "".
+    """
+
+    target: str
+    loss: str
+    value: Array
+    risk: Array
+    exists: Array
+    error: Array
+    reason: Array
+    mend: Array
+
+    def _table(self) -> Table:
+        columns = columns_of(value=self.value, risk=self.risk, exists=self.exists, error=self.error)
+        return Table(f"Estimate of {self.target} under {self.loss}", columns, explanations(self.reason, self.mend))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bounds(Tabular):
+    """A credible or prediction interval; NaN where the posterior is improper.
+
+    Attributes:
+        target: What is bounded.
+        level: The probability between the bounds.
+        method: "equal_tailed" or "shortest".
+        estimate: The median.
+        lower: The lower bound.
+        upper: The upper bound. It is infinite where too many units never fail, or fail beyond 1e299.
+    """
+
+    target: str
+    level: float
+    method: str
+    estimate: Array
+    lower: Array
+    upper: Array
+
+    def _table(self) -> Table:
+        title = f"{100 * self.level:g}% {self.method.replace('_', '-')} interval for {self.target}"
+        return Table(title, columns_of(median=self.estimate, lower=self.lower, upper=self.upper))

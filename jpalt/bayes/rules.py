@@ -1,0 +1,93 @@
+"""The rules by which nodes are laid out, and how each judges its own error."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jpalt.core.posterior_grid import Axis
+from jpalt.model.numerics import Array
+
+# Nodes along each axis of the coarsest grid, by the number of axes.
+AXIS_NODES = {0: 0, 1: 64, 2: 32, 3: 24, 4: 16}
+GAMMA_NODES = 24
+_BLUR = 0.85
+# Just under the highest frequency that a grid can show, where a sine and a cosine are both still seen.
+_FREQUENCY = 0.85 * math.pi
+_BATCHES = 20
+
+
+class Trapezoid(NamedTuple):
+    """A product of trapezoid rules on a stretched scale.
+
+    A finer rule is made of shifted copies of the coarsest, `fineness` along each axis, so it compiles nothing new.
+    Arrays on it have the axes (samples, copies, *sizes).
+    """
+
+    sizes: tuple[int, ...]
+    fineness: int
+
+    @property
+    def copies(self) -> int:
+        return int(self.fineness ** len(self.sizes))
+
+    @property
+    def nodes(self) -> int:
+        return self.copies * math.prod(self.sizes)
+
+    @property
+    def blur(self) -> float:
+        """How far to blur a step, in cells of one copy."""
+        return _BLUR / self.fineness
+
+    def places(self, axis: int) -> Array:
+        """The number of each node along an axis of the whole grid, as (copies, size)."""
+        shifts = np.array(list(itertools.product(range(self.fineness), repeat=len(self.sizes))))[:, axis]
+        return shifts[:, None] + self.fineness * np.arange(self.sizes[axis])
+
+    def axis(self, axis: int) -> Axis:
+        """Nodes in standard deviations, as (copies, size): even near the middle, then ever further apart."""
+        even = 2 * (self.places(axis) + 0.5) / (self.fineness * self.sizes[axis]) - 1
+        reach = 1.2 + 0.7 * math.log2(self.fineness)
+        angle = 2.4 * even + reach * even**5
+        return Axis(2.5 * np.sinh(angle), np.log(np.cosh(angle) * (2.4 + 5 * reach * even**4)))
+
+    def error(self, terms: Array) -> Array:
+        """An estimate of the error in each sample's sum of `terms`, which are (samples, nodes), relative to their size.
+
+        The error of a trapezoid rule is the integrand's spectrum at one cycle a cell. For a smooth integrand that
+        falls exponentially, so it is less than the square of the spectrum at under half that frequency.
+        What the outermost nodes hold stands for what lies beyond them.
+        """
+        sums = np.abs(terms[:, None, :] @ _checks(self))[:, 0]
+        shares = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
+        return (shares[:, 1:] ** 2).sum(1) + shares[:, 0]
+
+
+class Chains(NamedTuple):
+    """Equally weighted draws, chain after chain. Arrays on them have the axes (samples, 1, draws)."""
+
+    nodes: int
+    copies: int = 1
+    blur: float = 0.0
+
+    def error(self, terms: Array) -> Array:
+        """The relative Monte Carlo standard error of each sample's sum of `terms`, from batch means."""
+        sums = np.add.reduceat(terms, np.arange(_BATCHES) * self.nodes // _BATCHES, axis=1)
+        return sums.std(1, ddof=1) / np.maximum(sums.mean(1), 1e-300) / math.sqrt(_BATCHES)
+
+
+@functools.lru_cache(maxsize=6)
+def _checks(rule: Trapezoid) -> Array:
+    """Columns that give the total, the part on the rim, and a sine and cosine coefficient along each axis."""
+    shape, waves = (rule.copies, *rule.sizes), []
+    rim = np.zeros(shape, bool)
+    for axis, size in enumerate(rule.sizes):
+        places = np.expand_dims(rule.places(axis), [1 + other for other in range(len(rule.sizes)) if other != axis])
+        rim |= (places < rule.fineness) | (places >= rule.fineness * (size - 1))
+        waves += [np.cos(_FREQUENCY * places), np.sin(_FREQUENCY * places)]
+    return np.stack([np.broadcast_to(each, shape).ravel() for each in (np.ones(shape), rim, *waves)]).T

@@ -1,0 +1,199 @@
+"""Nested quadrature that follows the posterior's ridge.
+
+Each axis is a trapezoid rule, centred on the mode of its coordinate given the outer ones and scaled by the
+curvature there. The mode is followed outwards from node to node, so that the grid bends with the ridge.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jpalt.core.posterior import REACH, Evidence, Layout, log_density, or_impossible
+from jpalt.core.scope import needs_float64
+from jpalt.model.lifetime import ACCELERATION, Sketch
+from jpalt.model.numerics import Array
+
+_MOST_STEPS = 100
+_SETTLED = 1e-6  # Newton's decrement: the squared distance to the mode, in standard deviations
+_LEAST_CURVATURE = 0.02
+# A flat top says nothing of the walls beside it, which on a logarithmic scale are about one unit wide.
+_WIDEST = 1.5
+
+
+class Frame(NamedTuple):
+    """A normal approximation: centre + root z for a standard normal z, with a lower triangular root."""
+
+    centre: Array  # (coordinates, ...)
+    root: Array  # (coordinates, coordinates, ...)
+
+
+class Axis(NamedTuple):
+    """An even number of rising nodes, in standard deviations, half of them negative; samples last."""
+
+    nodes: Array
+    log_weights: Array
+
+
+class Grid(NamedTuple):
+    """Nodes and their log weights, up to a constant, with the samples first. Coordinate k varies on k + 1 axes."""
+
+    point: tuple[Array, ...]
+    log_weight: Array
+    log_rate: Array
+
+
+class _Quadratic(NamedTuple):
+    height: Array
+    step: Array
+    decrement: Array
+    root: Array
+
+
+@needs_float64
+def quadrature(layout: Layout, evidence: Evidence, axes: Sequence[Axis]) -> Grid:
+    """The weighted nodes of each sample's posterior. Traceable, with `layout` static."""
+    return grid(layout, evidence, find_mode(layout, evidence)[0], axes)
+
+
+def find_mode(layout: Layout, evidence: Evidence) -> tuple[Frame, Array]:
+    """The frame at each sample's mode, by Newton's method in a trust region, and whether the search settled."""
+    count, lanes = len(layout.free), evidence.rows.time.shape[-1]
+    if not count:
+        return Frame(jnp.zeros((0, lanes)), jnp.zeros((0, 0, lanes))), jnp.ones(lanes, bool)
+
+    def advance(state: tuple[Array, Array, _Quadratic, Array]) -> tuple[Array, Array, _Quadratic, Array]:
+        steps, point, best, radius = state
+        size = jnp.abs(best.step).max(0)
+        trial = point + best.step * jnp.minimum(1.0, radius / size)
+        found = _quadratic(lambda x: log_density(layout, evidence, x)[0], trial, 0)
+        better = (found.height >= best.height) & jnp.isfinite(found.decrement) & (best.decrement > _SETTLED)
+        point, best = jax.tree.map(functools.partial(jnp.where, better), (trial, found), (point, best))
+        return (
+            steps + 1,
+            point,
+            best,
+            jnp.where(better, jnp.maximum(radius, 2 * jnp.minimum(size, radius)), jnp.minimum(size, radius) / 4),
+        )
+
+    def searching(state: tuple[Array, Array, _Quadratic, Array]) -> Array:
+        return (state[0] < _MOST_STEPS) & (state[2].decrement > _SETTLED).any()
+
+    start, ones = _start(layout, evidence), jnp.ones(lanes)
+    nothing = _Quadratic(-jnp.inf * ones, jnp.zeros_like(start), jnp.inf * ones, jnp.eye(count)[..., None] * ones)
+    _, point, best, _ = lax.while_loop(searching, advance, (0, start, nothing, ones))
+    return Frame(point, best.root), best.decrement < 0.01
+
+
+def grid(layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis]) -> Grid:
+    """The nested grid that grows out of a frame."""
+    point: list[Array] = []
+    log_weight, inside = jnp.zeros(evidence.rows.time.shape[-1]), jnp.bool_(True)
+    for index, (kind, axis) in enumerate(zip(layout.kinds, axes, strict=True)):
+        outer, scale = [x[..., None, :] for x in point], frame.root[0, 0]
+        point = [*outer, frame.centre[0][..., None, :] + scale[..., None, :] * axis.nodes]
+        log_weight = (log_weight + jnp.log(scale))[..., None, :] + axis.log_weights
+        if index + 1 < len(axes):
+            frame = _follow(lambda x: log_density(layout, evidence, x)[0], point, frame)
+    for kind, x in zip(layout.kinds, point, strict=True):
+        inside &= (kind == "real") | (jnp.abs(x) < REACH)
+    height, log_rate = log_density(layout, evidence, point)
+    log_weight = jnp.where(inside, or_impossible(height + log_weight), -jnp.inf)
+    log_rate = (
+        jnp.where(jnp.isfinite(log_rate), log_rate, 0.0) if layout.conjugate else jnp.zeros(log_weight.shape[-1:])
+    )
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), Grid(tuple(point), log_weight, log_rate))
+
+
+def _follow(height: Callable[[Sequence[Array]], Array], point: Sequence[Array], frame: Frame) -> Frame:
+    """The frames of the inner coordinates at each node of the last one in `point`, walking out on both sides."""
+    *outer, nodes = point
+    half = nodes.shape[-2] // 2
+    sides = jnp.moveaxis(jnp.stack([jnp.flip(nodes[..., :half, :], -2), nodes[..., half:, :]], -2), -3, 0)
+
+    def correct(_: Array, near: Frame) -> Frame:
+        found = _quadratic(lambda x: height([*outer, *x]), near.centre, 1)
+        moved = Frame(near.centre + found.step / jnp.maximum(1.0, jnp.abs(found.step).max(0) / 2), found.root)
+        usable = jnp.isfinite(found.decrement) & jnp.isfinite(found.root).all((0, 1))
+        return jax.tree.map(functools.partial(jnp.where, usable), moved, near)
+
+    def walk(last: Frame, node: Array) -> tuple[Frame, Frame]:
+        ahead = last.centre + last.root[:, 0] / last.root[0, 0] * (node - last.centre[0])
+        here = lax.fori_loop(0, 2, correct, Frame(ahead, last.root))
+        return here, Frame(here.centre[1:], here.root[1:, 1:])
+
+    def in_order(walked: Array) -> Array:
+        walked = jnp.moveaxis(walked, 0, -3)
+        return jnp.concatenate([jnp.flip(walked[..., 0, :], -2), walked[..., 1, :]], -2)
+
+    return jax.tree.map(in_order, lax.scan(walk, jax.tree.map(lambda a: jnp.stack([a, a], -2), frame), sides)[1])
+
+
+def _quadratic(height: Callable[[Sequence[Array]], Array], point: Array, held: int) -> _Quadratic:
+    """Newton's step and the normal approximation at `point`, with its first `held` coordinates kept still."""
+    count = len(point)
+    pairs = [pair for pair in itertools.combinations_with_replacement(range(count), 2) if pair[1] >= held]
+    first, second = (np.eye(count)[list(side)] for side in zip(*pairs, strict=True))
+
+    def along(one: Array, other: Array) -> tuple[Array, Array, Array]:
+        def slope(x: list[Array]) -> tuple[Array, Array]:
+            return jax.jvp(height, (x,), ([jnp.full_like(point[0], each) for each in other],))
+
+        (value, gradient), (_, bend) = jax.jvp(slope, (list(point),), ([jnp.full_like(point[0], e) for e in one],))
+        return value, gradient, bend
+
+    value, gradients, bends = jax.vmap(along, out_axes=(None, 0, 0))(first, second)
+    gradient = {j: gradients[pairs.index((j, j))] for j in range(held, count)}
+    curvature = {pair: -bends[index] for index, pair in enumerate(pairs)}
+    # Eliminating from the inside out gives each coordinate's precision given the outer ones, the inner maximised.
+    pivot, lean = {}, {}
+    for j in reversed(range(held, count)):
+        pivot[j] = jnp.hypot(curvature[j, j], _LEAST_CURVATURE)
+        for i in range(j):
+            lean[i, j] = curvature[i, j] / pivot[j]
+        for i in range(held, j):
+            gradient[i] = gradient[i] - lean[i, j] * gradient[j]
+            for k in range(i + 1):
+                curvature[k, i] = curvature[k, i] - lean[k, j] * curvature[i, j]
+
+    def carried(pushes: dict[int, Array]) -> Array:
+        moves: list[Array] = []
+        for j in range(count):
+            dragged = sum(lean[i, j] * moves[i] for i in range(j) if j >= held)
+            moves.append(pushes.get(j, jnp.zeros_like(value)) - dragged)
+        return jnp.stack(moves)
+
+    scales = [lax.rsqrt(jnp.hypot(pivot[j], _WIDEST**-2)) if j >= held else jnp.ones_like(value) for j in range(count)]
+    return _Quadratic(
+        value,
+        carried({j: gradient[j] / pivot[j] for j in pivot}),
+        sum(gradient[j] * (gradient[j] / pivot[j]) for j in pivot),
+        jnp.stack([carried({j: scale}) for j, scale in enumerate(scales)], 1),
+    )
+
+
+def _start(layout: Layout, evidence: Evidence) -> Array:
+    """The family's starting values, or the middle of a prior's range that does not hold them."""
+    time, failed, censored, _ = evidence.rows
+    last = jnp.where(failed + censored > 0, time, 0.0).max(0)
+    sketch = Sketch(
+        jnp.where(failed > 0, time, last).min(0),
+        last,
+        ((failed + censored) * time).sum(0) / jnp.maximum(failed.sum(0), 1.0),
+    )
+    lifetime = layout.model.lifetime
+    values = dict(zip(lifetime.parameters, lifetime.starting_values(sketch), strict=True)) | {ACCELERATION: 1.0}
+    point = jnp.stack(
+        [
+            evidence.charts[name].coordinate(kind, values[name] * jnp.ones_like(last))
+            for name, kind in zip(layout.free, layout.kinds, strict=True)
+        ]
+    )
+    return jnp.where(jnp.isfinite(point), point, 0.0)
