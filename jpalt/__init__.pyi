@@ -1,5 +1,6 @@
 from . import core as core
 from .bayes.engine import posterior as posterior
+from .bayes.priors import ReciprocalPrior as ReciprocalPrior
 from .design.assessment import assess_plan as assess_plan
 from .design.assessment import expected_information as expected_information
 from .design.change_time import optimal_change_time as optimal_change_time
