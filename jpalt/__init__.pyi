@@ -1,5 +1,10 @@
 from . import core as core
 from .bayes.engine import posterior as posterior
+from .bayes.losses import AlBayyati as AlBayyati
+from .bayes.losses import GeneralEntropy as GeneralEntropy
+from .bayes.losses import InvariantLinex as InvariantLinex
+from .bayes.losses import Linex as Linex
+from .bayes.losses import SquaredError as SquaredError
 from .bayes.priors import ReciprocalPrior as ReciprocalPrior
 from .design.assessment import assess_plan as assess_plan
 from .design.assessment import expected_information as expected_information
