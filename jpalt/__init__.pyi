@@ -6,6 +6,7 @@ from .bayes.losses import InvariantLinex as InvariantLinex
 from .bayes.losses import Linex as Linex
 from .bayes.losses import SquaredError as SquaredError
 from .bayes.priors import ReciprocalPrior as ReciprocalPrior
+from .design.allocation import optimal_allocation as optimal_allocation
 from .design.assessment import assess_plan as assess_plan
 from .design.assessment import expected_information as expected_information
 from .design.change_time import optimal_change_time as optimal_change_time
