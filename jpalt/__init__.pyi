@@ -10,6 +10,7 @@ from .design.allocation import optimal_allocation as optimal_allocation
 from .design.assessment import assess_plan as assess_plan
 from .design.assessment import expected_information as expected_information
 from .design.change_time import optimal_change_time as optimal_change_time
+from .design.robust import robust_change_time as robust_change_time
 from .design.sizing import plan_efficiency as plan_efficiency
 from .design.sizing import units_needed as units_needed
 from .io.bundled import list_datasets as list_datasets
