@@ -13,6 +13,8 @@ from .design.change_time import optimal_change_time as optimal_change_time
 from .design.robust import robust_change_time as robust_change_time
 from .design.sizing import plan_efficiency as plan_efficiency
 from .design.sizing import units_needed as units_needed
+from .inference.fit import Fit as Fit
+from .inference.fit import fit as fit
 from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset
 from .io.reading import read_data as read_data
