@@ -13,6 +13,7 @@ from .design.change_time import optimal_change_time as optimal_change_time
 from .design.robust import robust_change_time as robust_change_time
 from .design.sizing import plan_efficiency as plan_efficiency
 from .design.sizing import units_needed as units_needed
+from .inference.compare import compare as compare
 from .inference.fit import Fit as Fit
 from .inference.fit import fit as fit
 from .io.bundled import list_datasets as list_datasets
