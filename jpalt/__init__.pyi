@@ -16,6 +16,7 @@ from .design.sizing import units_needed as units_needed
 from .inference.compare import compare as compare
 from .inference.fit import Fit as Fit
 from .inference.fit import fit as fit
+from .inference.goodness import kaplan_meier as kaplan_meier
 from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset
 from .io.reading import read_data as read_data
