@@ -35,6 +35,7 @@ from .model.lifetime import Lifetime as Lifetime
 from .model.model import Model as Model
 from .model.plan import Plan as Plan
 from .model.scheme import Scheme as Scheme
+from .model.status import Status as Status
 from .model.targets import Function as Function
 from .model.targets import Hazard as Hazard
 from .model.targets import Quantile as Quantile
