@@ -45,6 +45,10 @@ class Target:
             value if self.range == "real" else jnp.log(value) if self.range == "positive" else -jnp.log(-jnp.log(value))
         )
 
+    def excess(self, model: Model, params: Params, unbounded: Array) -> Array:
+        """A smooth function that is positive where the quantity exceeds a value on the unbounded scale."""
+        return self.unbounded(model, params) - unbounded
+
     def bounded(self, unbounded: Array) -> Array:
         """The way back from `unbounded`, for NumPy arrays."""
         with np.errstate(over="ignore"):
@@ -169,6 +173,11 @@ class Quantile(_AtPoint):
 
     def value(self, model: Model, params: Params) -> Array:
         return model.time_at(params, -jnp.log1p(-self.at), self._change)
+
+    def excess(self, model: Model, params: Params, unbounded: Array) -> Array:
+        # Stays finite where the quantile itself is infinite.
+        reached = model.cumulative_hazard(params, jnp.exp(unbounded), self._change)
+        return jnp.log(-jnp.log1p(-self.at)) - jnp.log(reached)
 
 
 TargetLike: TypeAlias = str | Target | Callable[[Params], Array]

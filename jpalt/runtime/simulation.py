@@ -17,6 +17,7 @@ from jpalt.model.numerics import Array
 from jpalt.model.plan import Plan
 from jpalt.runtime.devices import map_chunks, platform
 from jpalt.runtime.kernels import kernel, pad, padded_size
+from jpalt.runtime.lanes import take
 
 Seed: TypeAlias = int | Sequence[int]
 _CHUNK_ENTRIES = {"cpu": 1 << 17}
@@ -71,7 +72,12 @@ def simulate(
     wanted = () if replicates is None else (as_whole("replicates", replicates),)
     shapes = {name: value.shape for name, value in values.items()}
     batch = broadcast_shapes({**shapes, "change_time": plan.batch_shape, "replicates": wanted})
-    count, start, schedule = math.prod(batch), as_whole("start", start, least=0), schedule_of(plan)
+    return draw(model, values, plan, batch, seed, as_whole("start", start, least=0))
+
+
+def draw(model: Model, values: Params, plan: Plan, batch: tuple[int, ...], seed: Seed, start: int) -> Data:
+    """`simulate` for parameters that are already checked. NaN parameters give a sample without failures."""
+    count, schedule = math.prod(batch), schedule_of(plan)
     rows = len(schedule.arm)
     if not count or start + count > random.MOST_REPLICATES or rows > random.MOST_ROWS:
         raise InputError(
@@ -82,19 +88,19 @@ def simulate(
     padded = Schedule(*(pad(column, padded_size(rows)) for column in schedule))
     # The chunk's shape depends on the rows alone: the same machine code gives the same bits at any batch size.
     lanes = max(1, _CHUNK_ENTRIES.get(platform(), _ACCELERATOR_ENTRIES) >> (len(padded.arm) - 1).bit_length())
-    draw, time = kernel(_draw, model), np.empty((count, rows))
+    times_of, time = kernel(_times, model), np.empty((count, rows))
     changes = [np.asarray(arm.change_time) for arm in plan.arms]
 
     def fill(chunk: slice) -> None:
         def per_lane(array: Array) -> Array:
-            return (
-                pad(np.broadcast_to(array, batch).flat[chunk], lanes)
-                if array.size > 1
-                else np.full(lanes, array.item())
-            )
+            if array.size == 1:
+                return np.full(lanes, array.item())
+            return pad(take(np.broadcast_to(array, batch), batch, chunk), lanes)
 
         truth, first = {name: per_lane(value) for name, value in values.items()}, np.int64(start + chunk.start)
-        time[chunk] = draw(truth, padded, list(map(per_lane, changes)), key, first)[: chunk.stop - chunk.start, :rows]
+        time[chunk] = times_of(truth, padded, list(map(per_lane, changes)), key, first)[
+            : chunk.stop - chunk.start, :rows
+        ]
 
     map_chunks(fill, count, lanes)
     change_time = changes[0][..., None] if len(changes) == 1 else np.array(changes)[schedule.arm]
@@ -102,18 +108,13 @@ def simulate(
     return Data._trusted(Rows(*columns, change_time), plan)  # type: ignore[call-arg]
 
 
-def _draw(model: Model, params: Params, schedule: Schedule, changes: list[Array], key: Array, first: Array) -> Array:
+def _times(model: Model, params: Params, schedule: Schedule, changes: list[Array], key: Array, first: Array) -> Array:
     return failure_times(model, params, schedule, changes, key, first + np.arange(len(changes[0]))).T
 
 
 def _censored(time: Array, schedule: Schedule) -> tuple[Array, Array, Array]:
     """Apply the time limit in place. Without one, all samples share their counts."""
     last_of_arm = np.roll(schedule.opens_arm, -1)
-    if not (time[:, schedule.opens_arm] > 0).all():
-        raise InputError(
-            "These parameter values give failure times below 1e-308, which float64 cannot hold. "
-            "Use less extreme values, or another unit of time."
-        )
     if np.isinf(schedule.time_limit).all() and np.isfinite(time[:, last_of_arm]).all():
         return time, np.ones_like(schedule.leaving), schedule.leaving - 1
     failed, censored = np.empty(time.shape, np.int64), np.empty(time.shape, np.int64)

@@ -1,0 +1,150 @@
+"""Newton's method for many small maximisations at once: one lane for each, one array for each quantity."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jpalt.core.derivatives import Taylor
+from jpalt.model.numerics import Array
+
+# How a search ends. FLAT is a stationary point without curvature: the far end of a ridge, or a plateau.
+RUNNING, PEAK, FLAT, STALLED = 0.0, 1.0, 2.0, 3.0
+
+MOST_EVALUATIONS = 150
+FIRST_RADIUS = 1.5
+_LEAST_RADIUS = 1e-10
+# Twice the gain that the quadratic model promises; its root is the distance to the peak in standard errors.
+_DECREMENT = 1e-9
+_STEP = 1e-6
+# Less curvature than this, in itself or relative to its diagonal entry, cannot be told from none.
+_FLAT, _RELATIVELY_FLAT = 1e-7, 1e-8
+_ROUNDING = 1e-11
+
+
+class Search(NamedTuple):
+    """The best point so far, and the step to try from it. Once a peak is found, `step` is the last correction."""
+
+    position: list[Array]
+    value: Array
+    step: list[Array]
+    radius: Array
+    evaluations: Array
+    outcome: Array
+
+
+class Factors(NamedTuple):
+    """Minus a Hessian as L D L', with D raised wherever a step would otherwise go uphill or too far."""
+
+    lower: list[list[Array]]
+    inverse_pivots: list[Array]
+    pivots: list[Array]  # D before it was raised
+    gradient: list[Array]  # after forward substitution
+
+
+def begin(position: list[Array], like: Array) -> Search:
+    """A search that has yet to evaluate `position`, with the lanes of `like`."""
+    zero = jnp.zeros_like(like, float)
+    return Search([x + zero for x in position], zero - jnp.inf, [zero] * len(position), zero + FIRST_RADIUS, zero, zero)
+
+
+def largest(values: Iterable[Array]) -> Array:
+    sizes: list[Array] = [jnp.abs(each) for each in values]
+    return functools.reduce(jnp.maximum, sizes) if sizes else 0.0
+
+
+def factorise(at: Taylor, reach: Array = None) -> Factors:
+    """Eliminate one coordinate after another. With `reach`, none of them moves further than 1 / reach."""
+    rest, gradient = [[-entry for entry in row] for row in at.hessian], list(at.gradient)
+    lower: list[list[Array]] = [[] for _ in rest]
+    pivots, inverses = [], []
+    for j in range(len(rest)):
+        pivots.append(rest[j][j])
+        floor = 1e-4 * _FLAT + 1e-4 * _RELATIVELY_FLAT * jnp.abs(at.hessian[j][j])
+        raised = pivots[j] if reach is None else largest([pivots[j], gradient[j] * reach, floor])
+        inverses.append(1 / raised)
+        for i in range(j + 1, len(rest)):
+            lower[i].append(rest[i][j] * inverses[j])
+            gradient[i] = gradient[i] - lower[i][j] * gradient[j]
+            for k in range(j + 1, i + 1):
+                rest[i][k] = rest[i][k] - lower[i][j] * rest[k][j]
+    return Factors(lower, inverses, pivots, gradient)
+
+
+def back_substitute(factors: Factors, values: list[Array]) -> list[Array]:
+    """Solve L' x = values."""
+    solved = list(values)
+    for j in reversed(range(len(solved))):
+        for i in range(j + 1, len(solved)):
+            solved[j] = solved[j] - factors.lower[i][j] * solved[i]
+    return solved
+
+
+def update(search: Search, at: Taylor, size: Array) -> Search:
+    """Accept or refuse the point just evaluated, and choose the next. `size` is the objective's scale."""
+    running = search.outcome == RUNNING
+    factors = factorise(at, 1 / search.radius)
+    scaled = [g * inverse for g, inverse in zip(factors.gradient, factors.inverse_pivots, strict=True)]
+    newton = back_substitute(factors, scaled)
+    decrement = sum(g * s for g, s in zip(factors.gradient, scaled, strict=True))
+    length = largest(newton)
+
+    curved, trusted = jnp.ones_like(running), True
+    for j, pivot in enumerate(factors.pivots):
+        diagonal = jnp.abs(at.hessian[j][j])
+        curved &= pivot > _FLAT + _RELATIVELY_FLAT * diagonal
+        # Beside a curved plateau the curvature is only as large as the distance left, so close in first.
+        trusted &= decrement * diagonal * diagonal < 1e-4 * size * pivot * pivot
+    # A ridge has a vanishing gradient too, but its steps stay long and its curvature vanishes.
+    ending = jnp.where(curved, jnp.where(trusted & (length < _STEP), PEAK, RUNNING), FLAT)
+    ending = jnp.where(decrement < _DECREMENT, ending, RUNNING)
+
+    finite = jnp.abs(at.value + decrement + length + sum(factors.pivots)) < jnp.inf
+    accepted = running & finite & (at.value >= search.value - _ROUNDING * size)
+    tried = largest(search.step)
+    radius = jnp.where(accepted, jnp.maximum(search.radius, 2 * tried), 0.3 * tried)
+    shrink = search.radius / jnp.maximum(length, search.radius)
+    evaluations = search.evaluations + running
+    outcome = jnp.where(accepted, ending, search.outcome)
+    stalled = (outcome == RUNNING) & ((radius < _LEAST_RADIUS) | (evaluations >= MOST_EVALUATIONS))
+    retreat = jnp.where(running, 0.3, 1.0)
+    return Search(
+        [jnp.where(accepted, x + s, x) for x, s in zip(search.position, search.step, strict=True)],
+        jnp.where(accepted, at.value, search.value),
+        [jnp.where(accepted, new * shrink, old * retreat) for new, old in zip(newton, search.step, strict=True)],
+        radius,
+        evaluations,
+        jnp.where(stalled, STALLED, outcome),
+    )
+
+
+def climb(
+    evaluate: Callable[[list[Array]], Any],
+    objective: Callable[[Any], Taylor],
+    search: Search,
+    size: Array,
+    leave: Array = 0,
+) -> tuple[Search, Any]:
+    """Step until no more than `leave` lanes still run. A search can be resumed, and ends the same if it is.
+
+    Returns the search and the last of `evaluate`, which for a lane at a peak was made at that peak.
+    """
+
+    def trial(search: Search) -> list[Array]:
+        running = search.outcome == RUNNING
+        return [jnp.where(running, x + s, x) for x, s in zip(search.position, search.step, strict=True)]
+
+    def step(carry: tuple[Search, Any, Array]) -> tuple[Search, Any, Array]:
+        evaluated = evaluate(trial(carry[0]))
+        following = update(carry[0], objective(evaluated), size)
+        return following, evaluated, jnp.sum(following.outcome == RUNNING) > leave
+
+    # Compiled apart so that the trace made for its shapes is reused in the loop.
+    evaluate = jax.jit(evaluate)
+    unknown = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(evaluate, trial(search)))
+    return lax.while_loop(lambda carry: carry[2], step, (search, unknown, jnp.any(search.outcome == RUNNING)))[:2]

@@ -1,0 +1,242 @@
+"""Bootstrap intervals and bias correction, for one sample or a batch."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jpalt.core.fitting import Found
+from jpalt.core.likelihood import score
+from jpalt.inference.estimates import Estimates, Linearised, linearise, steepest_direction
+from jpalt.inference.intervals import Interval, make_interval, normal_quantile, percent, shaped
+from jpalt.inference.resampling import SOURCES, Resampler, evident_plan
+from jpalt.model.errors import JpaltWarning, as_level, as_whole, unknown
+from jpalt.model.numerics import Array
+from jpalt.model.status import Status
+from jpalt.model.tabular import Table, Tabular, unboxed
+from jpalt.model.targets import RANGES, Target, TargetLike, as_target
+from jpalt.runtime import map_chunks
+from jpalt.runtime.lanes import per_sample
+from jpalt.runtime.simulation import Seed, seed_sequence
+
+T = TypeVar("T")
+METHODS = ("percentile", "bca", "t")
+_MOST_KEPT = 1 << 21
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BiasCorrection(Tabular):
+    """An estimate, the mean of its resamples less the estimate, and the estimate less that bias.
+
+    `corrected` is NaN where the correction would leave the target's range.
+    """
+
+    target: str
+    estimate: Array
+    bias: Array
+    corrected: Array
+
+    def _table(self) -> Table:
+        columns = {name: np.ravel(getattr(self, name)) for name in ("estimate", "bias", "corrected")}
+        return Table(f"Bootstrap bias of {self.target}", columns)
+
+
+class Bootstrap(Tabular):
+    """The bootstrap of a fit. Make one with `Fit.bootstrap`.
+
+    Resamples are drawn and fitted when first needed. Up to about two million fits are kept. Past that, each call
+    works through the same resamples in chunks and keeps only its answer, so ask `intervals` for everything at once.
+    Resamples without a maximum are never redrawn: they are counted in `missing`, and left out of the bounds.
+
+    Attributes:
+        resamples: How many for each sample.
+        source: "plan", "inferred plan" or "units".
+        plan: The plan that is replayed, or None.
+    """
+
+    def __init__(self, fits: Estimates, resamples: int, seed: Seed) -> None:
+        seed_sequence(seed)
+        self.resamples = as_whole("resamples", resamples, least=2)
+        self.plan = fits.data.plan or evident_plan(fits.data)
+        self.source = "plan" if fits.data.plan else "inferred plan" if self.plan else "units"
+        self._fits, self._count = fits, len(fits.found.status)
+        self._resampler = Resampler(fits, self.resamples, seed, self.plan)
+        self._kept: dict[tuple[str, int], Any] = {}
+        self._by_status = np.full((self._count, len(Status)), -1)
+
+    @property
+    def status_counts(self) -> dict[str, Array]:
+        """How many resamples of each sample ended with each status. All are 0 where the sample itself has no fit."""
+        if (self._by_status < 0).any():
+            self._by_group(self._refits)
+        return {str(s): unboxed(self._by_status[:, s.code].reshape(self._fits.data.batch_shape)) for s in Status}
+
+    @property
+    def missing(self) -> Array:
+        """How many resamples of each sample have no maximum."""
+        return self.resamples - self.status_counts[Status.CONVERGED]
+
+    def values(self, target: TargetLike) -> Array:
+        """The target in every resample, on a last axis; NaN in those without a maximum."""
+        wanted = as_target(self._fits.model, target)
+        drawn = np.concatenate(self._by_group(lambda group: self._drawn(self._refits(group), wanted).value))
+        return drawn.reshape(*self._fits.data.batch_shape, *wanted.shape, self.resamples)
+
+    def interval(self, target: TargetLike, level: float = 0.95, method: str = "percentile") -> Interval:
+        """A bootstrap interval.
+
+        Args:
+            target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)` or a function of the parameters.
+            level: Between 0 and 1.
+            method: "percentile", "bca", or "t" (studentised on the log scale, so that it stays in range).
+        """
+        return self.intervals([target], [level], [method])[0]
+
+    def intervals(
+        self, targets: Sequence[TargetLike], levels: Sequence[float] = (0.95,), methods: Sequence[str] = ("percentile",)
+    ) -> list[Interval]:
+        """Every target at every level by every method, in that nesting, from one pass over the resamples."""
+        fits, levels = self._fits, [as_level(level) for level in levels]
+        for method in set(methods) - set(METHODS):
+            raise unknown("bootstrap method", method, METHODS)
+        wanted = [as_target(fits.model, target) for target in targets]
+        originals = [linearise(fits.model, fits.found, target) for target in wanted]
+
+        def bounds(group: slice) -> list[tuple[Array, Array]]:
+            refits, found = self._refits(group), []
+            scores = self._gather("scores", group, self._scores) if "bca" in methods else None
+            for target, original in zip(wanted, originals, strict=True):
+                own, drawn = Linearised(*(each[group] for each in original)), self._drawn(refits, target)
+                skewness = None if scores is None else self._skewness(group, target, scores)
+                by_method = [_bounds(method, target, own, drawn, levels, skewness) for method in methods]
+                found += [each[index] for index in range(len(levels)) for each in by_method]
+            return found
+
+        results, answers = zip(*self._by_group(bounds), strict=True), []
+        for target, original in zip(wanted, originals, strict=True):
+            for level, method in ((level, method) for level in levels for method in methods):
+                ends, reliable = map(np.concatenate, zip(*next(results), strict=True))
+                columns = (original.value, original.stderr, ends[..., 0], ends[..., 1])
+                answers.append(make_interval(fits, target, method, level, columns, reliable))
+        self._warn_of(answers)
+        return answers
+
+    def bias(self, target: TargetLike) -> BiasCorrection:
+        """The bias of an estimate, from the mean of the resamples that have a maximum, and its correction."""
+        fits = self._fits
+        wanted = as_target(fits.model, target)
+        value = linearise(fits.model, fits.found, wanted).value
+        with np.errstate(all="ignore"):
+            means = self._by_group(lambda group: _mean(self._drawn(self._refits(group), wanted).value))
+            bias = np.concatenate(means) - value
+            least, most = RANGES[wanted.range]
+            corrected = np.where((value - bias > least) & (value - bias < most), value - bias, np.nan)
+        return BiasCorrection(wanted.name, *(shaped(fits, wanted, each) for each in (value, bias, corrected)))
+
+    def describe(self) -> list[str]:
+        """Where the resamples came from and how many had no maximum, in sentences for a report."""
+        arms = " and ".join(repr(arm.scheme) for arm in self.plan.arms) if self.plan else ""
+        tried = self.resamples * int(self._fits.converged.sum())
+        missing = tried - int(np.sum(self.status_counts[Status.CONVERGED]))
+        return [SOURCES[self.source].format(plan=arms), f"{missing:,} of {tried:,} resamples have no maximum."]
+
+    def _table(self) -> Table:
+        return Table("Bootstrap", {name: np.ravel(n) for name, n in self.status_counts.items()}, self.describe())
+
+    def _warn_of(self, intervals: list[Interval]) -> None:
+        doubtful = [each for each in intervals if np.any(~np.asarray(each.reliable) & ~np.isnan(each.estimate))]
+        if doubtful:
+            names = ", ".join(dict.fromkeys(each.target for each in doubtful))
+            warnings.warn(
+                f"The {percent(doubtful[0].level)} bootstrap bounds of {names} are unreliable (see .reliable). "
+                f"{self.describe()[1]} A bound needs few of those, and enough resamples beyond it. "
+                "Try more resamples, a lower level, or a profile interval.",
+                JpaltWarning,
+                stacklevel=3,
+            )
+
+    def _by_group(self, work: Callable[[slice], T]) -> list[T]:
+        return map_chunks(work, self._count, max(1, self._resampler.piece // self.resamples))
+
+    def _gather(self, name: str, group: slice, work: Callable[[slice], T]) -> T:
+        """`work` on the resamples of a group of samples, piece by piece."""
+        if (name, group.start) in self._kept:
+            return self._kept[name, group.start]  # type: ignore[no-any-return]
+        first, count = group.start * self.resamples, (group.stop - group.start) * self.resamples
+        pieces = map_chunks(lambda at: work(slice(first + at.start, first + at.stop)), count, self._resampler.piece)
+        joined: T = pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+        if self._count * self.resamples <= _MOST_KEPT:
+            self._kept[name, group.start] = joined
+        return joined
+
+    def _refits(self, group: slice) -> Found:
+        found = self._gather("refits", group, lambda numbers: self._resampler.refit(numbers).found)
+        status, fitted = found.status.reshape(-1, self.resamples), self._fits.converged[group]
+        self._by_status[group] = np.transpose([(status == each.code).sum(1) * fitted for each in Status])
+        if fitted.all():
+            return found
+        unfitted = np.repeat(np.where(fitted, 0.0, np.nan), self.resamples)
+        return found._replace(params=[each + unfitted for each in found.params])
+
+    def _scores(self, numbers: slice) -> Array:
+        owners = self._resampler.owners(numbers)
+        params = {name: value[owners] for name, value in self._fits.params.items()}
+        return per_sample(score, self._fits.model, params, self._resampler.data(numbers))
+
+    def _drawn(self, refits: Found, target: Target) -> Linearised:
+        """The target in each resample, as (samples, points, resamples)."""
+        at = linearise(self._fits.model, refits, target)
+        return Linearised(*(each.reshape(-1, self.resamples, each.shape[1]).swapaxes(1, 2) for each in at))
+
+    def _skewness(self, group: slice, target: Target, scores: Array) -> Array:
+        """Of the score in the direction that the target is hardest to estimate in. BCa's acceleration is a sixth."""
+        own = jax.tree.map(lambda each: each[group], self._fits.found)
+        direction = np.stack(steepest_direction(self._fits.model, own, target), -1)
+        with np.errstate(all="ignore"):
+            along = np.einsum("spk,srk->spr", direction, scores.reshape(-1, self.resamples, scores.shape[-1]))
+            along -= _mean(along)[..., None]
+            return _mean(along * along * along) / _mean(along * along) ** 1.5
+
+
+def _mean(values: Array) -> Array:
+    return np.nansum(values, -1) / (~np.isnan(values)).sum(-1)
+
+
+def _bounds(
+    method: str, target: Target, own: Linearised, drawn: Linearised, levels: list[float], skewness: Array
+) -> list[tuple[Array, Array]]:
+    """For each level, the bounds as (samples, points, 2), and whether they are reliable."""
+    from scipy.special import ndtr, ndtri
+
+    centre, spread, known = own.unbounded[..., None], own.unbounded_stderr[..., None], own.unbounded_stderr == 0
+    results = []
+    with np.errstate(all="ignore"):
+        ordered = np.sort((centre - drawn.unbounded) / drawn.unbounded_stderr if method == "t" else drawn.value, -1)
+        usable = (~np.isnan(ordered)).sum(-1, keepdims=True)
+        for level in levels:
+            z = normal_quantile(level) * np.array([-1.0, 1.0])
+            if method == "bca":
+                below = (ordered < own.value[..., None]).sum(-1) + 0.5 * (ordered == own.value[..., None]).sum(-1)
+                bias = ndtri(below[..., None] / usable)
+                z = bias + (bias + z) / np.maximum(1 - skewness[..., None] / 6 * (bias + z), 0)
+            shares = ndtr(z)
+            ends = _quantiles(ordered, usable, shares)
+            ends = target.bounded(centre + spread * ends) if method == "t" else ends
+            # Resamples without a maximum could all belong beyond a bound, so they must be few beside that tail.
+            few_missing = ordered.shape[-1] - usable[..., 0] <= ordered.shape[-1] * (1 - level) / 4
+            inside = (np.minimum(shares, 1 - shares) * (usable + 1) >= 1).all(-1)
+            results.append((np.where(known[..., None], own.value[..., None], ends), known | (few_missing & inside)))
+    return results
+
+
+def _quantiles(ordered: Array, usable: Array, shares: Array) -> Array:
+    """Order statistic (n + 1) p of the first n = `usable` values, interpolated."""
+    rank = np.clip(np.nan_to_num(shares) * (usable + 1) - 1, 0, np.maximum(usable - 1, 0))
+    low, high = (np.take_along_axis(ordered, each(rank).astype(int), -1) for each in (np.floor, np.ceil))
+    return np.where(np.isnan(shares), math.nan, np.where(low == high, low, low + rank % 1 * (high - low)))

@@ -1,0 +1,131 @@
+"""Maximum likelihood estimates as flat arrays: what every kind of interval is computed from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jpalt.core.derivatives import partial
+from jpalt.core.fitting import Found
+from jpalt.model.data import Data
+from jpalt.model.model import Model, Params
+from jpalt.model.numerics import Array
+from jpalt.model.status import Status
+from jpalt.model.targets import Parameter, Target
+from jpalt.runtime import kernel, map_chunks, pad, padded_size
+from jpalt.runtime.solver import maximise
+
+_ENTRIES = 1 << 13
+
+
+class Estimates(NamedTuple):
+    """A batch of samples and their fits. `fixed` has the batch's shape; `found` is flat."""
+
+    model: Model
+    data: Data
+    fixed: Params
+    solver: str
+    found: Found
+
+    @property
+    def params(self) -> dict[str, Array]:
+        return dict(zip(self.model.parameters, self.found.params, strict=True))
+
+    @property
+    def converged(self) -> Array:
+        return self.found.status == Status.CONVERGED.code
+
+
+def estimate(model: Model, data: Data, fixed: Params, solver: str) -> Estimates:
+    return Estimates(model, data, fixed, solver, maximise(model, data, fixed, solver))
+
+
+class Linearised(NamedTuple):
+    """A target and its delta-method standard error, on its own scale and on its unbounded one: (samples, points)."""
+
+    value: Array
+    stderr: Array
+    unbounded: Array
+    unbounded_stderr: Array
+
+
+def linearise(model: Model, found: Found, target: Target) -> Linearised:
+    """The delta method, for every sample and every point of the target."""
+    if isinstance(target, Parameter):
+        index = model.parameters.index(target.name)
+        value, spread = found.params[index][:, None], np.sqrt(found.covariance[index * (index + 3) // 2])[:, None]
+        if target.range == "real":
+            return Linearised(value, spread, value, spread)
+        with np.errstate(over="ignore"):
+            return Linearised(value, value * spread, np.log(value), spread)
+    return Linearised(*_over_samples(_linearise, model, found, target))
+
+
+def steepest_direction(model: Model, found: Found, target: Target) -> list[Array]:
+    """How far each parameter moves with the target: the covariance times the target's gradient."""
+    return _over_samples(_steepest_direction, model, found, target)
+
+
+def flat_points(target: Target) -> Target:
+    """The target with its times or probabilities on one axis."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, target.shape).reshape(-1), target)  # type: ignore[no-any-return]
+
+
+def _over_samples(function: Callable[..., list[Array]], model: Model, found: Found, target: Target) -> list[Array]:
+    count, points = len(found.status), math.prod(target.shape)
+    width = padded_size(points, least=1)
+    padded = jax.tree.map(lambda leaf: pad(leaf, width), flat_points(target))
+    lanes = 1 if count == 1 else max(1, _ENTRIES // width)
+
+    def run(chunk: slice) -> list[Array]:
+        own = jax.tree.map(lambda each: pad(each[chunk], lanes)[:, None], (found.params, found.covariance))
+        results = kernel(function, model, quick=count == 1)(*own, padded)
+        return [each[: chunk.stop - chunk.start, :points] for each in results]
+
+    return [np.concatenate(parts) for parts in zip(*map_chunks(run, count, lanes), strict=True)]
+
+
+def _slopes(model: Model, values: list[Array], target: Target) -> tuple[tuple[Array, Array], list[tuple[Array, Array]]]:
+    """The target on both scales, and its slopes along the coordinates that the covariance is in."""
+
+    @jax.jit
+    def scales(shifts: list[Array]) -> tuple[Array, Array]:
+        params = {
+            name: value * (1 + shift) if model.is_positive(name) else value + shift
+            for name, value, shift in zip(model.parameters, values, shifts, strict=True)
+        }
+        return target.value(model, params), target.unbounded(model, params)
+
+    pairs = [partial(scales, index)([jnp.zeros(())] * len(values)) for index in range(len(values))]
+    return pairs[0][0], [slope for _, slope in pairs]
+
+
+def _times_covariance(covariance: list[Array], vector: list[Array]) -> list[Array]:
+    def entry(i: int, j: int) -> Array:
+        return covariance[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+
+    return [sum(entry(i, j) * each for j, each in enumerate(vector)) for i in range(len(vector))]
+
+
+def _linearise(model: Model, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
+    scales, slopes = _slopes(model, values, target)
+    results = []
+    for value, gradient in zip(scales, zip(*slopes, strict=True), strict=True):
+        # Scaled first, so that the square of a very large or small target stays inside float64.
+        size = jnp.clip(jnp.abs(value), 1e-300, 1e300) + sum(map(jnp.abs, gradient))
+        unit = [slope / size for slope in gradient]
+        variance = sum(a * b for a, b in zip(unit, _times_covariance(covariance, unit), strict=True))
+        stderr = jnp.where(jnp.isfinite(value), size * jnp.sqrt(jnp.maximum(variance, 0.0)), jnp.nan)
+        results += [jnp.where(jnp.isnan(values[0]), jnp.nan, value), stderr]
+    return results
+
+
+def _steepest_direction(model: Model, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
+    moves = _times_covariance(covariance, [slope for _, slope in _slopes(model, values, target)[1]])
+    names = model.parameters
+    return [move * (value if model.is_positive(n) else 1) for n, value, move in zip(names, values, moves, strict=True)]

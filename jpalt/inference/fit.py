@@ -1,0 +1,268 @@
+"""Maximum likelihood, for one sample or a batch."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jpalt.core.fitting import square
+from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
+from jpalt.inference.bootstrap import Bootstrap
+from jpalt.inference.estimates import Estimates, estimate, linearise
+from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
+from jpalt.inference.intervals import METHOD_NAMES, Interval, normal_interval, percent
+from jpalt.inference.profile import Profile, profile_curve, profile_interval
+from jpalt.model.data import Data
+from jpalt.model.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
+from jpalt.model.lifetime import ACCELERATION
+from jpalt.model.model import Model, Params
+from jpalt.model.numerics import Array
+from jpalt.model.status import Status
+from jpalt.model.tabular import Table, Tabular, plain, unboxed
+from jpalt.model.targets import TargetLike, as_target
+from jpalt.runtime.simulation import Seed, check_stress
+from jpalt.runtime.solver import SOLVERS
+
+JSON_FORMAT = 1
+
+
+def fit(model: Model, data: Data, fixed: Params | None = None, *, solver: str = "newton") -> Fit:
+    """Fit a model to each sample by maximum likelihood, starting from the data alone.
+
+    A sample without a finite maximum is a result, not an error: its `status` says why, and its estimates are NaN.
+
+    Args:
+        model: The lifetime and the effect of stress.
+        data: One sample or a batch.
+        fixed: Known parameters. Each value is a number, or an array with one for each sample.
+        solver: "newton", which calls on L-BFGS where it stalls, or "lbfgs" from the start.
+
+    Example:
+        >>> import jpalt as jp
+        >>> fit = jp.fit(jp.Model(jp.Weibull), jp.load_dataset("solar_lighting"))
+        >>> round(fit.params["acceleration"], 4)
+        11.4263
+    """
+    result = fit_quietly(model, data, fixed, solver)
+    if not data.batch_shape and not result.converged:
+        warnings.warn(f"No estimate ({result.status}). {result.status.message}", JpaltWarning, stacklevel=2)
+    return result
+
+
+def fit_quietly(model: Model, data: Data, fixed: Params | None = None, solver: str = "newton") -> Fit:
+    """`fit`, for callers that report the status themselves."""
+    require_type("data", data, Data, "jp.Data(time=[...]), plan.observe(times) or jp.read_data('test.csv')")
+    check_stress(model, data.is_stressed, "the data have")
+    if solver not in SOLVERS:
+        raise unknown("solver", solver, SOLVERS)
+    if not data.time.size:
+        raise InputError("The batch holds no samples. Give at least one.")
+    known = {}
+    for name, value in model.checked({} if fixed is None else fixed, complete=False).items():
+        try:
+            known[name] = np.broadcast_to(value.copy(), data.batch_shape)
+        except ValueError:
+            raise InputError(
+                f"The fixed {name} has the shape {value.shape}, but the batch has {data.batch_shape}. "
+                "Give one number, or one for each sample."
+            ) from None
+    return Fit(estimate(model, data, known, solver))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LikelihoodRatio(Tabular):
+    """Twice the gain in log-likelihood over a model without acceleration, and its chi-squared(1) p-value."""
+
+    statistic: Array
+    p_value: Array
+
+    def _table(self) -> Table:
+        return Table("Likelihood-ratio test of no acceleration", {n: np.ravel(v) for n, v in vars(self).items()})
+
+
+class Fit(Tabular):
+    """Maximum likelihood estimates. Each figure is a number for one sample, and an array for a batch.
+
+    Matrices follow `model.parameters` on their last two axes. A fixed parameter has zeros in them.
+    """
+
+    def __init__(self, fits: Estimates) -> None:
+        self._fits = fits
+        self.model, self.data = fits.model, fits.data
+        self.fixed = {name: unboxed(value) for name, value in fits.fixed.items()}
+
+    def _shaped(self, flat: Array) -> Array:
+        return unboxed(flat.reshape((*self.data.batch_shape, *flat.shape[1:])))
+
+    @cached_property
+    def params(self) -> dict[str, Array]:
+        """The estimates, by name."""
+        return {name: self._shaped(value.copy()) for name, value in self._fits.params.items()}
+
+    @cached_property
+    def stderr(self) -> dict[str, Array]:
+        """The standard errors, by name."""
+        errors = {name: linearise(self.model, self._fits.found, as_target(self.model, name)) for name in self.params}
+        return {name: self._shaped(at.stderr[:, 0]) for name, at in errors.items()}
+
+    @cached_property
+    def converged(self) -> Array:
+        """Whether the likelihood has a finite maximum, and it was found."""
+        return self._shaped(self._fits.converged)
+
+    @cached_property
+    def status(self) -> Any:
+        """A `Status`, which equals its name as text; for a batch, an array of them."""
+        return self._shaped(np.array(list(Status), object)[self._fits.found.status.astype(int)])
+
+    @property
+    def status_counts(self) -> dict[str, int]:
+        """How many samples ended with each status."""
+        counts = np.bincount(self._fits.found.status.astype(int), minlength=len(Status))
+        return dict(zip(map(str, Status), counts.tolist(), strict=True))
+
+    @cached_property
+    def log_likelihood(self) -> Array:
+        """At the maximum, without any combinatorial constant."""
+        return self._shaped(np.where(self._fits.converged, self._fits.found.height, np.nan))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The inverse of the observed information."""
+        units, size = self._units(), len(self.model.parameters)
+        matrix = np.empty((size, size, len(units[0])))
+        with np.errstate(over="ignore"):
+            for i, j, entry in zip(*np.tril_indices(size), self._fits.found.covariance, strict=True):
+                np.multiply(entry, units[i], out=matrix[i, j])
+                matrix[i, j] *= units[j]
+                matrix[j, i] = matrix[i, j]
+        return self._shaped(np.moveaxis(matrix, -1, 0))
+
+    @cached_property
+    def information(self) -> Array:
+        """The observed information: minus the Hessian of the log-likelihood in the free parameters."""
+        known = np.diag([float(name in self.fixed) for name in self.model.parameters])
+        units, converged = np.stack(self._units(), -1), self._fits.converged[:, None, None]
+        covariance = square(np.array(self._fits.found.covariance), len(known)) + known
+        inverse = np.linalg.inv(np.where(converged, covariance, np.eye(len(known)))) - known
+        with np.errstate(over="ignore"):
+            return self._shaped(np.where(converged, inverse / units[:, :, None] / units[:, None, :], np.nan))
+
+    def _units(self) -> list[Array]:
+        """The slope of each parameter along the coordinate that its covariance is held in."""
+        return [v if self.model.is_positive(n) else np.ones_like(v) for n, v in self._fits.params.items()]
+
+    @property
+    def aic(self) -> Array:
+        """2 k - 2 log L, with k free parameters."""
+        return 2 * self._free - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> Array:
+        """k log n - 2 log L, with k free parameters and n units, censored ones included."""
+        return unboxed(self._free * np.log(np.maximum(self.data.counts.units, 1)) - 2 * self.log_likelihood)
+
+    @property
+    def _free(self) -> int:
+        return len(self.model.parameters) - len(self.fixed)
+
+    @property
+    def residuals(self) -> Array:
+        """The fitted cumulative hazard of each row (Cox-Snell residuals): unit exponential if the model holds."""
+        return self._shaped(residuals(self._fits))
+
+    def interval(self, target: TargetLike, level: float = 0.95, method: str | None = None) -> Interval:
+        """A confidence interval.
+
+        Args:
+            target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)` or a function of the parameters.
+            level: Between 0 and 1.
+            method: "wald", "log" (log-log for a probability) or "profile". The default stays inside the target's
+                range: "log", or "wald" for a target that can be negative.
+        """
+        wanted, level = as_target(self.model, target), as_level(level)
+        method = method or ("wald" if wanted.range == "real" else "log")
+        if method in ("bootstrap", *BOOTSTRAP_METHODS):
+            raise InputError(f"For the method {method!r}, write fit.bootstrap().interval(target, level, method).")
+        if method == "profile":
+            return profile_interval(self._fits, wanted, level)
+        if method not in ("wald", "log"):
+            raise unknown("interval method", method, ("wald", "log", "profile"))
+        return normal_interval(self._fits, wanted, level, method)
+
+    def profile(self, target: TargetLike, level: float = 0.99, points: int = 61) -> Profile:
+        """The profile likelihood of one sample, at evenly spread values across its interval at `level`."""
+        wanted = as_target(self.model, target)
+        if self.data.batch_shape or wanted.shape:
+            raise InputError("A profile curve needs one sample and one target. Fit data[i], and give a single time.")
+        return profile_curve(self._fits, wanted, as_level(level), as_whole("points", points, least=2))
+
+    def bootstrap(self, resamples: int = 1000, seed: Seed = 0) -> Bootstrap:
+        """A parametric bootstrap that replays the plan. Without a known or evident plan, it resamples units."""
+        return Bootstrap(self._fits, resamples, seed)
+
+    def goodness_of_fit(self, resamples: int = 1000, seed: Seed = 0) -> GoodnessOfFit:
+        """The Kolmogorov-Smirnov distance and its p-values. With `resamples=0` there is no bootstrap."""
+        return goodness_of_fit(self._fits, resamples, seed)
+
+    def acceleration_test(self) -> LikelihoodRatio:
+        """Test that the acceleration is 1, against either side. NaN unless both fits have a maximum."""
+        if self.model.effect is None or ACCELERATION in self.fixed:
+            raise InputError("This fit does not estimate an acceleration, so there is none to test.")
+        null = fit_quietly(self.model, self.data, {**self.fixed, ACCELERATION: 1.0}, self._fits.solver)
+        statistic = np.maximum(2 * (self.log_likelihood - null.log_likelihood), 0.0)
+        with np.errstate(invalid="ignore"):
+            return LikelihoodRatio(unboxed(statistic), unboxed(np.vectorize(math.erfc)(np.sqrt(statistic / 2))))
+
+    def to_dict(self, intervals: Sequence[Interval] | None = None) -> dict[str, Any]:
+        """The fit as plain values, with the given intervals or else the default ones. None stands for NaN."""
+        described = {
+            each.target: {key: value for key, value in vars(each).items() if key != "target"}
+            for each in intervals or map(self.interval, self.model.parameters)
+        }
+        summary = {
+            "format": JSON_FORMAT,
+            "lifetime": self.model.lifetime.name,
+            "effect": self.model.effect,
+            "survival": self.model.lifetime.survival,
+            "status": self.status,
+            **({} if self.data.batch_shape else {"message": self.status.message}),
+            **self.data.counts._asdict(),
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "bic": self.bic,
+            "fixed": self.fixed,
+            "parameters": {name: each for name, each in described.items() if name in self.params},
+            "targets": {name: each for name, each in described.items() if name not in self.params},
+            "covariance": self.covariance,
+        }
+        return plain(summary)  # type: ignore[no-any-return]
+
+    def _table(self, intervals: Sequence[Interval] | None = None) -> Table:
+        title, notes = f"Maximum likelihood: {self.model}", [*self.model.describe(), *self.data.describe()]
+        columns: dict[str, Any]
+        if self.data.batch_shape:
+            columns = {"status": np.ravel(self.status).astype(str), "log_likelihood": np.ravel(self.log_likelihood)}
+            columns |= {name: np.ravel(value) for name, value in self.params.items()}
+            columns |= {f"{name}_stderr": np.ravel(value) for name, value in self.stderr.items()}
+            counts = ", ".join(f"{count:,} {status}" for status, count in self.status_counts.items() if count)
+            return Table(title, columns, [*notes, f"Status: {counts}."])
+        intervals = list(intervals or map(self.interval, self.model.parameters))
+        columns = {"quantity": [each.target for each in intervals]}
+        columns |= {key: [getattr(each, key) for each in intervals] for key in ("estimate", "stderr", "lower", "upper")}
+        columns["interval"] = ["fixed" if each.target in self.fixed else each.method for each in intervals]
+        if not self.converged:
+            return Table(title, columns, [*notes, f"No estimate ({self.status}). {self.status.message}"])
+        notes.append(f"Log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}.")
+        methods = "; ".join(dict.fromkeys(METHOD_NAMES[each.method] for each in intervals))
+        notes.append(f"{percent(intervals[0].level)} intervals: {methods}.")
+        for each in intervals:
+            for side in [side for side in ("lower", "upper") if getattr(each, f"{side}_open")]:
+                notes.append(f"The {side} bound of {each.target} is open: the data do not rule out the range's end.")
+        return Table(title, columns, notes)

@@ -1,0 +1,98 @@
+"""Confidence intervals as results, and the two that come from normal theory."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from jpalt.inference.estimates import Estimates, linearise
+from jpalt.model.errors import InputError
+from jpalt.model.numerics import Array
+from jpalt.model.tabular import Table, Tabular, unboxed
+from jpalt.model.targets import Function, Target
+
+METHOD_NAMES = {
+    "wald": "Wald",
+    "log": "Wald on the log scale (log-log for a probability)",
+    "profile": "profile likelihood",
+    "percentile": "bootstrap percentile",
+    "bca": "bootstrap BCa",
+    "t": "bootstrap-t",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Interval(Tabular):
+    """An estimate and its confidence bounds. Arrays have the batch's axes, then those of the target's points.
+
+    Attributes:
+        stderr: From the observed information and the delta method.
+        lower_open, upper_open: The profile likelihood never falls far enough, so the bound is the range's end.
+        reliable: False where there are no bounds, or too many bootstrap resamples had no maximum.
+    """
+
+    target: str
+    method: str
+    level: float
+    estimate: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+    lower_open: Array
+    upper_open: Array
+    reliable: Array
+
+    def _table(self) -> Table:
+        names = ["estimate", "stderr", "lower", "upper"]
+        names += ["lower_open", "upper_open"] if self.method == "profile" else []
+        names += ["reliable"] if self.method in ("percentile", "bca", "t") else []
+        title = f"{self.target}: {percent(self.level)} interval, {METHOD_NAMES[self.method]}"
+        return Table(title, {name: np.ravel(getattr(self, name)) for name in names})
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
+
+
+def shaped(fits: Estimates, target: Target, values: Array) -> Array:
+    """A (samples, points) array in the shape that users see."""
+    return unboxed(values.reshape((*fits.data.batch_shape, *target.shape)))
+
+
+def make_interval(
+    fits: Estimates,
+    target: Target,
+    method: str,
+    level: float,
+    columns: tuple[Array, Array, Array, Array],
+    reliable: Array = True,
+) -> Interval:
+    """From the estimate, its standard error and the two bounds, each (samples, points)."""
+    lower, upper = columns[2:]
+    least, most = target.bounded(np.array([-math.inf, math.inf])) if method == "profile" else (math.nan, math.nan)
+    flags = (lower == least, upper == most, reliable & (lower <= upper))
+    return Interval(target.name, method, level, *(shaped(fits, target, each) for each in (*columns, *flags)))
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width of a central interval, in standard errors."""
+    return -NormalDist().inv_cdf((1 - level) / 2)
+
+
+def normal_interval(fits: Estimates, target: Target, level: float, method: str) -> Interval:
+    """estimate +- z se, on the target's own scale ("wald") or on its unbounded one ("log")."""
+    if method == "log" and target.range == "real":
+        if not isinstance(target, Function):
+            raise InputError(f"{target.name} can be negative, so it has no log interval. Use method='wald'.")
+        target = Function(target.function, target.name, "positive")
+    at, z = linearise(fits.model, fits.found, target), normal_quantile(level)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if method == "wald":
+            lower, upper = at.value - z * at.stderr, at.value + z * at.stderr
+        else:
+            reach = z * at.unbounded_stderr
+            lower, upper = target.bounded(at.unbounded - reach), target.bounded(at.unbounded + reach)
+    return make_interval(fits, target, method, level, (at.value, at.stderr, lower, upper))

@@ -1,0 +1,49 @@
+"""How a fit can end."""
+
+from __future__ import annotations
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """How the fit of one sample ended. Kernels use `code`, the position in this list."""
+
+    CONVERGED = "converged"
+    RIDGE = "ridge"
+    UNIDENTIFIED = "unidentified"
+    NOT_CONVERGED = "not_converged"
+    NO_FAILURES = "no_failures"
+    NEVER_ENDED = "never_ended"
+    UNDERFLOW = "underflow"
+
+    @property
+    def code(self) -> int:
+        return list(Status).index(self)
+
+    @property
+    def message(self) -> str:
+        """What it means, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The likelihood has a finite maximum.",
+    Status.RIDGE: (
+        "The likelihood keeps rising as a parameter goes to zero or infinity, so there is no finite estimate. "
+        "Common causes are tied failures, or too few on one side of the change. Try a simpler lifetime, a known "
+        "value for a parameter (fixed), or a posterior with bounded priors."
+    ),
+    Status.UNIDENTIFIED: (
+        "The data fit equally well along a whole line of parameter values, as when no unit ran at one of the two "
+        "stresses. Check the change time, or give a known value for a parameter (fixed)."
+    ),
+    Status.NOT_CONVERGED: (
+        "The solvers stopped short of a maximum, and cannot tell whether there is one. "
+        "Try the other solver, a simpler lifetime, or a known value for a parameter (fixed)."
+    ),
+    Status.NO_FAILURES: "No unit failed, so there is no finite estimate. Run the test for longer, or use a posterior.",
+    Status.NEVER_ENDED: (
+        "This simulated test never ends, because some of its units never fail. Give the scheme a time limit."
+    ),
+    Status.UNDERFLOW: "This simulated test has a failure before 1e-308, which float64 rounds to 0. Use milder values.",
+}

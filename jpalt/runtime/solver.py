@@ -1,0 +1,120 @@
+"""Drives the fitting kernel over a batch: gathers unfinished lanes, restarts doubtful ones, rescues stalled ones."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jpalt.core import fitting, newton
+from jpalt.core.lbfgs import lbfgs_positions
+from jpalt.core.problem import Problem, searched
+from jpalt.model.data import Data, Rows
+from jpalt.model.model import Model, Params
+from jpalt.model.numerics import Array
+from jpalt.model.status import Status
+from jpalt.runtime.devices import map_chunks, thread_count
+from jpalt.runtime.kernels import pad
+from jpalt.runtime.lanes import Lanes, Layout, layout_for, over_tiles, take
+
+SOLVERS = ("newton", "lbfgs")
+_CALLS_PER_BLOCK = 16
+
+
+def unpack(packed: Array, template: Any) -> Any:
+    """The rows of `packed` as the leaves of a tree like `template`."""
+    return jax.tree.unflatten(jax.tree.structure(template), list(packed))
+
+
+def maximise(model: Model, data: Data, fixed: Params, solver: str = "newton") -> fitting.Found:
+    """Fit every sample. `fixed` has the batch's shape, and the results are flat."""
+    count = math.prod(data.batch_shape)
+    layout, template = layout_for(count, data.time.shape[-1]), fitting.found_like(model, 0)
+    results = np.empty((len(jax.tree.leaves(template)), count))
+    # Large blocks share out the cost of their last few stragglers; every thread should still get one.
+    calls = min(_CALLS_PER_BLOCK, -(-count // (layout.lanes * thread_count())))
+    size = count if layout.quick else calls * layout.lanes
+    map_chunks(lambda block: _Block(model, data, fixed, layout).solve(block, solver, results[:, block]), count, size)
+    return unpack(results, template)  # type: ignore[no-any-return]
+
+
+class _Block:
+    """One thread's share of a batch."""
+
+    def __init__(self, model: Model, data: Data, fixed: Params, layout: Layout) -> None:
+        self.model, self.fixed, self.layout, self.batch_shape = model, fixed, layout, data.batch_shape
+        self.lanes = Lanes(data, layout)
+        self.size = len(searched(model, fixed))
+        self.template = fitting.found_like(model, 0)
+
+    def solve(self, block: slice, solver: str, best: Array) -> None:
+        samples = np.arange(block.start, block.stop)
+        self._search(samples, np.zeros(len(samples)), solver, best)
+        found = unpack(best, self.template)
+        self._try_again(samples, np.flatnonzero(found.doubtful), fitting.NUDGES, solver, best)
+        if solver == "newton":
+            self._try_again(samples, np.flatnonzero(found.status == Status.NOT_CONVERGED.code), (0.0,), "lbfgs", best)
+
+    def _try_again(self, samples: Array, which: Array, nudges: tuple[float, ...], solver: str, best: Array) -> None:
+        if not (len(which) and self.size):
+            return
+        tries = np.empty((len(best), len(nudges) * len(which)))
+        self._search(np.tile(samples[which], len(nudges)), np.repeat(nudges, len(which)), solver, tries)
+        for new in np.split(tries, len(nudges), axis=1):
+            better = fitting.is_better(unpack(new, self.template), unpack(best[:, which], self.template))
+            best[:, which[better]] = new[:, better]
+
+    def _search(self, samples: Array, nudge: Array, solver: str, out: Array) -> None:
+        """Run every lane to its end, in rounds that each gather the lanes still running."""
+        state = np.repeat(_fresh_state(self.size), len(samples), axis=1)
+        if solver == "lbfgs" and self.size:
+            search = unpack(state, _search_like(self.size))
+            search.evaluations[:] = 1
+            for part in self._calls(len(samples)):
+                inputs, count = self._inputs(samples[part], nudge[part]), len(samples[part])
+                state[: self.size, part] = self.layout.kernel(lbfgs_positions, self.model)(*inputs, count)[:count].T
+        advance, places = self.layout.kernel(_advance, self.model, self.layout.tile), None
+        while len(samples):
+            # A tile stops once half its lanes are done, unless there are too few left to be worth gathering.
+            leave = self.layout.tile // 2 if len(samples) > self.layout.tile else 0
+            for part in self._calls(len(samples)):
+                inputs, count = self._inputs(samples[part], nudge[part]), len(samples[part])
+                packed = advance(*inputs, pad(state[:, part], self.layout.lanes, 1), count, leave)[:, :count]
+                state[:, part], out[:, part if places is None else places[part]] = np.split(packed, [len(state)])
+            running = np.flatnonzero(state[-1] == newton.RUNNING)
+            samples, nudge, state = samples[running], nudge[running], state[:, running]
+            places = running if places is None else places[running]
+
+    def _calls(self, count: int) -> list[slice]:
+        return [slice(first, first + self.layout.lanes) for first in range(0, count, self.layout.lanes)]
+
+    def _inputs(self, samples: Array, nudge: Array) -> tuple[Rows, Params, Array]:
+        lanes, in_a_run = self.layout.lanes, (np.diff(samples) == 1).all()
+        index = slice(samples[0], samples[-1] + 1) if in_a_run else samples
+        fixed = {name: pad(take(value, self.batch_shape, index), lanes) for name, value in self.fixed.items()}
+        return self.lanes.rows(index), fixed, pad(nudge, lanes)
+
+
+def _search_like(size: int) -> newton.Search:
+    return newton.Search([0.0] * size, -math.inf, [0.0] * size, newton.FIRST_RADIUS, 0.0, newton.RUNNING)
+
+
+def _fresh_state(size: int) -> Array:
+    return np.array(jax.tree.leaves(_search_like(size)))[:, None]
+
+
+def _advance(
+    model: Model, tile: int, rows: Rows, fixed: Params, nudge: Array, state: Array, count: Array, leave: Array
+) -> Array:
+    """`fitting.advance` on the first `count` lanes, tile by tile. Returns the searches above what they found."""
+
+    def one_tile(first: Array, rows: Rows, fixed: Params, nudge: Array, state: Array) -> list[Array]:
+        search = unpack(state.T, _search_like(len(searched(model, fixed))))
+        search = search._replace(outcome=jnp.where(first + np.arange(tile) < count, search.outcome, newton.FLAT))
+        return jax.tree.leaves(fitting.advance(Problem(model, rows, fixed), search, nudge, leave))
+
+    height = len(state) + len(jax.tree.leaves(fitting.found_like(model, 0)))
+    return over_tiles(one_tile, (rows, fixed, nudge, state.T), tile, count, height)
