@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jpalt.core.information_chain import NODES_PER_BLOCK, RiskTable, chain_of, locate, look_up
-from jpalt.core.quadrature import tanh_sinh, where_usable
+from jpalt.core.quadrature import stretched, sum_each, tanh_sinh, where_usable
 from jpalt.core.scope import needs_float64
 from jpalt.model.errors import InputError, as_whole, unknown
 from jpalt.model.model import Model, Params
@@ -58,33 +59,44 @@ def arm_integrals(
     reached = _reached(model, params, jnp.stack(jnp.broadcast_arrays(change_time, time_limit)), change_time, table)
     at_change = jnp.where(change_time < time_limit, jnp.minimum(reached[0], reached[1]), reached[1])
     ends, starts = jnp.stack([at_change, reached[1]]), jnp.stack([jnp.zeros_like(at_change), at_change])
-    widths = jnp.minimum(ends, jnp.take(table.reach, locate(table, starts)[0], mode="clip")) - starts
-    widths = jnp.where(widths > 0, widths, 0.0)
+    reach, scale = (jnp.take(column, locate(table, starts)[0], mode="clip") for column in (table.reach, table.scale))
+    widths = jnp.minimum(ends, reach) - starts
     changes = jnp.stack([jnp.full_like(change_time, jnp.inf), change_time])
-    count = len(model.parameters)
+    # The nodes go on a last axis.
+    params, starts, widths, scale, changes = jax.tree.map(
+        lambda array: array[..., None], (dict(params), starts, jnp.where(widths > 0, widths, 0.0), scale, changes)
+    )
+    count, within = len(model.parameters), jnp.arange(NODES_PER_BLOCK)
     pairs = [(i, j) for i in range(count) for j in range(i + 1)]
-    signs = (-1.0) ** jnp.arange(NODES_PER_BLOCK)
+
+    def nodes_of(block: Array) -> tuple[Array, Array]:
+        rule = tanh_sinh(block * NODES_PER_BLOCK + within, blocks * NODES_PER_BLOCK)
+        offset, weight = stretched(*rule, widths, scale)
+        _, time = where_usable(functools.partial(_time_at, model), params, starts + offset, changes)
+        return time, weight * look_up(table, table.log_at_risk, starts + offset)
 
     def add_block(block: Array, totals: list[Array]) -> list[Array]:
-        node, weight = tanh_sinh(block * NODES_PER_BLOCK + jnp.arange(NODES_PER_BLOCK), blocks * NODES_PER_BLOCK)
-        u = starts + widths * node.reshape(-1, *(1,) * widths.ndim)
-        usable, scores = where_usable(functools.partial(_scores, model), params, u, changes)
-        at_risk = look_up(table, table.log_at_risk, u)
-        products = {(i, j): scores[i] * scores[j] * at_risk for i, j in pairs}
-        sums = [jnp.tensordot(weight, each, 1) for each in (at_risk, at_risk * (1 - usable), *products.values())]
-        gaps = [jnp.tensordot(weight * signs, products[i, i], 1) for i in range(count)]
-        return [total + more for total, more in zip(totals, sums + gaps, strict=True)]
+        # Always true. It keeps XLA from fusing the table's look-ups into the sums, which would not then vectorise.
+        time, weight = lax.cond(block >= 0, nodes_of, lambda _: (jnp.zeros_like(starts + within),) * 2, block)
+        usable, scores = where_usable(functools.partial(_scores, model), params, time, changes)
+        products = {(i, j): scores[i] * scores[j] * weight for i, j in pairs}
+        gaps = [products[i, i] * (1 - 2 * (np.arange(NODES_PER_BLOCK) % 2.0)) for i in range(count)]
+        sums = sum_each([weight, weight * (1 - usable), *products.values(), *gaps])
+        return [total + more for total, more in zip(totals, sums, strict=True)]
 
-    totals = lax.fori_loop(0, blocks, add_block, [jnp.zeros_like(widths)] * (2 + len(pairs) + count))
-    failures, lost, *rest = (total * widths for total in totals)
+    failures, lost, *rest = lax.fori_loop(0, blocks, add_block, [jnp.zeros_like(ends)] * (2 + len(pairs) + count))
     entries = dict(zip(pairs, rest, strict=False))
     information = jnp.array([[entries[max(i, j), min(i, j)] for j in range(count)] for i in range(count)])
     return Integrals(information, failures, jnp.array(rest[len(pairs) :]), lost, ends)
 
 
-def _scores(model: Model, params: Params, u: Array, change_time: Array) -> tuple[Array, list[Array]]:
-    """The gradient of log h at the time when H reaches u, and whether it could be found."""
+def _time_at(model: Model, params: Params, u: Array, change_time: Array) -> tuple[Array, Array]:
     time = model.time_at(params, u, change_time)
+    return (time > 0) & (time < jnp.inf), time
+
+
+def _scores(model: Model, params: Params, time: Array, change_time: Array) -> tuple[Array, list[Array]]:
+    """Whether the gradient of log h exists, and the gradient."""
 
     def slope(name: str) -> Array:
         def log_hazard(value: Array) -> Array:
@@ -92,8 +104,8 @@ def _scores(model: Model, params: Params, u: Array, change_time: Array) -> tuple
 
         return jax.jvp(log_hazard, (params[name],), (jnp.ones_like(params[name]),))[1]
 
-    scores = [jnp.broadcast_to(slope(name), u.shape) for name in model.parameters]
-    return (time > 0) & (time < jnp.inf) & jnp.isfinite(sum(each * each for each in scores)), scores
+    scores = [jnp.broadcast_to(slope(name), time.shape) for name in model.parameters]
+    return (time > 0) & jnp.isfinite(sum(each * each for each in scores)), scores
 
 
 def _reached(model: Model, params: Params, time: Array, change_time: Array, table: RiskTable) -> Array:

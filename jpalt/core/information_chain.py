@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core.quadrature import tanh_sinh
+from jpalt.core.quadrature import stretched, tanh_sinh
 from jpalt.model.numerics import Array
 from jpalt.model.scheme import Scheme
 
-NODES_PER_BLOCK = 8
+NODES_PER_BLOCK = 16
 _DEPTH = 70.0  # tables end where the test is still running with a chance below exp(-_DEPTH)
 _TAIL = 1e-12  # the share of a phase's failures that its integral may leave out
 _NO_MASS = 1e-48
@@ -37,6 +37,7 @@ class RiskTable(NamedTuple):
     ceiling: Array  # the last knot
     log_at_risk: tuple[Array, ...]  # a cubic for each cell
     reach: Array  # for each cell, the u by which all but a negligible share of the later failures have come
+    scale: Array  # for each cell, the later failures over the number at risk: roughly how long they take
 
 
 def locate(table: RiskTable, u: Array) -> tuple[Array, Array]:
@@ -85,7 +86,8 @@ class Chain:
         self._running = _cubics(self.log_running, -ending / running * stretch)
         done = np.searchsorted(-to_come, -_TAIL * to_come[1:])
         cubics = _cubics(np.log(at_risk), -falling / at_risk * stretch)
-        self.table = RiskTable(rates[0], np.float64(step), self.knots[-1], cubics, self.knots[np.minimum(done, cells)])
+        reach, scale = self.knots[np.minimum(done, cells)], (to_come / at_risk)[:-1]
+        self.table = RiskTable(rates[0], np.float64(step), self.knots[-1], cubics, reach, scale)
 
     def running(self, u: Array) -> Array:
         """The chance that the last planned failure comes after u."""
@@ -110,11 +112,12 @@ class Chain:
         cuts = np.interp([0, 0.01, 0.3, 0.7, 0.99], self.failures / self.failures[-1], self.knots)
         cuts = np.append(cuts, self.table.reach[0])
         start, end = (cuts[side][:, None] for side in np.triu_indices(len(cuts), 1))
-        for blocks in (12, 16, 24, 32, 48, 64, 96, 128, 192, 256):
+        scale = self.table.scale[locate(self.table, start)[0]]
+        for blocks in (4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256):
             index = np.arange(blocks * NODES_PER_BLOCK)
-            node, weight = tanh_sinh(index, len(index))
-            terms = weight * look_up(self.table, self.table.log_at_risk, start + (end - start) * node)
-            if np.all(np.abs(terms @ (-1.0) ** index) < 1e-6 * terms.sum(1)):
+            offset, weight = stretched(*tanh_sinh(index, len(index)), end - start, scale)
+            terms = weight * look_up(self.table, self.table.log_at_risk, start + offset)
+            if np.all(np.abs(terms @ (-1.0) ** index) < 1e-5 * terms.sum(1)):
                 break
         return blocks
 

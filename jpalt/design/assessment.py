@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +55,7 @@ class Assessment(Tabular):
         """Change times in `arms` are one number or flat. Where `exists` is false they only hold a place."""
         self._settings, self._arms, self._exists = settings, arms, np.broadcast_to(exists, settings.count)
         self.model, self.parameters = settings.model, settings.names
-        self._outcome = evaluate(settings, arms)
+        self._outcome = self._over(partial(evaluate, fine=True))
         self._values = {name: settings.values[name] for name in self.parameters}
         gradients = dict(zip(self.parameters, np.eye(len(self.parameters)), strict=True))
         for target in targets:
@@ -66,6 +66,15 @@ class Assessment(Tabular):
         self.identified = {name: settings.shaped(settings.flat(np.isfinite(e))) for name, e in self.stderr.items()}
         self.information = settings.shaped(np.moveaxis(self._masked(self._outcome.information), -1, 0))
         self.expected_failures = Phases(*map(self._shown, self._outcome.failures))
+
+    def _over(self, function: Callable[[Settings, Sequence[Arm]], Any]) -> Any:
+        """`function` of the settings and their arms."""
+        return function(self._settings, self._arms)
+
+    @property
+    def _sizes(self) -> list[Any]:
+        """The units in each arm."""
+        return [arm.scheme.units for arm in self._arms]
 
     def _masked(self, array: Array) -> Array:
         return np.where(self._exists, array, np.nan)
@@ -81,13 +90,14 @@ class Assessment(Tabular):
         return Plan(tuple(Arm(s, self._settings.shaped(e) if np.ndim(e) else e) for s, e in self._arms))
 
     @property
-    def units(self) -> int:
+    def units(self) -> Any:
         """The number of units in all arms."""
-        return sum(arm.scheme.units for arm in self._arms)
+        return sum(self._sizes)
 
     @cached_property
     def _chances(self) -> list[Any]:
-        return [self._shown(chance) for chance in chances_of_no_failure(self._arms, self._outcome)]
+        chances = self._over(lambda settings, arms: chances_of_no_failure(arms, evaluate(settings, arms)))
+        return [self._shown(chance) for chance in chances]
 
     @property
     def chance_of_no_failure(self) -> Phases:
@@ -99,7 +109,7 @@ class Assessment(Tabular):
 
     @cached_property
     def expected_duration(self) -> Any:
-        return self._shown(expected_duration(self._settings, self._arms))
+        return self._shown(self._over(expected_duration))
 
     @property
     def _places(self) -> Phases:
@@ -139,7 +149,7 @@ class Assessment(Tabular):
 
     def _figures(self) -> dict[str, Any]:
         """The plan's own figures, by the names that tables and JSON use."""
-        sizes = {f"units_{phase}": arm.scheme.units for phase, arm in zip(Phases._fields, self._arms, strict=False)}
+        sizes = {f"units_{phase}": size for phase, size in zip(Phases._fields, self._sizes, strict=False)}
         return {
             **(sizes if len(self._arms) > 1 else {"change_time": self._shown(self._arms[0].change_time)}),
             "units": self.units,
@@ -155,7 +165,7 @@ class Assessment(Tabular):
         if not self._exists.all():
             return f"No plan ({self.model})"
         if len(self._arms) > 1:
-            use, accelerated = (arm.scheme.units for arm in self._arms)
+            use, accelerated = self._sizes
             return f"Run {use:,} units at use and {accelerated:,} under stress ({self.model})"
         change = self._shown(self._arms[0].change_time)
         action = f"raise the stress at {change:.6g}" if change < np.inf else "never raise the stress"

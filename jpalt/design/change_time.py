@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from jpalt.core.information_chain import chain_of
 from jpalt.design.evaluation import evaluate
-from jpalt.design.optimum import OVER_CAP, OptimalPlan, Question
+from jpalt.design.optimum import OVER_CAP, TIE, OptimalPlan, Question, status_of
 from jpalt.design.settings import Fixed, Settings
 from jpalt.model.errors import require_type
 from jpalt.model.model import Model, Params
@@ -24,7 +24,11 @@ from jpalt.runtime import map_chunks
 _LOG_ODDS = 1.5 * np.sinh(np.linspace(-3.0, 3.0, 39))
 _SETTINGS_PER_CHUNK = 1024
 _PROMISING = 0.5  # a dip whose loss is further than this above the scan's best is not searched
-TIE = 1e-8  # losses this close are equal, to the accuracy of the quadrature
+
+# From change times and the rows they belong to: losses, ranks, and whether the information could be computed.
+Score: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
+# From brackets of three change times and their rows: the best change time in each, and its rank.
+Refine: TypeAlias = Callable[[Score, Array, Array], tuple[Array, Array]]
 
 
 class OptimalChangeTime(OptimalPlan):
@@ -97,15 +101,36 @@ def scan_times(settings: Settings, scheme: Scheme) -> Array:
 
 
 def _search(question: Question, scheme: Scheme) -> tuple[Array, Array, Array, Array]:
-    from scipy.optimize.elementwise import find_minimum
-
-    def score(change_time: Array, index: Array) -> tuple[Array, Array, Array]:
-        some, arms = question.take(index.ravel().astype(int)), [Arm(scheme, change_time.ravel())]
+    def score(change_time: Array, row: Array) -> Any:
+        some, arms = question.take(row.ravel().astype(int)), [Arm(scheme, change_time.ravel())]
         outcome = evaluate(some.settings, arms)
         found = (*some.rank(arms, outcome), np.isfinite(outcome.by_phase[0, 0, 0]))
-        return tuple(each.reshape(change_time.shape) for each in found)  # type: ignore[return-value]
+        return tuple(each.reshape(change_time.shape) for each in found)
 
     times = scan_times(question.settings, scheme)
+    return search(score, refine_by_values, times, question.criterion.defined, question.cap is not None)
+
+
+def refine_by_values(score: Score, bracket: Array, row: Array) -> tuple[Array, Array]:
+    """Chandrupatla's method, which needs no derivative and so can also find the edge of what a cap allows."""
+    from scipy.optimize.elementwise import find_minimum
+
+    # Each bracket is searched on a scale of its own, so the tolerance is a share of its width in any unit of time.
+    logs = np.log(bracket / bracket[1])
+    width = logs[2] - logs[0]
+    found = find_minimum(
+        lambda x, middle, span, index: score(middle * np.exp(x * span), index)[1],
+        tuple(logs / width),
+        args=(bracket[1], width, row),
+        tolerances={"xatol": 2e-6, "xrtol": 0.0},
+    )
+    return bracket[1] * np.exp(found.x * width), found.f_x
+
+
+def search(
+    score: Score, refine: Refine, times: Array, defined: Array, has_cap: bool
+) -> tuple[Array, Array, Array, Array]:
+    """For each row of `times`: the best change time, its status, and the times and losses of the scan."""
     every = np.arange(len(times))
     losses, ranks, computed = score(times, np.broadcast_to(every[:, None], times.shape))
     place = ranks.argmin(1)
@@ -114,23 +139,15 @@ def _search(question: Question, scheme: Scheme) -> tuple[Array, Array, Array, Ar
 
     row, column = _dips(ranks)
     if row.size:
-        # A bracket is searched on a scale of its own, so the tolerance is a share of its width in any unit of time.
-        low, middle, high = (np.log(times[row, column + side]) for side in (-1, 0, 1))
-        width = np.maximum(high - low, 1e-300)
-        dips = find_minimum(
-            lambda x, at, span, index: score(at * np.exp(x * span), index)[1],
-            ((low - middle) / width, np.zeros(len(row)), (high - middle) / width),
-            args=(times[row, column], width, row),
-            tolerances={"xatol": 1e-5 if question.cap is None else 1e-7, "xrtol": 0.0},
-        )
-        np.fmin.at(rank, row, dips.f_x)
-        won = dips.f_x == rank[row]
-        change[row[won]], place[row[won]] = (times[row, column] * np.exp(dips.x * width))[won], column[won]
-    if question.cap is not None:
-        beside = score(change[:, None] * [1 - 1e-5, 1 + 1e-5], np.stack([every, every], 1))
+        dip_times, dip_ranks = refine(score, times[row, column + np.array([[-1], [0], [1]])], row)
+        np.fmin.at(rank, row, dip_ranks)
+        won = dip_ranks == rank[row]
+        change[row[won]], place[row[won]] = dip_times[won], column[won]
+    if has_cap:
+        beside = score(change[:, None] * [1 - 1e-4, 1 + 1e-4], np.stack([every, every], 1))
         capped = ((beside[1] >= OVER_CAP) & (beside[0] < rank[:, None])).any(1) | (losses.min(1) < rank - TIE)
 
-    status = question.failure_status(rank, computed[:, 1:-1].all(1))
+    status = status_of(rank, defined, computed[:, 1:-1].all(1))
     found = status == "optimal"
     status[found & capped] = "capped"
     for name, end, near in (("lower_end", 0, place <= 1), ("upper_end", -1, place >= times.shape[1] - 2)):

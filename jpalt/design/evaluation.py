@@ -16,9 +16,9 @@ from jpalt.model.plan import Arm
 # A phase that expects fewer failures than this is not relied on to identify anything.
 FEWEST_FAILURES = 1e-3
 # The gap is the error of a rule with half the nodes. The full rule has about twice as many correct digits.
-_LARGEST_GAP = 1e-5
+_LARGEST_GAP = 1e-4
 _LARGEST_LOSS = 1e-8
-_DOUBLINGS = 5
+_DOUBLINGS = 6
 
 
 class Yield(NamedTuple):
@@ -39,9 +39,9 @@ class Yield(NamedTuple):
         return kept[:, :, 0] + kept[:, :, 1]
 
 
-def evaluate(settings: Settings, arms: Sequence[Arm]) -> Yield:
-    """Integrate every arm. Change times are one number, or one for each setting."""
-    parts = [_refined(settings, arm) for arm in arms]
+def evaluate(settings: Settings, arms: Sequence[Arm], fine: bool = False) -> Yield:
+    """Integrate every arm. Change times are one number, or one for each setting. `fine` is for figures to report."""
+    parts = [_refined(settings, arm, int(fine)) for arm in arms]
     by_phase = sum(part.information for part in parts)[np.ix_(settings.free, settings.free)]
     return Yield(by_phase, sum(part.failures for part in parts), [part.ends for part in parts])
 
@@ -56,7 +56,7 @@ def chances_of_no_failure(arms: Sequence[Arm], outcome: Yield) -> tuple[Array, A
     return at_use, stressed, np.clip(at_use + stressed - neither, 0.0, 1.0)
 
 
-def _refined(settings: Settings, arm: Arm, doublings: int = 0) -> Integrals:
+def _refined(settings: Settings, arm: Arm, doublings: int) -> Integrals:
     """Integrate, and again with twice the nodes for the settings that need it."""
     chain, change = chain_of(arm.scheme), np.broadcast_to(arm.change_time, settings.count)
     blocks = np.int64(chain.blocks << doublings)

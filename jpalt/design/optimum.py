@@ -23,12 +23,13 @@ from jpalt.runtime.simulation import check_stress
 
 # Losses are logarithms, far below these ranks. A plan over the cap ranks by its chance, so a search is led back.
 OVER_CAP, UNIDENTIFIED = 1e4, 2e4
+TIE = 1e-7  # losses this close are equal, to the accuracy of the quadrature
 FOUND = ("optimal", "capped", "lower_end", "upper_end")
 MESSAGES = {
     "optimal": "",
     "capped": "The cap on the chance of an empty phase decides this plan: a riskier one would score better.",
-    "lower_end": "The criterion is best at the end of the range where all the testing is under stress.",
-    "upper_end": "The criterion is best at the end of the range where all the testing is at use conditions.",
+    "lower_end": "The criterion is best at an end of the range, with as little testing at use conditions as possible.",
+    "upper_end": "The criterion is best at an end of the range, with as little testing under stress as possible.",
     "cap_unmet": "No plan meets the cap on the chance of an empty phase. Use more units or time, or raise the cap.",
     "unidentified": (
         "No plan with this scheme identifies what the criterion needs. Use more units or time, or fix a parameter."
@@ -74,15 +75,16 @@ class Question:
         loss = self.criterion.loss(outcome)
         return loss, ranked(loss, None if self.cap is None else chances_of_no_failure(arms, outcome)[2], self.cap)
 
-    def failure_status(self, rank: Array, computed: Array) -> Array:
-        """Why the best rank of a setting is no plan; "optimal" where it is one."""
-        reasons = {
-            "no_target": ~self.criterion.defined,
-            "optimal": rank < OVER_CAP,
-            "cap_unmet": rank < UNIDENTIFIED,
-            "out_of_range": ~computed,
-        }
-        return np.select(np.broadcast_arrays(*reasons.values()), list(reasons), "unidentified")
+
+def status_of(rank: Array, defined: Array, computed: Array) -> Array:
+    """Why the best rank of a setting is no plan; "optimal" where it is one."""
+    reasons = {
+        "no_target": ~defined,
+        "optimal": rank < OVER_CAP,
+        "cap_unmet": rank < UNIDENTIFIED,
+        "out_of_range": ~computed,
+    }
+    return np.select(np.broadcast_arrays(*reasons.values()), list(reasons), "unidentified")
 
 
 def ranked(loss: Array, chance: Array | None, cap: float | None) -> Array:
@@ -148,4 +150,9 @@ class OptimalPlan(Assessment):
 
     @property
     def _warning(self) -> str:
-        return "" if self._settings.shape or self.status == "capped" else MESSAGES[self.status]
+        return "" if self._settings.shape else warning_for(self.status)
+
+
+def warning_for(status: str) -> str:
+    """What a search for one plan warns of. A cap that binds is only what the user asked for."""
+    return "" if status == "capped" else MESSAGES[status]
