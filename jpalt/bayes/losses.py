@@ -158,7 +158,7 @@ class InvariantLinex(Loss):
             gain = log_mean - log_inverse[which]
             return np.log(np.maximum(gain / asymmetry, 1e-300)), slope / gain
 
-        estimate = np.exp(solve(miss_and_slope, start, 2.0, 700.0, 1e-3))
+        estimate = np.exp(solve(miss_and_slope, start, 2.0, 700.0, 0.01))
         estimate = estimate + 0 * moments.log_inverse_exponential(asymmetry * estimate, -1.0)
         curved = np.expm1(moments.log_inverse_exponential(asymmetry * estimate, 0.0) - asymmetry)
         return estimate, curved - asymmetry * (estimate * np.exp(log_inverse) - 1)

@@ -83,7 +83,7 @@ class Marginal:
             error[which] = np.abs(last) / _bell(wanted[which])
             return score - wanted[which], np.where(np.abs(score) < 7, density / _bell(score), 0.0)
 
-        found = solve(miss_and_slope, centre + spread * wanted, 2 * spread, self._limit, 3e-3)
+        found = solve(miss_and_slope, centre + spread * wanted, 2 * spread, self._limit, 0.02)
         self.error = np.maximum(self.error, _LAST_TERM_SHARE * error)
         return found
 
@@ -160,8 +160,8 @@ def marginal_of(cloud: Cloud, target: Target) -> Marginal | Drawn:
     """The posterior distribution of a target."""
     problem, drawn = cloud.problem, isinstance(cloud.rule, Chains)
     if isinstance(target, Quantile) and not drawn:
-        change_time = math.inf if target.change_time is None else target.change_time
-        return life_of(cloud, 0.0, change_time, 0, 0, math.log(-math.log1p(-target.at)))
+        history = None if target.change_time is None else (0.0, target.change_time)
+        return life_of(cloud, history, 0, 0, math.log(-math.log1p(-target.at)))
     if isinstance(target, Function):
         cloud = cloud.expanded()
     sign = 0
@@ -186,20 +186,26 @@ def marginal_of(cloud: Cloud, target: Target) -> Marginal | Drawn:
         shape = problem.gamma_shape(cloud.index)
         noise = noise_of(shape, sign, 0, 0)
         centre, variance = centre + sign * np.log(shape), variance + noise.spread**2
+    values = np.broadcast_to(np.clip(np.nan_to_num(values), -1e100, 1e100), cloud.log_weight.shape)
     return Marginal(cloud, kernel(value_cdf), values, noise, scale, (centre, np.sqrt(variance)))
 
 
-def life_of(cloud: Cloud, age: Array, change_time: Array, rank: Array, size: Array, log_dose: float = 0.0) -> Marginal:
-    """When the `rank`-th of `size` units of some age fails. A rank of zero asks when H has grown by a known dose."""
+def life_of(
+    cloud: Cloud, history: tuple[Array, Array] | None, rank: int, size: Array, log_dose: float = 0.0
+) -> Marginal:
+    """When the `rank`-th of `size` units fails. A rank of zero asks when H has grown by a known dose.
+
+    `history` is their age and their change time, or None for new units at use conditions.
+    """
     problem, count = cloud.problem, len(cloud.index)
-    age, change_time, rank, size = (
-        np.broadcast_to(each, count).astype(float) for each in (age, change_time, rank, size)
-    )
+    age, change_time = (np.broadcast_to(each, count).astype(float) for each in history or (0.0, math.inf))
     noise = None
-    if cloud.collapsed or rank.any():
+    if cloud.collapsed or rank:
         shape = problem.gamma_shape(cloud.index) if cloud.collapsed else np.ones(count)
         noise = noise_of(shape, -1 if cloud.collapsed else 0, rank, size)
-    life = Life(cloud.params(), *map(cloud.per_sample, (age, change_time, np.full(count, log_dose))))
+    life = Life(cloud.params(), None, None, np.full((count, 1), log_dose))
+    if history is not None:
+        life = life._replace(age=age[:, None], change_time=change_time[:, None])
     scale = Scale(lambda x: age + np.exp(x), lambda value: np.log(value - age), lambda x: x)
     guess = np.log(problem.pick(problem.duration, cloud.index)), np.ones(count)
     return Marginal(cloud, kernel(life_cdf, problem.model), life, noise, scale, guess, _LOG_TIME_LIMIT)

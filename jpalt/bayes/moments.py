@@ -11,7 +11,7 @@ import numpy as np
 from jpalt.bayes.cloud import Cloud, weights_from
 from jpalt.bayes.tails import CONVERGES, diverging_ray
 from jpalt.model.numerics import Array
-from jpalt.model.targets import Parameter, Target
+from jpalt.model.targets import Hazard, Parameter, Target
 
 INFINITE_VALUES = -2
 _TABLE_POINTS = 4096
@@ -130,7 +130,7 @@ class Moments:
 
 
 class GammaMoments(Moments):
-    """The means of a conjugate multiplier, which at each point is that point's value times Gamma(shape, 1)."""
+    """The means of a target proportional to a conjugate multiplier: each point's value times Gamma(shape, 1)."""
 
     def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
         super().__init__(cloud, probes, target)
@@ -176,15 +176,16 @@ class GammaMoments(Moments):
 
 def needs_expansion(conjugate: str | None, target: Target) -> bool:
     """Whether the means of a target need a conjugate multiplier on an axis of its own."""
-    return conjugate is not None and not isinstance(target, Parameter)
+    return conjugate is not None and not isinstance(target, Parameter | Hazard)
 
 
 def moments_of(cloud: Cloud, probes: Cloud, target: Target) -> Moments:
-    """The means of a target: exact in a conjugate multiplier where the target is a parameter."""
+    """The means of a target: exact in a conjugate multiplier for a parameter or a hazard."""
     conjugate = cloud.problem.layout.conjugate
     if needs_expansion(conjugate, target):
         return Moments(cloud.expanded(), probes, target)
-    return (GammaMoments if cloud.collapsed and target.name == conjugate else Moments)(cloud, probes, target)
+    proportional = isinstance(target, Hazard) or target.name == conjugate
+    return (GammaMoments if cloud.collapsed and proportional else Moments)(cloud, probes, target)
 
 
 def _log_sum(log_terms: Array) -> tuple[Array, Array]:

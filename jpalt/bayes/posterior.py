@@ -18,7 +18,7 @@ from jpalt.bayes.marginals import Drawn, Marginal, life_of, marginal_of
 from jpalt.bayes.moments import INFINITE_VALUES, moments_of, needs_expansion
 from jpalt.bayes.problem import Problem
 from jpalt.bayes.quadrature import Quadrature
-from jpalt.bayes.results import Bounds, Estimate, explanations
+from jpalt.bayes.results import ROUGH, Bounds, Estimate, explanations
 from jpalt.bayes.sampling import Diagnostics, Sampler
 from jpalt.model.errors import InputError, JpaltWarning, as_floats, as_level, unknown
 from jpalt.model.numerics import Array
@@ -26,8 +26,8 @@ from jpalt.model.tabular import Table, Tabular, unboxed
 from jpalt.model.targets import Function, Parameter, Target, TargetLike, as_target
 
 INTERVALS = ("equal_tailed", "shortest")
-# Quadrature gives no answer whose estimate of error is above the first of these, and warns above the second.
-_UNRESOLVED, _ROUGH = 0.05, 5e-3
+# Quadrature gives no answer whose estimate of error is above this.
+_UNRESOLVED = 0.05
 _TIGHTEN = "Use narrower or bounded priors, such as LogUniform(low, high)"
 _BEYOND_THE_GRID = "The quadrature could not resolve the integral.", f"{_TIGHTEN}, or try method='nuts'."
 _NO_MODE = "The posterior has no mode that could be found, and is probably improper.", f"{_TIGHTEN}."
@@ -82,9 +82,8 @@ class Posterior(Tabular):
         target, loss = self._target(target), SquaredError() if loss is None else as_loss(loss)
         found = self._estimate(target, loss)
         if not self._problem.batch and self.proper:
-            rough = self.method == "quadrature" and np.any(found.exists & (found.error > _ROUGH))
-            doubt = f"The estimate of {target} or its risk may be off by {np.max(found.error):.1%}. {_TIGHTEN}."
-            for note in explanations(found.reason, found.mend) or [doubt] * bool(rough):
+            # A sampler's Monte Carlo error is expected, and is no cause for a warning.
+            for note in found.describe() if self.method == "quadrature" else explanations(found.reason, found.mend):
                 warnings.warn(note, JpaltWarning, stacklevel=2)
         return found
 
@@ -234,11 +233,13 @@ class Posterior(Tabular):
         level, method, ends = _interval_rule(level, method)
 
         def marginal(cloud: Cloud) -> Marginal:
-            return life_of(
-                cloud, units.age[cloud.index], units.change_time[cloud.index], units.rank, units.size[cloud.index]
-            )
+            history = (units.age[cloud.index], units.change_time[cloud.index]) if units.has_history else None
+            return life_of(cloud, history, units.rank, units.size[cloud.index])
 
-        wanted, key = self._proper & (units.size >= units.rank), (units.name, units.change_time.tobytes())
+        wanted, key = (
+            self._proper & (units.size >= units.rank),
+            (units.name, units.has_history, units.change_time.tobytes()),
+        )
         if key not in self._medians:
             self._medians[key] = self._ask(marginal, lambda each: [each.quantile(0.5)], 1, wanted)[0]
         found = self._medians[key].copy(), *self._ask(marginal, ends, 2, wanted)
@@ -285,7 +286,7 @@ class Posterior(Tabular):
     def _doubts(self) -> list[str]:
         if isinstance(self._source, Sampler):
             return self._source.doubts()
-        rough = self._source.error[self._proper] > max(_ROUGH, self._source.tolerance)
+        rough = self._source.error[self._proper] > max(ROUGH, self._source.tolerance)
         where = f"In {rough.sum():,} samples the" if self._problem.batch else "The"
         return [f"{where} quadrature fell short of its tolerance. {_BEYOND_THE_GRID[1]}"] if rough.any() else []
 

@@ -23,6 +23,7 @@ class Units(NamedTuple):
     size: Array
     age: Array
     change_time: Array
+    has_history: bool = True
 
 
 def new_units(problem: Problem, rank: int, size: int, change_time: ArrayLike | None) -> Units:
@@ -35,8 +36,16 @@ def new_units(problem: Problem, rank: int, size: int, change_time: ArrayLike | N
     if broadcast_shapes({"the batch": problem.batch, "change_time": changes.shape}) != problem.batch:
         raise InputError(f"change_time has the shape {changes.shape}. Give one time, or one for each sample.")
     count = problem.count
-    name = f"failure {rank} of {size} new units"
-    return Units(name, rank, np.full(count, size), np.zeros(count), problem.pick(changes, np.arange(count)))
+    stress = "" if change_time is None else " under stress" if changes.ndim else f" stressed from {changes:g}"
+    name = f"failure {rank} of {size} new units{stress}"
+    return Units(
+        name,
+        rank,
+        np.full(count, size),
+        np.zeros(count),
+        problem.pick(changes, np.arange(count)),
+        change_time is not None,
+    )
 
 
 def censored_units(problem: Problem, rank: int, row: int | None) -> Units:

@@ -22,7 +22,7 @@ Question: TypeAlias = Callable[[Cloud], Array]
 _FINENESS = (1, 2, 4, 8)
 _MOST_NODES = 1 << 21
 _CHUNK_NODES = 1 << 18
-_PIECE_NODES = 1 << 18
+_PIECE_NODES = 1 << 16
 _KEPT_BYTES = 600 << 20
 
 

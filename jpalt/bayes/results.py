@@ -11,6 +11,10 @@ from jpalt.model.numerics import Array
 from jpalt.model.tabular import Table, Tabular
 
 
+# A relative error that deserves a word.
+ROUGH = 5e-3
+
+
 def columns_of(**arrays: Array) -> dict[str, Any]:
     """Arrays of one shape as the columns of a table."""
     return {name: np.ravel(array) for name, array in arrays.items()}
@@ -50,9 +54,15 @@ class Estimate(Tabular):
     reason: Array
     mend: Array
 
+    def describe(self) -> list[str]:
+        """Why estimates are missing, and which are rough, in sentences for a report."""
+        worst = np.max(self.error, where=self.exists, initial=0.0)
+        doubt = f"The estimate of {self.target} under {self.loss}, or its risk, may be off by {worst:.1%}."
+        return explanations(self.reason, self.mend) + [doubt] * bool(worst > ROUGH)
+
     def _table(self) -> Table:
         columns = columns_of(value=self.value, risk=self.risk, exists=self.exists, error=self.error)
-        return Table(f"Estimate of {self.target} under {self.loss}", columns, explanations(self.reason, self.mend))
+        return Table(f"Estimate of {self.target} under {self.loss}", columns, self.describe())
 
 
 @dataclass(frozen=True, eq=False, repr=False)

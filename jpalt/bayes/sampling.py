@@ -110,10 +110,7 @@ class Sampler:
         def judge(chunk: slice) -> None:
             mixing[:, index[chunk]] = _mixing(self._points[index[chunk]])
 
-        # The first chunk runs alone, so that two threads do not both compile the kernel.
-        first = min(lanes, len(index) * chains)
-        map_chunks(some, first, lanes)
-        map_chunks(lambda rest: some(slice(first + rest.start, first + rest.stop)), len(index) * chains - first, lanes)
+        map_chunks(some, len(index) * chains, lanes)
         map_chunks(judge, len(index), max(1, _CHUNK_DRAWS // (chains * draws)))
         self._r_hat, self._effective_size = mixing
         self.error = self._effective_size.min(1) ** -0.5

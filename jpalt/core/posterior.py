@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -182,11 +183,13 @@ def _row_sums(model: Model, params: Mapping[str, Array], evidence: Evidence, loo
         log_hazard, exposure = row_terms(model, params, some)
         return jnp.where(some.failed > 0, log_hazard, 0.0), jnp.where(some.failed + some.censored > 0, exposure, 0.0)
 
-    def add(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_hazard, exposure = terms(Rows(*(column[index] for column in rows)))
-        return sums[0] + log_hazard, sums[1] + exposure
+    def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A row's terms are added one turn late: XLA does not vectorise a long formula that updates its own input.
+        latest = terms(Rows(*(column[index] for column in rows)))
+        return jax.tree.map(jnp.add, *state), tuple(jnp.broadcast_to(each, shape) for each in latest)
 
     if loop:
-        return lax.fori_loop(0, evidence.length, add, (jnp.zeros(shape), jnp.zeros(shape)))
+        zeros = (jnp.zeros(shape), jnp.zeros(shape))
+        return jax.tree.map(jnp.add, *lax.fori_loop(0, evidence.length, add, (zeros, zeros)))
     log_hazards, exposures = terms(Rows(*(jnp.expand_dims(column, range(1, len(shape))) for column in rows)))
     return log_hazards.sum(0), exposures.sum(0)

@@ -8,7 +8,7 @@ bias is then taken out to the eighth order.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -21,6 +21,9 @@ from jpalt.model.numerics import Array, polynomial
 # Abramowitz and Stegun 26.2.17: the normal tail to 7.5e-8, from the exponential that the density needs anyway.
 _TAIL_STRETCH = 0.2316419
 _TAIL = [0.0, 0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429]
+# Hermite's polynomials in powers of u^2: He1, He3 and He5 over u, and He2, He4 and He6.
+_ODD = ([1], [-3, 1], [15, -10, 1])
+_EVEN = ([-1, 1], [3, -6, 1], [-15, 45, -15, 1])
 
 
 class Noise(NamedTuple):
@@ -47,7 +50,10 @@ class Nodes(NamedTuple):
 
 
 class Life(NamedTuple):
-    """Units of a given `age`, whose cumulative hazard must grow by exp(log_dose + noise) for them to fail."""
+    """Units of a given `age`, whose cumulative hazard must grow by exp(log_dose + noise) for them to fail.
+
+    An age of None stands for new units, and a change time of None for use conditions.
+    """
 
     params: Mapping[str, Array]
     age: Array
@@ -57,58 +63,70 @@ class Life(NamedTuple):
 
 def value_cdf(nodes: Nodes, values: Array, at: Array) -> Array:
     """P(value + noise <= at), its derivative, and its last term of correction, on a last axis."""
-    return _summed(nodes, lambda x: x - values, at)
+    margin = jnp.expand_dims(at, range(1, values.ndim)) - values
+    return _sums(nodes, jnp.broadcast_to(margin, nodes.weight.shape), jnp.ones_like(at))
 
 
 def life_cdf(model: Model, nodes: Nodes, life: Life, at: Array) -> Array:
     """The same for the logarithm of the life that is left."""
-    aged = life.age > 0
-    spent = jnp.where(aged, model.cumulative_hazard(life.params, jnp.where(aged, life.age, 1.0), life.change_time), 0)
 
-    def margin(x: Array) -> Array:
-        gained = model.cumulative_hazard(life.params, life.age + jnp.exp(x), life.change_time) - spent
-        return jnp.log(jnp.clip(gained, 1e-300, 1e300)) - life.log_dose
+    def margin_and_rise(life: Life, at: Array) -> tuple[Array, Array]:
+        def reached(time: Array) -> Array:
+            change_time = math.inf if life.change_time is None else life.change_time
+            return jnp.broadcast_to(model.cumulative_hazard(life.params, time, change_time), nodes.weight.shape[1:])
 
-    return _summed(nodes, margin, at)
+        left = jnp.exp(at)
+        gained, rise = jax.jvp(reached, (left if life.age is None else life.age + left,), (left,))
+        if life.age is not None:
+            gained = gained - jnp.where(life.age > 0, reached(life.age), 0.0)
+        gained = jnp.where(gained > 1e-300, jnp.where(gained < 1e300, gained, 1e300), 1e-300)
+        return jnp.log(gained) - life.log_dose, rise / gained
+
+    return _sums(nodes, *lax.map(lambda each: margin_and_rise(*each), (life, at)))
 
 
-def _summed(nodes: Nodes, margin_at: Callable[[Array], Array], at: Array) -> Array:
-    def spread_out(array: Array) -> Array:
-        return array.reshape(-1, *[1] * (nodes.weight.ndim - 1))
+def _sums(nodes: Nodes, margin: Array, rise: Array) -> Array:
+    """A sample at a time keeps every temporary in the fastest cache."""
+    rimmed = jnp.pad(margin, [(0, 0)] + [(1, 1)] * (margin.ndim - 1), "edge")
+    return lax.map(lambda each: _summed(*each), (nodes, rimmed, rise))
 
-    margin, rise = jax.jvp(margin_at, (spread_out(at),), (jnp.ones_like(spread_out(at)),))
-    margin = jnp.broadcast_to(jnp.where(jnp.isnan(margin), 0.0, jnp.clip(margin, -1e100, 1e100)), nodes.weight.shape)
-    change = sum(jnp.gradient(margin, axis=axis) ** 2 for axis in range(1, margin.ndim))
-    blurred = spread_out(nodes.blur) ** 2 * change
+
+def _summed(nodes: Nodes, rimmed: Array, rise: Array) -> Array:
+    def shifted(axis: int, by: int) -> Array:
+        return rimmed[tuple(slice(1 + by * (k == axis), n - 1 + by * (k == axis)) for k, n in enumerate(rimmed.shape))]
+
+    margin = shifted(0, 0)
+    blurred = (nodes.blur / 2) ** 2 * sum((shifted(axis, 1) - shifted(axis, -1)) ** 2 for axis in range(margin.ndim))
     if nodes.noise is None:
-        variance, share = blurred + 1e-300, 1.0
+        score, slope, share, narrowing = margin, 1.0, 1.0, 1 / jnp.sqrt(blurred + 1e-300)
     else:
         # A noise that is wider than the blur needs next to none.
-        variance = jnp.sqrt(1 + jnp.minimum(blurred / spread_out(nodes.noise.spread) ** 2, 1e100) ** 2)
-        share = 1 - 1 / variance
+        precision = 1 / jnp.sqrt(1 + jnp.minimum(blurred * nodes.noise.spread**-2, 1e100) ** 2)
+        (score, slope), share, narrowing = _normal_score(nodes.noise, margin), 1 - precision, jnp.sqrt(precision)
+    mass, density, last = _sharpened(jnp.clip(score * narrowing, -30, 30), share)
+    density = density * narrowing * slope * jnp.where(jnp.isfinite(rise), rise, 0.0)
+    return jnp.stack([jnp.dot(nodes.weight.ravel(), each.ravel()) for each in (mass, density, last)])
 
-    def below(x: Array) -> tuple[Array, Array]:
-        score = x if nodes.noise is None else _normal_score(nodes.noise, x)
-        return _sharpened(jnp.clip(score * lax.rsqrt(variance), -30, 30), share)
 
-    mass, density, last = jax.jvp(
-        below, (margin,), (jnp.broadcast_to(jnp.where(jnp.isfinite(rise), rise, 0.0), margin.shape),), has_aux=True
+def _normal_score(noise: Noise, x: Array) -> tuple[Array, Array]:
+    """The table's value and slope."""
+    place = (x - noise.start) * (1 / noise.step)
+    cell = jnp.clip(place, 0, len(noise.scores) - 2).astype(jnp.int32)
+    left, right = (
+        part.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for part in (noise.scores[:-1], noise.scores[1:])
     )
-    weight = nodes.weight.reshape(len(margin), -1)
-    return jnp.stack([jnp.einsum("sn,sn->s", weight, each.reshape(weight.shape)) for each in (mass, density, last)], -1)
+    return left + (place - cell) * (right - left), (right - left) * (1 / noise.step)
 
 
-def _normal_score(noise: Noise, x: Array) -> Array:
-    place = (x.reshape(len(x), -1) - noise.start[:, None]) / noise.step[:, None]
-    cell = jnp.clip(lax.stop_gradient(place), 0, noise.scores.shape[1] - 2).astype(jnp.int32)
-    left, right = (jnp.take_along_axis(noise.scores, each, 1, mode="promise_in_bounds") for each in (cell, cell + 1))
-    return (left + (place - cell) * (right - left)).reshape(x.shape)
-
-
-def _sharpened(u: Array, share: Array) -> tuple[Array, Array]:
-    """The normal distribution function, less the effect of the `share` of its variance that is blur."""
+def _sharpened(u: Array, share: Array) -> tuple[Array, Array, Array]:
+    """The normal distribution function and density, less the effect of the `share` of the variance that is blur."""
     square = u * u
-    bell = jnp.exp(-square / 2) / math.sqrt(2 * math.pi)
-    tail = bell * polynomial(1 / (1 + _TAIL_STRETCH * jnp.where(u < 0, -u, u)), _TAIL)
-    last = bell * u * share**3 / 48 * ((square - 10) * square + 15)
-    return jnp.where(u < 0, tail, 1 - tail) + bell * u * (share / 2 - share**2 / 8 * (square - 3)) + last, last
+    bell = jnp.exp(-0.5 * square) * (2 * math.pi) ** -0.5
+    tail = bell * polynomial(1 / (1 + _TAIL_STRETCH * jnp.abs(u)), _TAIL)
+    factors = (share * 0.5, share**2 * (-1 / 8), share**3 * (1 / 48))
+    odd, even = (
+        [factor * polynomial(square, each) for factor, each in zip(factors, table, strict=True)]
+        for table in (_ODD, _EVEN)
+    )
+    return jnp.where(u < 0, tail, 1 - tail) + bell * u * sum(odd), bell * (1 - sum(even)), bell * u * odd[-1]

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jpalt.core.likelihood import without_blanks
 from jpalt.core.posterior import REACH, Evidence, Layout, log_density, or_impossible
 from jpalt.core.scope import needs_float64
 from jpalt.model.lifetime import ACCELERATION, Sketch
@@ -118,7 +119,7 @@ def _follow(height: Callable[[Sequence[Array]], Array], point: Sequence[Array], 
     half = nodes.shape[-2] // 2
     sides = jnp.moveaxis(jnp.stack([jnp.flip(nodes[..., :half, :], -2), nodes[..., half:, :]], -2), -3, 0)
 
-    def correct(_: Array, near: Frame) -> Frame:
+    def corrected(near: Frame) -> Frame:
         found = _quadratic(lambda x: height([*outer, *x]), near.centre, 1)
         moved = Frame(near.centre + found.step / jnp.maximum(1.0, jnp.abs(found.step).max(0) / 2), found.root)
         usable = jnp.isfinite(found.decrement) & jnp.isfinite(found.root).all((0, 1))
@@ -126,7 +127,7 @@ def _follow(height: Callable[[Sequence[Array]], Array], point: Sequence[Array], 
 
     def walk(last: Frame, node: Array) -> tuple[Frame, Frame]:
         ahead = last.centre + last.root[:, 0] / last.root[0, 0] * (node - last.centre[0])
-        here = lax.fori_loop(0, 2, correct, Frame(ahead, last.root))
+        here = corrected(Frame(ahead, last.root))
         return here, Frame(here.centre[1:], here.root[1:, 1:])
 
     def in_order(walked: Array) -> Array:
@@ -181,12 +182,20 @@ def _quadratic(height: Callable[[Sequence[Array]], Array], point: Array, held: i
 
 def _start(layout: Layout, evidence: Evidence) -> Array:
     """The family's starting values, or the middle of a prior's range that does not hold them."""
-    time, failed, censored, _ = evidence.rows
-    last = jnp.where(failed + censored > 0, time, 0.0).max(0)
+    time, failed, censored, _ = without_blanks(evidence.rows, axis=0)
+    last = time.max(0)
+
+    def mean(function: Callable[[Array], Array]) -> Array:
+        # The last time counts as one more failure, so that a sample without any has a start too.
+        return ((failed * function(time)).sum(0) + function(last)) / (failed.sum(0) + 1)
+
+    centre = mean(jnp.log)
     sketch = Sketch(
-        jnp.where(failed > 0, time, last).min(0),
-        last,
-        ((failed + censored) * time).sum(0) / jnp.maximum(failed.sum(0), 1.0),
+        last_time=last,
+        mean_life=(((failed + censored) * time).sum(0) + last) / (failed.sum(0) + 1),
+        harmonic_mean=1 / mean(jnp.reciprocal),
+        geometric_mean=jnp.exp(centre),
+        log_spread=jnp.sqrt(mean(lambda each: (jnp.log(each) - centre) ** 2) + 0.1),
     )
     lifetime = layout.model.lifetime
     values = dict(zip(lifetime.parameters, lifetime.starting_values(sketch), strict=True)) | {ACCELERATION: 1.0}

@@ -1,0 +1,142 @@
+"""`jpalt bayes`: the posterior of one test, with estimates, intervals and predictions."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jpalt.cli import options
+from jpalt.cli.reading import reads_data
+from jpalt.model.errors import InputError, JpaltWarning, as_level
+
+if TYPE_CHECKING:
+    from jpalt.bayes.posterior import Posterior
+    from jpalt.bayes.results import Bounds
+    from jpalt.model.data import Data
+
+Priors = Annotated[
+    list[str] | None,
+    typer.Option("--prior", metavar="NAME=PRIOR", help="Such as 'shape=Gamma(1.25, 1)' or 'acceleration=Reciprocal'."),
+]
+Losses = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--loss",
+        help="SquaredError (the default), 'AlBayyati(P)', 'Linex(C)', 'InvariantLinex(C)' or 'GeneralEntropy(D)'.",
+    ),
+]
+Predictions = Annotated[
+    list[str] | None,
+    typer.Option("--predict", metavar="J/N[@TIME]", help="Bound failure J of N new units, at use or stressed at TIME."),
+]
+CensoredRanks = Annotated[
+    list[int] | None, typer.Option("--predict-censored", metavar="J", help="Bound failure J of the last survivors.")
+]
+
+
+@reads_data
+def bayes(
+    data: Data,
+    lifetime: options.LifetimeName = "weibull",
+    effect: options.Effect = None,
+    prior: Priors = None,
+    fixed: options.Fixed = None,
+    loss: Losses = None,
+    target: options.Targets = None,
+    level: options.Level = 0.95,
+    shortest: Annotated[bool, typer.Option("--shortest", help="Shortest intervals, not equal-tailed ones.")] = False,
+    predict: Predictions = None,
+    predict_censored: CensoredRanks = None,
+    method: Annotated[str | None, typer.Option(help="quadrature (the default), nuts or metropolis.")] = None,
+    draws: Annotated[int, typer.Option(help="Draws from each of a sampler's four chains.")] = 1000,
+    seed: options.Seed = 0,
+    as_json: options.AsJson = False,
+) -> None:
+    """Bayes estimates, credible intervals and prediction bounds for one test."""
+    from jpalt.bayes.engine import posterior
+    from jpalt.bayes.losses import parse_loss
+    from jpalt.model.tabular import plain
+    from jpalt.model.targets import as_target
+
+    model, known = options.model_from(lifetime, effect, data.is_stressed), options.values_from(fixed)
+    losses, level = [parse_loss(text) for text in loss or ["SquaredError"]], as_level(level)
+    names = [name for name in model.parameters if name not in known]
+    targets = [as_target(model, text) for text in (*names, *(target or []))]
+    futures, kind = [_future(text) for text in predict or []], "shortest" if shortest else "equal_tailed"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JpaltWarning)  # the notes say the same
+        post = posterior(model, data, _priors(prior or []), method and method.lower(), known, draws=draws, seed=seed)
+        estimates = [post.estimate(each, rule) for each in targets for rule in losses]
+    intervals = [post.interval(each, level, kind) for each in targets]
+    predictions = [post.predict(rank, size, level, change_time, kind) for rank, size, change_time in futures]
+    predictions += [post.predict_censored(rank, level=level, method=kind) for rank in predict_censored or []]
+    notes = [note for each in estimates for note in each.describe()] if post.proper else []
+    result = {
+        **_header(post),
+        "level": level,
+        "interval": kind,
+        "estimates": [vars(each) for each in estimates],
+        "intervals": [_bounds(each) for each in intervals],
+        "predictions": [_bounds(each) for each in predictions],
+        "notes": [*model.describe(), *post.describe(), *notes],
+    }
+    print(json.dumps(plain(result), indent=2, allow_nan=False) if as_json else _text(post, result))
+    if not post.proper:
+        raise typer.Exit(options.NO_ESTIMATE)
+
+
+def _priors(assignments: list[str]) -> dict[str, str]:
+    priors: dict[str, str] = {}
+    for assignment in assignments:
+        parts = re.fullmatch(r"\s*(\w+)\s*[=~](.+)", assignment)
+        if not parts:
+            raise InputError(f"--prior is {assignment!r}, but it must be NAME=PRIOR, such as 'shape=Gamma(2, 1)'.")
+        if parts[1] in priors:
+            raise InputError(f"The prior of {parts[1]} is given twice. Give it once.")
+        priors[parts[1]] = parts[2]
+    return priors
+
+
+def _future(text: str) -> tuple[int, int, float | None]:
+    counts, stressed, time = text.partition("@")
+    try:
+        rank, size = map(int, counts.split("/"))
+        return rank, size, float(time) if stressed else None
+    except ValueError:
+        raise InputError(
+            f"--predict is {text!r}, but it must be J/N, such as 1/10 for the first failure of ten units. "
+            "Add @TIME, such as 1/10@0, to stress them from that time on."
+        ) from None
+
+
+def _header(post: Posterior) -> dict[str, Any]:
+    model, counts = post.model, post.data.counts
+    header = {"lifetime": model.lifetime.name, "effect": model.effect, "failed": counts.failed}
+    header |= {"censored": counts.censored, "method": post.method, "proper": post.proper, "error": post.error}
+    header |= {"priors": post.priors, "fixed": post.fixed}
+    return header if post.method == "quadrature" else header | {"diagnostics": vars(post.diagnostics)}
+
+
+def _bounds(bounds: Bounds) -> dict[str, Any]:
+    return {"target": bounds.target, "median": bounds.estimate, "lower": bounds.lower, "upper": bounds.upper}
+
+
+def _text(post: Posterior, result: dict[str, Any]) -> str:
+    from jpalt.model.tabular import Table
+
+    kind, ends = f"{100 * result['level']:g}% {result['interval'].replace('_', '-')}", ("median", "lower", "upper")
+    sections = [
+        (f"Bayes estimates ({post.model})", result["estimates"], ("loss", "value", "risk")),
+        (f"{kind} credible intervals", result["intervals"], ends),
+        (f"{kind} prediction intervals", result["predictions"], ends),
+    ]
+    tables = [
+        Table(title, {key: [row[key] for row in rows] for key in ("target", *keys)}).text(None)
+        for title, rows, keys in sections
+        if rows and post.proper
+    ]
+    return "\n\n".join([*tables, "\n".join(result["notes"])])
