@@ -68,7 +68,7 @@ def over_rows(terms: Callable[..., Any], columns: Sequence[Array], combine: Any 
 
     def reduce(block: Sequence[Array]) -> Any:
         leaves, tree = jax.tree.flatten(terms(*block))
-        starts = [np.float64(each) for each in _for_each_leaf(start, len(leaves))]
+        starts = [np.array(each) for each in _for_each_leaf(start, len(leaves))]
         leaves = jnp.broadcast_arrays(*leaves)
         return jax.tree.unflatten(tree, lax.reduce(leaves, starts, merge, (leaves[0].ndim - 1,)))
 

@@ -13,7 +13,7 @@ from jax import lax
 from jpalt.core import newton
 from jpalt.core.derivatives import Taylor, partial
 from jpalt.core.likelihood import as_rows
-from jpalt.core.problem import Problem
+from jpalt.core.problem import STARTS, Problem
 from jpalt.core.rewrite import with_fast_math
 from jpalt.core.scope import needs_float64
 from jpalt.model.data import Data, Rows
@@ -22,10 +22,10 @@ from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 
-# Where a doubtful sample starts again, relative to its first start on the log scale.
-NUDGES = (-3.0, 3.0)
 # A likelihood this wide on the log scale may have a second peak, or a ridge above its peak.
 _DOUBTFUL_VARIANCE = 1.0
+# So may one whose early failures all come this close to the change: a tiny acceleration makes a spike of them.
+_DOUBTFUL_GAP = 0.02
 # A search that stalls this far from its start, still climbing, has run out of float64 on a ridge.
 _FAR = 10.0
 _SAME_HEIGHT = 1e-8
@@ -49,13 +49,13 @@ def verdict_of_counts(problem: Problem) -> Array:
         status = jnp.where(counts.exposure_after == 0, Status.UNIDENTIFIED.code, status)
     if problem.coordinates.names or problem.multiplier:
         status = jnp.where(problem.failures == 0, Status.NO_FAILURES.code, status)
-    status = jnp.where(counts.first_before == 0, Status.UNDERFLOW.code, status)
+    status = jnp.where(counts.first_failure == 0, Status.UNDERFLOW.code, status)
     return jnp.where(counts.longest_before + counts.longest_after == jnp.inf, Status.NEVER_ENDED.code, status)
 
 
-def advance(problem: Problem, search: newton.Search, nudge: Array, leave: Array = 0) -> tuple[newton.Search, Found]:
-    """Run Newton's method. Lanes with no evaluations yet start from the data, moved by `nudge`."""
-    start, verdict = problem.start(nudge), verdict_of_counts(problem)
+def advance(problem: Problem, search: newton.Search, attempt: Array, leave: Array = 0) -> tuple[newton.Search, Found]:
+    """Run Newton's method. Lanes with no evaluations yet start from `STARTS[attempt]`."""
+    start, verdict = problem.start(attempt), verdict_of_counts(problem)
     fresh = search.evaluations == 0
     search = search._replace(
         position=[jnp.where(fresh, new, old) for new, old in zip(start, search.position, strict=True)],
@@ -66,9 +66,20 @@ def advance(problem: Problem, search: newton.Search, nudge: Array, leave: Array 
     status = jnp.where(verdict == Status.CONVERGED.code, _status(problem, search, moved), verdict)
     params, covariance, widest = _estimates(problem, search, sums)
     converged = status == Status.CONVERGED.code
-    doubtful = (verdict == Status.CONVERGED.code) & (~converged | (widest > _DOUBTFUL_VARIANCE))
+    doubtful = (verdict == Status.CONVERGED.code) & (~converged | _may_hide_a_peak(problem, widest))
     params, covariance = ([jnp.where(converged, each, jnp.nan) for each in group] for group in (params, covariance))
     return search, Found(status, search.value, doubtful.astype(float), params, covariance)
+
+
+def _may_hide_a_peak(problem: Problem, widest: Array) -> Array:
+    model, counts = problem.model, problem.tally
+    doubtful = widest > _DOUBTFUL_VARIANCE
+    if model.effect == "time" and ACCELERATION in problem.coordinates.names:
+        doubtful |= (problem.gap >= 0) & (problem.gap < _DOUBTFUL_GAP)
+        if all(model.unit(name) == "none" for name in model.parameters):
+            # Without a scale, the acceleration looks well determined even when few early failures back it.
+            doubtful |= counts.failed_before <= 3
+    return doubtful
 
 
 def _status(problem: Problem, search: newton.Search, moved: Array) -> Array:
@@ -76,13 +87,15 @@ def _status(problem: Problem, search: newton.Search, moved: Array) -> Array:
     still_climbing = (newton.largest(search.step) > 1e-3) | (moved > _FAR) | (counts.failed_before == 0)
     one_stress = (counts.exposure_before == 0) & (ACCELERATION in problem.coordinates.names)
     flat = jnp.where(still_climbing & ~one_stress, Status.RIDGE.code, Status.UNIDENTIFIED.code)
-    stalled = jnp.where(moved > _FAR, Status.RIDGE.code, Status.NOT_CONVERGED.code)
+    # With no failure before the change, nothing holds the acceleration back from either end.
+    unopposed = (counts.failed_before == 0) & (ACCELERATION in problem.coordinates.names)
+    stalled = jnp.where(moved > jnp.where(unopposed, 2.0, _FAR), Status.RIDGE.code, Status.NOT_CONVERGED.code)
     ended = jnp.where(search.outcome == newton.FLAT, flat, stalled)
     return jnp.where(search.outcome == newton.PEAK, Status.CONVERGED.code, ended).astype(float)
 
 
 def _estimates(problem: Problem, search: newton.Search, sums: Taylor) -> tuple[list[Array], list[Array], Array]:
-    """The parameters, their covariance, and the largest variance of a coordinate."""
+    """The parameters, their covariance, and the largest variance of a logarithm that was searched."""
     model, coordinates, size = problem.model, problem.coordinates, len(search.position)
     position = [x + step for x, step in zip(search.position, search.step, strict=True)]
     params = coordinates.params(position)
@@ -115,7 +128,7 @@ def _estimates(problem: Problem, search: newton.Search, sums: Taylor) -> tuple[l
         for i, a in enumerate(model.parameters)
         for b in model.parameters[: i + 1]
     ]
-    widest = newton.largest(product(row, row) for row in map(list, zip(*directions, strict=True)))
+    widest = newton.largest(product(loadings[n], loadings[n]) for n in coordinates.names if model.is_positive(n))
     return [params[name] for name in model.parameters], covariance, widest
 
 
@@ -175,14 +188,14 @@ def _fit_lanes(model: Model, rows: Rows, fixed: Params) -> Found:
         problem = Problem(model, rows, fixed)
         fresh = newton.begin(problem.start(), problem.failures)
 
-        def attempt(best: Found, nudge: Array) -> tuple[Found, None]:
+        def try_start(best: Found, attempt: Array) -> tuple[Found, None]:
             wanted = best.doubtful > 0
-            found = advance(problem, fresh._replace(outcome=jnp.where(wanted, newton.RUNNING, newton.FLAT)), nudge)[1]
-            first = nudge == 0
+            found = advance(problem, fresh._replace(outcome=jnp.where(wanted, newton.RUNNING, newton.FLAT)), attempt)[1]
+            first = attempt == 0
             kept = jax.tree.map(lambda a, b: jnp.where(first | (wanted & is_better(found, best)), a, b), found, best)
             return kept._replace(doubtful=jnp.where(first, found.doubtful, best.doubtful)), None
 
-        return lax.scan(attempt, found_like(model, jnp.ones_like(problem.failures)), jnp.array((0.0, *NUDGES)))[0]
+        return lax.scan(try_start, found_like(model, jnp.ones_like(problem.failures)), jnp.arange(len(STARTS)))[0]
 
     return (with_fast_math(solve) if jax.default_backend() == "cpu" else solve)(rows, fixed)
 

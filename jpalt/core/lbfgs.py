@@ -18,7 +18,7 @@ _MOST_STEPS = 200
 _GRADIENT = 1e-7
 
 
-def lbfgs_position(model: Model, rows: Rows, fixed: Params, nudge: Array) -> Array:
+def lbfgs_position(model: Model, rows: Rows, fixed: Params, attempt: Array) -> Array:
     """The coordinates at which L-BFGS stops for one sample, whose columns are (rows,)."""
     import optax
 
@@ -39,16 +39,16 @@ def lbfgs_position(model: Model, rows: Rows, fixed: Params, nudge: Array) -> Arr
         going = better & (jnp.abs(optax.tree.get(state, "grad")).max() > _GRADIENT) & (steps < _MOST_STEPS)
         return jnp.where(better, position + move, position), state, steps + 1, going
 
-    start = jnp.stack(problem.start(nudge))
+    start = jnp.stack(problem.start(attempt))
     return lax.while_loop(lambda carry: carry[3], step, (start, solver.init(start), 0, True))[0]
 
 
-def lbfgs_positions(model: Model, rows: Rows, fixed: Params, nudge: Array, count: Array) -> Array:
+def lbfgs_positions(model: Model, rows: Rows, fixed: Params, attempt: Array, count: Array) -> Array:
     """`lbfgs_position` for the first `count` lanes, one after another, since their line searches differ."""
 
     def solve(lane: Array) -> Array:
-        own = jax.tree.map(lambda each: each[jnp.minimum(lane, len(each) - 1)], (rows, fixed, nudge))
+        own = jax.tree.map(lambda each: each[jnp.minimum(lane, len(each) - 1)], (rows, fixed, attempt))
         return lbfgs_position(model, *own)
 
     size = len(Problem(model, rows, fixed).coordinates.names)
-    return lax.fori_loop(0, count, lambda lane, out: out.at[lane].set(solve(lane)), jnp.zeros((len(nudge), size)))
+    return lax.fori_loop(0, count, lambda lane, out: out.at[lane].set(solve(lane)), jnp.zeros((len(attempt), size)))

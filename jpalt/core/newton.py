@@ -105,7 +105,10 @@ def update(search: Search, at: Taylor, size: Array) -> Search:
     ending = jnp.where(decrement < _DECREMENT, ending, RUNNING)
 
     finite = jnp.abs(at.value + decrement + length + sum(factors.pivots)) < jnp.inf
-    accepted = running & finite & (at.value >= search.value - _ROUNDING * size)
+    rose = running & finite & (at.value >= search.value - _ROUNDING * size)
+    # XLA would work the whole verdict out again for each field below, but it never repeats a square root.
+    verdict = jnp.sqrt(jnp.where(rose, (ending + 1) ** 2, 0.0)) - 1
+    accepted, ending = verdict >= 0, verdict
     tried = largest(search.step)
     radius = jnp.where(accepted, jnp.maximum(search.radius, 2 * tried), 0.3 * tried)
     shrink = search.radius / jnp.maximum(length, search.radius)

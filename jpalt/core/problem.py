@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jpalt.core.derivatives import Taylor, compose, over_rows, taylor
@@ -16,6 +17,18 @@ from jpalt.model.data import Rows
 from jpalt.model.lifetime import ACCELERATION, Sketch
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
+
+
+class Start(NamedTuple):
+    """How a starting point departs from the usual one."""
+
+    faster: float = 0.0  # added to the log acceleration
+    crowded: bool = False  # slow the late failures until they crowd around the change, as the early ones do
+    sharper: float = 0.0  # added to the first coordinate, which is mostly a shape
+
+
+# Every sample tries the first. A doubtful one tries them all.
+STARTS = (Start(), Start(crowded=True), Start(faster=-5.5, sharper=2.5), Start(faster=2.0, sharper=1.5))
 
 
 class Tally(NamedTuple):
@@ -29,38 +42,30 @@ class Tally(NamedTuple):
     exposure_soon: Array
     longest_before: Array
     longest_after: Array
-    first_before: Array  # the first failure before the change
-    first_after: Array  # the time from the change to the first failure after it
+    first_failure: Array
     change_time: Array  # the earliest
 
 
-_TALLY_COMBINE = [lax.add] * 6 + [lax.max] * 2 + [lax.min] * 3
-_TALLY_START = [0.0] * 8 + [math.inf] * 3
+_TALLY_COMBINE = [lax.add] * 6 + [lax.max] * 2 + [lax.min] * 2
+_TALLY_START = [0.0] * 6 + [0] * 2 + [int(np.float64(math.inf).view(np.int64))] * 2
 
 
 def tally(rows: Rows) -> Tally:
-    def terms(time: Array, failed: Array, censored: Array, change: Array) -> Tally:
+    def terms(time: Array, failed: Array, censored: Array, change: Array) -> list[Array]:
         units = failed + censored
         time = jnp.where(units > 0, time, 0.0)
         late = time > change
         before, after = jnp.where(late, change, time), jnp.where(late, time - change, 0.0)
         window = jnp.where(change > 0, change, jnp.inf)
         failed_after = jnp.where(late, failed, 0.0)
-        return Tally(
-            failed - failed_after,
-            failed_after,
-            units * before,
-            units * after,
-            jnp.where(after <= window, failed_after, 0.0),
-            units * jnp.where(after <= window, after, window),
-            before,
-            after,
-            jnp.where(failed > failed_after, time, jnp.inf),
-            jnp.where(failed_after > 0, after, jnp.inf),
-            change,
-        )
+        sums = [failed - failed_after, failed_after, units * before, units * after]
+        sums += [jnp.where(after <= window, failed_after, 0.0), units * jnp.where(after <= window, after, window)]
+        firsts = [jnp.where(failed > 0, time, jnp.inf), change]
+        # Floats that are not negative sort as their bits do, and only the integer extremes vectorise.
+        return sums + [lax.bitcast_convert_type(jnp.abs(each), jnp.int64) for each in (before, after, *firsts)]
 
-    return over_rows(terms, rows, _TALLY_COMBINE, _TALLY_START)  # type: ignore[no-any-return]
+    totals = over_rows(terms, rows, _TALLY_COMBINE, _TALLY_START)
+    return Tally(*(lax.bitcast_convert_type(each, jnp.float64) for each in totals))
 
 
 class Coordinates(NamedTuple):
@@ -114,28 +119,56 @@ class Problem:
             model, searched(model, fixed, profiled), held, self.tally.longest_before, self.tally.longest_after
         )
 
-    def start(self, nudge: Array = 0.0) -> list[Array]:
-        """A starting point from the data alone. `nudge` moves the acceleration, or else the first coordinate."""
-        counts, names = self.tally, self.coordinates.names
+    def start(self, attempt: Array = 0) -> list[Array]:
+        """A starting point from the data alone, of the kind that row `attempt` of `STARTS` describes."""
+        counts, names, model = self.tally, self.coordinates.names, self.model
+        faster, crowded, sharper = (
+            jnp.asarray(column)[jnp.asarray(attempt, int)] for column in zip(*STARTS, strict=True)
+        )
         acceleration = self.fixed.get(ACCELERATION, 1.0)
         if ACCELERATION in names:
             # The jump in the failure rate, drawn towards 1 because a rising hazard also contributes to it.
             before = (counts.failed_before + 0.5) / counts.exposure_before
             jump = jnp.log((counts.failed_soon + 0.5) / (counts.exposure_soon * before))
             share = jnp.where(counts.change_time > 0, 0.5, 0.8)
-            acceleration = jnp.exp(share * jnp.where(jnp.abs(jump) < jnp.inf, jump, 0.0) + nudge)
-        ageing = acceleration if self.model.effect == "time" else 1.0
-        sketch = Sketch(
-            first_failure=jnp.minimum(counts.first_before, counts.change_time + ageing * counts.first_after),
-            last_time=self.coordinates.longest_age({ACCELERATION: acceleration}),
-            mean_life=(counts.exposure_before + acceleration * counts.exposure_after) / self.failures,
-        )
-        lifetime = self.model.lifetime
+            acceleration = jnp.exp(share * jnp.where(jnp.abs(jump) < jnp.inf, jump, 0.0) + faster)
+            if model.effect == "time":
+                gap = jnp.where(counts.failed_before > 0, self.gap, 0.02) * counts.change_time
+                crowding = gap * counts.failed_after / counts.exposure_after * 10
+                acceleration = jnp.where(crowded & (crowding > 0), crowding, acceleration)
+        else:
+            sharper = sharper + faster / 2
+        sketch, lifetime = self._sketch(acceleration), model.lifetime
         values = dict(zip(lifetime.parameters, lifetime.starting_values(sketch), strict=True))
         position = self.coordinates.position({**values, ACCELERATION: acceleration})
-        if names and ACCELERATION not in names:
-            position[0] += nudge / 2
+        if names:
+            position[0] += sharper
         return [jnp.broadcast_to(jnp.asarray(x, float), self.failures.shape) for x in position]
+
+    @property
+    def gap(self) -> Array:
+        """From the first failure to the change, as a share of the change time."""
+        return 1 - self.tally.first_failure / self.tally.change_time
+
+    def _sketch(self, acceleration: Array) -> Sketch:
+        counts, last = self.tally, self.coordinates.longest_age({ACCELERATION: acceleration})
+        pace = jnp.asarray(acceleration if self.model.effect == "time" else 1.0)[..., None]
+
+        def failure_means(summands: Callable[[Array], list[Array]]) -> list[Array]:
+            def terms(time: Array, failed: Array, _: Array, change: Array) -> list[Array]:
+                age = jnp.where(time > change, change + pace * (time - change), time) * (1 / last)[..., None]
+                return [jnp.where(failed > 0, failed * each, 0.0) for each in summands(age)]
+
+            return [total / self.failures for total in over_rows(terms, self.rows)]
+
+        # Two passes, so that a family pays only for the one that it reads.
+        inverse, _ = failure_means(lambda age: [1 / age, age])
+        log, square = failure_means(lambda age: [jnp.log(age), jnp.log(age) ** 2])
+        # The last time counts as one more deviation, which gives a lone failure a spread.
+        variance = square - log**2 + log**2 / self.failures
+        mean_life = (counts.exposure_before + acceleration * counts.exposure_after) / self.failures
+        spread = jnp.where(variance > 1e-24, jnp.sqrt(variance), 1.0)
+        return Sketch(last, mean_life, last / inverse, last * jnp.exp(log), spread)
 
     def evaluate(self, position: list[Array]) -> Taylor:
         """The sums of d log h and of (d + c) H with their derivatives, as pairs; their difference if not profiled."""

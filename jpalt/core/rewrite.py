@@ -106,6 +106,7 @@ class _Sharing:
 
     def __init__(self) -> None:
         self._seen: dict[Any, tuple[Sequence[Array], Any]] = {}
+        self._exponents: dict[int, Array] = {}
 
     def __call__(self, equation: Any, inputs: list[Array]) -> Sequence[Array]:
         name, result = _name(equation), equation.outvars[0].aval
@@ -114,6 +115,8 @@ class _Sharing:
                 return [np.float64(constant)]
             if name == "convert_element_type" and equation.invars[0].aval.dtype == result.dtype:
                 return inputs
+            if name == "log" and id(inputs[0]) in self._exponents:
+                return [self._exponents[id(inputs[0])]]
             if name == "mul":
                 return [self._product(*inputs)]
             if name == "div":
@@ -122,7 +125,10 @@ class _Sharing:
                 base = inputs[0] if power > 0 else self._reciprocal(inputs[0])
                 return [functools.reduce(self._product, [base] * abs(power))]
         options = () if name == "log_of_pair" else tuple(map(self._identify, equation.params.values()))
-        return self._once((name, options), lambda: _bind(equation.primitive, inputs, equation.params), inputs)
+        outputs = self._once((name, options), lambda: _bind(equation.primitive, inputs, equation.params), inputs)
+        if name == "exp":
+            self._exponents[id(outputs[0])] = inputs[0]
+        return outputs
 
     def _product(self, *factors: Array) -> Array:
         left, right = sorted(factors, key=lambda each: self._order(each))

@@ -21,11 +21,17 @@ _LOG_TIME_RANGE = 700.0
 
 
 class Sketch(NamedTuple):
-    """What a starting value may know of a sample. Times are as observed, with no stress taken out."""
+    """What a starting value may know of a sample. Times are ages: a first guess at the stress has been taken out."""
 
-    first_failure: Array
     last_time: Array
     mean_life: Array  # total time on test over failures: the exponential estimate
+    harmonic_mean: Array  # of the failure times
+    geometric_mean: Array
+    log_spread: Array  # a standard deviation of their logarithms; always positive
+
+    def scale_for(self, shape: Array) -> Array:
+        """The scale at which H = (t / scale) ^ shape would give about as many failures as were seen."""
+        return self.geometric_mean * jnp.exp(jnp.log(self.mean_life / self.geometric_mean) / shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

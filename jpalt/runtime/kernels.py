@@ -15,7 +15,10 @@ from jpalt.model.numerics import Array
 from jpalt.runtime.devices import float64, platform
 
 # The older emitter vectorises a sum with many outputs, which is where a fit spends its time.
-_TUNED: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+_TUNED: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 

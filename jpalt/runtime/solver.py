@@ -11,7 +11,7 @@ import numpy as np
 
 from jpalt.core import fitting, newton
 from jpalt.core.lbfgs import lbfgs_positions
-from jpalt.core.problem import Problem, searched
+from jpalt.core.problem import STARTS, Problem, searched
 from jpalt.model.data import Data, Rows
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
@@ -52,50 +52,50 @@ class _Block:
 
     def solve(self, block: slice, solver: str, best: Array) -> None:
         samples = np.arange(block.start, block.stop)
-        self._search(samples, np.zeros(len(samples)), solver, best)
+        self._search(samples, np.zeros(len(samples), int), solver, best)
         found = unpack(best, self.template)
-        self._try_again(samples, np.flatnonzero(found.doubtful), fitting.NUDGES, solver, best)
+        self._try_again(samples, np.flatnonzero(found.doubtful), range(1, len(STARTS)), solver, best)
         if solver == "newton":
-            self._try_again(samples, np.flatnonzero(found.status == Status.NOT_CONVERGED.code), (0.0,), "lbfgs", best)
+            self._try_again(samples, np.flatnonzero(found.status == Status.NOT_CONVERGED.code), range(1), "lbfgs", best)
 
-    def _try_again(self, samples: Array, which: Array, nudges: tuple[float, ...], solver: str, best: Array) -> None:
+    def _try_again(self, samples: Array, which: Array, attempts: range, solver: str, best: Array) -> None:
         if not (len(which) and self.size):
             return
-        tries = np.empty((len(best), len(nudges) * len(which)))
-        self._search(np.tile(samples[which], len(nudges)), np.repeat(nudges, len(which)), solver, tries)
-        for new in np.split(tries, len(nudges), axis=1):
+        tries = np.empty((len(best), len(attempts) * len(which)))
+        self._search(np.tile(samples[which], len(attempts)), np.repeat(attempts, len(which)), solver, tries)
+        for new in np.split(tries, len(attempts), axis=1):
             better = fitting.is_better(unpack(new, self.template), unpack(best[:, which], self.template))
             best[:, which[better]] = new[:, better]
 
-    def _search(self, samples: Array, nudge: Array, solver: str, out: Array) -> None:
+    def _search(self, samples: Array, attempt: Array, solver: str, out: Array) -> None:
         """Run every lane to its end, in rounds that each gather the lanes still running."""
         state = np.repeat(_fresh_state(self.size), len(samples), axis=1)
         if solver == "lbfgs" and self.size:
             search = unpack(state, _search_like(self.size))
             search.evaluations[:] = 1
             for part in self._calls(len(samples)):
-                inputs, count = self._inputs(samples[part], nudge[part]), len(samples[part])
+                inputs, count = self._inputs(samples[part], attempt[part]), len(samples[part])
                 state[: self.size, part] = self.layout.kernel(lbfgs_positions, self.model)(*inputs, count)[:count].T
         advance, places = self.layout.kernel(_advance, self.model, self.layout.tile), None
         while len(samples):
             # A tile stops once half its lanes are done, unless there are too few left to be worth gathering.
             leave = self.layout.tile // 2 if len(samples) > self.layout.tile else 0
             for part in self._calls(len(samples)):
-                inputs, count = self._inputs(samples[part], nudge[part]), len(samples[part])
+                inputs, count = self._inputs(samples[part], attempt[part]), len(samples[part])
                 packed = advance(*inputs, pad(state[:, part], self.layout.lanes, 1), count, leave)[:, :count]
                 state[:, part], out[:, part if places is None else places[part]] = np.split(packed, [len(state)])
             running = np.flatnonzero(state[-1] == newton.RUNNING)
-            samples, nudge, state = samples[running], nudge[running], state[:, running]
+            samples, attempt, state = samples[running], attempt[running], state[:, running]
             places = running if places is None else places[running]
 
     def _calls(self, count: int) -> list[slice]:
         return [slice(first, first + self.layout.lanes) for first in range(0, count, self.layout.lanes)]
 
-    def _inputs(self, samples: Array, nudge: Array) -> tuple[Rows, Params, Array]:
+    def _inputs(self, samples: Array, attempt: Array) -> tuple[Rows, Params, Array]:
         lanes, in_a_run = self.layout.lanes, (np.diff(samples) == 1).all()
         index = slice(samples[0], samples[-1] + 1) if in_a_run else samples
         fixed = {name: pad(take(value, self.batch_shape, index), lanes) for name, value in self.fixed.items()}
-        return self.lanes.rows(index), fixed, pad(nudge, lanes)
+        return self.lanes.rows(index), fixed, pad(attempt, lanes)
 
 
 def _search_like(size: int) -> newton.Search:
@@ -107,14 +107,14 @@ def _fresh_state(size: int) -> Array:
 
 
 def _advance(
-    model: Model, tile: int, rows: Rows, fixed: Params, nudge: Array, state: Array, count: Array, leave: Array
+    model: Model, tile: int, rows: Rows, fixed: Params, attempt: Array, state: Array, count: Array, leave: Array
 ) -> Array:
     """`fitting.advance` on the first `count` lanes, tile by tile. Returns the searches above what they found."""
 
-    def one_tile(first: Array, rows: Rows, fixed: Params, nudge: Array, state: Array) -> list[Array]:
+    def one_tile(first: Array, rows: Rows, fixed: Params, attempt: Array, state: Array) -> list[Array]:
         search = unpack(state.T, _search_like(len(searched(model, fixed))))
         search = search._replace(outcome=jnp.where(first + np.arange(tile) < count, search.outcome, newton.FLAT))
-        return jax.tree.leaves(fitting.advance(Problem(model, rows, fixed), search, nudge, leave))
+        return jax.tree.leaves(fitting.advance(Problem(model, rows, fixed), search, attempt, leave))
 
     height = len(state) + len(jax.tree.leaves(fitting.found_like(model, 0)))
-    return over_tiles(one_tile, (rows, fixed, nudge, state.T), tile, count, height)
+    return over_tiles(one_tile, (rows, fixed, attempt, state.T), tile, count, height)

@@ -25,7 +25,8 @@ GIED = Lifetime(
     _log_hazard,
     lambda t, shape, scale: -shape * log1mexp(scale / t),
     inverse=lambda u, shape, scale: -scale / log1mexp(u / shape),
-    start=lambda sketch: (1.0, 3 * sketch.first_failure),
+    # Over the early failures, scale / t exceeds its least value by about 1 on average.
+    start=lambda sketch: (1.0, 0.9 / (1 / sketch.harmonic_mean - 0.9 / sketch.last_time)),
     multiplier="shape",
     units={"scale": "time"},
     survival="(1 - exp(-scale / t)) ^ shape",

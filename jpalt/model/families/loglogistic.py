@@ -10,6 +10,7 @@ LogLogistic = Lifetime(
     lambda t, shape, scale: burr.log_hazard(t, 1.0, shape, scale),
     lambda t, shape, scale: burr.cumulative_hazard(t, 1.0, shape, scale),
     inverse=lambda u, shape, scale: burr.inverse(u, 1.0, shape, scale),
+    start=lambda sketch: (1.5 / sketch.log_spread, sketch.scale_for(1.5 / sketch.log_spread)),
     units={"scale": "time"},
     survival="1 / (1 + (t / scale) ^ shape)",
 )

@@ -53,6 +53,7 @@ LogNormal = Lifetime(
     lambda t, mu, sigma: _normal_hazards((jnp.log(t) - mu) / sigma)[1],
     real=("mu",),
     inverse=_inverse,
+    start=lambda sketch: (jnp.log(sketch.scale_for(1.5 / sketch.log_spread)), 1.3 * sketch.log_spread),
     units={"mu": "log_time"},
     survival="Phi((mu - log t) / sigma)",
 )

@@ -17,6 +17,7 @@ Weibull = Lifetime(
     lambda t, shape, scale: jnp.log(shape) - jnp.log(t) + _log_cumulative_hazard(t, shape, scale),
     lambda t, shape, scale: jnp.exp(_log_cumulative_hazard(t, shape, scale)),
     inverse=lambda u, shape, scale: scale * jnp.exp(jnp.log(u) / shape),
+    start=lambda sketch: (1.1 / sketch.log_spread, sketch.scale_for(1.1 / sketch.log_spread)),
     units={"scale": "time"},
     survival="exp(-(t / scale) ^ shape)",
 )
