@@ -1,0 +1,19 @@
+"""`jpalt merge`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def merge(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="The folders that the shards wrote to.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Gather here, not in the first folder.")] = None,
+) -> None:
+    """Merge the shards of a study into its summary, or name those that are missing."""
+    from jpalt.studies.runner import merge_study
+
+    merged = merge_study(*folders, out=out)
+    print(merged, *merged.cautions(), sep="\n")

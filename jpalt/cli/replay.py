@@ -1,0 +1,30 @@
+"""`jpalt replay`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jpalt.cli import options
+
+
+def replay(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")],
+    cell: Annotated[int, typer.Option(help="The cell, as in summary.csv.")],
+    index: Annotated[int, typer.Option(help="The replicate, counted from 0.")],
+    as_json: options.AsJson = False,
+) -> None:
+    """Compute one replicate of a study again, and show its sample and results."""
+    import json
+
+    from jpalt.model.tabular import plain
+    from jpalt.studies.study import load_study
+
+    again = load_study(folder).replay(cell, index)
+    if as_json:
+        parts = {"params": again.params, "data": again.data.rows._asdict(), "values": again.values}
+        print(json.dumps(plain({"format": 1, "cell": cell, "index": index, **parts}), indent=2, allow_nan=False))
+    else:
+        print(again.data._table().text(None), again._table().text(None), sep="\n\n")

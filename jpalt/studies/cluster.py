@@ -1,0 +1,125 @@
+"""Runs tasks on Dask. Workers return their files as bytes, so they need no disk in common with the run."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import logging
+import pickle
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from importlib import metadata
+from typing import Any
+
+from jpalt.model.errors import InputError, JpaltWarning
+from jpalt.studies.work import Work
+
+_LOOPBACK = "127.0.0.1"
+_SECONDS_TO_CONNECT = 15
+_unpacking = threading.Lock()
+
+
+@contextlib.contextmanager
+def connected(dask: Any, processes: int) -> Iterator[Any]:
+    """A client for "local", for an address, or the caller's own, which is left open."""
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('Dask is not installed. In the source folder of jpalt, run: pip install ".[dask]"') from None
+    with contextlib.ExitStack() as stack:
+        if isinstance(dask, distributed.Client):
+            yield dask
+            return
+        if not isinstance(dask, str) or not (dask == "local" or ":" in dask):
+            raise InputError(f'dask is {dask!r}, but it must be "local", or an address such as tcp://HOST:8786.')
+        address = stack.enter_context(local_cluster(processes)) if dask == "local" else dask
+        try:
+            client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {dask} ({error}). Check the address.") from None
+        yield stack.enter_context(client)
+
+
+def local_cluster(processes: int) -> Any:
+    """Worker processes of one thread each. Dask always opens a status port, so that too is kept on loopback."""
+    from distributed import Nanny, Scheduler, SpecCluster
+
+    private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
+    worker = {**private, "nthreads": 1, "memory_limit": 0, "env": {"JPALT_THREADS": "1"}, "silence_logs": logging.ERROR}
+    return SpecCluster(
+        scheduler={"cls": Scheduler, "options": {**private, "port": 0}},
+        workers={number: {"cls": Nanny, "options": worker} for number in range(processes)},
+        silence_logs=logging.ERROR,
+    )
+
+
+def compute(
+    client: Any,
+    work: Work,
+    tasks: list[int],
+    order: Callable[[int], tuple[Any, ...]],
+    store: Callable[[int, dict[str, bytes]], None],
+) -> None:
+    """Keep the workers fed, and store results as they come. The scheduler gives a dead worker's tasks to another."""
+    import cloudpickle
+    from distributed import KilledWorker, as_completed
+
+    version = metadata.version("jpalt")
+    for worker, theirs in client.run(metadata.version, "jpalt", on_error="return").items():
+        _check_version(version, theirs if isinstance(theirs, str) else "none", f"The worker at {worker}")
+    packed, run = cloudpickle.dumps(work.document), uuid.uuid4().hex
+    waiting, arrivals = iter(tasks), as_completed(loop=client.loop)
+    running: dict[Any, int] = {}
+
+    def feed() -> None:
+        room = max(16, 3 * sum(client.nthreads().values())) - len(running)
+        for number in itertools.islice(waiting, max(room, 0)):
+            future = client.submit(_on_worker, version, packed, work.hash, *order(number), key=f"jpalt-{run}-{number}")
+            running[future] = number
+            arrivals.add(future)
+
+    try:
+        feed()
+        for future in arrivals:
+            store(running.pop(future), future.result())
+            future.release()
+            feed()
+    except (KilledWorker, *_lost_connection()) as error:
+        raise OSError(
+            f"The Dask cluster failed ({type(error).__name__}: {error}). Nothing finished is lost: "
+            "check the workers' logs and memory, then run the same command to resume."
+        ) from None
+    finally:
+        for future in running:
+            future.release()
+
+
+def _lost_connection() -> tuple[type[BaseException], ...]:
+    from concurrent.futures import CancelledError
+
+    from distributed.comm import CommClosedError
+
+    return CancelledError, CommClosedError
+
+
+def _check_version(ours: str, theirs: str, who: str) -> None:
+    if ours != theirs:
+        raise InputError(f"{who} has jpalt {theirs}, but this run has {ours}. Install the same release on all.")
+
+
+def _on_worker(version: str, packed: bytes, study: str, *order: Any) -> dict[str, bytes]:
+    _check_version(version, metadata.version("jpalt"), "A worker")
+    with _unpacking:
+        work = _unpacked(packed)
+        work.hash = study
+    return work.compute(*order)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> Work:
+    """Once for each worker: a second copy of a user's lifetime would be compiled a second time."""
+    warnings.filterwarnings("ignore", category=JpaltWarning, module=r"jpalt\.studies\.")
+    return Work(pickle.loads(packed))

@@ -1,0 +1,160 @@
+"""Reads the values of a specification, and names the key of any that is wrong."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jpalt.model.errors import InputError, as_whole, unknown
+
+MOST_CELLS = 1_000_000
+REQUIRED: Any = object()
+
+
+class SpecificationError(InputError):
+    """A mistake whose message already names its key."""
+
+
+@contextlib.contextmanager
+def at(key: str) -> Iterator[None]:
+    """Put the key before the message of any input error."""
+    try:
+        yield
+    except SpecificationError:
+        raise
+    except InputError as error:
+        raise SpecificationError(f"{key}: {error}") from None
+
+
+class Section:
+    """A table of a specification. With `keys`, any other key is refused."""
+
+    def __init__(self, values: Any, path: str = "", keys: Iterable[str] | None = None) -> None:
+        self.path, self.values = path, values
+        if not isinstance(values, Mapping):
+            raise SpecificationError(f"{path}: it is {shown(values)}, but it must be a table of keys and values.")
+        valid = None if keys is None else list(keys)
+        for key in values:
+            with at(self.key(key)):
+                if valid is not None and key not in valid:
+                    raise unknown("key", key, valid)
+                name(key)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def key(self, key: object) -> str:
+        return f"{self.path}.{key}" if self.path else str(key)
+
+    def section(self, key: str, keys: Iterable[str] | None = None) -> Section:
+        return Section(self.values.get(key, {}), self.key(key), keys)
+
+    def one(self, key: str, read: Callable[[Any], Any], default: Any = REQUIRED) -> Any:
+        with at(self.key(key)):
+            if key in self.values:
+                return read(self.values[key])
+            if default is REQUIRED:
+                raise InputError("this key is missing. Give it a value.")
+            return default
+
+    def many(self, key: str, read: Callable[[Any], Any], default: Any = REQUIRED, *, empty: bool = False) -> Any:
+        """One value, a list or a range, as a list."""
+        return self.one(key, lambda given: _distinct([read(each) for each in self._listed(key, given)], empty), default)
+
+    def _listed(self, key: str, given: Any) -> list[Any]:
+        if isinstance(given, Mapping):
+            return _range(Section(given, self.key(key), ("from", "to", "count", "log")))
+        if isinstance(given, np.ndarray):
+            given = given.tolist()
+        return list(given) if isinstance(given, list | tuple | range) else [given]
+
+
+def _distinct(values: list[Any], empty: bool) -> list[Any]:
+    if not (values or empty):
+        raise InputError("the list is empty. Give at least one value.")
+    seen = set()
+    for value in values:
+        if value in seen:
+            raise InputError(f"{shown(value)} is listed twice. Give it once.")
+        seen.add(value)
+    return values
+
+
+def _range(section: Section) -> list[float]:
+    first, last = section.one("from", finite), section.one("to", finite)
+    count, log = section.one("count", whole(2, MOST_CELLS)), section.one("log", flag, False)
+    if log and min(first, last) <= 0:
+        raise InputError("a range with log = true needs positive ends.")
+    values = np.geomspace(first, last, count) if log else np.linspace(first, last, count)
+    # Rounded, so that a table says 1.4 and a user can select it by that value.
+    values[np.abs(values) < (0 if log else 1e-14 * max(abs(first), abs(last)))] = 0.0
+    return [float(f"{value:.12g}") for value in values]
+
+
+def shown(value: Any) -> str:
+    return repr(value)[:60]
+
+
+def number(value: Any) -> float:
+    """A number, which may be infinite. JSON has to spell that "inf"."""
+    if isinstance(value, str) and value == "inf":
+        return math.inf
+    with contextlib.suppress(OverflowError):
+        if isinstance(value, numbers.Real) and not isinstance(value, bool) and not math.isnan(value):
+            return float(value)
+    raise InputError(f"it is {shown(value)}, but it must be a number, without quotes.")
+
+
+def finite(value: Any) -> float:
+    if not math.isfinite(number(value)):
+        raise InputError(f"it is {shown(value)}, but it must be finite.")
+    return float(value)
+
+
+def whole(least: int, most: float = math.inf) -> Callable[[Any], int]:
+    def read(value: Any) -> int:
+        if as_whole("it", value, least) > most:
+            raise InputError(f"it is {int(value):,}, but the most allowed is {most:,}.")
+        return int(value)
+
+    return read
+
+
+def flag(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"it is {shown(value)}, but it must be true or false, without quotes.")
+    return value
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"it is {shown(value)}, but it must be text in quotes.")
+    return value
+
+
+def name(value: Any) -> str:
+    """Text that goes into tables. A spreadsheet would run one that starts with a sign as a formula."""
+    if not text(value).strip() or not value.isprintable() or value.lstrip()[0] in "=+-@" or len(value) > 200:
+        raise InputError(f"{shown(value)} cannot be a name. Use one short line that does not start with =, +, - or @.")
+    return str(value)
+
+
+def choice(kind: str, valid: Iterable[str]) -> Callable[[Any], str]:
+    choices = list(valid)
+
+    def read(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise unknown(kind, value, choices)
+        return value
+
+    return read
+
+
+def word_or(read: Callable[[Any], Any], *words: str) -> Callable[[Any], Any]:
+    """One of some words, or else a number."""
+    return lambda value: choice("word", words)(value) if isinstance(value, str) and value != "inf" else read(value)

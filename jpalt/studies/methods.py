@@ -1,0 +1,126 @@
+"""Draws some replicates of one cell, and applies every method to them."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jpalt.bayes.engine import posterior
+from jpalt.bayes.posterior import Posterior
+from jpalt.inference.fit import Fit, fit
+from jpalt.model.errors import JpaltWarning
+from jpalt.model.numerics import Array
+from jpalt.runtime.simulation import simulate
+from jpalt.studies.draws import draw, values_of
+from jpalt.studies.grid import Cell
+from jpalt.studies.record import Record, Row
+from jpalt.studies.schemes import plan_of
+from jpalt.studies.specification import Document
+
+# Each use of chance has a stream of its own within the cell's. These numbers are part of the folder format.
+DATA, TRUTH, RESAMPLES, CHAINS, FUTURE = range(5)
+
+
+@contextlib.contextmanager
+def counting_doubts() -> Iterator[None]:
+    """A study counts doubtful results, so it does not warn of them too. Enter this before starting threads."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JpaltWarning)
+        yield
+
+
+class Trial:
+    """Consecutive replicates of a cell. Methods add their columns and rows to it."""
+
+    def __init__(self, document: Document, cell: Cell, change_time: float, replicates: range) -> None:
+        self.document, self.cell, self.block, self.change_time = document, cell, cell.block, change_time
+        self.start, self.count, self.stream = replicates.start, len(replicates), cell.stream(document["seed"])
+        model = self.block.model
+        self.truth: dict[str, Array] = {
+            name: draw(value, model.is_positive(name), (*self.stream, TRUTH, place), self.start, self.count)
+            if isinstance(value, str)
+            else value
+            for place, (name, value) in enumerate(cell.params.items())
+        }
+        self.fixed = {name: self.truth[name] if each == "true" else each for name, each in self.block.fixed.items()}
+        plan = plan_of(cell.schemes, change_time)
+        self.data = simulate(model, self.truth, plan, self.count, (*self.stream, DATA), start=self.start)
+        failed, late = self.data.failed, self.data.time > self.data.change_time
+        after = np.einsum("ij,ij->i", failed, late, dtype=np.int64)
+        self.rows: list[Row] = []
+        self.columns: dict[str, Array] = {
+            "replicate": np.arange(replicates.start, replicates.stop),
+            "failed_before": np.einsum("ij->i", failed) - after,
+            "failed_after": after,
+            **{f"drawn:{name}": value for name, value in self.truth.items() if np.ndim(value)},
+        }
+
+    @cached_property
+    def fit(self) -> Fit:
+        result = fit(self.block.fitted, self.data, self.fixed)
+        self.columns["status"] = result._fits.found.status.astype(np.int8)
+        return result
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        options = {k: v for k, v in self.document.get("bayes", {}).items() if k not in ("losses", "intervals")}
+        options |= {"fixed": self.fixed, "seed": (*self.stream, CHAINS), "start": self.start}
+        result = posterior(self.block.fitted, self.data, self.block.priors, **options)
+        self.columns["proper"] = result.proper
+        return result
+
+    def add(self, row: Row, estimate: Array, lower: Array = None, upper: Array = None) -> None:
+        self.rows.append(row)
+        self.columns[row.estimate] = estimate
+        if lower is not None:
+            self.columns[row.bound("lower")], self.columns[row.bound("upper")] = lower, upper
+
+    def add_interval(self, row: Row, interval: Any) -> None:
+        self.add(row, interval.estimate, interval.lower, interval.upper)
+
+    def record(self) -> Record:
+        """The columns so far, with each target's true values, and the rows grouped by target."""
+        for target in self.block.targets:
+            truth = values_of(self.block.model, target, self.truth) if self.block.has_truth(target) else math.nan
+            self.columns[f"{target.name}:truth"] = np.broadcast_to(truth, self.count)
+        order = {name: place for place, name in enumerate(dict.fromkeys(row.target for row in self.rows))}
+        drawn = any(isinstance(value, str) for value in self.cell.params.values())
+        return Record(self.columns, sorted(self.rows, key=lambda row: order[row.target]), drawn)
+
+
+def maximum_likelihood(trial: Trial, settings: Document) -> None:
+    for target in trial.block.targets:
+        # A target that can be negative has no log interval.
+        methods = [each for each in settings["intervals"] if each != "log" or target.range != "real"]
+        for loss in settings["losses"] or ([] if methods else [None]):
+            trial.add(Row(target.name, "mle", "mle", loss=loss), trial.fit.interval(target, method="wald").estimate)
+        for method in methods:
+            for level in trial.document["levels"]:
+                row = Row(target.name, method, "mle", level=level)
+                trial.add_interval(row, trial.fit.interval(target, level, method))
+
+
+def bootstrap(trial: Trial, settings: Document) -> None:
+    resampled = trial.fit.bootstrap(settings["resamples"], (*trial.stream, RESAMPLES, trial.start))
+    for interval in resampled.intervals(trial.block.targets, trial.document["levels"], settings["intervals"]):
+        row = Row(interval.target, f"bootstrap_{interval.method}", "mle", level=interval.level)
+        trial.add_interval(row, interval)
+        trial.columns[row.bound("unreliable")] = ~interval.reliable
+
+
+def bayes(trial: Trial, settings: Document) -> None:
+    for target in trial.block.targets:
+        for loss in settings["losses"]:
+            row, estimate = Row(target.name, "bayes", loss, True, loss), trial.posterior.estimate(target, loss)
+            trial.add(row, estimate.value)
+            trial.columns[row.posterior_risk] = estimate.risk
+        for method in settings["intervals"]:
+            for level in trial.document["levels"]:
+                row = Row(target.name, f"credible_{method}", "posterior_median", True, level=level)
+                trial.add_interval(row, trial.posterior.interval(target, level, method))

@@ -1,0 +1,158 @@
+"""From the replicates of a cell to its rows of the summary, each figure with its Monte Carlo standard error."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jpalt.bayes.losses import parse_loss
+from jpalt.model.numerics import Array
+from jpalt.model.status import Status
+from jpalt.studies.record import Record, Row
+
+CONDITIONS = ("none", "both_phases")
+FIGURES = (
+    *("mean", "median", "bias", "mse", "median_abs_error"),
+    *("coverage", "coverage_all", "mean_length", "median_length", "mean_lower", "mean_upper"),
+    *("risk", "bayes_risk", "posterior_risk"),
+)
+_STATUSES = {f"status_{status}": status.code for status in Status if status != Status.CONVERGED}
+COLUMNS = {
+    **dict.fromkeys(("target", "method", "loss"), "string"),
+    **dict.fromkeys(("level", "truth"), "float64"),
+    **dict.fromkeys(("replicates", "converged", "eligible", "estimates", "intervals"), "int64"),
+    **{name: "float64" for figure in FIGURES for name in (figure, f"{figure}_mcse")},
+    **dict.fromkeys(("dominated", "condition"), "string"),
+    **dict.fromkeys(("unreliable", "no_failure_before", "no_failure_after", *_STATUSES), "int64"),
+}
+_FEWEST_TO_JUDGE = 20
+
+
+class _Figures:
+    """Some columns of a row."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, Any] = {}
+        self.dominated: list[str] = []
+
+    def mean(self, name: str, values: Array) -> None:
+        count = len(values)
+        if not count:
+            return
+        sizes = np.abs(values)
+        largest = float(sizes.max())
+        # Scaled by a power of two where the squares would leave float64.
+        unit = 1.0 if 1e-100 < largest < 1e100 or not 0 < largest < math.inf else 2.0 ** math.floor(math.log2(largest))
+        if unit != 1:
+            values, sizes, largest = values / unit, sizes / unit, largest / unit
+        mean = values.sum() / count
+        self.values[name] = mean * unit
+        self.values[f"{name}_mcse"] = np.sqrt(np.square(values - mean).sum() / (count * (count - 1.0))) * unit
+        few, half = -(-count // 100), sizes.sum() / 2
+        if largest == math.inf or (
+            count >= _FEWEST_TO_JUDGE and few * largest > half and np.partition(sizes, -few)[-few:].sum() > half
+        ):
+            self.dominated.append(name)
+
+    def median(self, name: str, values: Array) -> None:
+        """The error comes from the order statistics that bound the median with 95% confidence."""
+        count = len(values)
+        if not count:
+            return
+        ordered = np.sort(values)
+        self.values[name] = ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2
+        low = max(round((count - 1) / 2 - 0.98 * math.sqrt(count)), 0)
+        high = count - 1 - low
+        if high > low:
+            self.values[f"{name}_mcse"] = (ordered[high] - ordered[low]) * math.sqrt(count) / (2 * (high - low))
+
+    def share(self, name: str, hits: int, count: int) -> None:
+        if count:
+            self.values[name] = hits / count
+            self.values[f"{name}_mcse"] = math.sqrt(hits / count * (1 - hits / count) / count)
+
+
+def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
+    """A dict for each row of a record. A figure that does not exist is absent or NaN."""
+    columns = record.columns
+    if not len(columns["replicate"]):
+        return [{"target": row.target, "method": row.method, "replicates": 0, "converged": 0} for row in record.rows]
+    before, after = columns["failed_before"] > 0, columns["failed_after"] > 0
+    eligible = before & after if condition == "both_phases" else np.ones(len(before), bool)
+    shared = {"replicates": len(before), "eligible": np.count_nonzero(eligible), "condition": condition}
+    shared |= {"no_failure_before": np.count_nonzero(~before), "no_failure_after": np.count_nonzero(~after)}
+    counts: dict[bool, dict[str, int]] = {}
+    if "status" in columns:
+        by_code = np.bincount(columns["status"], minlength=len(Status)).tolist()
+        counts[False] = {"converged": by_code[Status.CONVERGED.code]} | {n: by_code[c] for n, c in _STATUSES.items()}
+    if "proper" in columns:
+        counts[True] = {"converged": int(np.count_nonzero(columns["proper"]))}
+    points: dict[str, _Figures] = {}
+    rows = []
+    with np.errstate(all="ignore"):
+        for row in record.rows:
+            if row.estimate not in points:
+                points[row.estimate] = _estimates(record, row, eligible)
+            parts = [points[row.estimate]]
+            parts += [_risks(record, row, eligible)] if row.loss else []
+            parts += [_intervals(record, row, eligible)] if row.level else []
+            labels = {"target": row.target, "method": row.method, "loss": row.loss, "level": row.level}
+            figures = {name: value for part in parts for name, value in part.values.items()}
+            dominated = " ".join(name for part in parts for name in part.dominated) or None
+            rows.append({**labels, **shared, **counts[row.posterior], **figures, "dominated": dominated})
+    return rows
+
+
+def _present(eligible: Array, *columns: Array) -> list[Array]:
+    """The columns in the eligible replicates for which the first has a value."""
+    kept = eligible & ~np.isnan(columns[0])
+    return list(columns) if kept.all() else [column[kept] for column in columns]
+
+
+def _estimates(record: Record, row: Row, eligible: Array) -> _Figures:
+    figures, every_truth = _Figures(), record.columns[row.truth]
+    estimate, truth = _present(eligible, record.columns[row.estimate], every_truth)
+    figures.values["estimates"] = len(estimate)
+    figures.mean("mean", estimate)
+    figures.median("median", estimate)
+    if np.isnan(every_truth[0]):
+        return figures
+    if not row.method.startswith("predict") and (every_truth == every_truth[0]).all():
+        figures.values["truth"] = every_truth[0]
+    error = np.where(estimate == truth, 0.0, estimate - truth)
+    figures.mean("bias", error)
+    figures.mean("mse", error * error)
+    figures.median("median_abs_error", np.abs(error))
+    return figures
+
+
+def _risks(record: Record, row: Row, eligible: Array) -> _Figures:
+    figures, columns = _Figures(), record.columns
+    estimate, truth = _present(eligible, columns[row.estimate], columns[row.truth])
+    figures.mean("bayes_risk" if record.drawn else "risk", parse_loss(str(row.loss))(estimate, truth))
+    if row.posterior:
+        figures.mean("posterior_risk", _present(eligible, columns[row.estimate], columns[row.posterior_risk])[1])
+    return figures
+
+
+def _intervals(record: Record, row: Row, eligible: Array) -> _Figures:
+    figures, columns = _Figures(), record.columns
+    lower, upper, truth = columns[row.bound("lower")], columns[row.bound("upper")], columns[row.truth]
+    has_truth, bounded = not np.isnan(truth[0]), eligible & (lower <= upper)
+    if not bounded.all():
+        lower, upper, truth = lower[bounded], upper[bounded], truth[bounded]
+    figures.values["intervals"] = len(lower)
+    if row.bound("unreliable") in columns:
+        figures.values["unreliable"] = np.count_nonzero(columns[row.bound("unreliable")] & bounded)
+    if has_truth:
+        hits = int(np.count_nonzero((lower <= truth) & (truth <= upper)))
+        figures.share("coverage", hits, len(lower))
+        figures.share("coverage_all", hits, int(np.count_nonzero(eligible)))
+    length = np.where(lower == upper, 0.0, upper - lower)
+    figures.mean("mean_length", length)
+    figures.median("median_length", length)
+    figures.mean("mean_lower", lower)
+    figures.mean("mean_upper", upper)
+    return figures
