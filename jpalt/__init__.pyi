@@ -43,5 +43,7 @@ from .model.targets import Reliability as Reliability
 from .runtime.simulation import simulate as simulate
 from .studies.runner import merge_study as merge_study
 from .studies.runner import run_study as run_study
+from .studies.study import Study as Study
+from .studies.study import load_study as load_study
 
 __version__: str
