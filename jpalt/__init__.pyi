@@ -41,6 +41,7 @@ from .model.targets import Hazard as Hazard
 from .model.targets import Quantile as Quantile
 from .model.targets import Reliability as Reliability
 from .runtime.simulation import simulate as simulate
+from .studies.forecast import forecast_study as forecast_study
 from .studies.runner import merge_study as merge_study
 from .studies.runner import run_study as run_study
 from .studies.study import Study as Study
