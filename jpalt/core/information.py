@@ -10,15 +10,15 @@ s jumps at the change of stress, so each phase has its own integral.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core.information_chain import NODES_PER_BLOCK, RiskTable, chain_of, locate, look_up
+from jpalt.core.information_chain import NODES_PER_BLOCK, RiskTable, cell_of, chain_of, interpolate, place_of
 from jpalt.core.quadrature import stretched, sum_each, tanh_sinh, where_usable
 from jpalt.core.scope import needs_float64
 from jpalt.model.errors import InputError, as_whole, unknown
@@ -59,25 +59,30 @@ def arm_integrals(
     reached = _reached(model, params, jnp.stack(jnp.broadcast_arrays(change_time, time_limit)), change_time, table)
     at_change = jnp.where(change_time < time_limit, jnp.minimum(reached[0], reached[1]), reached[1])
     ends, starts = jnp.stack([at_change, reached[1]]), jnp.stack([jnp.zeros_like(at_change), at_change])
-    reach, scale = (jnp.take(column, locate(table, starts)[0], mode="clip") for column in (table.reach, table.scale))
+    cell = cell_of(place_of(table, starts), len(table.reach))
+    reach, scale = (jnp.take(column, cell, mode="clip") for column in (table.reach, table.scale))
     widths = jnp.minimum(ends, reach) - starts
+    span = jnp.log1p(jnp.where(widths > 0, widths, 0.0) / scale)
     changes = jnp.stack([jnp.full_like(change_time, jnp.inf), change_time])
     # The nodes go on a last axis.
-    params, starts, widths, scale, changes = jax.tree.map(
-        lambda array: array[..., None], (dict(params), starts, jnp.where(widths > 0, widths, 0.0), scale, changes)
+    params, starts, span, scale, changes = jax.tree.map(
+        lambda a: a[..., None], (dict(params), starts, span, scale, changes)
     )
     count, within = len(model.parameters), jnp.arange(NODES_PER_BLOCK)
     pairs = [(i, j) for i in range(count) for j in range(i + 1)]
 
-    def nodes_of(block: Array) -> tuple[Array, Array]:
-        rule = tanh_sinh(block * NODES_PER_BLOCK + within, blocks * NODES_PER_BLOCK)
-        offset, weight = stretched(*rule, widths, scale)
-        _, time = where_usable(functools.partial(_time_at, model), params, starts + offset, changes)
-        return time, weight * look_up(table, table.log_at_risk, starts + offset)
+    def nodes_of(node: Array, weight: Array) -> tuple[Array, Array]:
+        offset, weight = stretched(node, weight, span, scale)
+        return starts + offset, weight
+
+    def time_and_place(u: Array) -> tuple[Array, Array]:
+        return where_usable(functools.partial(_time_at, model), params, u, changes)[1], place_of(table, u)
 
     def add_block(block: Array, totals: list[Array]) -> list[Array]:
-        # Always true. It keeps XLA from fusing the table's look-ups into the sums, which would not then vectorise.
-        time, weight = lax.cond(block >= 0, nodes_of, lambda _: (jnp.zeros_like(starts + within),) * 2, block)
+        apart = functools.partial(_apart, block >= 0)
+        u, weight = apart(nodes_of, *apart(tanh_sinh, block * NODES_PER_BLOCK + within, blocks * NODES_PER_BLOCK))
+        time, place = apart(time_and_place, u)
+        weight = weight * jnp.exp(apart(interpolate, table.log_at_risk, place))
         usable, scores = where_usable(functools.partial(_scores, model), params, time, changes)
         products = {(i, j): scores[i] * scores[j] * weight for i, j in pairs}
         gaps = [products[i, i] * (1 - 2 * (np.arange(NODES_PER_BLOCK) % 2.0)) for i in range(count)]
@@ -88,6 +93,15 @@ def arm_integrals(
     entries = dict(zip(pairs, rest, strict=False))
     information = jnp.array([[entries[max(i, j), min(i, j)] for j in range(count)] for i in range(count)])
     return Integrals(information, failures, jnp.array(rest[len(pairs) :]), lost, ends)
+
+
+def _apart(always: Array, function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, in a branch that is always taken and that XLA therefore cannot fuse with its neighbours.
+
+    Fused, a table's look-ups stop the whole sum from vectorising, and shared terms are computed many times over.
+    """
+    shapes = jax.eval_shape(function, *args)
+    return lax.cond(always, lambda: function(*args), lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def _time_at(model: Model, params: Params, u: Array, change_time: Array) -> tuple[Array, Array]:

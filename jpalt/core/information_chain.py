@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jpalt.core.quadrature import stretched, tanh_sinh
 from jpalt.model.numerics import Array
@@ -40,20 +39,22 @@ class RiskTable(NamedTuple):
     scale: Array  # for each cell, the later failures over the number at risk: roughly how long they take
 
 
-def locate(table: RiskTable, u: Array) -> tuple[Array, Array]:
-    """The cell that holds u, and how far across it u lies."""
-    xp = np if isinstance(u, np.ndarray) else jnp
-    place = xp.log1p(table.units * u) * (1 / table.step)
-    cell = xp.clip(xp.floor(place if xp is np else lax.stop_gradient(place)), 0, len(table.reach) - 1)
-    return cell.astype(np.int32), place - cell
+def place_of(table: RiskTable, u: Array) -> Array:
+    """Where u lies, counted in cells."""
+    return (np if isinstance(u, np.ndarray) else jnp).log1p(table.units * u) * (1 / table.step)
 
 
-def look_up(table: RiskTable, cubics: tuple[Array, ...], u: Array) -> Array:
-    """A function whose logarithm is tabulated, for u from 0 to the ceiling."""
-    xp = np if isinstance(u, np.ndarray) else jnp
-    cell, x = locate(table, u)
-    a, b, c, d = (xp.take(column, cell, mode="clip") for column in cubics)
-    return xp.exp(a + x * (b + x * (c + x * d)))
+def cell_of(place: Array, cells: int) -> Array:
+    """The cell that holds a place."""
+    return place.astype(np.int32).clip(0, cells - 1)
+
+
+def interpolate(cubics: tuple[Array, ...], place: Array) -> Array:
+    """A tabulated function, at places from the first knot to the last."""
+    cell = cell_of(place, len(cubics[0]))
+    a, b, c, d = ((np if isinstance(place, np.ndarray) else jnp).take(column, cell, mode="clip") for column in cubics)
+    x = place - cell
+    return a + x * (b + x * (c + x * d))
 
 
 class _Stride(NamedTuple):
@@ -92,7 +93,12 @@ class Chain:
     def running(self, u: Array) -> Array:
         """The chance that the last planned failure comes after u."""
         inside = u < self.table.ceiling
-        return np.where(inside, np.minimum(look_up(self.table, self._running, np.where(inside, u, 0.0)), 1.0), 0.0)
+        logs = interpolate(self._running, place_of(self.table, np.where(inside, u, 0.0)))
+        return np.where(inside, np.exp(np.minimum(logs, 0.0)), 0.0)
+
+    def at_risk(self, u: Array) -> Array:
+        """Y(u), for u up to the table's ceiling."""
+        return np.exp(interpolate(self.table.log_at_risk, place_of(self.table, u)))
 
     def no_failure(self, start: Array, end: Array) -> Array:
         """The chance of no failure between two values of u."""
@@ -112,12 +118,12 @@ class Chain:
         cuts = np.interp([0, 0.01, 0.3, 0.7, 0.99], self.failures / self.failures[-1], self.knots)
         cuts = np.append(cuts, self.table.reach[0])
         start, end = (cuts[side][:, None] for side in np.triu_indices(len(cuts), 1))
-        scale = self.table.scale[locate(self.table, start)[0]]
+        scale = self.table.scale[cell_of(place_of(self.table, start), len(self.table.scale))]
         for blocks in (4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256):
             index = np.arange(blocks * NODES_PER_BLOCK)
-            offset, weight = stretched(*tanh_sinh(index, len(index)), end - start, scale)
-            terms = weight * look_up(self.table, self.table.log_at_risk, start + offset)
-            if np.all(np.abs(terms @ (-1.0) ** index) < 1e-5 * terms.sum(1)):
+            offset, weight = stretched(*tanh_sinh(index, len(index)), np.log1p((end - start) / scale), scale)
+            terms = weight * self.at_risk(start + offset)
+            if np.all(np.abs(terms @ (-1.0) ** index) < 2e-4 * terms.sum(1)):
                 break
         return blocks
 

@@ -31,10 +31,9 @@ def tanh_sinh(index: Array, count: Array) -> tuple[Array, Array]:
     return node, step * np.pi / 2 * (growth + 1 / growth) * node / (1 + odds)
 
 
-def stretched(node: Array, weight: Array, width: Array, scale: Array) -> tuple[Array, Array]:
-    """A rule on (0, 1) carried to (0, width): evenly up to `scale`, and evenly in the logarithm beyond it."""
+def stretched(node: Array, weight: Array, span: Array, scale: Array) -> tuple[Array, Array]:
+    """A rule on (0, 1) carried to (0, scale expm1(span)): evenly up to `scale`, and evenly in the logarithm beyond."""
     xp = np if isinstance(node, np.ndarray) else jnp
-    span = xp.log1p(width / scale)
     point = scale * xp.expm1(span * node)
     return point, weight * span * (point + scale)
 

@@ -167,9 +167,7 @@ class Assessment(Tabular):
         if len(self._arms) > 1:
             use, accelerated = self._sizes
             return f"Run {use:,} units at use and {accelerated:,} under stress ({self.model})"
-        change = self._shown(self._arms[0].change_time)
-        action = f"raise the stress at {change:.6g}" if change < np.inf else "never raise the stress"
-        return f"Run {self.units:,} units and {action} ({self.model})"
+        return f"{step_title(self._arms[0])} ({self.model})"
 
     def _notes(self) -> list[str]:
         if self._settings.shape:
@@ -182,7 +180,7 @@ class Assessment(Tabular):
         stressed = self.model.effect is not None
         places = self._places if stressed else ("in all",)
         notes = [
-            f"Failures {place}: {count:.3g} expected, and a {100 * chance:.3g}% chance of none."
+            f"Failures {place}: {count:.3g} expected, and the chance of none is {percent(chance)}."
             for place, count, chance in zip(places, self.expected_failures, self.chance_of_no_failure, strict=False)
         ]
         endless = "infinite, because the last failure may come very late or never. Set a time limit"
@@ -219,6 +217,18 @@ class Assessment(Tabular):
     def _warn(self, message: str) -> None:
         if message:
             warnings.warn(message, JpaltWarning, stacklevel=3)
+
+
+def step_title(arm: Arm) -> str:
+    """One step-stress plan, in words."""
+    change = np.ravel(arm.change_time)[0]
+    action = f"raise the stress at {change:.6g}" if change < arm.scheme.time_limit else "never raise the stress"
+    return f"Run {arm.scheme.units:,} units and {action}"
+
+
+def percent(chance: float) -> str:
+    """A chance for a reader."""
+    return "under 0.01%" if chance < 1e-4 else f"{100 * chance:.3g}%"
 
 
 def settings_for(

@@ -21,14 +21,15 @@ from jpalt.model.targets import TargetLike
 from jpalt.runtime import map_chunks
 
 # The scan is over the log odds that a failure of the unstressed test would come before the change.
-_LOG_ODDS = 1.5 * np.sinh(np.linspace(-3.0, 3.0, 39))
-_SETTINGS_PER_CHUNK = 1024
+_LOG_ODDS = 1.5 * np.sinh(np.linspace(-3.0, 3.0, 33))
+_EARLIER, _LATER = np.array([[0.0], [1e-3], [0.1], [0.4], [0.7]]), np.array([[1.3], [3.0]])
+_SETTINGS_PER_CHUNK = 2048
 _PROMISING = 0.5  # a dip whose loss is further than this above the scan's best is not searched
 
 # From change times and the rows they belong to: losses, ranks, and whether the information could be computed.
 Score: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
-# From brackets of three change times and their rows: the best change time in each, and its rank.
-Refine: TypeAlias = Callable[[Score, Array, Array], tuple[Array, Array]]
+# From brackets of three change times, their ranks and their rows: the best change time in each, and its rank.
+Refine: TypeAlias = Callable[[Score, Array, Array, Array], tuple[Array, Array]]
 
 
 class OptimalChangeTime(OptimalPlan):
@@ -97,7 +98,12 @@ def scan_times(settings: Settings, scheme: Scheme) -> Array:
     before = np.interp(top, chain.knots, failures) / (1 + np.exp(-_LOG_ODDS[:, None]))
     times = settings.time_at(np.interp(before, failures, chain.knots))
     inner = np.clip(np.nan_to_num(times, nan=0.0), 1e-300, min(scheme.time_limit, 1e300))
-    return np.concatenate([np.zeros((1, settings.count)), inner, np.full((1, settings.count), scheme.time_limit)]).T
+    # Stress can act on stretches of time in which the unstressed test has next to no failures, so cover those too.
+    early, late = (
+        inner[0] * _EARLIER,
+        np.minimum(inner[-1] * _LATER, inner[-1] / _LATER + (1 - 1 / _LATER) * scheme.time_limit),
+    )
+    return np.concatenate([early, inner, late, np.full((1, settings.count), scheme.time_limit)]).T
 
 
 def _search(question: Question, scheme: Scheme) -> tuple[Array, Array, Array, Array]:
@@ -111,18 +117,28 @@ def _search(question: Question, scheme: Scheme) -> tuple[Array, Array, Array, Ar
     return search(score, refine_by_values, times, question.criterion.defined, question.cap is not None)
 
 
-def refine_by_values(score: Score, bracket: Array, row: Array) -> tuple[Array, Array]:
+def refine_by_values(score: Score, bracket: Array, ranks: Array, row: Array) -> tuple[Array, Array]:
     """Chandrupatla's method, which needs no derivative and so can also find the edge of what a cap allows."""
     from scipy.optimize.elementwise import find_minimum
 
     # Each bracket is searched on a scale of its own, so the tolerance is a share of its width in any unit of time.
     logs = np.log(bracket / bracket[1])
     width = logs[2] - logs[0]
+    places = logs / width
+
+    def rank_at(x: Array, which: Array) -> Array:
+        which = which.astype(int)
+        rank = np.select(list(places[:, which] == x), list(ranks[:, which]), np.nan)
+        if (new := np.isnan(rank)).any():
+            rank[new] = score((bracket[1, which] * np.exp(x * width[which]))[new], row[which][new])[1]
+        return rank
+
     found = find_minimum(
-        lambda x, middle, span, index: score(middle * np.exp(x * span), index)[1],
-        tuple(logs / width),
-        args=(bracket[1], width, row),
-        tolerances={"xatol": 2e-6, "xrtol": 0.0},
+        rank_at,
+        tuple(places),
+        args=(np.arange(len(row)),),
+        # Around a smooth minimum the losses level off long before the bracket closes. At a cap's edge they never do.
+        tolerances={"xatol": 2e-6, "xrtol": 0.0, "fatol": 1e-9, "frtol": 0.0},
     )
     return bracket[1] * np.exp(found.x * width), found.f_x
 
@@ -139,7 +155,8 @@ def search(
 
     row, column = _dips(ranks)
     if row.size:
-        dip_times, dip_ranks = refine(score, times[row, column + np.array([[-1], [0], [1]])], row)
+        around = row, column + np.array([[-1], [0], [1]])
+        dip_times, dip_ranks = refine(score, times[around], ranks[around], row)
         np.fmin.at(rank, row, dip_ranks)
         won = dip_ranks == rank[row]
         change[row[won]], place[row[won]] = dip_times[won], column[won]
@@ -163,6 +180,8 @@ def search(
 def _dips(ranks: Array) -> tuple[Array, Array]:
     """The rows and columns of promising local minima that have a finite, positive change time on each side."""
     left, middle, right = ranks[:, 1:-3], ranks[:, 2:-2], ranks[:, 3:-1]
-    dip = (middle <= np.minimum(left, right)) & (middle < np.maximum(left, right) - TIE)
-    row, column = np.nonzero(dip & (middle <= ranks.min(1, keepdims=True) + _PROMISING))
+    rise = np.maximum(left, right) - middle
+    # Between evenly spaced points a parabola falls by at most a quarter of that rise, so this leaves a wide margin.
+    promising = middle - np.minimum(3 * rise, _PROMISING) <= ranks.min(1, keepdims=True)
+    row, column = np.nonzero((middle <= np.minimum(left, right)) & (rise > TIE) & promising)
     return row, column + 2

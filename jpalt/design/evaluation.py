@@ -16,7 +16,7 @@ from jpalt.model.plan import Arm
 # A phase that expects fewer failures than this is not relied on to identify anything.
 FEWEST_FAILURES = 1e-3
 # The gap is the error of a rule with half the nodes. The full rule has about twice as many correct digits.
-_LARGEST_GAP = 1e-4
+_LARGEST_GAP = 3e-4
 _LARGEST_LOSS = 1e-8
 _DOUBLINGS = 6
 
@@ -42,7 +42,7 @@ class Yield(NamedTuple):
 def evaluate(settings: Settings, arms: Sequence[Arm], fine: bool = False) -> Yield:
     """Integrate every arm. Change times are one number, or one for each setting. `fine` is for figures to report."""
     parts = [_refined(settings, arm, int(fine)) for arm in arms]
-    by_phase = sum(part.information for part in parts)[np.ix_(settings.free, settings.free)]
+    by_phase = np.sum([part.information for part in parts], 0)[np.ix_(settings.free, settings.free)]
     return Yield(by_phase, sum(part.failures for part in parts), [part.ends for part in parts])
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from jpalt.core.information import arm_integrals
 from jpalt.core.information_chain import RiskTable, chain_of
-from jpalt.design.assessment import Assessment
+from jpalt.design.assessment import Assessment, percent, step_title
 from jpalt.design.change_time import Score, best_change_time, refine_by_values, scan_times, search
 from jpalt.design.criteria import loss_of
 from jpalt.design.evaluation import chances_of_no_failure, evaluate
@@ -98,18 +98,21 @@ class RobustPlan(Tabular):
             "expected duration": each.expected_duration,
         }
         # A figure that does not exist sorts last, so a percentile is missing only if it falls among those.
-        places = {f"{share}%": (len(self.efficiency) - 1) * share // 100 for share in (5, 50, 95)}
+        places = {f"{share}%": round((len(self.efficiency) - 1) * share / 100) for share in (5, 50, 95)}
         columns = {label: [np.sort(row)[place] for row in rows.values()] for label, place in places.items()}
         lacking = np.sum(~np.all(list(each.identified.values()), 0))
         notes = [
             f"Best {self.curve.label}; the columns are percentiles of {len(self.efficiency):,} draws.",
-            f"Mean efficiency {np.mean(self.efficiency):.1%}; a {100 * self.chance_of_empty_phase:.3g}% chance of a "
-            "phase with no failure.",
+            f"Mean efficiency: {np.mean(self.efficiency):.1%}.",
+            f"The chance of a phase with no failure is {percent(self.chance_of_empty_phase)}.",
             *[f"Under {lacking:,} of the draws some quantity is not identified."] * bool(lacking),
         ]
-        title = f"Run {each.units:,} units and raise the stress at {self.change_time:.6g}" if self.found else "No plan"
         said = [*filter(None, [self._message]), *notes * self.found]
-        return Table(f"{title} ({each.model})", {"quantity": list(rows), **columns}, said)
+        return Table(
+            f"{step_title(each._arms[0]) if self.found else 'No plan'} ({each.model})",
+            {"quantity": list(rows), **columns},
+            said,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain lists, numbers and strings. A value that does not exist is None."""
@@ -193,10 +196,15 @@ def robust_change_time(
     return best
 
 
+def _is_prior(value: Any) -> bool:
+    # The Bayes layer lies above this one, so its improper prior is known here by name alone.
+    return hasattr(value, "log_prob") or type(value).__name__ == "ReciprocalPrior"
+
+
 def _drawn(model: Model, params: Mapping[str, Any], draws: int, seed: Seed) -> Params:
     """`params` with a Latin hypercube in place of its distributions."""
     model.check_names(params, complete=False)
-    priors = {name: params[name] for name in model.parameters if hasattr(params.get(name), "log_prob")}
+    priors = {name: params[name] for name in model.parameters if _is_prior(params.get(name))}
     given = model.checked({name: params[name] for name in params if name not in priors}, complete=False)
     shape = max((value.shape for value in given.values() if value.size > 1), key=math.prod, default=(draws,))
     generator, count = np.random.default_rng(seed_sequence(seed)), math.prod(shape)
@@ -252,13 +260,13 @@ class _Average:
         chance = None if cap is None else chances_of_no_failure(arms, outcome)[2].mean()
         return loss, ranked(loss, chance, cap), bool(np.isfinite(outcome.by_phase).all())
 
-    def refine(self, score: Score, brackets: Array, row: Array) -> tuple[Array, Array]:
+    def refine(self, score: Score, brackets: Array, known: Array, row: Array) -> tuple[Array, Array]:
         """Descend in each bracket. Where that does not settle at a better time that is allowed, compare values."""
         times, settled = np.array([self._descend(*bracket) for bracket in brackets.T]).T
         ranks = score(times, row)[1]
-        barred = (settled == 0) | (ranks >= OVER_CAP) | (ranks > score(brackets[1], row)[1])
+        barred = (settled == 0) | (ranks >= OVER_CAP) | (ranks > known[1])
         if barred.any():
-            times[barred], ranks[barred] = refine_by_values(score, brackets[:, barred], row[barred])
+            times[barred], ranks[barred] = refine_by_values(score, brackets[:, barred], known[:, barred], row[barred])
         return times, ranks
 
     def _descend(self, low: float, start: float, high: float) -> tuple[float, bool]:

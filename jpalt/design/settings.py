@@ -19,7 +19,7 @@ from jpalt.model.targets import Target
 from jpalt.runtime import kernel, map_chunks, pad, platform
 
 Fixed: TypeAlias = Mapping[str, Any] | Iterable[str] | None
-_LANES = {"cpu": 256}
+_LANES = {"cpu": 512}
 _ACCELERATOR_LANES = 1 << 14
 
 

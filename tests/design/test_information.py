@@ -13,7 +13,7 @@ from scipy.linalg import expm
 import jpalt as jp
 from jpalt.core import observed_information
 from jpalt.core.information import expected_information as traceable_information
-from jpalt.core.information_chain import chain_of, look_up
+from jpalt.core.information_chain import chain_of
 
 EXPONENTIAL, WEIBULL, GOMPERTZ = jp.Model(jp.Exponential), jp.Model(jp.Weibull), jp.Model(jp.Gompertz, "hazard")
 LOMAX = jp.Lifetime(
@@ -139,7 +139,7 @@ def test_without_a_limit_every_planned_failure_counts(removals):
 
 def test_number_at_risk_is_stable_where_the_alternating_sum_needs_hundreds_of_digits():
     scheme = jp.Scheme(np.random.default_rng(2).integers(0, 4, 200))
-    rates, table = [int(rate) for rate in scheme.at_risk], chain_of(scheme).table
+    rates = scheme.at_risk.tolist()
     with mpmath.workdps(250):
         weights, total = [mpmath.mpf(1)], [mpmath.mpf(0)] * len(rates)
         for i, rate in enumerate(rates):  # the chance of i failures is the sum of weights[j] exp(-rates[j] u)
@@ -151,7 +151,7 @@ def test_number_at_risk_is_stable_where_the_alternating_sum_needs_hundreds_of_di
         expected = [
             float(sum(t * mpmath.exp(-r * mpmath.mpf(u)) for t, r in zip(total, rates, strict=True))) for u in points
         ]
-    np.testing.assert_allclose(look_up(table, table.log_at_risk, points), expected, rtol=1e-8)
+    np.testing.assert_allclose(chain_of(scheme).at_risk(points), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("removals", [REMOVALS, [0] * 12])

@@ -286,6 +286,7 @@ STEP = jp.Plan.step_stress(TIMED, 4.0)
         (lambda: jp.units_needed(WEIBULL, GUESS, STEP, "shape", factor=0.5), "above 1"),
         (lambda: jp.units_needed(WEIBULL, GUESS, STEP, "shape", stderr=1e-6), "needs about"),
         (lambda: jp.units_needed(WEIBULL, GUESS, jp.Plan.step_stress(TIMED, 0), "scale", stderr=1), "cannot identify"),
+        (lambda: jp.robust_change_time(WEIBULL, {**GUESS, "shape": jp.ReciprocalPrior()}, TIMED), "a proper one"),
         (lambda: jp.robust_change_time(WEIBULL, GUESS, TIMED, average="mean"), "Unknown average"),
     ],
 )
