@@ -1,0 +1,102 @@
+"""What every plot shares: its axes, colours, number formats, and text that Matplotlib must not interpret."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jpalt.model.errors import require_type
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+GUIDE = "#777777"
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+SIZE = (7.0, 4.2)
+_ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False}
+
+
+def printable(text: object) -> str:
+    """`text` without control characters and undecodable bytes, which neither a font nor a page can hold."""
+    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in str(text))
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A figure for reading: whole numbers in full up to a billion, and a dash for one that does not exist."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else "∞" if value > 0 else "-∞"
+    if value and not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.{digits}g}"
+    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
+    return f"{value:,.{decimals}f}"
+
+
+def percentage(share: float) -> str:
+    """A probability, with enough digits that a high reliability never rounds up to 100%."""
+    if not 0 < share < 1:
+        return "-" if math.isnan(share) else f"{share:.0%}"
+    if share < 0.01:
+        return f"{100 * share:.2g}%"
+    return f"{share:.{min(max(1, math.ceil(-math.log10(1 - share)) - 1), 15)}%}"
+
+
+def with_unit(text: str, unit: str | None) -> str:
+    return f"{text} ({unit})" if unit else text
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The caller's axes, or those of a new pyplot figure. Call it last, so that bad input leaves no empty figure."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(figsize=SIZE, layout="constrained")[1]
+    require_type("ax", ax, Axes, "plt.subplots()[1]")
+    return ax
+
+
+def finish(
+    ax: Axes,
+    x: str,
+    y: str,
+    keys: Sequence[tuple[Artist | tuple[Artist, ...], str]],
+    title: str | None = None,
+    above: bool = False,
+) -> Axes:
+    """Label the axes and add the legend, taking every word literally."""
+    ax.set_xlabel(printable(x), **LITERAL)
+    ax.set_ylabel(printable(y), **LITERAL)
+    ax.grid(True, color=GUIDE, alpha=0.2, linewidth=0.6)
+    ax.set_axisbelow(True)
+    if keys:
+        placing: dict[str, Any] = {"loc": "best"}
+        if above:
+            placing = _ABOVE | {"ncols": 2 if max(len(words) for _, words in keys) <= 32 else 1}
+        # The words go in afterwards, because a legend can drop a label that starts with an underscore.
+        legend = ax.legend(
+            [artist for artist, _ in keys], ["key"] * len(keys), fontsize="small", title=title, **placing
+        )
+        for text, (_, words) in zip(legend.get_texts(), keys, strict=True):
+            text.set(text=printable(words), **LITERAL)
+    return ax
+
+
+def log_scale(ax: Axes, which: str) -> None:
+    """Make the "x" or "y" axis logarithmic, with plain numbers as its labels. Its data must be drawn already."""
+    from matplotlib import ticker
+
+    ax.set(**{f"{which}scale": "log"})
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    decades = math.log10(high) - math.log10(low)
+    if decades < 3.5:
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5)) if decades > 1 else ticker.MaxNLocator(6, steps=(1, 2, 5, 10))
+        )
+    axis.set_major_formatter(lambda value, _: f"{value:,.6g}")
+    axis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,123 @@
+"""`write_report`: one self-contained HTML page, written whole or not at all."""
+
+from __future__ import annotations
+
+import os
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jpalt.inference.fit import Fit
+from jpalt.model.errors import InputError, as_level, as_whole
+from jpalt.model.lifetime import Lifetime
+from jpalt.model.tabular import Table, Tabular
+from jpalt.model.targets import TargetLike
+from jpalt.report.findings import examine
+from jpalt.report.fit_page import fit_content
+from jpalt.report.observed import one_sample
+from jpalt.report.page import OPENING, document
+from jpalt.runtime.simulation import Seed, seed_sequence
+
+if TYPE_CHECKING:
+    from jpalt.report.study_plots import StudyLike
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Tabular):
+    """A page that was written. It prints as the page's leading figures and its warnings.
+
+    Attributes:
+        path: Where the page is.
+        warnings: The text of each warning on it, the gravest first.
+    """
+
+    path: Path
+    warnings: tuple[str, ...]
+    _headline: Table
+
+    def _table(self) -> Table:
+        return self._headline._replace(notes=[*self.warnings, f"Wrote {self.path}"])
+
+
+def write_report(
+    subject: Fit | StudyLike,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    notes: Sequence[str] = (),
+    time_unit: str | None = None,
+    targets: Sequence[TargetLike] = (),
+    level: float = 0.95,
+    rivals: Sequence[Lifetime] | None = None,
+    resamples: int = 1000,
+    seed: Seed = 0,
+) -> Report:
+    """Write one HTML page, which needs no other file, on the fit of one test or on a study.
+
+    Args:
+        subject: A `Fit`, with or without an estimate; or a study, or its folder.
+        path: The page. An earlier report there is replaced, but no other file is.
+        title: The page's heading.
+        notes: Sentences on where the data came from.
+        time_unit: For labels. This and the arguments after it are for a fit.
+        targets: Figures to give besides the B10 life and the median. Without a `Reliability` among them, the page
+            gives the one at about the longest time that any unit ran at use conditions.
+        level: Of the intervals and bands.
+        rivals: Lifetimes to compare the fit with. By default six common ones; `[]` for none.
+        resamples: For the test of fit. With 0, a more lenient test stands in for the bootstrap.
+        seed: For those resamples.
+    """
+    destination, notes = writable(path), [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    if isinstance(subject, Fit):
+        one_sample(subject)
+        seed_sequence(seed)
+        found = examine(subject, targets, as_level(level), rivals, as_whole("resamples", resamples, least=0), seed)
+        content, usual_title = fit_content(found, time_unit, notes), "Life test report"
+    else:
+        from jpalt.report.study_page import study_content
+        from jpalt.report.study_plots import as_study
+        from jpalt.studies.study import Study
+
+        if not isinstance(subject, Study | str | os.PathLike) or (
+            isinstance(subject, str | os.PathLike) and os.path.isfile(subject)
+        ):
+            raise InputError(
+                f"A report is on a fit, a study or a study's folder, but this is {repr(subject)[:80]}. "
+                "For data, write jp.write_report(jp.fit(model, data), path)."
+            )
+        if (time_unit, level, rivals, resamples, seed) != (None, 0.95, None, 1000, 0) or targets:
+            raise InputError("A report on a study takes only a title and notes. Leave out the other options.")
+        study = as_study(subject, partial=True)
+        content, usual_title = study_content(study, notes), f"Simulation study: {study.title}"
+    _replace(destination, document(title or usual_title, content.parts))
+    return Report(Path(path), tuple(map(str, content.concerns)), content.headline)
+
+
+def writable(path: str | os.PathLike[str]) -> Path:
+    """Where a report may go: a new file, an empty one or an earlier report, in a folder that exists."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The report's path is {path!r}, but it must be a file name, such as 'report.html'.")
+    place = Path(os.path.realpath(path))
+    if not place.parent.is_dir():
+        raise InputError(f"There is no folder {Path(path).parent} to write the report in. Make it first.")
+    if not place.exists():
+        return place
+    if not place.is_file():
+        raise InputError(f"{path} is not a file. Name the page itself, such as report.html.")
+    with place.open("rb") as stream:
+        if stream.read(len(OPENING)) not in (b"", OPENING.encode()):
+            raise InputError(f"{path} exists and is not a jpalt report, so it is left alone. Choose another name.")
+    return place
+
+
+def _replace(path: Path, text: str) -> None:
+    draft = path.with_name(f".jpalt-{secrets.token_hex(8)}.tmp")
+    try:
+        draft.write_bytes(text.encode())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
