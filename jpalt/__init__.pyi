@@ -40,6 +40,9 @@ from .model.targets import Function as Function
 from .model.targets import Hazard as Hazard
 from .model.targets import Quantile as Quantile
 from .model.targets import Reliability as Reliability
+from .report.fit_plots import plot_probability as plot_probability
+from .report.fit_plots import plot_profile as plot_profile
+from .report.fit_plots import plot_survival as plot_survival
 from .runtime.simulation import simulate as simulate
 from .studies.forecast import forecast_study as forecast_study
 from .studies.runner import merge_study as merge_study
