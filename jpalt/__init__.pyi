@@ -40,6 +40,7 @@ from .model.targets import Function as Function
 from .model.targets import Hazard as Hazard
 from .model.targets import Quantile as Quantile
 from .model.targets import Reliability as Reliability
+from .report.design_plot import plot_design as plot_design
 from .report.fit_plots import plot_probability as plot_probability
 from .report.fit_plots import plot_profile as plot_profile
 from .report.fit_plots import plot_survival as plot_survival
