@@ -45,6 +45,8 @@ from .report.fit_plots import plot_probability as plot_probability
 from .report.fit_plots import plot_profile as plot_profile
 from .report.fit_plots import plot_survival as plot_survival
 from .report.posterior_plot import plot_posterior as plot_posterior
+from .report.study_plots import plot_coverage as plot_coverage
+from .report.study_plots import plot_mse as plot_mse
 from .runtime.simulation import simulate as simulate
 from .studies.forecast import forecast_study as forecast_study
 from .studies.runner import merge_study as merge_study
