@@ -47,6 +47,7 @@ from .report.fit_plots import plot_survival as plot_survival
 from .report.posterior_plot import plot_posterior as plot_posterior
 from .report.study_plots import plot_coverage as plot_coverage
 from .report.study_plots import plot_mse as plot_mse
+from .report.writing import write_report as write_report
 from .runtime.simulation import simulate as simulate
 from .studies.forecast import forecast_study as forecast_study
 from .studies.runner import merge_study as merge_study
