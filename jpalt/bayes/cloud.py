@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from functools import cached_property
+
 import numpy as np
 
 from jpalt.bayes.problem import Problem, in_lanes, with_axes
@@ -42,13 +44,13 @@ class Cloud:
     def nbytes(self) -> int:
         return int(self.log_weight.nbytes + sum(x.nbytes for x in self.point.values()))
 
-    @property
+    @cached_property
     def error(self) -> Array:
         """The relative error of each sample's total weight, with the mass so far out that float64 cuts it short."""
         weight = weights_from(self.log_weight)
         error = self.rule.error(self.flat(weight))
-        for name, kind in self.problem.kinds.items():
-            if kind != "real" and (distant := np.abs(self.point[name]) > _DISTANT).any():
+        for name, x in self.point.items():
+            if self.problem.kinds.get(name) != "real" and (distant := np.abs(x) > _DISTANT).any():
                 error = error + self.flat(weight * distant).sum(1)
         return np.where(np.isnan(error), np.inf, error)
 

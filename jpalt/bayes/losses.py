@@ -55,8 +55,12 @@ class Loss:
         """What must be finite for the estimate to exist."""
         raise NotImplementedError
 
-    def minimise(self, moments: Moments) -> tuple[Array, Array]:
-        """The Bayes estimate and its posterior risk, each NaN where a mean that it needs diverges."""
+    def minimiser(self, moments: Moments) -> Array:
+        """The Bayes estimate; NaN where a mean that it needs diverges."""
+        raise NotImplementedError
+
+    def risk(self, moments: Moments, estimate: Array) -> Array:
+        """The posterior mean of that estimate's loss; NaN where it diverges."""
         raise NotImplementedError
 
     def _loss(self, estimate: Array, truth: Array) -> Array:
@@ -80,8 +84,11 @@ class SquaredError(Loss):
     def integral(self) -> str:
         return "E[x]"
 
-    def minimise(self, moments: Moments) -> tuple[Array, Array]:
-        return moments.weighted(0.0)[1:]
+    def minimiser(self, moments: Moments) -> Array:
+        return moments.weighted_mean(0.0)
+
+    def risk(self, moments: Moments, estimate: Array) -> Array:
+        return moments.weighted_square(0.0, estimate)
 
     def _loss(self, estimate: Array, truth: Array) -> Array:
         return (estimate - truth) ** 2
@@ -102,9 +109,11 @@ class AlBayyati(Loss):
     def integral(self) -> str:
         return f"E[x^{self.power + 1:g}] or E[x^{self.power:g}]"
 
-    def minimise(self, moments: Moments) -> tuple[Array, Array]:
-        log_total, mean, variance = moments.weighted(self.power)
-        return np.where(np.isnan(log_total), np.nan, mean), np.exp(log_total) * variance
+    def minimiser(self, moments: Moments) -> Array:
+        return moments.weighted_mean(self.power)
+
+    def risk(self, moments: Moments, estimate: Array) -> Array:
+        return moments.weighted_square(self.power, estimate)
 
     def _loss(self, estimate: Array, truth: Array) -> Array:
         return truth**self.power * (estimate - truth) ** 2
@@ -127,9 +136,11 @@ class Linex(Loss):
     def integral(self) -> str:
         return f"E[exp({-self.asymmetry:g} x)]"
 
-    def minimise(self, moments: Moments) -> tuple[Array, Array]:
-        estimate = -moments.log_exponential(-self.asymmetry) / self.asymmetry
-        return estimate, self.asymmetry * (moments.mean() - estimate)
+    def minimiser(self, moments: Moments) -> Array:
+        return -moments.log_exponential(-self.asymmetry) / self.asymmetry
+
+    def risk(self, moments: Moments, estimate: Array) -> Array:
+        return self.asymmetry * (moments.weighted_mean(0.0) - estimate)
 
     def _loss(self, estimate: Array, truth: Array) -> Array:
         return _linex(self.asymmetry * (estimate - truth))
@@ -145,7 +156,7 @@ class InvariantLinex(Loss):
     def integral(self) -> str:
         return "E[exp(c a / x) / x] or E[1 / x]" if self.asymmetry > 0 else "E[1 / x]"
 
-    def minimise(self, moments: Moments) -> tuple[Array, Array]:
+    def minimiser(self, moments: Moments) -> Array:
         asymmetry, log_inverse = self.asymmetry, moments.log_power(-1.0)
         start = -log_inverse
         if asymmetry > 0:
@@ -159,9 +170,12 @@ class InvariantLinex(Loss):
             return np.log(np.maximum(gain / asymmetry, 1e-300)), slope / gain
 
         estimate = np.exp(solve(miss_and_slope, start, 2.0, 700.0, 0.01))
-        estimate = estimate + 0 * moments.log_inverse_exponential(asymmetry * estimate, -1.0)
+        return estimate + 0 * moments.log_inverse_exponential(asymmetry * estimate, -1.0)
+
+    def risk(self, moments: Moments, estimate: Array) -> Array:
+        asymmetry = self.asymmetry
         curved = np.expm1(moments.log_inverse_exponential(asymmetry * estimate, 0.0) - asymmetry)
-        return estimate, curved - asymmetry * (estimate * np.exp(log_inverse) - 1)
+        return curved - asymmetry * (estimate * np.exp(moments.log_power(-1.0)) - 1)
 
     def _loss(self, estimate: Array, truth: Array) -> Array:
         return _linex(self.asymmetry * (estimate / truth - 1))
@@ -177,9 +191,11 @@ class GeneralEntropy(Loss):
     def integral(self) -> str:
         return f"E[x^{-self.power:g}]"
 
-    def minimise(self, moments: Moments) -> tuple[Array, Array]:
-        log_estimate = -moments.log_power(-self.power) / self.power
-        return np.exp(log_estimate), self.power * (moments.mean_log() - log_estimate)
+    def minimiser(self, moments: Moments) -> Array:
+        return np.exp(-moments.log_power(-self.power) / self.power)
+
+    def risk(self, moments: Moments, estimate: Array) -> Array:
+        return self.power * (moments.mean_log() - np.log(estimate))
 
     def _loss(self, estimate: Array, truth: Array) -> Array:
         return _linex(self.power * np.log(estimate / truth))

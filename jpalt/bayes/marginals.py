@@ -21,8 +21,8 @@ from jpalt.model.targets import Function, Hazard, Parameter, Quantile, Target
 from jpalt.runtime import kernel
 
 _LOG_TIME_LIMIT = 690.0
-# The last term of correction overstates the error that is left after it.
-_LAST_TERM_SHARE = 0.1
+# A quantile's error is that of its normal score, times this: at 2.5%, the error of its probability.
+_TAIL_DENSITY = 0.06
 _SPLITS = np.linspace(-7.0, 7.0, 7)
 
 
@@ -56,7 +56,8 @@ class Marginal:
             return array.reshape(-1, *array.shape[2:])
 
         self._weight, self._inputs = jax.tree.map(by_copy, (weights_from(cloud.log_weight), inputs))
-        self.error = np.zeros(len(cloud.index))
+        # The blur errs at lower frequencies than the sum does, where the spectrum is far larger.
+        self.error = self._least_error = np.maximum(cloud.error, 0.5 * _TAIL_DENSITY * np.sqrt(cloud.error))
 
     def _sums(self, which: Array, at: Array) -> Array:
         """The distribution function, the density and the last term of correction of some samples."""
@@ -84,7 +85,7 @@ class Marginal:
             return score - wanted[which], np.where(np.abs(score) < 7, density / _bell(score), 0.0)
 
         found = solve(miss_and_slope, centre + spread * wanted, 2 * spread, self._limit, 0.02)
-        self.error = np.maximum(self.error, _LAST_TERM_SHARE * error)
+        self.error = np.maximum(self.error, _TAIL_DENSITY * error)
         return found
 
     def quantile(self, probability: Array) -> Array:
@@ -114,7 +115,7 @@ class Marginal:
             for side, end in zip((1, -1), zip(*map(ends, _SPLITS), strict=True), strict=True)
         )
         lengths = self.scale.value(upper) - self.scale.value(lower)
-        self.error = np.zeros_like(self.error)
+        self.error = self._least_error
         best = fine[np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 0)]
         least, most = (self.scale.value(np.full(len(best), end)) for end in (-np.inf, np.inf))
         candidates = np.array(

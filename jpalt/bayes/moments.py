@@ -44,32 +44,31 @@ class Moments:
     def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
         self._rule, self._probes, self._far = cloud.rule, probes, values_at(probes, target)
         self._log_weight = cloud.flat(cloud.log_weight)
-        self._live = self._log_weight > -np.inf
+        self._powers: dict[float, tuple[Array, Array]] = {}
         self._x, self._log_x = (cloud.flat(array) for array in values_at(cloud, target))
         self.error = np.zeros(len(cloud.index))
         self.ray = np.full(len(cloud.index), CONVERGES)
 
-    def weighted(self, power: float) -> tuple[Array, Array, Array]:
-        """log E[x^power], and the mean and variance of x under the weight x^power."""
-        log_total, shares = self._tilted(*self._power(power))
-        given, spread = self._conditional(power)
-        mean = self._mean(shares, given, (power + 1) * self._far.log_size)
-        variance = self._mean(shares, (given - mean[:, None]) ** 2 + spread, (power + 2) * self._far.log_size)
-        return log_total, mean, variance
+    def weighted_mean(self, power: float) -> Array:
+        """E[x^(power + 1)] / E[x^power]."""
+        log_total, shares = self._under(power)
+        return self._mean(shares, self._conditional(power)[0], (power + 1) * self._far.log_size) + 0 * log_total
 
-    def mean(self) -> Array:
-        """E[x]."""
-        return self._mean(weights_from(self._log_weight), self._conditional(0.0)[0], self._far.log_size)
+    def weighted_square(self, power: float, centre: Array) -> Array:
+        """E[x^power (x - centre)^2]."""
+        (log_total, shares), (given, spread) = self._under(power), self._conditional(power)
+        squares = (given - centre[:, None]) ** 2 + spread
+        return np.exp(log_total) * self._mean(shares, squares, (power + 2) * self._far.log_size)
 
     def mean_log(self) -> Array:
         """E[log x]."""
         log_size = self._far.log_size
         far = np.log1p(np.abs(np.where(np.isinf(log_size), np.nan, log_size)))
-        return self._mean(weights_from(self._log_weight), self._log_x, far)
+        return self._mean(self._under(0.0)[1], self._log_x, far)
 
     def log_power(self, power: float) -> Array:
         """log E[x^power]."""
-        return self._tilted(*self._power(power))[0]
+        return self._under(power)[0]
 
     def log_exponential(self, rate: float) -> Array:
         """log E[exp(rate x)]."""
@@ -90,6 +89,11 @@ class Moments:
             return log_total, _dot(shares, slope)
 
         return curve
+
+    def _under(self, power: float) -> tuple[Array, Array]:
+        if power not in self._powers:
+            self._powers[power] = self._tilted(*self._power(power))
+        return self._powers[power]
 
     def _power(self, power: float) -> tuple[Array, Array]:
         return (power * self._log_x, power * self._far.log_size) if power else (0.0, None)
@@ -114,12 +118,11 @@ class Moments:
 
     def _mean(self, shares: Array, values: Array, far: Array) -> Array:
         terms = np.where(shares > 0, shares * values, 0.0)
-        # The size of a signed integrand has a kink, which is not the rule's fault; its root mean square has none.
-        if (signed := (terms < 0).any(1)).any():
-            size = np.sqrt(_dot(np.abs(terms), np.abs(values)))[:, None]
-            smooth = np.where(signed[:, None], terms + shares * size, terms)
-            return self._judged(terms.sum(1), smooth + 2 * signed[:, None] * shares * size, far)
-        return self._judged(terms.sum(1), terms, far)
+        total = terms.sum(1)
+        if (signed := terms.min(1) < 0).any():
+            # A mean of both signs may be zero, so its error is taken relative to the mean size.
+            terms = terms + shares * np.where(signed, np.abs(terms).sum(1) - total, 0.0)[:, None]
+        return self._judged(total, terms, far)
 
     def _judged(self, result: Array, terms: Array, far: Array) -> Array:
         ray = np.full(len(result), CONVERGES) if far is None else diverging_ray(self._probes, far)

@@ -207,8 +207,10 @@ class Posterior(Tabular):
 
         def question(cloud: Cloud) -> Array:
             moments = moments_of(cloud, tails.probes(problem, self._survey, cloud.index), target)
-            value, risk = loss.minimise(moments)
-            return np.stack([value, risk, moments.ray, np.where(np.isnan(value), 0.0, moments.error)], 1)
+            value, ray, error = loss.minimiser(moments), moments.ray, moments.error
+            lacking = np.isnan(value)
+            risk = value if lacking.all() else loss.risk(moments, value)
+            return np.stack([value, risk, ray, error, np.where(lacking, 0.0, moments.error)], 1)
 
         if loss.needs_positive and target.range == "real":
             words[self._proper] = (
@@ -216,9 +218,8 @@ class Posterior(Tabular):
                 "Use SquaredError or Linex, or a prior that keeps it positive.",
             )
         wanted = words[:, 0] == ""
-        value, risk, ray, error = self._source.answer(
-            question, 4, wanted, needs_expansion(problem.layout.conjugate, target)
-        ).T
+        expands = needs_expansion(problem.layout.conjugate, target)
+        value, risk, ray, error, risk_error = self._source.answer(question, 5, wanted, expands).T
         lacking = f"No estimate of {target} exists under {loss}: {loss.integral} is infinite"
         ray = np.where(wanted & np.isnan(value), ray, tails.CONVERGES).astype(int)
         words[wanted & (np.isnan(value) | self._unresolved(error))] = _BEYOND_THE_GRID
@@ -226,6 +227,7 @@ class Posterior(Tabular):
         self._name_rays(words, ray, f"{lacking}, as its integrand does not fall off", " The median always exists.")
         exists = words[:, 0] == ""
         risk = np.where(np.isnan(risk), np.inf, np.maximum(risk, 0.0))
+        risk, error = np.where(self._unresolved(risk_error), [risk * np.nan, error], [risk, risk_error])
         value, risk, error = np.where(exists, [value, risk, error], np.nan)
         return value, risk, exists, error, *words.T
 
@@ -264,7 +266,7 @@ class Posterior(Tabular):
         def question(cloud: Cloud) -> Array:
             distribution = marginal(cloud)
             numbers = read(distribution)
-            return np.stack([*numbers, np.maximum(distribution.error, cloud.error)], 1)
+            return np.stack([*numbers, distribution.error], 1)
 
         return self._source.answer(question, columns + 1, wanted, expands).T[:-1]
 

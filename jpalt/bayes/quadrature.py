@@ -51,7 +51,7 @@ class Quadrature:
             expands: Whether the question puts the multiplier on an axis of its own.
         """
         answers, pending = np.full((self.problem.count, columns), np.nan), wanted.copy()
-        index = self._usable
+        index, before = self._usable, np.inf
         for fineness in _FINENESS:
             rule = Trapezoid(self.sizes, fineness)
             nodes = rule.nodes * (GAMMA_NODES * fineness if expands else 1)
@@ -69,7 +69,9 @@ class Quadrature:
                         answers[some.index] = question(some)
 
             map_chunks(work, len(index), max(1, _CHUNK_NODES // max(rule.nodes, 256)))
-            pending &= answers[:, -1] > self.tolerance
+            # Past the first refinement, an error that does not even halve is not the spacing's fault.
+            pending &= (answers[:, -1] > self.tolerance) & ((fineness < 4) | (answers[:, -1] < before / 2))
+            before = answers[:, -1].copy()
             index = np.flatnonzero(pending)
         return answers
 
@@ -90,7 +92,9 @@ class Quadrature:
         def some(which: Array) -> Any:
             samples, copies = index[which // rule.copies], which % rule.copies
             frame = Frame(*(np.moveaxis(array[samples], 0, -1) for array in self.frame))
-            return run(problem.evidence(samples), frame, [Axis(*(part[copies].T for part in axis)) for axis in axes])
+            shifted = [Axis(*(part[copies].T for part in axis)) for axis in axes]
+            # A sample that needs a finer grid often has a ridge that is harder to follow.
+            return run(problem.evidence(samples), frame, shifted, np.int64(2 if rule.fineness == 1 else 10))
 
         found = in_lanes(some, len(index) * rule.copies, problem.lanes(rule.nodes // rule.copies))
         found = jax.tree.map(lambda array: array.reshape(len(index), rule.copies, *array.shape[1:]), found)

@@ -38,7 +38,8 @@ class Estimate(Tabular):
         target: What is estimated.
         loss: Under which loss.
         value: The estimate; NaN where there is none.
-        risk: The posterior mean of its loss. It can be infinite where the estimate itself exists.
+        risk: The posterior mean of its loss. Where the estimate exists it can still be infinite,
+            or NaN if the quadrature could not resolve it.
         exists: Whether there is an estimate.
         error: An estimate of the relative error of the integrals behind the value and the risk.
         reason: Why there is no estimate, or "".

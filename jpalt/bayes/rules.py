@@ -16,8 +16,8 @@ from jpalt.model.numerics import Array
 AXIS_NODES = {0: 0, 1: 64, 2: 32, 3: 24, 4: 16}
 GAMMA_NODES = 24
 _BLUR = 0.85
-# Just under the highest frequency that a grid can show, where a sine and a cosine are both still seen.
-_FREQUENCY = 0.85 * math.pi
+# The second is just under the highest that a grid can show, where a sine and a cosine are both still seen.
+_FREQUENCIES = (0.5 * math.pi, 0.85 * math.pi)
 _BATCHES = 20
 
 
@@ -60,12 +60,16 @@ class Trapezoid(NamedTuple):
         """An estimate of the error in each sample's sum of `terms`, which are (samples, nodes), relative to their size.
 
         The error of a trapezoid rule is the integrand's spectrum at one cycle a cell. For a smooth integrand that
-        falls exponentially, so it is less than the square of the spectrum at under half that frequency.
+        falls exponentially, so it is less than the square of the spectrum at under half that frequency. A small
+        feature that the grid misses shows as a spectrum that has stopped falling, and then counts in full.
         What the outermost nodes hold stands for what lies beyond them.
         """
-        sums = np.abs(terms[:, None, :] @ _checks(self))[:, 0]
+        sums = (terms[:, None, :] @ _checks(self))[:, 0]
         shares = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
-        return (shares[:, 1:] ** 2).sum(1) + shares[:, 0]
+        spectrum = np.hypot(shares[:, 1::2], shares[:, 2::2])
+        lower, higher = spectrum[:, ::2], spectrum[:, 1::2]
+        fall = higher / np.maximum(np.maximum(lower, higher), 1e-300)
+        return (higher * np.maximum(higher, fall**3)).sum(1) + np.abs(shares[:, 0])
 
 
 class Chains(NamedTuple):
@@ -83,11 +87,11 @@ class Chains(NamedTuple):
 
 @functools.lru_cache(maxsize=6)
 def _checks(rule: Trapezoid) -> Array:
-    """Columns that give the total, the part on the rim, and a sine and cosine coefficient along each axis."""
+    """Columns that give the total, the part on the rim, and Fourier coefficients along each axis."""
     shape, waves = (rule.copies, *rule.sizes), []
     rim = np.zeros(shape, bool)
     for axis, size in enumerate(rule.sizes):
         places = np.expand_dims(rule.places(axis), [1 + other for other in range(len(rule.sizes)) if other != axis])
         rim |= (places < rule.fineness) | (places >= rule.fineness * (size - 1))
-        waves += [np.cos(_FREQUENCY * places), np.sin(_FREQUENCY * places)]
+        waves += [wave(frequency * places) for frequency in _FREQUENCIES for wave in (np.cos, np.sin)]
     return np.stack([np.broadcast_to(each, shape).ravel() for each in (np.ones(shape), rim, *waves)]).T

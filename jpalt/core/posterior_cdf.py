@@ -87,6 +87,8 @@ def life_cdf(model: Model, nodes: Nodes, life: Life, at: Array) -> Array:
 
 def _sums(nodes: Nodes, margin: Array, rise: Array) -> Array:
     """A sample at a time keeps every temporary in the fastest cache."""
+    if nodes.noise is not None:
+        margin, rise = lax.map(lambda each: _normal_score(*each), (nodes.noise, margin, rise))
     rimmed = jnp.pad(margin, [(0, 0)] + [(1, 1)] * (margin.ndim - 1), "edge")
     return lax.map(lambda each: _summed(*each), (nodes, rimmed, rise))
 
@@ -98,25 +100,25 @@ def _summed(nodes: Nodes, rimmed: Array, rise: Array) -> Array:
     margin = shifted(0, 0)
     blurred = (nodes.blur / 2) ** 2 * sum((shifted(axis, 1) - shifted(axis, -1)) ** 2 for axis in range(margin.ndim))
     if nodes.noise is None:
-        score, slope, share, narrowing = margin, 1.0, 1.0, 1 / jnp.sqrt(blurred + 1e-300)
+        share, narrowing = 1.0, 1 / jnp.sqrt(blurred + 1e-300)
     else:
         # A noise that is wider than the blur needs next to none.
-        precision = 1 / jnp.sqrt(1 + jnp.minimum(blurred * nodes.noise.spread**-2, 1e100) ** 2)
-        (score, slope), share, narrowing = _normal_score(nodes.noise, margin), 1 - precision, jnp.sqrt(precision)
-    mass, density, last = _sharpened(jnp.clip(score * narrowing, -30, 30), share)
-    density = density * narrowing * slope * jnp.where(jnp.isfinite(rise), rise, 0.0)
+        precision = 1 / jnp.sqrt(1 + jnp.minimum(blurred, 1e100) ** 2)
+        share, narrowing = 1 - precision, jnp.sqrt(precision)
+    mass, density, last = _sharpened(jnp.clip(margin * narrowing, -30, 30), share)
+    density = density * narrowing * jnp.where(jnp.isfinite(rise), rise, 0.0)
     return jnp.stack([jnp.dot(nodes.weight.ravel(), each.ravel()) for each in (mass, density, last)])
 
 
-def _normal_score(noise: Noise, x: Array) -> tuple[Array, Array]:
-    """The table's value and slope."""
+def _normal_score(noise: Noise, x: Array, rise: Array) -> tuple[Array, Array]:
+    """The table's value, and its rise."""
     place = (x - noise.start) * (1 / noise.step)
     cell = jnp.clip(place, 0, len(noise.scores) - 2).astype(jnp.int32)
     left, right = (
         part.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
         for part in (noise.scores[:-1], noise.scores[1:])
     )
-    return left + (place - cell) * (right - left), (right - left) * (1 / noise.step)
+    return left + (place - cell) * (right - left), (right - left) * (1 / noise.step) * rise
 
 
 def _sharpened(u: Array, share: Array) -> tuple[Array, Array, Array]:

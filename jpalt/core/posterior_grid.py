@@ -24,6 +24,8 @@ from jpalt.model.numerics import Array
 
 _MOST_STEPS = 100
 _SETTLED = 1e-6  # Newton's decrement: the squared distance to the mode, in standard deviations
+_NEAR = 0.05  # the same, where one more step is enough to centre an axis
+_FIRST_RADIUS = 2.0
 _LEAST_CURVATURE = 0.02
 # A flat top says nothing of the walls beside it, which on a logarithmic scale are about one unit wide.
 _WIDEST = 1.5
@@ -70,31 +72,13 @@ def find_mode(layout: Layout, evidence: Evidence) -> tuple[Frame, Array]:
     if not count:
         return Frame(jnp.zeros((0, lanes)), jnp.zeros((0, 0, lanes))), jnp.ones(lanes, bool)
 
-    def advance(state: tuple[Array, Array, _Quadratic, Array]) -> tuple[Array, Array, _Quadratic, Array]:
-        steps, point, best, radius = state
-        size = jnp.abs(best.step).max(0)
-        trial = point + best.step * jnp.minimum(1.0, radius / size)
-        found = _quadratic(lambda x: log_density(layout, evidence, x)[0], trial, 0)
-        better = (found.height >= best.height) & jnp.isfinite(found.decrement) & (best.decrement > _SETTLED)
-        point, best = jax.tree.map(functools.partial(jnp.where, better), (trial, found), (point, best))
-        return (
-            steps + 1,
-            point,
-            best,
-            jnp.where(better, jnp.maximum(radius, 2 * jnp.minimum(size, radius)), jnp.minimum(size, radius) / 4),
-        )
-
-    def searching(state: tuple[Array, Array, _Quadratic, Array]) -> Array:
-        return (state[0] < _MOST_STEPS) & (state[2].decrement > _SETTLED).any()
-
-    start, ones = _start(layout, evidence), jnp.ones(lanes)
-    nothing = _Quadratic(-jnp.inf * ones, jnp.zeros_like(start), jnp.inf * ones, jnp.eye(count)[..., None] * ones)
-    _, point, best, _ = lax.while_loop(searching, advance, (0, start, nothing, ones))
-    return Frame(point, best.root), best.decrement < 0.01
+    start = Frame(_start(layout, evidence), jnp.eye(count)[..., None] * jnp.ones(lanes))
+    frame, decrement = _climb(lambda x: log_density(layout, evidence, x)[0], start, 0, 1.0, _MOST_STEPS, _SETTLED)
+    return frame, decrement < 0.01
 
 
-def grid(layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis]) -> Grid:
-    """The nested grid that grows out of a frame."""
+def grid(layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis], corrections: Array = 8) -> Grid:
+    """The nested grid that grows out of a frame, with at most so many of Newton's `corrections` at each outer node."""
     point: list[Array] = []
     log_weight, inside = jnp.zeros(evidence.rows.time.shape[-1]), jnp.bool_(True)
     for index, (kind, axis) in enumerate(zip(layout.kinds, axes, strict=True)):
@@ -102,7 +86,7 @@ def grid(layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis])
         point = [*outer, frame.centre[0][..., None, :] + scale[..., None, :] * axis.nodes]
         log_weight = (log_weight + jnp.log(scale))[..., None, :] + axis.log_weights
         if index + 1 < len(axes):
-            frame = _follow(lambda x: log_density(layout, evidence, x)[0], point, frame)
+            frame = _follow(lambda x: log_density(layout, evidence, x)[0], point, frame, corrections)
     for kind, x in zip(layout.kinds, point, strict=True):
         inside &= (kind == "real") | (jnp.abs(x) < REACH)
     height, log_rate = log_density(layout, evidence, point)
@@ -113,21 +97,17 @@ def grid(layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis])
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), Grid(tuple(point), log_weight, log_rate))
 
 
-def _follow(height: Callable[[Sequence[Array]], Array], point: Sequence[Array], frame: Frame) -> Frame:
+def _follow(
+    height: Callable[[Sequence[Array]], Array], point: Sequence[Array], frame: Frame, corrections: Array
+) -> Frame:
     """The frames of the inner coordinates at each node of the last one in `point`, walking out on both sides."""
     *outer, nodes = point
     half = nodes.shape[-2] // 2
     sides = jnp.moveaxis(jnp.stack([jnp.flip(nodes[..., :half, :], -2), nodes[..., half:, :]], -2), -3, 0)
 
-    def corrected(near: Frame) -> Frame:
-        found = _quadratic(lambda x: height([*outer, *x]), near.centre, 1)
-        moved = Frame(near.centre + found.step / jnp.maximum(1.0, jnp.abs(found.step).max(0) / 2), found.root)
-        usable = jnp.isfinite(found.decrement) & jnp.isfinite(found.root).all((0, 1))
-        return jax.tree.map(functools.partial(jnp.where, usable), moved, near)
-
     def walk(last: Frame, node: Array) -> tuple[Frame, Frame]:
         ahead = last.centre + last.root[:, 0] / last.root[0, 0] * (node - last.centre[0])
-        here = corrected(Frame(ahead, last.root))
+        here = _climb(lambda x: height([*outer, *x]), Frame(ahead, last.root), 1, _FIRST_RADIUS, corrections, _NEAR)[0]
         return here, Frame(here.centre[1:], here.root[1:, 1:])
 
     def in_order(walked: Array) -> Array:
@@ -135,6 +115,39 @@ def _follow(height: Callable[[Sequence[Array]], Array], point: Sequence[Array], 
         return jnp.concatenate([jnp.flip(walked[..., 0, :], -2), walked[..., 1, :]], -2)
 
     return jax.tree.map(in_order, lax.scan(walk, jax.tree.map(lambda a: jnp.stack([a, a], -2), frame), sides)[1])
+
+
+def _climb(
+    height: Callable[[Sequence[Array]], Array], start: Frame, held: int, radius: float, steps: Array, settled: float
+) -> tuple[Frame, Array]:
+    """Newton's method in a trust region, measured in the frame it starts from. Also gives the last decrement."""
+
+    def length(step: Array) -> Array:
+        standard: dict[int, Array] = {}
+        for j in range(held, len(step)):
+            standard[j] = (step[j] - sum(start.root[j, i] * z for i, z in standard.items())) / start.root[j, j]
+        return jnp.abs(jnp.stack(list(standard.values()))).max(0)
+
+    def advance(state: tuple[Array, Array, _Quadratic, Array]) -> tuple[Array, Array, _Quadratic, Array]:
+        taken, point, best, radius = state
+        size, unsettled = length(best.step), best.decrement > settled
+        trial = point + best.step * jnp.minimum(1.0, radius / size)
+        found = _quadratic(height, trial, held)
+        better = unsettled & (found.height >= best.height) & jnp.isfinite(found.decrement + found.root.sum((0, 1)))
+        point, best = jax.tree.map(functools.partial(jnp.where, better), (trial, found), (point, best))
+        tried = jnp.minimum(size, radius)
+        radius = jnp.where(
+            better, jnp.maximum(radius, 2 * tried), jnp.where(unsettled & (tried > 0), tried / 4, radius)
+        )
+        return taken + 1, point, best, radius
+
+    def searching(state: tuple[Array, Array, _Quadratic, Array]) -> Array:
+        return (state[0] < steps) & (state[2].decrement > settled).any()
+
+    ones = jnp.ones_like(start.centre[0])
+    nothing = _Quadratic(-jnp.inf * ones, jnp.zeros_like(start.centre), jnp.inf * ones, start.root)
+    _, point, best, left = lax.while_loop(searching, advance, (0, start.centre, nothing, radius * ones))
+    return Frame(point + best.step * jnp.minimum(1.0, left / length(best.step)), best.root), best.decrement
 
 
 def _quadratic(height: Callable[[Sequence[Array]], Array], point: Array, held: int) -> _Quadratic:
