@@ -48,7 +48,8 @@ def local_cluster(processes: int) -> Any:
     from distributed import Nanny, Scheduler, SpecCluster
 
     private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
-    worker = {**private, "nthreads": 1, "memory_limit": 0, "env": {"JPALT_THREADS": "1"}, "silence_logs": logging.ERROR}
+    sharing = {"JPALT_THREADS": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    worker = {**private, "nthreads": 1, "memory_limit": 0, "env": sharing, "silence_logs": logging.ERROR}
     return SpecCluster(
         scheduler={"cls": Scheduler, "options": {**private, "port": 0}},
         workers={number: {"cls": Nanny, "options": worker} for number in range(processes)},
@@ -64,12 +65,13 @@ def compute(
     store: Callable[[int, dict[str, bytes]], None],
 ) -> None:
     """Keep the workers fed, and store results as they come. The scheduler gives a dead worker's tasks to another."""
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped]
     from distributed import KilledWorker, as_completed
 
     version = metadata.version("jpalt")
     for worker, theirs in client.run(metadata.version, "jpalt", on_error="return").items():
-        _check_version(version, theirs if isinstance(theirs, str) else "none", f"The worker at {worker}")
+        if isinstance(theirs, str | ImportError):  # any other answer is from a worker that is going away
+            _check_version(version, theirs if isinstance(theirs, str) else "missing", f"The worker at {worker}")
     packed, run = cloudpickle.dumps(work.document), uuid.uuid4().hex
     waiting, arrivals = iter(tasks), as_completed(loop=client.loop)
     running: dict[Any, int] = {}

@@ -117,10 +117,12 @@ class Folder:
                     leftover.unlink(missing_ok=True)
             yield
 
-    def keep_replicates(self) -> None:
-        """From now on. No later run deletes them."""
-        self.keeps = self.manifest["specification"]["keep_replicates"] = True
-        files.write(self.path / MANIFEST, as_json(self.manifest))
+    def amend(self, title: str, keep_replicates: bool) -> None:
+        """Take up the settings that do not affect results. Once replicates are kept, no later run deletes them."""
+        self.keeps, stored = self.keeps or keep_replicates, self.manifest["specification"]
+        if (stored["title"], stored["keep_replicates"]) != (title, self.keeps):
+            stored.update(title=title, keep_replicates=self.keeps)
+            files.write(self.path / MANIFEST, as_json(self.manifest))
 
     def read(self, name: str, columns: list[str] | None = None) -> pa.Table | None:
         return parquet.read(self.path / name, label(self.hash, name), columns)

@@ -91,11 +91,16 @@ class Grid:
                 "Split the study, or give ranges of parameters in place of sets."
             )
         _check_names(document, choices)
-        self.blocks = [_block(document, choice) for choice in choices]
-        self.starts = [0, *itertools.accumulate(block.size for block in self.blocks)]
-        self.size = self.starts[-1]
-        if self.size > MOST_CELLS:
-            raise InputError(f"The grid has {self.size:,} cells, but the most is {MOST_CELLS:,}. Shorten some lists.")
+        self.blocks: list[Block] = []
+        self.starts, self.size = [0], 0
+        for choice in choices:
+            self.blocks.append(_block(document, choice))
+            self.size += self.blocks[-1].size
+            self.starts.append(self.size)
+            if self.size > MOST_CELLS:
+                raise InputError(
+                    f"The grid has {self.size:,} cells or more, but the most is {MOST_CELLS:,}. Shorten some lists."
+                )
         _check_use(document, self.blocks)
         self.schemes = functools.lru_cache(1024)(lambda name, *rest: schemes_of(document["schemes"][name], *rest))
 
@@ -146,8 +151,9 @@ def _check_names(document: Document, choices: list[_Choice]) -> None:
     tables = [("params", document["params"], true), ("fit.fixed", document["fit"]["fixed"], fitted)]
     tables += [("plan.planning", document["plan"].get("planning", {}), true)]
     tables += [(f"priors.{name}", each, true | fitted) for name, each in document["priors"].items()]
-    for name, own in document["sets"].items():
-        mine = {each: None for choice in choices if choice.set == name for each in choice.model.parameters}
+    for name, some in itertools.groupby(choices, lambda choice: choice.set):
+        own = document["sets"].get(name, {})
+        mine = dict.fromkeys(each for choice in some for each in choice.model.parameters)
         tables += [(f"sets.{name}", own, mine | dict.fromkeys(SET_KEYS))]
         tables += [(f"sets.{name}.fixed", own.get("fixed", {}), fitted)]
     for path, given, valid in tables:
@@ -155,10 +161,9 @@ def _check_names(document: Document, choices: list[_Choice]) -> None:
             if key not in valid:
                 with at(f"{path}.{key}".replace("priors.given.", "priors.")):
                     raise unknown("parameter", key, valid)
-    parameters = {name for choice in choices for name in choice.fitted.parameters}
     with at("targets"):
         for target in document["targets"]:
-            if not (isinstance(target, str) and target in parameters):
+            if not (isinstance(target, str) and target in fitted):
                 as_target(choices[0].fitted, target)
     lifetimes = {model.lifetime for choice in choices for model in (choice.model, choice.fitted)}
     if len({each.name for each in lifetimes}) < len(lifetimes):
@@ -263,6 +268,9 @@ def _check_use(document: Document, blocks: list[Block]) -> None:
     }
     if "change_time" in plan and all(block.stress != "step" for block in blocks):
         idle["plan.change_time"] = "no test in this study has step stress. Remove the key."
+    for key in ("group_size", "time_limit"):
+        if key in plan and all(key in arm for scheme in document["schemes"].values() for arm in arms_of(scheme)):
+            idle[f"plan.{key}"] = "every scheme states its own. Remove it here, or from the schemes."
     if document["priors"] and not (drawn or needs_posterior(document)):
         idle["priors"] = 'nothing uses them. Add a [bayes] table, or give a parameter the value "prior".'
     if document["condition"] != "none" and any(block.stress == "none" for block in blocks):

@@ -70,6 +70,7 @@ class Trial:
     @cached_property
     def posterior(self) -> Posterior:
         options = {k: v for k, v in self.document.get("bayes", {}).items() if k not in ("losses", "intervals")}
+        options = {name: value for name, value in options.items() if value != "auto"}
         options |= {"fixed": self.fixed, "seed": (*self.stream, CHAINS), "start": self.start}
         result = posterior(self.block.fitted, self.data, self.block.priors, **options)
         self.columns["proper"] = result.proper
@@ -88,7 +89,7 @@ class Trial:
         """The columns so far, with each target's true values, and the rows grouped by target."""
         for target in self.block.targets:
             truth = values_of(self.block.model, target, self.truth) if self.block.has_truth(target) else math.nan
-            self.columns[f"{target.name}:truth"] = np.broadcast_to(truth, self.count)
+            self.columns[f"{target.name}:truth"] = np.full(self.count, truth)
         order = {name: place for place, name in enumerate(dict.fromkeys(row.target for row in self.rows))}
         drawn = any(isinstance(value, str) for value in self.cell.params.values())
         return Record(self.columns, sorted(self.rows, key=lambda row: order[row.target]), drawn)

@@ -59,7 +59,8 @@ def encode_record(record: Record, label: str) -> bytes:
 
 def join_records(pieces: Sequence[tuple[Path, str]]) -> Record | None:
     """The record of a cell from its pieces in order, each a file and its label. None if one is unreadable."""
-    held, count = [], 0
+    held: list[pa.Table] = []
+    count = 0
     for path, label in pieces:
         if (table := read(path, label)) is None:
             return None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def prediction(trial: Trial, settings: Document) -> None:
     from scipy.special import betaincinv
 
     as_planned = 0.0 if trial.block.stress == "constant" else trial.change_time
-    change = {"never": math.inf, "plan": as_planned}.get(settings["change_time"], settings["change_time"])
+    change: Any = {"never": math.inf, "plan": as_planned}.get(settings["change_time"], settings["change_time"])
     one_unit = {"independent": _predictive_quantile(trial, change), "plug_in": _fitted_quantile(trial, change)}
     for name, rank, size in futures(settings, trial.cell):
         plan, stream = Plan.step_stress(Scheme.type2(size, rank), change), (*trial.stream, FUTURE, size)

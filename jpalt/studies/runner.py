@@ -72,8 +72,7 @@ def run_study(
         stack.enter_context(folder.claimed(share))
         if cells is not None:
             folder.write(CELLS, cells)
-        if (keep_replicates or work.document["keep_replicates"]) and not folder.keeps:
-            folder.keep_replicates()
+        folder.amend(work.document["title"], bool(keep_replicates) or work.document["keep_replicates"])
         mine = range(folder.layout.tasks)[share[0] - 1 :: share[1]] if share else range(folder.layout.tasks)
         missing = folder.missing(mine)
         if missing:

@@ -216,7 +216,7 @@ def _methods(top: Section) -> Document:
         methods["bayes"] = {
             "losses": losses(bayes, ["SquaredError()"]),
             "intervals": intervals(bayes, CREDIBLE_INTERVALS, []),
-            "method": bayes.one("method", choice("method", POSTERIOR_METHODS), "quadrature"),
+            "method": bayes.one("method", choice("method", ("auto", *POSTERIOR_METHODS)), "auto"),
             "tolerance": bayes.one("tolerance", _chance, 2e-4),
             "draws": bayes.one("draws", whole(20, 1_000_000), 1000),
             "warmup": bayes.one("warmup", whole(20, 1_000_000), 1000),

@@ -61,10 +61,12 @@ class _Figures:
         count = len(values)
         if not count:
             return
-        ordered = np.sort(values)
-        self.values[name] = ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2
         low = max(round((count - 1) / 2 - 0.98 * math.sqrt(count)), 0)
         high = count - 1 - low
+        ordered = np.partition(values, low)  # only the values from low to high need to be in order
+        ordered[low:].partition(high - low)
+        ordered[low : high + 1].sort()
+        self.values[name] = ordered[(count - 1) // 2] / 2 + ordered[count // 2] / 2
         if high > low:
             self.values[f"{name}_mcse"] = (ordered[high] - ordered[low]) * math.sqrt(count) / (2 * (high - low))
 

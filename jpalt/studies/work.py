@@ -63,8 +63,8 @@ class Work:
         effort = 1 + bounds // 8 + document.get("bootstrap", {}).get("resamples", 0)
         effort += 40 * bounds * ("profile" in document.get("mle", {}).get("intervals", ()))
         if needs_posterior(document):
-            bayes = document.get("bayes", {"method": "quadrature"})
-            sampled = bayes["method"] != "quadrature"
+            bayes = document.get("bayes", {"method": "auto"})
+            sampled = bayes["method"] not in ("auto", "quadrature")
             effort += 10 * bayes["chains"] * (bayes["draws"] + bayes["warmup"]) if sampled else 2000
         effort *= -(-rows // 16)
         replicates, width = document["replicates"], max(16, rows, max(ranks), 4 * bounds)
@@ -89,8 +89,8 @@ class Work:
         values: Any = []
         with float64():
             if isinstance(thing, Lifetime):
-                probe = (np.array([0.3, 1.1, 7.0]), *(0.7 + 0.4 * i for i in range(len(thing.parameters))))
-                values = [thing.cumulative_hazard(*probe), thing.log_hazard(*probe) + 0 * probe[0]]
+                times, probe = np.array([0.3, 1.1, 7.0]), 0.7 + 0.4 * np.arange(len(thing.parameters))
+                values = np.broadcast_arrays(thing.cumulative_hazard(times, *probe), thing.log_hazard(times, *probe))
             elif isinstance(thing, Function):
                 model = self.grid.blocks[0].fitted
                 probes = {name: np.array([0.7, 2.3]) + 0.4 * i for i, name in enumerate(model.parameters)}
