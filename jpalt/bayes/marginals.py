@@ -23,6 +23,8 @@ from jpalt.runtime import kernel
 _LOG_TIME_LIMIT = 690.0
 # A quantile's error is that of its normal score, times this: at 2.5%, the error of its probability.
 _TAIL_DENSITY = 0.06
+# A derivative shows the ripple of the grid more.
+_DENSITY_WIDENING = 1.2
 _SPLITS = np.linspace(-7.0, 7.0, 7)
 
 
@@ -59,14 +61,14 @@ class Marginal:
         # The blur errs at lower frequencies than the sum does, where the spectrum is far larger.
         self.error = self._least_error = np.maximum(cloud.error, 0.5 * _TAIL_DENSITY * np.sqrt(cloud.error))
 
-    def _sums(self, which: Array, at: Array) -> Array:
+    def _sums(self, which: Array, at: Array, widening: float = 1.0) -> Array:
         """The distribution function, the density and the last term of correction of some samples."""
 
         def some(lanes: Array) -> Array:
             samples = which[lanes // self._copies]
             rows = samples * self._copies + lanes % self._copies
             noise = self._noise and Noise(*(part[samples] for part in self._noise))
-            nodes = Nodes(self._weight[rows], np.full(len(lanes), self._blur), noise)
+            nodes = Nodes(self._weight[rows], np.full(len(lanes), widening * self._blur), noise)
             return self._cdf(nodes, jax.tree.map(lambda array: array[rows], self._inputs), at[lanes // self._copies])
 
         return in_lanes(some, len(which) * self._copies, self._lanes).reshape(len(which), self._copies, 3).sum(1).T
@@ -97,7 +99,7 @@ class Marginal:
         at = self.scale.coordinate(np.full(len(self.error), value))
         inside = np.isfinite(at)
         at = np.where(inside, at, 0.0)
-        _, density, last = self._sums(np.arange(len(at)), at)
+        _, density, last = self._sums(np.arange(len(at)), at, _DENSITY_WIDENING)
         self.error = np.maximum(self.error, np.where(inside, np.abs(last), 0.0))
         return np.where(inside, np.maximum(density, 0.0) * np.exp(-self.scale.log_slope(at)), 0.0)
 

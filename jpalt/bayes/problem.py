@@ -30,16 +30,16 @@ class Problem:
     def __init__(self, model: Model, data: Data, priors: Mapping[str, Any] | None, fixed: Params | None) -> None:
         require_type("data", data, Data, "jp.Data(time=[...])")
         check_stress(model, data.is_stressed, "the data have")
-        if model.effect and not data.is_stressed and ACCELERATION not in {**(fixed or {}), **(priors or {})}:
-            raise InputError(
-                f"The model ({model}) has an acceleration, but the data have no change of stress. "
-                "Give the data a change_time, or use effect=None."
-            )
         self.model, self.data = model, data
         self.fixed = model.checked({} if fixed is None else fixed, complete=False)
         given = {} if priors is None else priors
         require_type("priors", given, Mapping, "{'shape': 'Gamma(2, 1)'}")
         model.check_names(given, complete=False)
+        if model.effect and not data.is_stressed and ACCELERATION not in (*self.fixed, *given):
+            raise InputError(
+                f"The model ({model}) has an acceleration, but the data have no change of stress. "
+                "Give the data a change_time, or use effect=None."
+            )
         if both := [name for name in given if name in self.fixed]:
             raise InputError(f"{both[0]} is fixed, and has a prior too. Give it one or the other.")
         self.names = tuple(name for name in model.parameters if name not in self.fixed)

@@ -41,8 +41,8 @@ class Trapezoid(NamedTuple):
 
     @property
     def blur(self) -> float:
-        """How far to blur a step, in cells of one copy."""
-        return _BLUR / self.fineness
+        """How far to blur a step, in cells of one copy. A finer grid can afford to smooth more of its ripple away."""
+        return (_BLUR + 0.08 * math.log2(self.fineness)) / self.fineness
 
     def places(self, axis: int) -> Array:
         """The number of each node along an axis of the whole grid, as (copies, size)."""
@@ -64,12 +64,15 @@ class Trapezoid(NamedTuple):
         feature that the grid misses shows as a spectrum that has stopped falling, and then counts in full.
         What the outermost nodes hold stands for what lies beyond them.
         """
-        sums = (terms[:, None, :] @ _checks(self))[:, 0]
-        shares = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
-        spectrum = np.hypot(shares[:, 1::2], shares[:, 2::2])
-        lower, higher = spectrum[:, ::2], spectrum[:, 1::2]
-        fall = higher / np.maximum(np.maximum(lower, higher), 1e-300)
-        return (higher * np.maximum(higher, fall**3)).sum(1) + np.abs(shares[:, 0])
+        error, terms = np.zeros(len(terms)), terms.reshape(len(terms), self.copies, *self.sizes)
+        for axis in reversed(range(len(self.sizes))):
+            along = terms.reshape(len(terms), self.copies, -1, self.sizes[axis]).sum(2)
+            sums = (along.reshape(len(terms), 1, -1) @ _checks(self, axis))[:, 0]
+            shares = sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], 1.0)
+            lower, higher = np.hypot(shares[:, 1::2], shares[:, 2::2]).T
+            fall = higher / np.maximum(np.maximum(lower, higher), 1e-300)
+            error, terms = error + higher * np.maximum(higher, fall**3) + np.abs(shares[:, 0]), terms.sum(-1)
+        return error
 
 
 class Chains(NamedTuple):
@@ -85,13 +88,10 @@ class Chains(NamedTuple):
         return sums.std(1, ddof=1) / np.maximum(sums.mean(1), 1e-300) / math.sqrt(_BATCHES)
 
 
-@functools.lru_cache(maxsize=6)
-def _checks(rule: Trapezoid) -> Array:
-    """Columns that give the total, the part on the rim, and Fourier coefficients along each axis."""
-    shape, waves = (rule.copies, *rule.sizes), []
-    rim = np.zeros(shape, bool)
-    for axis, size in enumerate(rule.sizes):
-        places = np.expand_dims(rule.places(axis), [1 + other for other in range(len(rule.sizes)) if other != axis])
-        rim |= (places < rule.fineness) | (places >= rule.fineness * (size - 1))
-        waves += [wave(frequency * places) for frequency in _FREQUENCIES for wave in (np.cos, np.sin)]
-    return np.stack([np.broadcast_to(each, shape).ravel() for each in (np.ones(shape), rim, *waves)]).T
+@functools.cache
+def _checks(rule: Trapezoid, axis: int) -> Array:
+    """Columns that give, along one axis, the total, the part at its two ends, and Fourier coefficients."""
+    places = rule.places(axis).ravel()
+    ends = (places < rule.fineness) | (places >= rule.fineness * (rule.sizes[axis] - 1))
+    waves = [wave(frequency * places) for frequency in _FREQUENCIES for wave in (np.cos, np.sin)]
+    return np.stack([np.ones(len(places)), ends, *waves]).T
