@@ -38,13 +38,20 @@ def report(
     from jpalt.inference.fit import fit_quietly
     from jpalt.report.writing import writable, write_report
 
-    stem = source.path.resolve().name if data is None and source.path else source.path.stem if source.path else ""
+    stem = source.name if data is None else source.path and source.path.stem
     out = out or Path(f"{stem}-report.html" if stem else "report.html")
     if source.path and out.exists() and out.samefile(source.path):
         raise InputError(f"--out {out} is the input itself. Choose another name, such as report.html.")
     writable(out)
     if data is None:
-        given = {"lifetime": lifetime != "weibull", "effect": effect, "fixed": fixed, "target": target, "rival": rival}
+        assert source.path
+        given: dict[str, object] = {
+            "lifetime": lifetime != "weibull",
+            "effect": effect,
+            "fixed": fixed,
+            "target": target,
+            "rival": rival,
+        }
         given |= {"level": level != 0.95, "time-unit": time_unit, "resamples": resamples != 1000, "seed": seed}
         for name in filter(given.get, given):
             raise InputError(f"--{name} is for a data file, but {source.path} is a folder. Leave it out.")
@@ -64,7 +71,7 @@ def report(
         resamples=resamples,
         seed=seed,
     )
-    print(written if fit.converged else "\n".join(written._table().notes))
+    print(written)
     if not fit.converged:
         raise typer.Exit(options.NO_ESTIMATE)
 

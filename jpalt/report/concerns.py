@@ -10,6 +10,7 @@ import numpy as np
 
 from jpalt.inference.intervals import percent
 from jpalt.model.lifetime import ACCELERATION
+from jpalt.model.targets import RANGES
 from jpalt.report.drawing import number
 from jpalt.report.findings import BEYOND, COMPARED, STRESSED, Check, Findings, failures_by_side
 from jpalt.report.observed import longest_at_use
@@ -57,7 +58,9 @@ def _poor_fit(found: Findings) -> Iterator[Concern]:
     if not (found.check and found.check.p_value < POOR_FIT):
         return
     data = found.fit.data
-    tied = len(np.unique(data.time[data.failed > 0])) < 0.8 * data.counts.failed
+    # Failures at one time make a step that no smooth curve can come within half of.
+    largest = np.bincount(np.unique(data.time, return_inverse=True)[1], data.failed).max()
+    tied = bool(largest > max(1, found.check.distance * data.counts.units / 2))
     yield Concern(
         "Poor fit",
         f"The fitted survival strays up to {100 * found.check.distance:.2g} percentage points from the data, more than "
@@ -112,7 +115,10 @@ def _few_failures(found: Findings) -> Iterator[Concern]:
     few = {where: count for where, count in failures_by_side(found.fit).items() if count < _FEW_FAILURES}
     if few and found.fit.data.counts.failed:
         seen = _listed([f"{count or 'none'} {where}" for where, count in few.items()])
-        effect = " With so few, estimates can be biased and intervals cover less often than they claim."
+        effect = (
+            " With so few, estimates can be biased and intervals cover less often than they claim."
+            * found.fit.converged
+        )
         yield Concern("Few failures", f"There {'was' if few == dict.fromkeys(few, 1) else 'were'} {seen}." + effect)
 
 
@@ -121,7 +127,9 @@ def _bounds(found: Findings) -> Iterator[Concern]:
     endless = [each.label for each in shown if each.interval.estimate == math.inf]
     if endless:
         yield Concern("Some units never fail", f"The fitted survival levels off, so it has no {_listed(endless)}.")
-    sides = [(each, side) for each in shown if each.label not in endless for side in ("lower", "upper")]
+    # A reliability that rounds to 0 or 1 has bounds that do too, which does not make them open.
+    shown = [each for each in shown if each.interval.estimate not in RANGES[each.target.range]]
+    sides = [(each, side) for each in shown for side in ("lower", "upper")]
     unbounded = [f"{each.label} ({side})" for each, side in sides if getattr(each.interval, f"{side}_open")]
     if unbounded:
         yield Concern("Open bounds", f"The data set no limit on these: {_listed(unbounded)}.")
@@ -145,7 +153,7 @@ def _extrapolation(found: Findings) -> Iterator[Concern]:
         yield Concern(
             "Beyond the time at use conditions",
             f"{_listed(stressed)}: no unit ran at use conditions {ran}. "
-            f"Past that, figures rest on the stressed units, and on the assumed {found.fit.model.effect} effect.",
+            f"The answer rests on the stressed units, and on the assumed {found.fit.model.effect} effect.",
         )
 
 

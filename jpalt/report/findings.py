@@ -159,7 +159,9 @@ def _check(fit: Fit, resamples: int, seed: Seed) -> Check:
 
 
 def _checked_targets(model: Model, targets: Sequence[TargetLike]) -> list[Target]:
-    wanted = [as_target(model, each) for each in (targets if isinstance(targets, list | tuple) else [targets])]  # type: ignore[list-item]
+    if not isinstance(targets, list | tuple):
+        raise InputError(f"targets is {targets!r}, but it must be a list, such as [jp.Reliability(100)].")
+    wanted = [as_target(model, each) for each in targets]
     for target in wanted:
         if target.shape:
             raise InputError(f"{target} lists several times or probabilities. Give each as a target of its own.")

@@ -27,13 +27,16 @@ def fit_content(found: Findings, unit: str | None, account: Sequence[str]) -> Co
     """`account` says how the data were read."""
     fit, concerns = found.fit, concerns_of(found)
     about = [*fit.data.describe(), f"Model: {fit.model}.", *[f"Time unit: {unit}."] * bool(unit)]
+    if fit.fixed:
+        known = ", ".join(f"{name} = {value:g}" for name, value in fit.fixed.items())
+        about.append(f"Every interval takes as exactly known: {known}.")
     header, data = tag("header", tag("p", " ".join(about))), _data(fit.data, unit, account)
     if not fit.converged:
         verdict = section("no-estimate", "This test gives no estimate under this model", warning_list(concerns))
         parts = [verdict, header, section("survival", "What was observed", *_pictures(found, unit))]
         return Content([*parts, *_rivals(found), data], _headline(found), concerns)
     assert found.check
-    none_found = "None. The checks cover failure counts, extrapolation, bounds, fit, other models and the acceleration."
+    none_found = "None." if found.rivals else "None, but no other model was tried."
     parts = [
         header,
         section("life", "Life at use conditions" if fit.model.effect else "Life", *_leading(found, found.check, unit)),

@@ -59,9 +59,11 @@ def plot_survival(
     ax, keys = axes_or_new(ax), []
     for arm, curve, colour in zip(arms, curves, COLOURS, strict=False):
         heights = [1.0, *arm.after]
-        line = {"drawstyle": "steps-post", "linewidth": 1.0, "color": colour if len(arms) > 1 else GUIDE, "zorder": 3}
-        (steps,) = ax.plot([0.0, *arm.time, arm.end], [*heights, heights[-1]], gid="kaplan-meier", **line)
-        ax.plot(arm.censored_time, arm.censored_survival, "|", color=line["color"], gid="censored", zorder=3)
+        style: dict[str, Any] = {"color": colour if len(arms) > 1 else GUIDE, "linewidth": 1.0, "zorder": 3}
+        (steps,) = ax.step(
+            [0.0, *arm.time, arm.end], [*heights, heights[-1]], where="post", gid="kaplan-meier", **style
+        )
+        ax.plot(arm.censored_time, arm.censored_survival, "|", gid="censored", **style)
         keys.append((steps, _named("Kaplan-Meier", arm)))
         if curve and fitted:
             keys.append((_draw_curve(ax, curve, colour, lambda survival: survival), _fit_key(fitted, arm, level)))

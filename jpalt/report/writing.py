@@ -14,6 +14,7 @@ from jpalt.model.errors import InputError, as_level, as_whole
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.tabular import Table, Tabular
 from jpalt.model.targets import TargetLike
+from jpalt.report.drawing import printable
 from jpalt.report.findings import examine
 from jpalt.report.fit_page import fit_content
 from jpalt.report.observed import one_sample
@@ -38,7 +39,11 @@ class Report(Tabular):
     _headline: Table
 
     def _table(self) -> Table:
-        return self._headline._replace(notes=[*self.warnings, f"Wrote {self.path}"])
+        return self._headline._replace(notes=[*self.warnings, f"Wrote {printable(self.path)}"])
+
+    def __repr__(self) -> str:
+        table = self._table()
+        return table.text() if table.cells()[0] else "\n".join(table.notes)
 
 
 def write_report(
