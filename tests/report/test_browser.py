@@ -1,0 +1,55 @@
+"""The pages as headless Chromium lays them out, from local files."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+import jpalt as jp
+
+FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+FLAGS += " --disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
+# A report runs no script, so a second page holds the reports in frames and measures them.
+MEASURE = """<script>
+onload = () => document.body.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(frame => {
+  const page = frame.contentDocument, root = page.documentElement;
+  return {
+    title: page.querySelector("h1").innerText,
+    overflow: root.scrollWidth - root.clientWidth,
+    pictures: [...page.images].map(each => each.naturalWidth > 0 && each.width > 250 && each.alt !== ""),
+    cardRows: new Set([...page.querySelectorAll(".card")].map(each => each.offsetTop)).size,
+    warningsAt: page.querySelector("#warnings").offsetTop,
+    outside: page.querySelectorAll("script, link, [src]:not([src^='data:'])").length,
+  };
+}));
+</script>"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not found:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Chromium is not on PATH. Install it.")
+    return [found, *FLAGS.split(), *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)]
+
+
+def test_pages_render_on_a_desk_and_on_a_phone(browser, step_fit, study, tmp_path):
+    title = "<script>document.title = 1</script> " + "long_name" * 12
+    jp.write_report(step_fit, tmp_path / "fit.html", title=title, rivals=[], resamples=0)
+    jp.write_report(study, tmp_path / "study.html", title=title)
+    frames = [
+        f'<iframe src="{name}.html" width="{width}"></iframe>' for width in (1100, 375) for name in ("fit", "study")
+    ]
+    (holder := tmp_path / "holder.html").write_text("<!doctype html>" + "".join(frames) + MEASURE)
+    command = [*browser, f"--user-data-dir={tmp_path / 'profile'}", holder.as_uri()]
+    dumped = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    pages = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dumped, re.DOTALL)[1]))
+    assert len(pages) == 4
+    for page in pages:
+        assert (page["title"], page["overflow"], page["outside"], page["pictures"]) == (title, 0, 0, [True] * 4)
+    assert [page["cardRows"] > 1 for page in pages] == [False, False, True, True]
+    assert pages[0]["warningsAt"] < 600
