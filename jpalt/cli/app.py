@@ -11,10 +11,12 @@ from typing import Annotated, Any
 import typer
 
 from jpalt import __version__
+from jpalt.cli.cache import keep_compiled_kernels
+from jpalt.model.errors import InputError, JpaltWarning
 
 BAD_INPUT = 2
 # Each is a function of the same name in the module of the same name.
-COMMANDS = ("fit", "compare", "report", "bayes", "design", "simulate", "study")
+COMMANDS = ("fit", "compare", "report", "bayes", "design", "simulate", "study", "merge", "summarise", "replay")
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _name in COMMANDS:
@@ -34,8 +36,10 @@ def _root(
 ) -> None:
     """Simulate, fit and plan partially accelerated life tests.
 
-    Exit codes: 0 done, 2 bad input, 3 no finite estimate.
+    Exit codes: 0 done, 2 bad input, 3 no finite estimate. Compiled code is kept in your cache folder;
+    set JPALT_CACHE=off to prevent that.
     """
+    keep_compiled_kernels()
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -44,8 +48,6 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit."""
-    from jpalt.model.errors import InputError, JpaltWarning
-
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", JpaltWarning)

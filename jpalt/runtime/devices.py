@@ -66,7 +66,8 @@ def map_chunks(work: Callable[[slice], T], count: int, size: int) -> list[T]:
     if len(chunks) < 2 or getattr(_this_thread, "in_chunk", False):
         with float64():
             return [work(chunk) for chunk in chunks]
-    available = devices()
+    # With one device the caller's own setting is passed on, because any other would compile each kernel again.
+    available = devices() if len(devices()) > 1 else [jax.config.jax_default_device]  # type: ignore[attr-defined]
 
     def run(index: int) -> T:
         _this_thread.in_chunk = True

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -45,9 +46,17 @@ def _kernel(function: Callable[..., Any], static: tuple[Any, ...], quick: bool, 
     options = _accepted(quick) if on_cpu else {}
     jitted = jax.jit(with_fast_math(bound) if on_cpu and not quick else bound, compiler_options=options)
 
+    compiled: set[Any] = set()
+    compiling = threading.Lock()
+
     def run(*arrays: Any) -> Any:
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(arrays))
         with float64():
-            return jax.tree.map(np.asarray, jitted(*arrays))
+            # Threads that meet new shapes together would each compile them.
+            with contextlib.nullcontext() if shapes in compiled else compiling:
+                results = jitted(*arrays)
+            compiled.add(shapes)
+            return jax.tree.map(np.asarray, results)
 
     return run
 

@@ -1,0 +1,161 @@
+import json
+import math
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBULL, SOLAR, SOLAR_PARAMS, WEIBULL
+from scipy import stats
+
+import jpalt as jp
+from jpalt.core import newton
+from jpalt.runtime import solver
+
+REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+PLAIN_WEIBULL = jp.Model(jp.Weibull, None)
+
+
+def fit_case(case):
+    model = jp.Model(getattr(jp, case["lifetime"]), case["effect"])
+    return jp.fit(model, jp.Data(*np.array(case["rows"], float).T))
+
+
+@pytest.mark.parametrize("case", REFERENCE["fit"], ids=lambda case: case["name"])
+def test_reference_fits(case):
+    fit = fit_case(case)
+    assert fit.log_likelihood == pytest.approx(case["loglik"], abs=1e-8)
+    assert fit.params == pytest.approx(case["params"], rel=1e-8)
+    assert fit.stderr == pytest.approx(case["stderr"], rel=1e-5)
+    for target in case.get("targets", []):
+        got = fit.interval(getattr(jp, target["kind"])(target["at"]), method="wald")
+        assert [got.lower, got.upper] == pytest.approx(target["wald"], rel=1e-4)
+
+
+@pytest.mark.parametrize("case", REFERENCE["profile"], ids=lambda case: case["name"])
+def test_reference_profile_intervals(case):
+    fit = fit_case(case)
+    for name, bounds in case["bounds"].items():
+        got = fit.interval(name, method="profile")
+        assert [got.lower, got.upper] == pytest.approx(bounds, rel=1e-6)
+
+
+def test_small_samples_have_their_global_maxima_found_and_their_ridges_owned_up_to():
+    samples = REFERENCE["hard"][0]["samples"]
+    fit = jp.fit(GIED, HARD_PLAN.observe([each["times"] for each in samples]))
+    expected = np.array([each["loglik"] for each in samples], float)
+    np.testing.assert_allclose(fit.log_likelihood, expected, atol=1e-6)
+    assert np.array_equal(fit.status == "ridge", np.isnan(expected))
+    assert np.isnan([fit.params["scale"], fit.stderr["scale"], fit.covariance[:, 0, 1]])[:, ~fit.converged].all()
+
+
+def test_a_sample_gets_the_same_answer_alone_as_in_a_batch():
+    data = jp.simulate(GIED, HARD_PARAMS, HARD_PLAN, 5000, seed=7)
+    batch, alone = jp.fit(GIED, data), [jp.fit(GIED, data[i : i + 1]) for i in range(4850, 5000)]
+    assert batch.status[4850:].tolist() == [each.status[0] for each in alone]
+    for name in GIED.parameters:
+        np.testing.assert_allclose(batch.params[name][4850:], [each.params[name][0] for each in alone], rtol=1e-7)
+    assert np.array_equal(jp.fit(GIED, data[::-2]).covariance, batch.covariance[::-2], equal_nan=True)
+
+
+def test_a_tiny_acceleration_can_hold_the_higher_of_two_peaks():
+    times = [0.699, 0.9, 1.1, 1.3, 1.6, 2.0, 2.4, 3.0, 3.5, 4.2]
+    data = HARD_PLAN.observe(times)
+    grid = np.geomspace(1e-5, 100, 300)
+    held = jp.fit(WEIBULL, HARD_PLAN.observe(np.tile(times, (300, 1))), fixed={"acceleration": grid})
+    fit = jp.fit(WEIBULL, data)
+    assert fit.log_likelihood >= np.nanmax(held.log_likelihood) - 1e-9
+    assert fit.params["acceleration"] == pytest.approx(grid[np.nanargmax(held.log_likelihood)], rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "status"),
+    [
+        (PLAIN_WEIBULL, jp.Data([5, 9], 0, [3, 4]), "no_failures"),
+        (PLAIN_WEIBULL, jp.Data([70, 120, 135], [0, 0, 1], [2, 1, 0]), "ridge"),
+        (PLAIN_WEIBULL, jp.Data([5], 4), "ridge"),
+        (WEIBULL, jp.Data([1, 2, 4, 6], [1, 1, 1, 0], [0, 0, 0, 5], 9), "unidentified"),
+        (WEIBULL, jp.Data([1, 2, 4, 6], change_time=0), "unidentified"),
+        (WEIBULL, jp.Data([1, 2, 4, 6], [1, 1, 1, 0], [0, 0, 0, 5], 5), "ridge"),
+        (WEIBULL, jp.Data([50, 13, 31, 44], [0, 1, 1, 1], [20, 0, 0, 7], [math.inf, 0, 0, 0]), "ridge"),
+        (EXPONENTIAL, jp.Data([3, 4, 6], change_time=2), "ridge"),
+    ],
+)
+def test_a_missing_maximum_is_a_named_result(model, data, status):
+    with pytest.warns(jp.JpaltWarning, match=status):
+        fit = jp.fit(model, data)
+    assert (fit.status, fit.converged) == (status, False)
+    assert np.isnan([*fit.params.values(), *fit.stderr.values(), fit.log_likelihood, fit.aic]).all()
+    for method in ("wald", "log", "profile"):
+        assert math.isnan(fit.interval(model.parameters[0], method=method).upper)
+    assert status in repr(fit)
+    assert json.loads(fit.to_json())["log_likelihood"] is None
+
+
+def test_parameters_that_only_act_together_are_unidentified():
+    twins = jp.Lifetime("Twins", lambda t, a, b: jnp.log(a + b) + 0 * t, lambda t, a, b: (a + b) * t)
+    assert jp.fit(jp.Model(twins, None), jp.Data([[1, 2, 4.5], [3, 30, 7]])).status.tolist() == ["unidentified"] * 2
+
+
+def test_the_exponential_has_its_closed_form():
+    fit = jp.fit(EXPONENTIAL, jp.Data([1, 2, 3, 5], [1, 1, 2, 1], [0, 1, 0, 3], change_time=2))
+    assert fit.params == pytest.approx({"rate": 2 / 17, "acceleration": (3 / 14) / (2 / 17)}, rel=1e-12)
+    assert fit.log_likelihood == pytest.approx(2 * math.log(2 / 17) + 3 * math.log(3 / 14) - 5, rel=1e-12)
+    assert fit.stderr["acceleration"] == pytest.approx(fit.params["acceleration"] * math.sqrt(1 / 2 + 1 / 3), rel=1e-5)
+    assert [fit.aic, fit.bic] == pytest.approx(np.array([4, 2 * math.log(9)]) - 2 * fit.log_likelihood)
+
+
+def test_fixed_parameters_have_no_variance():
+    fit, simpler = jp.fit(WEIBULL, SOLAR, fixed={"shape": 1}), jp.fit(EXPONENTIAL, SOLAR)
+    assert fit.params["shape"] == 1
+    assert not fit.covariance[0].any() and not fit.information[0].any()
+    assert [1 / fit.params["scale"], fit.aic] == pytest.approx([simpler.params["rate"], simpler.aic], rel=1e-9)
+    assert fit.stderr["acceleration"] == pytest.approx(simpler.stderr["acceleration"], rel=1e-5)
+    assert jp.fit(WEIBULL, SOLAR, fixed=SOLAR_PARAMS).log_likelihood == pytest.approx(-55.87843506291795)
+
+
+def test_a_multiplier_can_be_fixed():
+    fit = jp.fit(EXPONENTIAL, SOLAR, fixed={"rate": 0.2})
+    assert fit.params["acceleration"] == pytest.approx(0.11809599728379207 * 15.497231881405565 / 0.2, rel=1e-9)
+
+
+def test_padding_order_and_units_removed_at_time_zero_change_nothing():
+    columns = [
+        np.r_[column[::-1], extra] for column, extra in zip(SOLAR.rows[:3], ([0, 1e300], [0, 0], [5, 0]), strict=True)
+    ]
+    assert jp.fit(WEIBULL, jp.Data(*columns, 5)).params == pytest.approx(SOLAR_PARAMS, rel=1e-10)
+
+
+def test_a_users_family_fits_a_batch_like_the_built_in_one():
+    data = jp.simulate(WEIBULL, SOLAR_PARAMS, SOLAR.plan, 300, seed=1)
+    own, built_in = jp.fit(jp.Model(OWN_WEIBULL), data), jp.fit(WEIBULL, data)
+    np.testing.assert_allclose(own.params["scale"], built_in.params["scale"], rtol=1e-8)
+
+
+def test_a_long_sample_matches_scipy():
+    times = 3 * np.random.default_rng(0).weibull(1.5, 40_000)
+    shape, _, scale = stats.weibull_min.fit(times, floc=0)
+    fit = jp.fit(PLAIN_WEIBULL, jp.Data(times))
+    assert fit.params == pytest.approx({"shape": shape, "scale": scale}, rel=1e-4)
+    assert fit.log_likelihood == pytest.approx(stats.weibull_min.logpdf(times, shape, 0, scale).sum(), abs=1e-3)
+
+
+def test_lbfgs_is_a_second_solver_and_rescues_newton(monkeypatch):
+    assert jp.fit(WEIBULL, SOLAR, solver="lbfgs").params == pytest.approx(SOLAR_PARAMS, rel=1e-9)
+    # Two evaluations cannot climb to the peak, but they can confirm one that L-BFGS has reached.
+    advance = solver._advance
+    monkeypatch.setattr(newton, "MOST_EVALUATIONS", 2)
+    monkeypatch.setattr(solver, "_advance", lambda *arguments: advance(*arguments))
+    assert jp.fit(WEIBULL, SOLAR).params == pytest.approx(SOLAR_PARAMS, rel=1e-9)
+    monkeypatch.setattr(solver, "lbfgs_positions", lambda *arguments: jnp.ones((len(arguments[-2]), 3)))
+    with pytest.warns(jp.JpaltWarning, match="not_converged"):
+        jp.fit(WEIBULL, SOLAR)
+
+
+def test_a_batch_keeps_its_shape():
+    data = jp.simulate(WEIBULL, SOLAR_PARAMS | {"shape": [[1.0], [2.0]]}, SOLAR.plan, 3, seed=1)
+    fit = jp.fit(WEIBULL, data)
+    assert fit.covariance.shape == (2, 3, 3, 3)
+    assert fit.params["shape"][1, 2] == jp.fit(WEIBULL, data[1, 2]).params["shape"]
+    assert fit.interval(jp.Quantile([0.1, 0.5])).lower.shape == (2, 3, 2)
+    assert fit.to_frame()["status"].tolist() == ["converged"] * 6
