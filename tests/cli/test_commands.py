@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from examples import SOLAR_PARAMS
+from shared_examples import SOLAR_PARAMS
 
 import jpalt as jp
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, SOLAR_PARAMS, WEIBULL
+from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, SOLAR_PARAMS, WEIBULL
 from scipy import stats
 
 import jpalt as jp

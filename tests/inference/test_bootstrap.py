@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from examples import EXPONENTIAL, GIED, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
+from shared_examples import EXPONENTIAL, GIED, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
 from scipy import stats
 
 import jpalt as jp

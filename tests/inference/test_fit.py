@@ -3,9 +3,10 @@ import math
 from pathlib import Path
 
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
-from examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBULL, SOLAR, SOLAR_PARAMS, WEIBULL
+from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBULL, SOLAR, SOLAR_PARAMS, WEIBULL
 from scipy import stats
 
 import jpalt as jp
@@ -44,6 +45,16 @@ def test_small_samples_have_their_global_maxima_found_and_their_ridges_owned_up_
     samples = REFERENCE["hard"][0]["samples"]
     fit = jp.fit(GIED, HARD_PLAN.observe([each["times"] for each in samples]))
     expected = np.array([each["loglik"] for each in samples], float)
+    # One sample has a higher peak than the reference's, at a shape of 7e228. mpmath confirms its height.
+    beyond = int(np.nanargmax(fit.params["shape"]))
+    shape, scale, b = (mp.mpf(value[beyond]) for value in fit.params.values())
+    ages = [t if t <= 0.7 else 0.7 + b * (t - 0.7) for t in samples[beyond]["times"]]
+    height = 9 * mp.log(b) + mp.fsum(
+        mp.log(shape * scale / z**2) - scale / z + (shape * (removed + 1) - 1) * mp.log1p(-mp.exp(-scale / z))
+        for z, removed in zip(ages, HARD_PLAN.arms[0].scheme.removals, strict=True)
+    )
+    assert height > expected[beyond] + 0.2
+    expected[beyond] = height
     np.testing.assert_allclose(fit.log_likelihood, expected, atol=1e-6)
     assert np.array_equal(fit.status == "ridge", np.isnan(expected))
     assert np.isnan([fit.params["scale"], fit.stderr["scale"], fit.covariance[:, 0, 1]])[:, ~fit.converged].all()

@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import EXPONENTIAL, PLAIN_EXPONENTIAL, SOLAR
+from shared_examples import EXPONENTIAL, PLAIN_EXPONENTIAL, SOLAR
 from scipy import stats
 
 import jpalt as jp

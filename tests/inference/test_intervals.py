@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
+from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
 from scipy import optimize, stats
 
 import jpalt as jp

@@ -1,5 +1,6 @@
 """The contract that every lifetime keeps. One line of FAMILIES enrols a family in all of it."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from examples import LOMAX
+from shared_examples import LOMAX
 from scipy import optimize
 
 import jpalt as jp
@@ -55,22 +56,30 @@ def both_hazards(lifetime, times, values):
     return jax.vmap(with_shared_terms(at), (0, None))(times, values)
 
 
+@functools.cache
+def exact_derivative(family, time, along):
+    """Of log h and of H, along some parameters, by differences in 90-digit arithmetic."""
+
+    def log_hazard(t, *values):
+        return mp.log(mp.diff(lambda s: family.exact(s, *values), t, h=t * mp.mpf("1e-30"), addprec=0))
+
+    with mp.workdps(90):
+        points = [([mp.mpf(value) for value in family.values], 1)]
+        for i in along:
+            step = mp.mpf("1e-12")
+            points = [([*p[:i], p[i] + s * step, *p[i + 1 :]], w * s / (2 * step)) for p, w in points for s in (1, -1)]
+        return [float(mp.fsum(w * f(mp.mpf(time), *p) for p, w in points)) for f in (log_hazard, family.exact)]
+
+
 def hold_against_mpmath(family, times, quick):
     got = kernel(both_hazards, family.lifetime, quick=quick)(times, list(family.values))
     size = len(family.values)
     entries = [((), got.value), *(((i,), got.gradient[i]) for i in range(size))]
     entries += [((i, j), got.hessian[i][j]) for i in range(size) for j in range(i + 1)]
-
-    def log_hazard(t, *values):
-        return mp.log(mp.diff(lambda s: family.exact(s, *values), t, h=t * mp.mpf(10) ** -120))
-
-    with mp.workdps(400):
-        for (along, pair), (row, time) in itertools.product(entries, enumerate(times)):
-            orders = [0] + [along.count(i) for i in range(size)]
-            for exact, value in zip((log_hazard, family.exact), pair, strict=True):
-                expected = float(mp.diff(exact, [mp.mpf(x) for x in (time, *family.values)], orders, h=mp.mpf("1e-25")))
-                floor = 1e-13 if exact is log_hazard else 1e-15 * abs(got.value[1][row])
-                assert value[row] == pytest.approx(expected, rel=2e-9 if along else 1e-12, abs=floor), (along, time)
+    for (along, pair), (row, time) in itertools.product(entries, enumerate(times)):
+        floors = (1e-13, 1e-15 * got.value[1][row])
+        for value, expected, floor in zip(pair, exact_derivative(family, time, along), floors, strict=True):
+            assert value[row] == pytest.approx(expected, rel=2e-9 if along else 1e-12, abs=floor), (along, time)
 
 
 def test_every_built_in_family_is_enrolled():

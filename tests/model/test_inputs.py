@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, WEIBULL
+from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, WEIBULL
 
 import jpalt as jp
 from jpalt.model.tabular import Table

@@ -3,7 +3,7 @@ import math
 import jax
 import numpy as np
 import pytest
-from examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, WEIBULL
+from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, WEIBULL
 from scipy import stats
 
 import jpalt as jp
@@ -83,8 +83,8 @@ def test_units_that_never_fail_are_kept_and_named():
 
 
 def test_a_time_that_underflows_spoils_only_its_own_sample():
-    params = {"shape": [1.0, 1e-4], "scale": 1.0, "acceleration": 1.0}
-    data = jp.simulate(WEIBULL, params, jp.Plan.step_stress(jp.Scheme.type2(40, 30), 0.5), seed=1)
+    params = {"shape": [1.0, 1e-3], "scale": 1.0, "acceleration": 1.0}
+    data = jp.simulate(WEIBULL, params, jp.Plan.step_stress(jp.Scheme.type2(60, 30), 0.5), seed=1)
     assert jp.fit(WEIBULL, data).status.tolist() == ["converged", "underflow"]
 
 
