@@ -29,8 +29,9 @@ def log_of_pair(x: Array, x_minus_one: Array | None = None) -> Array:
     excess = lax.bitcast_convert_type(bits - lax.shift_left(exponent, np.int64(52)), jnp.float64) - 1
     if x_minus_one is not None:
         excess = jnp.where(exponent == 0, x_minus_one, excess)
-    s = excess * (1 / (excess + 2))  # XLA will not fuse a quotient that is used this often
-    value = exponent.astype(jnp.int32).astype(jnp.float64) * LOG_TWO + s * polynomial(s * s, _ATANH)
+    inverse = 1 / (excess + 2)  # XLA will not fuse a quotient that is used as often as s is
+    s = excess * inverse
+    value = exponent.astype(jnp.int32).astype(jnp.float64) * LOG_TWO + excess * (inverse * polynomial(s * s, _ATANH))
     special = jnp.where(x >= _SMALLEST, x, jnp.where(x > -_SMALLEST, -jnp.inf, jnp.nan))
     return jnp.where((x >= _SMALLEST) & (x < jnp.inf), value, special)
 

@@ -24,8 +24,8 @@ from jpalt.runtime.lanes import Lanes, layout_for, over_tiles, take
 
 # How loosely the target is held, in standard errors. Tighter makes a narrower valley; looser needs more rounds.
 _SLACK = 0.1
-_MOST_ROUNDS = 80
-_TOLERANCE = 1e-5
+_MOST_ROUNDS, _MOST_STALLS = 60, 8
+_TOLERANCE, _CLOSED = 1e-5, 0.02
 # Distances from the estimate, in factors of e (in standard errors, for a target that can be negative).
 _PLATEAU_FROM, _BREAKDOWN_FROM, _END_OF_RANGE = 10.0, 25.0, 600.0
 
@@ -49,26 +49,34 @@ class _Path:
         self.lanes = Lanes(fits.data, self.layout)
         zero = np.zeros(len(samples))
         self.top = _Point(centre, zero, zero, zero, np.array([each[samples] for each in fits.found.params]))
-        self.slack = _SLACK * np.minimum(stderr, 2.0 if target.range != "real" else math.inf)
-        self.slack = self.slack * np.abs(self._solve(np.arange(len(samples)), self.top.params, centre, zero)[2])
+        self.steepness = np.abs(self._solve(np.arange(len(samples)), self.top.params, centre, zero, zero + 1)[2])
+        self.slack = _SLACK * np.minimum(stderr, 2.0 if target.range != "real" else math.inf) * self.steepness
+
+    def has_run_away(self, which: Array, point: _Point, unit: Array) -> Array:
+        """Whether the target has come so far, or taken another parameter so far, that float64 is running out."""
+        distance = np.abs(point.held - self.top.held[which]) / unit
+        carried = np.nanmax(np.abs(np.log(point.params / self.top.params[:, which])), 0, initial=0)
+        return (distance > _BREAKDOWN_FROM) | ((distance > 2) & (carried > 100))
 
     def move(self, which: Array, start: _Point, held: Array, multiplier: Array) -> tuple[_Point, Array]:
         """The profile at `held` for some lanes, given a guess of the multiplier, and how well it was held."""
         slack = self.slack[which]
         aim = -multiplier * slack**2
-        height, excess, slope, *params = self._solve(which, start.params, held, aim)
+        height, excess, slope, *params = self._solve(which, start.params, held, aim, slack)
         multiplier = (excess - aim) / slack**2
         drop = self.fits.found.height[self.samples[which]] - (height - multiplier * excess)
+        # Where the profile bends more sharply than at its top, the target needs holding more tightly.
+        self.slack[which] = np.where(np.abs(excess) > 0.2 * slack, slack / 2, slack)
         return _Point(held, drop, multiplier, multiplier * slope, np.array(params)), np.abs(excess) / slack
 
-    def _solve(self, which: Array, params: Array, held: Array, aim: Array) -> Array:
+    def _solve(self, which: Array, params: Array, held: Array, aim: Array, slack: Array) -> Array:
         fits, size, parts = self.fits, self.layout.lanes, []
         for first in range(0, len(which), size):
             part = slice(first, first + size)
             lanes, samples = which[part], self.samples[which[part]]
             fixed = {name: take(value, fits.data.batch_shape, samples) for name, value in fits.fixed.items()}
             target = jax.tree.map(lambda leaf, lanes=lanes: leaf[lanes], self.target)
-            own = (fixed, target, list(params[:, part]), held[part], aim[part], self.slack[lanes])
+            own = (fixed, target, list(params[:, part]), held[part], aim[part], slack[part])
             solve = self.layout.kernel(_held_maxima, fits.model, self.layout.tile)
             parts.append(solve(self.lanes.rows(samples), *jax.tree.map(lambda x: pad(x, size), own), len(lanes)))
         return np.concatenate(parts, 1)[:, : len(which)]
@@ -89,40 +97,40 @@ def _bounds(path: _Path, side: Array, stderr: Array, z: float) -> Array:
     """Solve sqrt(2 drop) = z by Newton's method, inside a bracket that grows outwards. NaN where that fails."""
     centre, unit = path.top.held, stderr if path.target.range == "real" else np.ones_like(stderr)
     inside, bounds = _Point(*(each.copy() for each in path.top)), np.full(len(side), np.nan)
-    outside, distance = np.full(len(side), np.inf), np.minimum(z * stderr, 2 * unit)
-    multiplier, lanes = (
-        -side * distance * (_SLACK / path.slack) * np.minimum(stderr, 2 * unit) / stderr**2,
-        np.arange(len(side)),
-    )
+    outside, stalls = np.full(len(side), np.inf), np.zeros(len(side))
+    lanes, distance = np.arange(len(side)), np.minimum(z * stderr, 2 * unit)
+    multiplier = -side * distance / (stderr**2 * path.steepness)
     for _ in range(_MOST_ROUNDS):
         start = _Point(*(each[..., lanes] for each in inside))
         sign, origin, scale = side[lanes], centre[lanes], unit[lanes]
         point, looseness = path.move(lanes, start, origin + sign * distance, multiplier)
         root = np.sqrt(2 * np.maximum(point.drop, 0))
-        newton = distance + (z - root) * root / (sign * point.slope)
+        newton, stalled = distance + (z - root) * root / (sign * point.slope), np.isnan(root)
         # The drop is known only as well as the target was held, so a near miss must not narrow the bracket.
-        below, above = root < z - 0.05 * looseness**2, ~(root <= z + 0.05 * looseness**2)
+        below, above = root < z - looseness**2, root > z + looseness**2
         found = (np.abs(root - z) < _TOLERANCE) & (looseness < 1e-2)
         levelled = (distance > _PLATEAU_FROM * scale) & (np.abs(point.slope) * distance < 1e-5)
-        broken = np.isnan(root) & (np.abs(start.held - origin) > _BREAKDOWN_FROM * scale)
-        is_open = (below & (levelled | (distance > _END_OF_RANGE * scale))) | broken
+        is_open = below & (levelled | (distance > _END_OF_RANGE * scale))
+        is_open |= stalled & (outside[lanes] == np.inf) & path.has_run_away(lanes, start, scale)
         bounds[lanes[found]] = (origin + sign * np.where(np.isfinite(newton), newton, distance))[found]
         bounds[lanes[is_open]] = sign[is_open] * np.inf
 
         for kept, new in zip(inside, point, strict=True):
             kept[..., lanes[below]] = new[..., below]
-        outside[lanes[root > z + 0.05 * looseness**2]] = distance[root > z + 0.05 * looseness**2]
-        near, far = np.abs(inside.held[lanes] - origin), outside[lanes]
+        outside[lanes[above]], stalls[lanes] = distance[above], stalls[lanes] + stalled
         # A search that stalls says nothing of the bound: try again from closer in.
-        far = np.where(np.isnan(root), np.minimum(far, distance), far)
-        fallback = np.where(np.isfinite(far), (near + far) / 2, 2 * distance)
-        following = np.where((newton > near) & (newton < np.minimum(far, 2 * distance)), newton, fallback)
-        multiplier = np.where(above & (following == fallback), inside.multiplier[lanes], point.multiplier)
-        going = ~(found | is_open) & (far - near > 1e-12 * distance)
+        near, far = np.abs(inside.held[lanes] - origin), np.where(stalled, distance, outside[lanes])
+        trusted = (newton > near) & (newton < np.minimum(far, 2 * distance))
+        trusted &= np.abs(newton - distance) < (far - near) / 2
+        following = np.where(trusted, newton, np.where(np.isfinite(far), (near + far) / 2, 2 * distance))
+        multiplier = np.where(trusted, point.multiplier, inside.multiplier[lanes])
+        going = ~(found | is_open) & (stalls[lanes] < _MOST_STALLS)
         lanes, distance, multiplier = lanes[going], following[going], multiplier[going]
         if not len(lanes):
             break
-    return bounds
+    # A profile can jump across the cut. A bracket that has closed on the jump gives its outer end.
+    closed = np.isnan(bounds) & (outside - np.abs(inside.held - centre) < _CLOSED * unit)
+    return np.where(closed, centre + side * outside, bounds)
 
 
 def profile_interval(fits: Estimates, target: Target, level: float) -> Interval:

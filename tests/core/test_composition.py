@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, SOLAR_PARAMS, WEIBULL
 from scipy import stats
+from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, SOLAR_PARAMS, WEIBULL
 
 import jpalt as jp
 from jpalt import core

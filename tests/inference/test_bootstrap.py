@@ -2,8 +2,8 @@ import math
 
 import numpy as np
 import pytest
-from shared_examples import EXPONENTIAL, GIED, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
 from scipy import stats
+from shared_examples import EXPONENTIAL, GIED, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
 
 import jpalt as jp
 from jpalt.inference import bootstrap

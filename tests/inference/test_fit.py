@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBULL, SOLAR, SOLAR_PARAMS, WEIBULL
 from scipy import stats
+from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBULL, SOLAR, SOLAR_PARAMS, WEIBULL
 
 import jpalt as jp
 from jpalt.core import newton

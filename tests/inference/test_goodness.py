@@ -3,8 +3,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from shared_examples import EXPONENTIAL, PLAIN_EXPONENTIAL, SOLAR
 from scipy import stats
+from shared_examples import EXPONENTIAL, PLAIN_EXPONENTIAL, SOLAR
 
 import jpalt as jp
 

@@ -3,8 +3,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
 from scipy import optimize, stats
+from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, PLAIN_EXPONENTIAL, SOLAR, WEIBULL
 
 import jpalt as jp
 

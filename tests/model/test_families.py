@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from shared_examples import LOMAX
 from scipy import optimize
+from shared_examples import LOMAX
 
 import jpalt as jp
 from jpalt.core.derivatives import taylor

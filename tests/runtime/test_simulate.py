@@ -3,8 +3,8 @@ import math
 import jax
 import numpy as np
 import pytest
-from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, WEIBULL
 from scipy import stats
+from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, WEIBULL
 
 import jpalt as jp
 
