@@ -123,9 +123,8 @@ def main() -> int:
     print(f"{'method':<22}{'samples':>8}{'CPU ms':>10}{'wall ms':>10}{'median error':>14}{'worst error':>13}")
     for name, (found, cpu, wall) in results.items():
         error = errors[name]
-        print(
-            f"{name:<22}{len(found):>8}{1e3 * cpu:>10.3f}{1e3 * wall:>10.3f}{np.median(error):>14.1e}{error.max():>13.1e}"
-        )
+        times = f"{1e3 * cpu:>10.3f}{1e3 * wall:>10.3f}"
+        print(f"{name:<22}{len(found):>8}{times}{np.median(error):>14.1e}{error.max():>13.1e}")
     (answers, ours, _), our_error = results.pop("quadrature"), errors.pop("quadrature").max()
     ratio, missing = min(cpu for _, cpu, _ in results.values()) / ours, int(np.isnan(answers).any((1, 2)).sum())
     checks = {

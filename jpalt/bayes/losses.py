@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 class Loss:
     """A loss L(a, x) for the estimate a of a true value x. Call it as `loss(estimate, truth)`."""
 
+    only_powers: ClassVar[bool] = True  # whether the means of powers and of the logarithm are all that it needs
     _may_be_zero: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -127,6 +128,7 @@ class Linex(Loss):
     """
 
     asymmetry: float
+    only_powers = False
 
     @property
     def needs_positive(self) -> bool:
@@ -151,6 +153,7 @@ class InvariantLinex(Loss):
     """LINEX in d = a / x - 1. The estimate is the root of E[exp(c a / x) / x] = exp(c) E[1 / x]."""
 
     asymmetry: float
+    only_powers = False
 
     @property
     def integral(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from jpalt.bayes.cloud import Cloud, weights_from
 from jpalt.bayes.tails import CONVERGES, diverging_ray
 from jpalt.model.numerics import Array
-from jpalt.model.targets import Hazard, Parameter, Target
+from jpalt.model.targets import Hazard, Parameter, Reliability, Target
 
 INFINITE_VALUES = -2
 _TABLE_POINTS = 4096
@@ -177,18 +177,34 @@ class GammaMoments(Moments):
         return tilt_at
 
 
-def needs_expansion(conjugate: str | None, target: Target) -> bool:
-    """Whether the means of a target need a conjugate multiplier on an axis of its own."""
-    return conjugate is not None and not isinstance(target, Parameter | Hazard)
+class SurvivalMoments(Moments):
+    """The means of powers of a reliability, which at each point is exp(-H g) with g ~ Gamma(shape, 1)."""
+
+    def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
+        super().__init__(cloud, probes, target)
+        self._shape = cloud.problem.gamma_shape(cloud.index)[:, None]
+        self._dose = np.minimum(-self._log_x, 1e150)
+        self._log_x = -self._shape * self._dose
+
+    def _power(self, power: float) -> tuple[Array, Array]:
+        return -self._shape * np.log1p(np.maximum(power * self._dose, -1.0)), super()._power(power)[1]
+
+    def _conditional(self, power: float) -> tuple[Array, Array]:
+        dose = self._dose / (1 + power * self._dose)
+        mean = np.exp(-self._shape * np.log1p(dose))
+        square_ratio = self._shape * np.log1p(dose**2 / (1 + 2 * dose))
+        return mean, np.exp(-self._shape * np.log1p(2 * dose)) * -np.expm1(-square_ratio)
 
 
-def moments_of(cloud: Cloud, probes: Cloud, target: Target) -> Moments:
-    """The means of a target: exact in a conjugate multiplier for a parameter or a hazard."""
-    conjugate = cloud.problem.layout.conjugate
-    if needs_expansion(conjugate, target):
-        return Moments(cloud.expanded(), probes, target)
-    proportional = isinstance(target, Hazard) or target.name == conjugate
-    return (GammaMoments if cloud.collapsed and proportional else Moments)(cloud, probes, target)
+def exact_moments(conjugate: str | None, target: Target, only_powers: bool) -> type[Moments] | None:
+    """What takes a target's means on a grid without the multiplier; None if that needs an axis of its own."""
+    if conjugate is None:
+        return Moments
+    if isinstance(target, Parameter):
+        return GammaMoments if target.name == conjugate else Moments
+    if isinstance(target, Hazard):
+        return GammaMoments
+    return SurvivalMoments if isinstance(target, Reliability) and only_powers else None
 
 
 def _log_sum(log_terms: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from jpalt.bayes import prediction, tails
 from jpalt.bayes.cloud import Cloud
 from jpalt.bayes.losses import Loss, SquaredError, as_loss
 from jpalt.bayes.marginals import Drawn, Marginal, life_of, marginal_of
-from jpalt.bayes.moments import INFINITE_VALUES, moments_of, needs_expansion
+from jpalt.bayes.moments import INFINITE_VALUES, Moments, exact_moments
 from jpalt.bayes.problem import Problem
 from jpalt.bayes.quadrature import Quadrature
 from jpalt.bayes.results import ROUGH, Bounds, Estimate, explanations
@@ -204,9 +204,13 @@ class Posterior(Tabular):
 
     def _estimate_one(self, target: Target, loss: Loss) -> tuple[Array, ...]:
         problem, words = self._problem, self._words.copy()
+        exact = exact_moments(problem.layout.conjugate, target, loss.only_powers)
 
         def question(cloud: Cloud) -> Array:
-            moments = moments_of(cloud, tails.probes(problem, self._survey, cloud.index), target)
+            probes = tails.probes(problem, self._survey, cloud.index)
+            moments = (
+                exact(cloud, probes, target) if exact and cloud.collapsed else Moments(cloud.expanded(), probes, target)
+            )
             value, ray, error = loss.minimiser(moments), moments.ray, moments.error
             lacking = np.isnan(value)
             risk = value if lacking.all() else loss.risk(moments, value)
@@ -218,8 +222,7 @@ class Posterior(Tabular):
                 "Use SquaredError or Linex, or a prior that keeps it positive.",
             )
         wanted = words[:, 0] == ""
-        expands = needs_expansion(problem.layout.conjugate, target)
-        value, risk, ray, error, risk_error = self._source.answer(question, 5, wanted, expands).T
+        value, risk, ray, error, risk_error = self._source.answer(question, 5, wanted, expands=exact is None).T
         lacking = f"No estimate of {target} exists under {loss}: {loss.integral} is infinite"
         ray = np.where(wanted & np.isnan(value), ray, tails.CONVERGES).astype(int)
         words[wanted & (np.isnan(value) | self._unresolved(error))] = _BEYOND_THE_GRID

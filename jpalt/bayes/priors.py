@@ -98,7 +98,8 @@ def as_prior(model: Model, name: str, given: Any) -> Prior:
     if not isinstance(given, dist.Distribution) or given.event_shape or given.support.is_discrete:
         raise InputError(
             f"The prior of {name} is {repr(given)[:60]}, but it must be a continuous NumPyro distribution of one "
-            f"number, jp.ReciprocalPrior(), or text such as 'Gamma(2, 1)'. For a known value use fixed={{{name!r}: ...}}."
+            "number, jp.ReciprocalPrior(), or text such as 'Gamma(2, 1)'. "
+            f"For a known value use fixed={{{name!r}: ...}}."
         )
     family, text = type(given).__name__, describe_prior(given)
     arguments = {}

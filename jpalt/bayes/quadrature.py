@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -51,28 +52,28 @@ class Quadrature:
             expands: Whether the question puts the multiplier on an axis of its own.
         """
         answers, pending = np.full((self.problem.count, columns), np.nan), wanted.copy()
-        index, before = self._usable, np.inf
+        index, before = self._usable, np.full(self.problem.count, np.inf)
+
+        def work(index: Array, rule: Trapezoid, at_once: int, chunk: slice) -> None:
+            asked = pending[index[chunk]]
+            if not asked.any():
+                return
+            with np.errstate(all="ignore"):
+                cloud, piece = self._cloud(index[chunk], rule), (np.cumsum(asked) - 1) // at_once
+                for number in range(piece[-1] + 1):
+                    some = cloud.subset(asked & (piece == number))
+                    answers[some.index] = question(some)
+
         for fineness in _FINENESS:
             rule = Trapezoid(self.sizes, fineness)
             nodes = rule.nodes * (GAMMA_NODES * fineness if expands else 1)
             if not pending.any() or (fineness > 1 and (nodes > _MOST_NODES or nodes == 1)):
                 break
-
-            def work(chunk: slice, index: Array = index, rule: Trapezoid = rule, nodes: int = nodes) -> None:
-                if not pending[index[chunk]].any():
-                    return
-                with np.errstate(all="ignore"):
-                    cloud, step = self._cloud(index[chunk], rule), max(1, _PIECE_NODES // nodes)
-                    piece = (np.cumsum(pending[cloud.index]) - 1) // step
-                    for number in range(piece[-1] + 1):
-                        some = cloud.subset(pending[cloud.index] & (piece == number))
-                        answers[some.index] = question(some)
-
-            map_chunks(work, len(index), max(1, _CHUNK_NODES // max(rule.nodes, 256)))
+            on_rule = functools.partial(work, index, rule, max(1, _PIECE_NODES // nodes))
+            map_chunks(on_rule, len(index), max(1, _CHUNK_NODES // max(rule.nodes, 256)))
             # Past the first refinement, an error that does not even halve is not the spacing's fault.
             pending &= (answers[:, -1] > self.tolerance) & ((fineness < 4) | (answers[:, -1] < before / 2))
-            before = answers[:, -1].copy()
-            index = np.flatnonzero(pending)
+            index, before = np.flatnonzero(pending), answers[:, -1].copy()
         return answers
 
     def _cloud(self, index: Array, rule: Trapezoid) -> Cloud:
@@ -88,13 +89,14 @@ class Quadrature:
     def _build(self, index: Array, rule: Trapezoid) -> Cloud:
         problem, layout = self.problem, self.problem.layout
         run, axes = kernel(grid, layout), [rule.axis(axis) for axis in range(len(self.sizes))]
+        # A sample that needs a finer grid often has a ridge that is harder to follow.
+        corrections = max(len(self.sizes) - 1, 1) * min(3 * rule.fineness - 2, 6)
 
         def some(which: Array) -> Any:
             samples, copies = index[which // rule.copies], which % rule.copies
             frame = Frame(*(np.moveaxis(array[samples], 0, -1) for array in self.frame))
             shifted = [Axis(*(part[copies].T for part in axis)) for axis in axes]
-            # A sample that needs a finer grid often has a ridge that is harder to follow.
-            return run(problem.evidence(samples), frame, shifted, np.int64(2 if rule.fineness == 1 else 10))
+            return run(problem.evidence(samples), frame, shifted, np.int64(corrections))
 
         found = in_lanes(some, len(index) * rule.copies, problem.lanes(rule.nodes // rule.copies))
         found = jax.tree.map(lambda array: array.reshape(len(index), rule.copies, *array.shape[1:]), found)

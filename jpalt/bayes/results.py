@@ -10,7 +10,6 @@ import numpy as np
 from jpalt.model.numerics import Array
 from jpalt.model.tabular import Table, Tabular
 
-
 # A relative error that deserves a word.
 ROUGH = 5e-3
 

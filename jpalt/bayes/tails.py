@@ -93,7 +93,7 @@ def diverging_ray(cloud: Cloud, tilt: Array = 0.0) -> Array:
 def ray_words(problem: Problem, ray: int) -> tuple[str, str]:
     """Where a ray leads, and how to close it off."""
     layout = problem.layout
-    moves = dict(zip((*layout.free, layout.conjugate), _rays(len(problem.names))[ray], strict=False))
+    moves = dict(zip((*layout.free, layout.conjugate or ""), _rays(len(problem.names))[ray], strict=False))
     moves = {name: moves[name] for name in problem.names}
 
     def end(name: str) -> str:

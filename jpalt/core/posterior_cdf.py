@@ -100,7 +100,7 @@ def _summed(nodes: Nodes, rimmed: Array, rise: Array) -> Array:
     margin = shifted(0, 0)
     blurred = (nodes.blur / 2) ** 2 * sum((shifted(axis, 1) - shifted(axis, -1)) ** 2 for axis in range(margin.ndim))
     if nodes.noise is None:
-        share, narrowing = 1.0, 1 / jnp.sqrt(blurred + 1e-300)
+        share, narrowing = jnp.ones(()), 1 / jnp.sqrt(blurred + 1e-300)
     else:
         # A noise that is wider than the blur needs next to none.
         precision = 1 / jnp.sqrt(1 + jnp.minimum(blurred, 1e100) ** 2)

@@ -81,7 +81,7 @@ def grid(layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis],
     """The nested grid that grows out of a frame, with at most so many of Newton's `corrections` at each outer node."""
     point: list[Array] = []
     log_weight, inside = jnp.zeros(evidence.rows.time.shape[-1]), jnp.bool_(True)
-    for index, (kind, axis) in enumerate(zip(layout.kinds, axes, strict=True)):
+    for index, axis in enumerate(axes):
         outer, scale = [x[..., None, :] for x in point], frame.root[0, 0]
         point = [*outer, frame.centre[0][..., None, :] + scale[..., None, :] * axis.nodes]
         log_weight = (log_weight + jnp.log(scale))[..., None, :] + axis.log_weights

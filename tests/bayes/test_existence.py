@@ -127,3 +127,13 @@ def test_an_exponential_tail_decides_linex():
     post = jp.posterior(jp.Model(jp.Exponential, effect=None), jp.Data([1.0, 2.0]), {"rate": "Gamma(1, 1)"})
     assert post.estimate("rate", jp.Linex(-3.9)).value == pytest.approx(-3 * math.log(0.025) / 3.9)
     assert not post.estimate("rate", jp.Linex(-4.1)).exists
+
+
+def test_a_divergence_away_from_the_mode_and_a_ridge_between_the_rays():
+    model, flat = jp.Model(jp.Weibull, effect=None), {"shape": "Reciprocal", "scale": "Reciprocal"}
+    # Given the shape k, the scale's density falls like scale^-(1 + k failures), which has no mean for a small k.
+    post = jp.posterior(model, jp.Data([3.0, 5.0, 6.0, 9.0]), flat)
+    assert post.estimate("shape").exists
+    assert "while shape is small" in post.estimate("scale").reason
+    assert not jp.posterior(model, jp.Data([3.0, 5.0], [1, 0], [0, 3]), flat).proper
+    assert not jp.posterior(model, jp.Data([3.0, 3.0, 3.0]), flat).proper
