@@ -7,6 +7,7 @@ import functools
 import itertools
 import logging
 import pickle
+import signal
 import threading
 import uuid
 import warnings
@@ -49,12 +50,24 @@ def local_cluster(processes: int) -> Any:
 
     private = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     sharing = {"JPALT_THREADS": "1", "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    worker = {**private, "nthreads": 1, "memory_limit": 0, "env": sharing, "silence_logs": logging.ERROR}
+    worker = {
+        **private,
+        "nthreads": 1,
+        "memory_limit": 0,
+        "env": sharing,
+        "preload": [__name__],
+        "silence_logs": logging.ERROR,
+    }
     return SpecCluster(
         scheduler={"cls": Scheduler, "options": {**private, "port": 0}},
         workers={number: {"cls": Nanny, "options": worker} for number in range(processes)},
         silence_logs=logging.ERROR,
     )
+
+
+def dask_setup(_: Any) -> None:
+    """Dask calls this as each local worker starts. Ctrl-C reaches them all, but it is for the run to stop them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def compute(
@@ -90,8 +103,9 @@ def compute(
             future.release()
             feed()
     except (KilledWorker, *_lost_connection()) as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise OSError(
-            f"The Dask cluster failed ({type(error).__name__}: {error}). Nothing finished is lost: "
+            f"The Dask cluster failed ({cause}). Nothing finished is lost: "
             "check the workers' logs and memory, then run the same command to resume."
         ) from None
     finally:

@@ -14,6 +14,7 @@ import numpy as np
 from jpalt.bayes.engine import posterior
 from jpalt.bayes.posterior import Posterior
 from jpalt.inference.fit import Fit, fit
+from jpalt.model.data import Data, compact
 from jpalt.model.errors import JpaltWarning
 from jpalt.model.numerics import Array
 from jpalt.runtime.simulation import simulate
@@ -51,12 +52,11 @@ class Trial:
         self.fixed = {name: self.truth[name] if each == "true" else each for name, each in self.block.fixed.items()}
         plan = plan_of(cell.schemes, change_time)
         self.data = simulate(model, self.truth, plan, self.count, (*self.stream, DATA), start=self.start)
-        failed, late = self.data.failed, self.data.time > self.data.change_time
-        after = np.einsum("ij,ij->i", failed, late, dtype=np.int64)
+        before, after = _failures_by_phase(self.data)
         self.rows: list[Row] = []
         self.columns: dict[str, Array] = {
             "replicate": np.arange(replicates.start, replicates.stop),
-            "failed_before": np.einsum("ij->i", failed) - after,
+            "failed_before": before,
             "failed_after": after,
             **{f"drawn:{name}": value for name, value in self.truth.items() if np.ndim(value)},
         }
@@ -93,6 +93,13 @@ class Trial:
         order = {name: place for place, name in enumerate(dict.fromkeys(row.target for row in self.rows))}
         drawn = any(isinstance(value, str) for value in self.cell.params.values())
         return Record(self.columns, sorted(self.rows, key=lambda row: order[row.target]), drawn)
+
+
+def _failures_by_phase(data: Data) -> tuple[Array, Array]:
+    """Two of `Data.counts`, sooner: a simulated row holds at most one failure, and many samples share their counts."""
+    failed, late = compact(data.failed), data.time > compact(data.change_time)
+    after = np.einsum("ij->i", late if failed.all() else late & (failed > 0), dtype=np.int32)
+    return np.einsum("ij->i", failed) - after, after.astype(np.int64)
 
 
 def maximum_likelihood(trial: Trial, settings: Document) -> None:

@@ -117,6 +117,17 @@ def test_empty_phases_are_counted_and_conditioning_is_explicit(small, tmp_path):
     assert (conditioned.coverage == conditioned.coverage_all).all()
 
 
+@pytest.mark.parametrize("plan", [{"change_time": 0.3}, {"stress": "constant"}])
+def test_failures_by_phase_are_those_of_the_samples(small, plan):
+    from jpalt.studies.work import Work
+
+    work = Work(small(plan=plan | {"time_limit": [0.5, math.inf]}, schemes={"a": {"removals": [2, 0, 1, 1]}}))
+    for cell in (0, 1):
+        trial = work.trial(cell, None, range(600))
+        assert np.array_equal(trial.columns["failed_before"], trial.data.counts.failed_before)
+        assert np.array_equal(trial.columns["failed_after"], trial.data.counts.failed_after)
+
+
 def test_a_wrong_model_and_known_values(small, tmp_path):
     changes = {"model": {"lifetime": "Weibull"}, "fit": {"lifetime": "Exponential", "fixed": ["acceleration"]}}
     changes |= {

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -97,11 +98,14 @@ def test_dask_local_stays_on_loopback_and_survives_a_killed_worker(sweep, tmp_pa
     workers = [child for child in parent.children() if listening(child)]
     assert len(workers) == 2
     assert {address for each in (parent, *workers) for address in listening(each)} == {"127.0.0.1"}
+    for worker in workers:
+        worker.send_signal(signal.SIGINT)  # a terminal's Ctrl-C reaches them too, and is not theirs to act on
     max(workers, key=lambda each: each.cpu_times().user).kill()
     assert len(list(tmp_path.glob("chunks/*.parquet"))) < 10
     parent.resume()
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
+    assert "KeyboardInterrupt" not in errors
     assert (tmp_path / "summary.csv").read_bytes() == expected
 
 
