@@ -1,4 +1,4 @@
-"""The bootstrap's rate beside `fit`'s, and the memory of the nested case. Run it as `python -m benchmarks.bootstrap`."""
+"""The bootstrap's rate beside `fit`'s, and its memory over a batch. Run it as `python -m benchmarks.bootstrap`."""
 
 from __future__ import annotations
 

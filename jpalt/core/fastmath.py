@@ -1,4 +1,4 @@
-"""Float64 logarithms from plain arithmetic, which XLA vectorises on a CPU where it calls libm one value at a time.
+"""Float64 logarithms and their kin from plain arithmetic, which XLA vectorises on a CPU where it calls libm one value at a time.
 
 They are accurate to a few units in the last place. Like XLA itself, they read a subnormal number as zero.
 """
@@ -15,10 +15,12 @@ from jpalt.model.numerics import LOG_TWO, Array, polynomial
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _SMALLEST = float(np.finfo(np.float64).tiny)
-# 2 atanh(s) / s in powers of s^2, for |s| < 0.1716
-_ATANH = [2 / (2 * k + 1) for k in range(10)]
-# (exp(x) - 1) / x for |x| < 0.25
-_EXPM1 = [1 / math.factorial(k + 1) for k in range(12)]
+# atanh(s) / s in powers of (2 s)^2, for |s| < 0.1716
+_ATANH = [0.25**k / (2 * k + 1) for k in range(10)]
+# (exp(x) - 1) / x for |x| < log(2) / 2
+_EXPM1 = [1 / math.factorial(k + 1) for k in range(13)]
+# log 2 in two parts, the first of which multiplies any exponent without rounding
+_LOG_TWO_HIGH, _LOG_TWO_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
 def log_of_pair(x: Array, x_minus_one: Array | None = None) -> Array:
@@ -29,9 +31,9 @@ def log_of_pair(x: Array, x_minus_one: Array | None = None) -> Array:
     excess = lax.bitcast_convert_type(bits - lax.shift_left(exponent, np.int64(52)), jnp.float64) - 1
     if x_minus_one is not None:
         excess = jnp.where(exponent == 0, x_minus_one, excess)
-    inverse = 1 / (excess + 2)  # XLA will not fuse a quotient that is used as often as s is
-    s = excess * inverse
-    value = exponent.astype(jnp.int32).astype(jnp.float64) * LOG_TWO + excess * (inverse * polynomial(s * s, _ATANH))
+    # A product, because XLA will not fuse a quotient that is used this often.
+    twice_s = excess * (2 / (excess + 2))
+    value = exponent.astype(jnp.int32).astype(jnp.float64) * LOG_TWO + twice_s * polynomial(twice_s * twice_s, _ATANH)
     special = jnp.where(x >= _SMALLEST, x, jnp.where(x > -_SMALLEST, -jnp.inf, jnp.nan))
     return jnp.where((x >= _SMALLEST) & (x < jnp.inf), value, special)
 
@@ -44,8 +46,21 @@ def log1p(x: Array) -> Array:
     return log_of_pair(1 + x, x)
 
 
+def exp_as_pair(x: Array) -> tuple[Array, Array]:
+    """exp(x) and exp(x) - 1 from one series. They overflow from x = 709.4, a little early."""
+    x = jnp.where(x < -709.0, -709.0, jnp.where(x > 710.0, 710.0, x))
+    exponent = lax.round(x * (1 / LOG_TWO), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - exponent * _LOG_TWO_HIGH - exponent * _LOG_TWO_LOW
+    # Adding 2^52 leaves the biased exponent in the low bits, from where a shift makes it a power of two.
+    biased = lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64)
+    scale = lax.bitcast_convert_type(lax.shift_left(biased, np.int64(52)), jnp.float64)
+    excess = rest * polynomial(rest, _EXPM1)
+    whole = scale * (1 + excess)
+    return whole, jnp.where(exponent == 0, excess, whole - 1)
+
+
 def expm1(x: Array) -> Array:
-    return jnp.where(jnp.abs(x) < 0.25, x * polynomial(x, _EXPM1), jnp.exp(x) - 1)
+    return exp_as_pair(x)[1]
 
 
 def power(x: Array, y: Array) -> Array:

@@ -13,7 +13,7 @@ from jax import lax
 from jpalt.core import newton
 from jpalt.core.derivatives import Taylor, partial
 from jpalt.core.likelihood import as_rows
-from jpalt.core.problem import STARTS, Problem
+from jpalt.core.problem import LARGEST_MULTIPLIER, STARTS, Problem
 from jpalt.core.rewrite import with_fast_math
 from jpalt.core.scope import needs_float64
 from jpalt.model.data import Data, Rows
@@ -63,6 +63,7 @@ def advance(problem: Problem, search: newton.Search, attempt: Array, leave: Arra
     )
     search, sums = newton.climb(problem.evaluate, problem.objective, search, problem.failures + 1, leave)
     moved = newton.largest(x - x0 for x, x0 in zip(search.position, start, strict=True))
+    moved = jnp.where(problem.is_within(sums, LARGEST_MULTIPLIER / 1e10), moved, jnp.inf)
     status = jnp.where(verdict == Status.CONVERGED.code, _status(problem, search, moved), verdict)
     params, covariance, widest = _estimates(problem, search, sums)
     converged = status == Status.CONVERGED.code

@@ -107,7 +107,8 @@ def update(search: Search, at: Taylor, size: Array) -> Search:
     finite = jnp.abs(at.value + decrement + length + sum(factors.pivots)) < jnp.inf
     rose = running & finite & (at.value >= search.value - _ROUNDING * size)
     # XLA would work the whole verdict out again for each field below, but it never repeats a square root.
-    verdict = jnp.sqrt(jnp.where(rose, (ending + 1) ** 2, 0.0)) - 1
+    # As a float32 it cannot be written over one of its inputs, which would keep the loop from vectorising.
+    verdict = jnp.sqrt(jnp.where(rose, (ending + 1) ** 2, 0.0).astype(jnp.float32)).astype(float) - 1
     accepted, ending = verdict >= 0, verdict
     tried = largest(search.step)
     radius = jnp.where(accepted, jnp.maximum(search.radius, 2 * tried), 0.3 * tried)

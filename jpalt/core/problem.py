@@ -18,6 +18,9 @@ from jpalt.model.lifetime import ACCELERATION, Sketch
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
 
+# Beyond this a variance overflows, and further on the rows' underflow makes false peaks. It counts as infinity.
+LARGEST_MULTIPLIER = 1e140
+
 
 class Start(NamedTuple):
     """How a starting point departs from the usual one."""
@@ -123,7 +126,8 @@ class Problem:
         """A starting point from the data alone, of the kind that row `attempt` of `STARTS` describes."""
         counts, names, model = self.tally, self.coordinates.names, self.model
         faster, crowded, sharper = (
-            jnp.asarray(column)[jnp.asarray(attempt, int)] for column in zip(*STARTS, strict=True)
+            sum((jnp.where(attempt == i, value, 0.0) for i, value in enumerate(column) if value), 0.0)
+            for column in zip(*STARTS, strict=True)
         )
         acceleration = self.fixed.get(ACCELERATION, 1.0)
         if ACCELERATION in names:
@@ -135,7 +139,7 @@ class Problem:
             if model.effect == "time":
                 gap = jnp.where(counts.failed_before > 0, self.gap, 0.02) * counts.change_time
                 crowding = gap * counts.failed_after / counts.exposure_after * 10
-                acceleration = jnp.where(crowded & (crowding > 0), crowding, acceleration)
+                acceleration = jnp.where(crowded * crowding > 0, crowding, acceleration)
         else:
             sharper = sharper + faster / 2
         sketch, lifetime = self._sketch(acceleration), model.lifetime
@@ -209,7 +213,14 @@ class Problem:
         multiplier = self.failures / sums.value[1]
         relative = _map_entries(lambda pair: (pair[0], pair[1] * (multiplier / self.failures)), sums)
         profile = compose(lambda pair: pair[0] - self.failures * jnp.log(pair[1]), relative)
-        return profile._replace(value=sums.value[0] + self.failures * (jnp.log(multiplier) - 1))
+        value = sums.value[0] + self.failures * (jnp.log(multiplier) - 1)
+        return profile._replace(value=jnp.where(self.is_within(sums, LARGEST_MULTIPLIER), value, jnp.nan))
+
+    def is_within(self, sums: Taylor, factor: float) -> Array:
+        """Whether the best multiplier, if there is one, lies within this factor of 1."""
+        if not self.multiplier:
+            return jnp.bool_(True)
+        return (sums.value[1] * factor > self.failures) & (sums.value[1] < self.failures * factor)
 
 
 def _map_entries(function: Callable[[Any], Any], at: Taylor) -> Taylor:

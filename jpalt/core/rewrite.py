@@ -26,7 +26,9 @@ _FAST: dict[str, Callable[..., Array]] = {
     "expm1": fastmath.expm1,
     "pow": fastmath.power,
     "log_of_pair": fastmath.log_of_pair,
+    "exp_as_pair": fastmath.exp_as_pair,
 }
+_NAMED_CALLS = ("log_of_pair", "exp_as_pair")
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "closed_call": "call_jaxpr"}
 _CONTROL_FLOW = {"while", "scan", "cond"}
 
@@ -74,7 +76,7 @@ def _run(rule: Rule, closed: ClosedJaxpr, *args: Array) -> list[Array]:
 
 
 def _name(equation: Any) -> str:
-    return "log_of_pair" if equation.params.get("name") == "log_of_pair" else str(equation.primitive.name)
+    return str(equation.params["name"] if equation.params.get("name") in _NAMED_CALLS else equation.primitive.name)
 
 
 def _bind(primitive: Any, inputs: list[Array], options: dict[str, Any]) -> Sequence[Array]:
@@ -85,7 +87,7 @@ def _bind(primitive: Any, inputs: list[Array], options: dict[str, Any]) -> Seque
 def _swap(equation: Any, inputs: list[Array]) -> Sequence[Array]:
     name, options = _name(equation), equation.params
     if name in _FAST and all(each.aval.dtype == jnp.float64 for each in equation.invars):
-        return [_FAST[name](*map(jnp.asarray, inputs))]
+        return jax.tree.leaves(_FAST[name](*map(jnp.asarray, inputs)))
     if name in _CONTROL_FLOW:
         options = {key: _swap_inside(value) for key, value in options.items()}
     return _bind(equation.primitive, inputs, options)
@@ -124,7 +126,7 @@ class _Sharing:
             if name == "integer_pow" and (power := equation.params["y"]):
                 base = inputs[0] if power > 0 else self._reciprocal(inputs[0])
                 return [functools.reduce(self._product, [base] * abs(power))]
-        options = () if name == "log_of_pair" else tuple(map(self._identify, equation.params.values()))
+        options = () if name in _NAMED_CALLS else tuple(map(self._identify, equation.params.values()))
         outputs = self._once((name, options), lambda: _bind(equation.primitive, inputs, equation.params), inputs)
         if name == "exp":
             self._exponents[id(outputs[0])] = inputs[0]

@@ -44,15 +44,15 @@ def failure_times(
     model: Model, params: Params, schedule: Schedule, change_times: Sequence[Array], key: Array, replicate: Array
 ) -> Array:
     """The planned failure times, before any time limit, with rows first and then the axes of `replicate`."""
+    by_row = Schedule(*(column.reshape((-1,) + (1,) * jnp.ndim(replicate)) for column in schedule))
+    index = jnp.arange(len(schedule.arm), dtype=jnp.uint32).reshape(by_row.arm.shape)
+    spacings = -jnp.log(random.uniform(key, replicate, index)) * (1 / by_row.at_risk.astype(float))
 
-    def next_failure(reached: Array, row: tuple[Array, Schedule]) -> tuple[Array, Array]:
-        index, planned = row
-        spacing = -jnp.log(random.uniform(key, replicate, index)) * (1 / planned.at_risk.astype(float))
-        reached = jnp.where(planned.opens_arm, 0.0, reached) + spacing
-        return reached, reached
+    def add_up(row: Array, sums: Array) -> Array:
+        earlier = jnp.where(schedule.opens_arm[row], 0.0, sums[row - 1])
+        return lax.dynamic_update_index_in_dim(sums, sums[row] + earlier, row, 0)
 
-    index = jnp.arange(len(schedule.arm), dtype=jnp.uint32)
-    _, reached = lax.scan(next_failure, jnp.zeros(jnp.shape(replicate)), (index, schedule))
+    reached = lax.fori_loop(1, len(spacings), add_up, spacings)
     return model.time_at(params, reached, change_time_by_row(schedule.arm, change_times, reached.ndim))
 
 

@@ -143,9 +143,8 @@ class Data(Tabular):
         """The counts, in sentences for a report; summed over a batch."""
         total = Counts(*(int(np.sum(count)) for count in self.counts))
         samples = f"{math.prod(self.batch_shape):,} samples, " if self.batch_shape else ""
-        lines = [
-            f"{samples}{total.units:,} unit{'s' * (total.units != 1)}: {total.failed:,} failed, {total.censored:,} censored."
-        ]
+        units = "1 unit" if total.units == 1 else f"{total.units:,} units"
+        lines = [f"{samples}{units}: {total.failed:,} failed, {total.censored:,} censored."]
         if not self.is_stressed:
             return lines
         changes = np.unique(compact(self.change_time))

@@ -129,11 +129,12 @@ class Lifetime:
         return jnp.where(inside, time, jnp.where(log_time > 0, jnp.inf, log_time * 0))
 
     def _bisect(self, target: Array, *values: Array) -> Array:
-        def halve(step: Array, log_time: Array) -> Array:
-            reached = self.cumulative_hazard(jnp.exp(log_time), *values)
+        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            share = self.cumulative_hazard(jnp.exp(middle), *values) / target
             # A formula that breaks down does so at the extremes, so step back from them.
-            early = jnp.where(jnp.isnan(reached), log_time < 0, reached < target)
-            return log_time + jnp.where(early, 0.5, -0.5) * _LOG_TIME_RANGE * 0.5 ** step.astype(float)
+            early = jnp.where(jnp.isnan(share), (middle < 0) | (target == jnp.inf), share < 1)
+            return jnp.where(early, middle, bracket[0]), jnp.where(early, bracket[1], middle)
 
-        zero_or_nan = 0.0 * (jnp.minimum(target, 1.0) + sum(values))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(34), halve, jnp.asarray(zero_or_nan, float))
+        reach = jnp.asarray(_LOG_TIME_RANGE + 0.0 * (jnp.minimum(target, 1.0) + sum(values)), float)
+        return sum(lax.fori_loop(0, 30, halve, (-reach, reach))) / 2

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 # A float, a NumPy array, a JAX array or a tracer: the formulas treat them alike.
 Array: TypeAlias = Any
@@ -29,7 +28,8 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 @jax.custom_jvp
 def log1mexp(x: Array) -> Array:
     """log(1 - exp(-x)) for x > 0."""
-    return log_of_pair(-jnp.expm1(-x), -jnp.exp(-x))
+    tail, minus_rest = exp_as_pair(-x)
+    return log_of_pair(-minus_rest, -tail)
 
 
 @log1mexp.defjvp
@@ -39,7 +39,8 @@ def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @jax.custom_jvp
 def _inverse_expm1(x: Array) -> Array:
-    return jnp.exp(-x) / -jnp.expm1(-x)
+    tail, minus_rest = exp_as_pair(-x)
+    return tail / -minus_rest
 
 
 @_inverse_expm1.defjvp
@@ -48,9 +49,16 @@ def _inverse_expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
     return value, -(value * tangents[0]) * (1 + value)
 
 
+# These two are compiled apart, so that a tuned kernel can know them by name and replace them.
+@jax.jit
+def exp_as_pair(x: Array) -> tuple[Array, Array]:
+    """exp(x) and exp(x) - 1."""
+    return jnp.exp(x), jnp.expm1(x)
+
+
 @jax.jit
 def log_of_pair(x: Array, x_minus_one: Array) -> Array:
-    """log(x), given both x and x - 1 to full precision. Compiled apart so that a tuned kernel can replace it."""
+    """log(x), given both x and x - 1 to full precision."""
     return jnp.where(x < 0.5, jnp.log(x), jnp.log1p(x_minus_one))
 
 
@@ -85,7 +93,7 @@ def inverse_softplus(y: Array) -> Array:
 
 @jax.custom_jvp
 def _expm1(x: Array) -> Array:
-    return lax.expm1(x)
+    return exp_as_pair(x)[1]
 
 
 @_expm1.defjvp

@@ -19,6 +19,11 @@ from jpalt.runtime.devices import float64, platform
 _TUNED: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
+    # Chunks already keep every core busy, so handing parts of a kernel to other threads only costs time.
+    # And what XLA hoists out of a loop is mostly cheaper to compute again than to store and load.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
@@ -87,5 +92,8 @@ def pad(array: Array, size: int, axis: int = 0, fill: float | None = None) -> Ar
     missing = size - array.shape[axis]
     if not missing:
         return array
-    extra = np.repeat(np.take(array, [-1], axis), missing, axis)
-    return np.concatenate([array, extra if fill is None else np.full_like(extra, fill)], axis)
+    padded = np.empty((*array.shape[:axis], size, *array.shape[axis:][1:]), array.dtype)
+    front = np.moveaxis(padded, axis, 0)
+    front[:-missing] = np.moveaxis(array, axis, 0)
+    front[-missing:] = front[-missing - 1] if fill is None else fill
+    return padded

@@ -18,7 +18,7 @@ from jpalt.runtime.devices import map_chunks, platform
 from jpalt.runtime.kernels import kernel, pad, padded_size
 
 # A tile's temporaries should stay in a CPU's cache; an accelerator wants all the lanes it can get.
-_TILE_ENTRIES = {"cpu": 1 << 12}
+_TILE_ENTRIES = {"cpu": 1 << 13}
 _ACCELERATOR_TILE_ENTRIES = 1 << 21
 _TILES_PER_CALL = {"cpu": 16}
 _QUICK_ENTRIES = 1 << 12
@@ -93,7 +93,9 @@ def over_tiles(
     def one_tile(index: Array, out: Array) -> Array:
         first = index * tile
         own = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, tile) if len(x) == lanes else x, inputs)
-        return lax.dynamic_update_slice_in_dim(out, jnp.stack(work(first, *own)), first, 1)
+        # The branch is always taken. It makes XLA copy the tile out, for loops over a moving slice do not vectorise.
+        done = lax.cond(first < count, lambda: jnp.stack(work(first, *own)), lambda: jnp.zeros((height, tile)))
+        return lax.dynamic_update_slice_in_dim(out, done, first, 1)
 
     return lax.fori_loop(0, (count + tile - 1) // tile, one_tile, jnp.zeros((height, lanes)))
 

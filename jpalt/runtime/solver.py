@@ -49,6 +49,7 @@ class _Block:
         self.lanes = Lanes(data, layout)
         self.size = len(searched(model, fixed))
         self.template = fitting.found_like(model, 0)
+        self.fresh = np.repeat(np.array(jax.tree.leaves(_search_like(self.size)))[:, None], layout.lanes, axis=1)
 
     def solve(self, block: slice, solver: str, best: Array) -> None:
         samples = np.arange(block.start, block.stop)
@@ -69,30 +70,36 @@ class _Block:
 
     def _search(self, samples: Array, attempt: Array, solver: str, out: Array) -> None:
         """Run every lane to its end, in rounds that each gather the lanes still running."""
-        state = np.repeat(_fresh_state(self.size), len(samples), axis=1)
-        if solver == "lbfgs" and self.size:
-            search = unpack(state, _search_like(self.size))
-            search.evaluations[:] = 1
-            for part in self._calls(len(samples)):
-                inputs, count = self._inputs(samples[part], attempt[part]), len(samples[part])
-                state[: self.size, part] = self.layout.kernel(lbfgs_positions, self.model)(*inputs, count)[:count].T
-        advance, places = self.layout.kernel(_advance, self.model, self.layout.tile), None
-        while len(samples):
+        advance, height = self.layout.kernel(_advance, self.model, self.layout.tile), len(self.fresh)
+        state = self._by_lbfgs(samples, attempt) if solver == "lbfgs" and self.size else None
+        places, first_round = np.arange(len(samples)), True
+        while len(places):
             # A tile stops once half its lanes are done, unless there are too few left to be worth gathering.
-            leave = self.layout.tile // 2 if len(samples) > self.layout.tile else 0
-            for part in self._calls(len(samples)):
-                inputs, count = self._inputs(samples[part], attempt[part]), len(samples[part])
-                packed = advance(*inputs, pad(state[:, part], self.layout.lanes, 1), count, leave)[:, :count]
-                state[:, part], out[:, part if places is None else places[part]] = np.split(packed, [len(state)])
-            running = np.flatnonzero(state[-1] == newton.RUNNING)
-            samples, attempt, state = samples[running], attempt[running], state[:, running]
-            places = running if places is None else places[running]
+            leave, unfinished = self.layout.tile // 2 if len(places) > self.layout.tile else 0, []
+            for part in self._calls(len(places)):
+                lanes = places[part]
+                start = self.fresh if state is None else pad(state[:, part], self.layout.lanes, 1, fill=0.0)
+                packed = advance(*self._inputs(samples[lanes], attempt[lanes]), start, len(lanes), leave)
+                out[:, part if first_round else lanes] = packed[height:, : len(lanes)]
+                running = np.flatnonzero(packed[height - 1, : len(lanes)] == newton.RUNNING)
+                unfinished.append((lanes[running], packed[:height].take(running, 1)))
+            places, state = (np.concatenate(each, -1) for each in zip(*unfinished, strict=True))
+            first_round = False
+
+    def _by_lbfgs(self, samples: Array, attempt: Array) -> Array:
+        """Searches that stand where L-BFGS stops."""
+        state = np.repeat(self.fresh[:, :1], len(samples), axis=1)
+        unpack(state, _search_like(self.size)).evaluations[:] = 1
+        for part in self._calls(len(samples)):
+            inputs, count = self._inputs(samples[part], attempt[part]), len(samples[part])
+            state[: self.size, part] = self.layout.kernel(lbfgs_positions, self.model)(*inputs, count)[:count].T
+        return state
 
     def _calls(self, count: int) -> list[slice]:
         return [slice(first, first + self.layout.lanes) for first in range(0, count, self.layout.lanes)]
 
     def _inputs(self, samples: Array, attempt: Array) -> tuple[Rows, Params, Array]:
-        lanes, in_a_run = self.layout.lanes, (np.diff(samples) == 1).all()
+        lanes, in_a_run = self.layout.lanes, np.array_equal(samples - samples[0], np.arange(len(samples)))
         index = slice(samples[0], samples[-1] + 1) if in_a_run else samples
         fixed = {name: pad(take(value, self.batch_shape, index), lanes) for name, value in self.fixed.items()}
         return self.lanes.rows(index), fixed, pad(attempt, lanes)
@@ -102,19 +109,15 @@ def _search_like(size: int) -> newton.Search:
     return newton.Search([0.0] * size, -math.inf, [0.0] * size, newton.FIRST_RADIUS, 0.0, newton.RUNNING)
 
 
-def _fresh_state(size: int) -> Array:
-    return np.array(jax.tree.leaves(_search_like(size)))[:, None]
-
-
 def _advance(
     model: Model, tile: int, rows: Rows, fixed: Params, attempt: Array, state: Array, count: Array, leave: Array
 ) -> Array:
     """`fitting.advance` on the first `count` lanes, tile by tile. Returns the searches above what they found."""
 
     def one_tile(first: Array, rows: Rows, fixed: Params, attempt: Array, state: Array) -> list[Array]:
-        search = unpack(state.T, _search_like(len(searched(model, fixed))))
+        search = unpack(state, _search_like(len(searched(model, fixed))))
         search = search._replace(outcome=jnp.where(first + np.arange(tile) < count, search.outcome, newton.FLAT))
         return jax.tree.leaves(fitting.advance(Problem(model, rows, fixed), search, attempt, leave))
 
     height = len(state) + len(jax.tree.leaves(fitting.found_like(model, 0)))
-    return over_tiles(one_tile, (rows, fixed, attempt, state.T), tile, count, height)
+    return over_tiles(one_tile, (rows, fixed, attempt, list(state)), tile, count, height)

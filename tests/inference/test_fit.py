@@ -3,7 +3,6 @@ import math
 from pathlib import Path
 
 import jax.numpy as jnp
-import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
@@ -45,16 +44,6 @@ def test_small_samples_have_their_global_maxima_found_and_their_ridges_owned_up_
     samples = REFERENCE["hard"][0]["samples"]
     fit = jp.fit(GIED, HARD_PLAN.observe([each["times"] for each in samples]))
     expected = np.array([each["loglik"] for each in samples], float)
-    # One sample has a higher peak than the reference's, at a shape of 7e228. mpmath confirms its height.
-    beyond = int(np.nanargmax(fit.params["shape"]))
-    shape, scale, b = (mp.mpf(value[beyond]) for value in fit.params.values())
-    ages = [t if t <= 0.7 else 0.7 + b * (t - 0.7) for t in samples[beyond]["times"]]
-    height = 9 * mp.log(b) + mp.fsum(
-        mp.log(shape * scale / z**2) - scale / z + (shape * (removed + 1) - 1) * mp.log1p(-mp.exp(-scale / z))
-        for z, removed in zip(ages, HARD_PLAN.arms[0].scheme.removals, strict=True)
-    )
-    assert height > expected[beyond] + 0.2
-    expected[beyond] = height
     np.testing.assert_allclose(fit.log_likelihood, expected, atol=1e-6)
     assert np.array_equal(fit.status == "ridge", np.isnan(expected))
     assert np.isnan([fit.params["scale"], fit.stderr["scale"], fit.covariance[:, 0, 1]])[:, ~fit.converged].all()
@@ -67,6 +56,14 @@ def test_a_sample_gets_the_same_answer_alone_as_in_a_batch():
     for name in GIED.parameters:
         np.testing.assert_allclose(batch.params[name][4850:], [each.params[name][0] for each in alone], rtol=1e-7)
     assert np.array_equal(jp.fit(GIED, data[::-2]).covariance, batch.covariance[::-2], equal_nan=True)
+
+
+def test_underflow_at_the_far_end_of_a_ridge_is_not_taken_for_a_peak():
+    plan = jp.Plan.step_stress(jp.Scheme([4, 2, 4, 3, 2]), 0.7)
+    fit = jp.fit(GIED, jp.simulate(GIED, HARD_PARAMS, plan, 5000, seed=1))
+    assert fit.status_counts["converged"] + fit.status_counts["ridge"] > 4990
+    assert np.isfinite(fit.covariance[fit.converged]).all()
+    assert (np.linalg.eigvalsh(fit.covariance[fit.converged][:, 1:, 1:]) > 0).all()
 
 
 def test_a_tiny_acceleration_can_hold_the_higher_of_two_peaks():

@@ -5,19 +5,11 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.numerics import Array, log1mexp, polynomial
-
-# log((exp(x) - 1) / x) - x / 2, in powers of x^2
-_SERIES = [0.0, 1 / 24, -1 / 2880]
+from jpalt.model.numerics import Array, log1mexp
 
 
 def _log_hazard(t: Array, shape: Array, scale: Array) -> Array:
-    x = scale / t
-    # Late in life log(scale / t) and log1mexp(x) cancel, and would take the derivatives' digits with them.
-    small = jnp.minimum(x, 1.0)
-    series = small / 2 + polynomial(small * small, _SERIES)
-    direct = x + log1mexp(x) - jnp.log(scale) + jnp.log(t)
-    return jnp.log(shape) - jnp.log(t) - jnp.where(x < 3e-3, series, direct)
+    return jnp.log(shape) + jnp.log(scale) - 2 * jnp.log(t) - scale / t - log1mexp(scale / t)
 
 
 GIED = Lifetime(
