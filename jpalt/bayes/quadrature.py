@@ -13,9 +13,12 @@ import numpy as np
 from jpalt.bayes.cloud import Cloud, normalised
 from jpalt.bayes.problem import Problem, in_lanes
 from jpalt.bayes.rules import AXIS_NODES, GAMMA_NODES, Trapezoid
-from jpalt.core.posterior_grid import Axis, Frame, grid
+from jpalt.core.posterior import Layout
+from jpalt.core.posterior_grid import Axis, Frame, lay_out, weigh
+from jpalt.core.rewrite import with_fast_math
 from jpalt.model.numerics import Array
-from jpalt.runtime import kernel, map_chunks
+from jpalt.runtime import kernel, map_chunks, platform
+from jpalt.runtime.kernels import _accepted
 
 # From a cloud to (samples, columns), the last column being an estimate of error.
 Question: TypeAlias = Callable[[Cloud], Array]
@@ -88,15 +91,20 @@ class Quadrature:
 
     def _build(self, index: Array, rule: Trapezoid) -> Cloud:
         problem, layout = self.problem, self.problem.layout
-        run, axes = kernel(grid, layout), [rule.axis(axis) for axis in range(len(self.sizes))]
+        run, axes = kernel(lay_out, layout), [rule.axis(axis) for axis in range(len(self.sizes))]
         # A sample that needs a finer grid often has a ridge that is harder to follow.
         corrections = max(len(self.sizes) - 1, 1) * min(3 * rule.fineness - 2, 6)
+
+        with self._lock:
+            weights = _weigher(layout, platform())
 
         def some(which: Array) -> Any:
             samples, copies = index[which // rule.copies], which % rule.copies
             frame = Frame(*(np.moveaxis(array[samples], 0, -1) for array in self.frame))
             shifted = [Axis(*(part[copies].T for part in axis)) for axis in axes]
-            return run(problem.evidence(samples), frame, shifted, np.int64(corrections))
+            evidence = problem.evidence(samples)
+            nodes = run(evidence, frame, shifted, np.int64(corrections))
+            return jax.tree.map(np.asarray, weights(evidence, *nodes))
 
         found = in_lanes(some, len(index) * rule.copies, problem.lanes(rule.nodes // rule.copies))
         found = jax.tree.map(lambda array: array.reshape(len(index), rule.copies, *array.shape[1:]), found)
@@ -104,3 +112,12 @@ class Quadrature:
         if layout.conjugate:
             point[layout.conjugate] = -found.log_rate
         return Cloud(problem, index, point, normalised(found.log_weight), rule, bool(layout.conjugate))
+
+
+@functools.lru_cache(maxsize=64)
+def _weigher(layout: Layout, target: str) -> Callable[..., Any]:
+    """`weigh` as `kernel` would compile it, but with XLA's newer emitter, which is over twice as fast on this loop."""
+    if target != "cpu":
+        return kernel(weigh, layout)
+    options = {name: value for name, value in _accepted(False).items() if name != "xla_cpu_use_fusion_emitters"}
+    return jax.jit(with_fast_math(functools.partial(weigh, layout)), compiler_options=options)

@@ -63,7 +63,7 @@ class _Quadratic(NamedTuple):
 @needs_float64
 def quadrature(layout: Layout, evidence: Evidence, axes: Sequence[Axis]) -> Grid:
     """The weighted nodes of each sample's posterior. Traceable, with `layout` static."""
-    return grid(layout, evidence, find_mode(layout, evidence)[0], axes)
+    return weigh(layout, evidence, *lay_out(layout, evidence, find_mode(layout, evidence)[0], axes))
 
 
 def find_mode(layout: Layout, evidence: Evidence) -> tuple[Frame, Array]:
@@ -77,20 +77,28 @@ def find_mode(layout: Layout, evidence: Evidence) -> tuple[Frame, Array]:
     return frame, decrement < 0.01
 
 
-def grid(layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis], corrections: Array = 8) -> Grid:
-    """The nested grid that grows out of a frame, with at most so many of Newton's `corrections` at each outer node."""
+def lay_out(
+    layout: Layout, evidence: Evidence, frame: Frame, axes: Sequence[Axis], corrections: Array = 8
+) -> tuple[list[Array], Array]:
+    """The nested nodes that grow out of a frame, and their log volumes. Each outer node gets at most `corrections`."""
     point: list[Array] = []
-    log_weight, inside = jnp.zeros(evidence.rows.time.shape[-1]), jnp.bool_(True)
+    log_volume = jnp.zeros(evidence.rows.time.shape[-1])
     for index, axis in enumerate(axes):
         outer, scale = [x[..., None, :] for x in point], frame.root[0, 0]
         point = [*outer, frame.centre[0][..., None, :] + scale[..., None, :] * axis.nodes]
-        log_weight = (log_weight + jnp.log(scale))[..., None, :] + axis.log_weights
+        log_volume = (log_volume + jnp.log(scale))[..., None, :] + axis.log_weights
         if index + 1 < len(axes):
             frame = _follow(lambda x: log_density(layout, evidence, x)[0], point, frame, corrections)
+    return point, log_volume
+
+
+def weigh(layout: Layout, evidence: Evidence, point: Sequence[Array], log_volume: Array) -> Grid:
+    """The posterior's weight at each node."""
+    inside = jnp.bool_(True)
     for kind, x in zip(layout.kinds, point, strict=True):
         inside &= (kind == "real") | (jnp.abs(x) < REACH)
     height, log_rate = log_density(layout, evidence, point)
-    log_weight = jnp.where(inside, or_impossible(height + log_weight), -jnp.inf)
+    log_weight = jnp.where(inside, or_impossible(height + log_volume), -jnp.inf)
     log_rate = (
         jnp.where(jnp.isfinite(log_rate), log_rate, 0.0) if layout.conjugate else jnp.zeros(log_weight.shape[-1:])
     )
