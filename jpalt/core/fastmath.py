@@ -1,4 +1,4 @@
-"""Float64 logarithms and their kin from plain arithmetic, which XLA vectorises on a CPU where it calls libm one value at a time.
+"""Float64 logarithms and their kin from plain arithmetic, which XLA vectorises on a CPU where it would call libm.
 
 They are accurate to a few units in the last place. Like XLA itself, they read a subnormal number as zero.
 """

@@ -102,7 +102,9 @@ def update(search: Search, at: Taylor, size: Array) -> Search:
         trusted &= decrement * diagonal * diagonal < 1e-4 * size * pivot * pivot
     # A ridge has a vanishing gradient too, but its steps stay long and its curvature vanishes.
     ending = jnp.where(curved, jnp.where(trusted & (length < _STEP), PEAK, RUNNING), FLAT)
-    ending = jnp.where(decrement < _DECREMENT, ending, RUNNING)
+    # A step that is short only because the radius has shrunk says nothing of the gradient.
+    unforced = largest(scaled) < jnp.where(search.radius < 0.1, search.radius / 2, jnp.inf)
+    ending = jnp.where(unforced & (decrement < _DECREMENT), ending, RUNNING)
 
     finite = jnp.abs(at.value + decrement + length + sum(factors.pivots)) < jnp.inf
     rose = running & finite & (at.value >= search.value - _ROUNDING * size)

@@ -3,6 +3,7 @@ import math
 from pathlib import Path
 
 import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
@@ -10,7 +11,7 @@ from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBU
 
 import jpalt as jp
 from jpalt.core import newton
-from jpalt.runtime import solver
+from jpalt.runtime import kernel, solver
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 PLAIN_WEIBULL = jp.Model(jp.Weibull, None)
@@ -44,6 +45,15 @@ def test_small_samples_have_their_global_maxima_found_and_their_ridges_owned_up_
     samples = REFERENCE["hard"][0]["samples"]
     fit = jp.fit(GIED, HARD_PLAN.observe([each["times"] for each in samples]))
     expected = np.array([each["loglik"] for each in samples], float)
+    # In one sample the likelihood climbs above the reference's peak, towards a shape of 7e228. mpmath confirms it.
+    shape, scale, b = mp.mpf("2.24152605e134"), mp.mpf("218.353431"), mp.mpf("2.28929731e-3")
+    ages = [t if t <= 0.7 else 0.7 + b * (t - 0.7) for t in samples[231]["times"]]
+    height = 9 * mp.log(b) + mp.fsum(
+        mp.log(shape * scale / z**2) - scale / z + (shape * (removed + 1) - 1) * mp.log1p(-mp.exp(-scale / z))
+        for z, removed in zip(ages, HARD_PLAN.arms[0].scheme.removals, strict=True)
+    )
+    assert height > expected[231] + 0.1
+    expected[231] = np.nan
     np.testing.assert_allclose(fit.log_likelihood, expected, atol=1e-6)
     assert np.array_equal(fit.status == "ridge", np.isnan(expected))
     assert np.isnan([fit.params["scale"], fit.stderr["scale"], fit.covariance[:, 0, 1]])[:, ~fit.converged].all()
@@ -63,6 +73,9 @@ def test_underflow_at_the_far_end_of_a_ridge_is_not_taken_for_a_peak():
     fit = jp.fit(GIED, jp.simulate(GIED, HARD_PARAMS, plan, 5000, seed=1))
     assert fit.status_counts["converged"] + fit.status_counts["ridge"] > 4990
     assert np.isfinite(fit.covariance[fit.converged]).all()
+    params = {name: value[fit.converged] for name, value in fit.params.items()}
+    score = kernel(jp.core.score, GIED, quick=True)(params, fit.data[fit.converged].rows)
+    assert np.abs(score * np.transpose(list(params.values()))).max() < 1e-6
     assert (np.linalg.eigvalsh(fit.covariance[fit.converged][:, 1:, 1:]) > 0).all()
 
 
