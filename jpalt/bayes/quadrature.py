@@ -13,12 +13,9 @@ import numpy as np
 from jpalt.bayes.cloud import Cloud, normalised
 from jpalt.bayes.problem import Problem, in_lanes
 from jpalt.bayes.rules import AXIS_NODES, GAMMA_NODES, Trapezoid
-from jpalt.core.posterior import Layout
 from jpalt.core.posterior_grid import Axis, Frame, lay_out, weigh
-from jpalt.core.rewrite import with_fast_math
 from jpalt.model.numerics import Array
-from jpalt.runtime import kernel, map_chunks, platform
-from jpalt.runtime.kernels import _accepted
+from jpalt.runtime import kernel, map_chunks
 
 # From a cloud to (samples, columns), the last column being an estimate of error.
 Question: TypeAlias = Callable[[Cloud], Array]
@@ -94,9 +91,7 @@ class Quadrature:
         run, axes = kernel(lay_out, layout), [rule.axis(axis) for axis in range(len(self.sizes))]
         # A sample that needs a finer grid often has a ridge that is harder to follow.
         corrections = max(len(self.sizes) - 1, 1) * min(3 * rule.fineness - 2, 6)
-
-        with self._lock:
-            weights = _weigher(layout, platform())
+        weights = kernel(weigh, layout, newer_emitter=True)
 
         def some(which: Array) -> Any:
             samples, copies = index[which // rule.copies], which % rule.copies
@@ -104,7 +99,7 @@ class Quadrature:
             shifted = [Axis(*(part[copies].T for part in axis)) for axis in axes]
             evidence = problem.evidence(samples)
             nodes = run(evidence, frame, shifted, np.int64(corrections))
-            return jax.tree.map(np.asarray, weights(evidence, *nodes))
+            return weights(evidence, *nodes)
 
         found = in_lanes(some, len(index) * rule.copies, problem.lanes(rule.nodes // rule.copies))
         found = jax.tree.map(lambda array: array.reshape(len(index), rule.copies, *array.shape[1:]), found)
@@ -112,12 +107,3 @@ class Quadrature:
         if layout.conjugate:
             point[layout.conjugate] = -found.log_rate
         return Cloud(problem, index, point, normalised(found.log_weight), rule, bool(layout.conjugate))
-
-
-@functools.lru_cache(maxsize=64)
-def _weigher(layout: Layout, target: str) -> Callable[..., Any]:
-    """`weigh` as `kernel` would compile it, but with XLA's newer emitter, which is over twice as fast on this loop."""
-    if target != "cpu":
-        return kernel(weigh, layout)
-    options = {name: value for name, value in _accepted(False).items() if name != "xla_cpu_use_fusion_emitters"}
-    return jax.jit(with_fast_math(functools.partial(weigh, layout)), compiler_options=options)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib.util
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,8 +20,7 @@ COMMANDS = ("fit", "compare", "report", "bayes", "design", "simulate", "study", 
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _name in COMMANDS:
-    if importlib.util.find_spec(f"jpalt.cli.{_name}"):
-        app.command(_name)(getattr(importlib.import_module(f"jpalt.cli.{_name}"), _name))
+    app.command(_name)(getattr(importlib.import_module(f"jpalt.cli.{_name}"), _name))
 
 
 def _show_version(wanted: bool) -> None:

@@ -110,7 +110,7 @@ def _estimates(problem: Problem, search: newton.Search, sums: Taylor) -> tuple[l
     if name := problem.multiplier:
         slopes[name] = [-pair[1] / sums.value[1] for pair in sums.gradient]
         correction = sum(slope * step for slope, step in zip(slopes[name], search.step, strict=True))
-        params[name] = problem.failures / sums.value[1] * (1 + correction)
+        params[name] = problem.failures / sums.value[1] * jnp.exp(correction)
 
     # The covariance is a sum over the independent directions that the factorisation gives.
     factors = newton.factorise(problem.objective(sums))

@@ -6,7 +6,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,17 +15,15 @@ from jpalt.core.fitting import Found
 from jpalt.core.likelihood import score
 from jpalt.inference.estimates import Estimates, Linearised, linearise, steepest_direction
 from jpalt.inference.intervals import Interval, make_interval, normal_quantile, percent, shaped
-from jpalt.inference.resampling import SOURCES, Resampler, evident_plan
-from jpalt.model.errors import JpaltWarning, as_level, as_whole, unknown
+from jpalt.inference.resampling import SOURCES, Resampler
+from jpalt.model.errors import JpaltWarning, as_level, unknown
 from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 from jpalt.model.tabular import Table, Tabular, unboxed
 from jpalt.model.targets import RANGES, Target, TargetLike, as_target
-from jpalt.runtime import map_chunks
 from jpalt.runtime.lanes import per_sample
-from jpalt.runtime.simulation import Seed, seed_sequence
+from jpalt.runtime.simulation import Seed
 
-T = TypeVar("T")
 METHODS = ("percentile", "bca", "t")
 _MOST_KEPT = 1 << 21
 
@@ -61,12 +59,10 @@ class Bootstrap(Tabular):
     """
 
     def __init__(self, fits: Estimates, resamples: int, seed: Seed) -> None:
-        seed_sequence(seed)
-        self.resamples = as_whole("resamples", resamples, least=2)
-        self.plan = fits.data.plan or evident_plan(fits.data)
+        self._resampler = Resampler(fits, resamples, seed)
+        self.resamples, self.plan = self._resampler.resamples, self._resampler.plan
         self.source = "plan" if fits.data.plan else "inferred plan" if self.plan else "units"
         self._fits, self._count = fits, len(fits.found.status)
-        self._resampler = Resampler(fits, self.resamples, seed, self.plan)
         self._kept: dict[tuple[str, int], Any] = {}
         self._by_status = np.full((self._count, len(Status)), -1)
 
@@ -74,7 +70,7 @@ class Bootstrap(Tabular):
     def status_counts(self) -> dict[str, Array]:
         """How many resamples of each sample ended with each status. All are 0 where the sample itself has no fit."""
         if (self._by_status < 0).any():
-            self._by_group(self._refits)
+            self._resampler.by_group(self._refits)
         return {str(s): unboxed(self._by_status[:, s.code].reshape(self._fits.data.batch_shape)) for s in Status}
 
     @property
@@ -85,7 +81,7 @@ class Bootstrap(Tabular):
     def values(self, target: TargetLike) -> Array:
         """The target in every resample, on a last axis; NaN in those without a maximum."""
         wanted = as_target(self._fits.model, target)
-        drawn = np.concatenate(self._by_group(lambda group: self._drawn(self._refits(group), wanted).value))
+        drawn = np.concatenate(self._resampler.by_group(lambda group: self._drawn(self._refits(group), wanted).value))
         return drawn.reshape(*self._fits.data.batch_shape, *wanted.shape, self.resamples)
 
     def interval(self, target: TargetLike, level: float = 0.95, method: str = "percentile") -> Interval:
@@ -118,7 +114,7 @@ class Bootstrap(Tabular):
                 found += [each[index] for index in range(len(levels)) for each in by_method]
             return found
 
-        results, answers = zip(*self._by_group(bounds), strict=True), []
+        results, answers = zip(*self._resampler.by_group(bounds), strict=True), []
         for target, original in zip(wanted, originals, strict=True):
             for level, method in ((level, method) for level in levels for method in methods):
                 ends, reliable = map(np.concatenate, zip(*next(results), strict=True))
@@ -133,7 +129,7 @@ class Bootstrap(Tabular):
         wanted = as_target(fits.model, target)
         value = linearise(fits.model, fits.found, wanted).value
         with np.errstate(all="ignore"):
-            means = self._by_group(lambda group: _mean(self._drawn(self._refits(group), wanted).value))
+            means = self._resampler.by_group(lambda group: _mean(self._drawn(self._refits(group), wanted).value))
             bias = np.concatenate(means) - value
             least, most = RANGES[wanted.range]
             corrected = np.where((value - bias > least) & (value - bias < most), value - bias, np.nan)
@@ -161,19 +157,13 @@ class Bootstrap(Tabular):
                 stacklevel=3,
             )
 
-    def _by_group(self, work: Callable[[slice], T]) -> list[T]:
-        return map_chunks(work, self._count, max(1, self._resampler.piece // self.resamples))
-
-    def _gather(self, name: str, group: slice, work: Callable[[slice], T]) -> T:
-        """`work` on the resamples of a group of samples, piece by piece."""
-        if (name, group.start) in self._kept:
-            return self._kept[name, group.start]  # type: ignore[no-any-return]
-        first, count = group.start * self.resamples, (group.stop - group.start) * self.resamples
-        pieces = map_chunks(lambda at: work(slice(first + at.start, first + at.stop)), count, self._resampler.piece)
-        joined: T = pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
-        if self._count * self.resamples <= _MOST_KEPT:
-            self._kept[name, group.start] = joined
-        return joined
+    def _gather(self, name: str, group: slice, work: Callable[[slice], Any]) -> Any:
+        """`Resampler.gather`, remembered if all the resamples are few enough to keep."""
+        if self._count * self.resamples > _MOST_KEPT:
+            return self._resampler.gather(group, work)
+        if (name, group.start) not in self._kept:
+            self._kept[name, group.start] = self._resampler.gather(group, work)
+        return self._kept[name, group.start]
 
     def _refits(self, group: slice) -> Found:
         found = self._gather("refits", group, lambda numbers: self._resampler.refit(numbers).found)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jpalt.inference.bootstrap import Bootstrap
 from jpalt.inference.estimates import Estimates
+from jpalt.inference.resampling import Resampler
 from jpalt.model.data import Data, Rows
 from jpalt.model.errors import InputError, as_whole, require_type
 from jpalt.model.model import Model, Params
@@ -127,23 +127,23 @@ def goodness_of_fit(fits: Estimates, resamples: int, seed: Seed) -> GoodnessOfFi
     classical = np.where(np.ravel(counts.censored) == 0, kolmogorov(observed * np.sqrt(np.ravel(counts.units))), np.nan)
     notes = ["The classical p-value ignores that the parameters were estimated, and needs a complete sample."]
     p_value, missing = np.full(len(observed), math.nan), np.zeros(len(observed), int)
-    bootstrap = Bootstrap(fits, resamples, seed) if as_whole("resamples", resamples, least=0) else None
-    if bootstrap and bootstrap.plan:
+    resampler = Resampler(fits, resamples, seed) if as_whole("resamples", resamples, least=0) else None
+    if resampler and resampler.plan:
 
         def tally(group: slice) -> None:
-            drawn = bootstrap._gather("distance", group, lambda numbers: distance(bootstrap._resampler.refit(numbers)))
+            drawn = resampler.gather(group, lambda numbers: distance(resampler.refit(numbers)))
             drawn = drawn.reshape(-1, resamples)
             missing[group] = np.isnan(drawn).sum(1)
             share = (1 + (drawn >= observed[group, None]).sum(1)) / (1 + resamples - missing[group])
             p_value[group] = np.where(missing[group] < resamples, share, np.nan)
 
-        bootstrap._by_group(tally)
+        resampler.by_group(tally)
         notes.insert(0, f"The p-value is from {resamples:,} refitted resamples; {missing.sum():,} have no maximum.")
-    elif bootstrap:
+    elif resampler:
         notes.insert(0, "There is no bootstrap p-value: it needs a plan to replay, and none is evident in the data.")
     observed, p_value, classical, missing = (
         unboxed(each.reshape(fits.data.batch_shape)) for each in (observed, p_value, classical, missing)
     )
     return GoodnessOfFit(
-        observed, p_value, classical, resamples if bootstrap and bootstrap.plan else 0, missing, tuple(notes)
+        observed, p_value, classical, resamples if resampler and resampler.plan else 0, missing, tuple(notes)
     )

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import TypeVar
 
+import jax
 import numpy as np
 
 from jpalt.inference.estimates import Estimates, estimate
 from jpalt.model.data import Data, Rows, compact
+from jpalt.model.errors import as_whole
 from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
+from jpalt.runtime import map_chunks
 from jpalt.runtime.lanes import take
 from jpalt.runtime.simulation import Seed, draw, seed_sequence
 
+T = TypeVar("T")
 SOURCES = {
     "plan": "Resamples replay the test's own plan from the fitted model.",
     "inferred plan": "The data came without a plan. Resamples replay the one evident in them: {plan}.",
@@ -57,20 +62,25 @@ def _evident_scheme(time: Array, failed: Array, censored: Array) -> Scheme | Non
     return None
 
 
-@dataclass(frozen=True)
 class Resampler:
     """Draws and fits resamples. Resample r of sample s has the flat number s * resamples + r."""
 
-    fits: Estimates
-    resamples: int
-    seed: Seed
-    plan: Plan | None
+    def __init__(self, fits: Estimates, resamples: int, seed: Seed) -> None:
+        self.fits, self.seed, self._entropy = fits, seed, seed_sequence(seed).generate_state(4)
+        self.resamples = as_whole("resamples", resamples, least=2)
+        self.plan = fits.data.plan or evident_plan(fits.data)
+        rows = sum(arm.scheme.failures for arm in self.plan.arms) if self.plan else fits.data.time.shape[-1]
+        self._piece = max(1, min(1 << 16, (1 << 21) // rows))  # resamples held at once
 
-    @property
-    def piece(self) -> int:
-        """How many resamples to hold at once."""
-        rows = sum(arm.scheme.failures for arm in self.plan.arms) if self.plan else self.fits.data.time.shape[-1]
-        return max(1, min(1 << 16, (1 << 21) // rows))
+    def by_group(self, work: Callable[[slice], T]) -> list[T]:
+        """`work` on groups of samples, each small enough for its resamples' results to be held."""
+        return map_chunks(work, len(self.fits.found.status), max(1, self._piece // self.resamples))
+
+    def gather(self, group: slice, work: Callable[[slice], T]) -> T:
+        """`work` on the numbers of a group's resamples, piece by piece, with the results joined."""
+        first, count = group.start * self.resamples, (group.stop - group.start) * self.resamples
+        pieces = map_chunks(lambda at: work(slice(first + at.start, first + at.stop)), count, self._piece)
+        return pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
     def owners(self, numbers: slice) -> Array:
         """The sample that each resample comes from."""
@@ -96,7 +106,7 @@ class Resampler:
         data = self.fits.data
         time, failed, censored, change = (take(c, data.batch_shape, np.array([sample]))[0] for c in data.rows)
         first, stop = max(numbers.start, sample * self.resamples), min(numbers.stop, (sample + 1) * self.resamples)
-        generator = np.random.default_rng([*seed_sequence(self.seed).generate_state(4), first])
+        generator = np.random.default_rng([*self._entropy, first])
         seen, changes = np.concatenate([failed, censored]), np.tile(change, 2)
         # Change times that differ from unit to unit are part of what is resampled; only arms are by design.
         strata = np.where(changes == 0, 0, np.where(changes == math.inf, 1, 2))

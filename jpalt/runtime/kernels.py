@@ -15,40 +15,48 @@ from jpalt.core.rewrite import with_fast_math
 from jpalt.model.numerics import Array
 from jpalt.runtime.devices import float64, platform
 
-# The older emitter vectorises a sum with many outputs, which is where a fit spends its time.
+# XLA's options on a CPU.
 _TUNED: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
     # Chunks already keep every core busy, so handing parts of a kernel to other threads only costs time.
     # And what XLA hoists out of a loop is mostly cheaper to compute again than to store and load.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
-def kernel(function: Callable[..., Any], *static: Any, quick: bool = False) -> Callable[..., Any]:
+def kernel(
+    function: Callable[..., Any], *static: Any, quick: bool = False, newer_emitter: bool = False
+) -> Callable[..., Any]:
     """`function(*static, *arrays)` compiled, as a function of the arrays that runs in float64 and returns NumPy.
 
     Kernels are cached on `function` and `static`, so `function` should be defined at module level.
-    A `quick` kernel compiles several times sooner and runs several times slower: it suits a small problem.
+
+    Args:
+        quick: Compile several times sooner and run several times slower, as suits a small problem.
+        newer_emitter: XLA's newer code generator for CPUs. It is the faster on some loops, but only the older one
+            vectorises a sum with many outputs, which is where a fit spends its time.
     """
     with _building:
-        return _kernel(function, static, quick, platform())
+        return _kernel(function, static, quick, newer_emitter, platform())
 
 
 _building = threading.RLock()
 
 
 @functools.lru_cache(maxsize=256)
-def _kernel(function: Callable[..., Any], static: tuple[Any, ...], quick: bool, target: str) -> Callable[..., Any]:
+def _kernel(
+    function: Callable[..., Any], static: tuple[Any, ...], quick: bool, newer_emitter: bool, target: str
+) -> Callable[..., Any]:
     def bound(*arrays: Any) -> Any:
         return function(*static, *arrays)
 
     bound.__name__ = function.__name__
     on_cpu = target == "cpu"
-    options = _accepted(quick) if on_cpu else {}
+    wanted = (_QUICK if quick else _TUNED) | {"xla_cpu_use_fusion_emitters": newer_emitter}
+    options = _accepted(**wanted) if on_cpu else {}
     jitted = jax.jit(with_fast_math(bound) if on_cpu and not quick else bound, compiler_options=options)
 
     compiled: set[Any] = set()
@@ -67,7 +75,7 @@ def _kernel(function: Callable[..., Any], static: tuple[Any, ...], quick: bool, 
 
 
 @functools.cache
-def _accepted(quick: bool) -> dict[str, Any]:
+def _accepted(**wanted: Any) -> dict[str, Any]:
     """The wanted options that this version of XLA knows."""
 
     def compiles(options: dict[str, Any]) -> bool:
@@ -77,7 +85,6 @@ def _accepted(quick: bool) -> dict[str, Any]:
             return False
         return True
 
-    wanted = _QUICK if quick else _TUNED
     return wanted if compiles(wanted) else {name: value for name, value in wanted.items() if compiles({name: value})}
 
 

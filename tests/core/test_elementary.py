@@ -63,6 +63,5 @@ def test_threefry_is_the_one_in_jax():
     assert np.array_equal(jax.jit(random.threefry)(key, *counts), threefry_2x32(key, counts))
 
 
-def test_an_unknown_compiler_option_is_left_out(monkeypatch):
-    monkeypatch.setitem(kernels._TUNED, "xla_cpu_no_such_option", 1)
-    assert set(kernels._TUNED) - set(kernels._accepted.__wrapped__(False)) == {"xla_cpu_no_such_option"}
+def test_an_unknown_compiler_option_is_left_out():
+    assert kernels._accepted(xla_cpu_no_such_option=1, **kernels._TUNED) == kernels._TUNED

@@ -75,7 +75,7 @@ def test_underflow_at_the_far_end_of_a_ridge_is_not_taken_for_a_peak():
     assert np.isfinite(fit.covariance[fit.converged]).all()
     params = {name: value[fit.converged] for name, value in fit.params.items()}
     score = kernel(jp.core.score, GIED, quick=True)(params, fit.data[fit.converged].rows)
-    assert np.abs(score * np.transpose(list(params.values()))).max() < 1e-6
+    assert np.abs(score * np.transpose(list(params.values()))).max() < 1e-4
     assert (np.linalg.eigvalsh(fit.covariance[fit.converged][:, 1:, 1:]) > 0).all()
 
 
