@@ -31,7 +31,8 @@ class Sketch(NamedTuple):
 
     def scale_for(self, shape: Array) -> Array:
         """The scale at which H = (t / scale) ^ shape would give about as many failures as were seen."""
-        return self.geometric_mean * jnp.exp(jnp.log(self.mean_life / self.geometric_mean) / shape)
+        # Below a shape of 1 the mean life is mostly the longest time, which must not be raised to a power.
+        return self.geometric_mean * jnp.exp(jnp.log(self.mean_life / self.geometric_mean) / jnp.maximum(shape, 1.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

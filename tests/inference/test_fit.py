@@ -161,6 +161,13 @@ def test_a_long_sample_matches_scipy():
     assert fit.log_likelihood == pytest.approx(stats.weibull_min.logpdf(times, shape, 0, scale).sum(), abs=1e-3)
 
 
+@pytest.mark.parametrize("power", [1e-5, 40])
+def test_times_that_are_very_close_or_very_far_apart(power):
+    times = np.array([0.2, 0.7, 1.0, 1.6, 3.1])
+    plain, raised = (jp.fit(PLAIN_WEIBULL, jp.Data(each)).params for each in (times, times**power))
+    assert raised == pytest.approx({"shape": plain["shape"] / power, "scale": plain["scale"] ** power}, rel=1e-7)
+
+
 def test_lbfgs_is_a_second_solver_and_rescues_newton(monkeypatch):
     assert jp.fit(WEIBULL, SOLAR, solver="lbfgs").params == pytest.approx(SOLAR_PARAMS, rel=1e-9)
     # Two evaluations cannot climb to the peak, but they can confirm one that L-BFGS has reached.

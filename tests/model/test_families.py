@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 from shared_examples import LOMAX
 
 import jpalt as jp
@@ -165,3 +165,21 @@ def test_a_searched_inverse_has_the_derivative_of_the_closed_form():
 def test_a_faulty_family_is_refused(log_hazard, cumulative_hazard, hints, complaint):
     with pytest.raises(jp.InputError, match=complaint):
         jp.Model(jp.Lifetime("Faulty", log_hazard, cumulative_hazard, **hints))
+
+
+@pytest.mark.parametrize(
+    ("lifetime", "values", "survival"),
+    [
+        (jp.Weibull, (1.7, 2.0), stats.weibull_min(1.7, scale=2.0).sf),
+        (jp.Exponential, (0.5,), stats.expon(scale=2.0).sf),
+        (jp.LogNormal, (0.4, 0.7), stats.lognorm(0.7, scale=np.exp(0.4)).sf),
+        (jp.LogLogistic, (2.2, 2.0), stats.fisk(2.2, scale=2.0).sf),
+        (jp.GIED, (0.8, 2.0), lambda t: stats.exponweib(0.8, 1, scale=0.5).cdf(1 / t)),
+        (jp.Gompertz, (0.6, 0.4), stats.gompertz(0.4 / 0.6, scale=1 / 0.6).sf),
+        (jp.BurrXII, (1.4, 2.1), stats.burr12(2.1, 1.4).sf),
+        (jp.ScaledBurrXII, (0.7, 3.0, 2.0), stats.burr12(3.0, 0.7, scale=2.0).sf),
+    ],
+)
+def test_the_manuals_conversions_to_scipy(lifetime, values, survival):
+    times = np.array([0.3, 1.0, 4.0])
+    np.testing.assert_allclose(np.exp(-kernel(lifetime.cumulative_hazard, quick=True)(times, *values)), survival(times))
