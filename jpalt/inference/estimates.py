@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -12,12 +13,13 @@ import numpy as np
 
 from jpalt.core.derivatives import partial
 from jpalt.core.fitting import Found
-from jpalt.model.data import Data
+from jpalt.model.data import Data, Rows
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
 from jpalt.runtime import kernel, map_chunks, pad, padded_size
+from jpalt.runtime.lanes import layout_for, shares_rows
 from jpalt.runtime.solver import maximise
 
 _ENTRIES = 1 << 13
@@ -43,6 +45,29 @@ class Estimates(NamedTuple):
 
 def estimate(model: Model, data: Data, fixed: Params, solver: str) -> Estimates:
     return Estimates(model, data, fixed, solver, maximise(model, data, fixed, solver))
+
+
+def estimate_together(model: Model, batches: list[tuple[Data, Params]]) -> list[Estimates]:
+    """`estimate` by Newton for several flat batches, with the same results to the last bit.
+
+    Those that would run on the same kernel are fitted as one, so that they wait only once for their slowest samples.
+    """
+    groups: dict[Hashable, list[int]] = {}
+    for place, (data, fixed) in enumerate(batches):
+        shared = tuple(column[0].tobytes() for column in data.rows[1:]) if shares_rows(data) else None
+        key = place if layout_for(*data.time.shape).quick else (data.time.shape[1], tuple(fixed), shared)
+        groups.setdefault(key, []).append(place)
+    results = {}
+    for places in groups.values():
+        parts, known = zip(*(batches[place] for place in places), strict=True)
+        columns = list(zip(*(data.rows for data in parts), strict=True))
+        rest = [column[0][0] if shares_rows(parts[0]) else np.concatenate(column) for column in columns[1:]]
+        joined = Data._trusted(Rows(np.concatenate(columns[0]), *rest), None)
+        found = maximise(model, joined, {name: np.concatenate([each[name] for each in known]) for name in known[0]})
+        ends = np.cumsum([0, *(len(data.time) for data in parts)])
+        for place, own in zip(places, map(slice, ends, ends[1:]), strict=True):
+            results[place] = Estimates(model, *batches[place], "newton", jax.tree.map(itemgetter(own), found))
+    return [results[place] for place in range(len(batches))]
 
 
 class Linearised(NamedTuple):

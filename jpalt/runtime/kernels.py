@@ -13,7 +13,7 @@ import numpy as np
 
 from jpalt.core.rewrite import with_fast_math
 from jpalt.model.numerics import Array
-from jpalt.runtime.devices import float64, platform
+from jpalt.runtime.chunks import float64, platform
 
 # XLA's options on a CPU.
 _TUNED: dict[str, Any] = {

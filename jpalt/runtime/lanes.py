@@ -14,7 +14,7 @@ from jax import lax
 from jpalt.model.data import Data, Rows, compact
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
-from jpalt.runtime.devices import map_chunks, platform
+from jpalt.runtime.chunks import map_chunks, platform
 from jpalt.runtime.kernels import kernel, pad, padded_size
 
 # A tile's temporaries should stay in a CPU's cache; an accelerator wants all the lanes it can get.
@@ -60,13 +60,17 @@ def aligned(shape: tuple[int, ...]) -> Array:
     return room[skip : skip + math.prod(shape)].reshape(shape)
 
 
+def shares_rows(data: Data) -> bool:
+    """Whether all samples have the same counts and change times, which a kernel then takes only once."""
+    return all(math.prod(compact(column).shape[:-1]) == 1 for column in data.rows[1:])
+
+
 class Lanes:
     """Buffers that hold one call's samples at a time. Each thread needs its own."""
 
     def __init__(self, data: Data, layout: Layout) -> None:
         self._data, self._layout = data, layout
-        # Counts and change times that all samples share are passed once.
-        self._shared = not layout.quick and all(math.prod(compact(c).shape[:-1]) == 1 for c in data.rows[1:])
+        self._shared = not layout.quick and shares_rows(data)
         heights = [layout.lanes] + [1 if self._shared else layout.lanes] * 3
         self._buffers = Rows(*(aligned((height, layout.rows)) for height in heights))
         self._buffers.time[:], self._buffers.change_time[:] = 1.0, math.inf

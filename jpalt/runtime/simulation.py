@@ -15,7 +15,7 @@ from jpalt.model.errors import InputError, as_whole, broadcast_shapes, require_t
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
 from jpalt.model.plan import Plan
-from jpalt.runtime.devices import map_chunks, platform
+from jpalt.runtime.chunks import map_chunks, platform
 from jpalt.runtime.kernels import kernel, pad, padded_size
 from jpalt.runtime.lanes import take
 
@@ -88,7 +88,7 @@ def draw(model: Model, values: Params, plan: Plan, batch: tuple[int, ...], seed:
     padded = Schedule(*(pad(column, padded_size(rows)) for column in schedule))
     # The chunk's shape depends on the rows alone: the same machine code gives the same bits at any batch size.
     lanes = max(1, _CHUNK_ENTRIES.get(platform(), _ACCELERATOR_ENTRIES) >> (len(padded.arm) - 1).bit_length())
-    times_of, time = kernel(_times, model), np.empty((count, rows))
+    times_of, time = kernel(_times, model, newer_emitter=True), np.empty((count, rows))
     changes = [np.asarray(arm.change_time) for arm in plan.arms]
 
     def fill(chunk: slice) -> None:

@@ -16,7 +16,7 @@ from jpalt.model.data import Data, Rows
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
 from jpalt.model.status import Status
-from jpalt.runtime.devices import map_chunks, thread_count
+from jpalt.runtime.chunks import map_chunks, thread_count
 from jpalt.runtime.kernels import pad
 from jpalt.runtime.lanes import Lanes, Layout, layout_for, over_tiles, take
 

@@ -60,7 +60,7 @@ def forecast_study(specification: Source, *, keep_replicates: bool = False) -> F
 
     def try_cell(place: slice) -> tuple[list[dict[str, object]], int]:
         cell = tried[place.start % count]
-        record = work.record(cell["cell"], cell.get("change_time"), layout.replicates_of(0))
+        record = work.record(cell["cell"], work.trial(cell["cell"], cell.get("change_time"), layout.replicates_of(0)))
         kept = keep_replicates or work.document["keep_replicates"]
         return [cell | row for row in summarise(record, condition)], kept and len(parquet.encode_record(record, ""))
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from jpalt.bayes.engine import posterior
 from jpalt.bayes.posterior import Posterior
-from jpalt.inference.fit import Fit, fit
+from jpalt.inference.estimates import estimate_together
+from jpalt.inference.fit import Fit
 from jpalt.model.data import Data, compact
 from jpalt.model.errors import JpaltWarning
 from jpalt.model.numerics import Array
@@ -63,9 +64,8 @@ class Trial:
 
     @cached_property
     def fit(self) -> Fit:
-        result = fit(self.block.fitted, self.data, self.fixed)
-        self.columns["status"] = result._fits.found.status.astype(np.int8)
-        return result
+        fit_together([self])
+        return self.fit
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -93,6 +93,15 @@ class Trial:
         order = {name: place for place, name in enumerate(dict.fromkeys(row.target for row in self.rows))}
         drawn = any(isinstance(value, str) for value in self.cell.params.values())
         return Record(self.columns, sorted(self.rows, key=lambda row: order[row.target]), drawn)
+
+
+def fit_together(trials: list[Trial]) -> None:
+    """Give each trial its `fit`. One large batch is faster than many small ones."""
+    for model in dict.fromkeys(trial.block.fitted for trial in trials):
+        alike = [trial for trial in trials if trial.block.fitted == model]
+        batches = [(t.data, {name: np.full(t.count, value, float) for name, value in t.fixed.items()}) for t in alike]
+        for trial, fits in zip(alike, estimate_together(model, batches), strict=True):
+            trial.fit, trial.columns["status"] = Fit(fits), fits.found.status.astype(np.int8)
 
 
 def _failures_by_phase(data: Data) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jpalt.model.errors import InputError, JpaltWarning
-from jpalt.runtime import devices, map_chunks, thread_count
+from jpalt.runtime import core_count, devices, map_chunks, thread_count
 from jpalt.studies import cluster, files
 from jpalt.studies.cells import cell_table
 from jpalt.studies.folder import CELLS, Folder, PathLike, as_json, environment, manifest_of
@@ -66,7 +66,7 @@ def run_study(
     manifest, threads = manifest_of(work), thread_count()
     found, started = Folder.existing(path, manifest), time.monotonic()
     with contextlib.ExitStack() as stack:
-        client = None if dask is None else stack.enter_context(cluster.connected(dask, threads))
+        client = None if dask is None else stack.enter_context(cluster.connected(dask, min(threads, core_count())))
         cells = None if found and found.has(CELLS) else cell_table(work.grid, range(work.grid.size))
         folder = Folder.create(path, manifest)
         stack.enter_context(folder.claimed(share))

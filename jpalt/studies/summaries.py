@@ -49,10 +49,13 @@ class _Figures:
             values, sizes, largest = values / unit, sizes / unit, largest / unit
         mean = values.sum() / count
         self.values[name] = mean * unit
-        self.values[f"{name}_mcse"] = np.sqrt(np.square(values - mean).sum() / (count * (count - 1.0))) * unit
+        spread = np.square(values - mean).sum()
+        self.values[f"{name}_mcse"] = np.sqrt(spread / (count * (count - 1.0))) * unit
         few, half = -(-count // 100), sizes.sum() / 2
+        # By Cauchy and Schwarz the largest few sum to no more than this, which mostly saves finding them.
+        most = min(few * largest, np.sqrt(few * (spread + count * mean**2)))
         if largest == math.inf or (
-            count >= _FEWEST_TO_JUDGE and few * largest > half and np.partition(sizes, -few)[-few:].sum() > half
+            count >= _FEWEST_TO_JUDGE and most > half and np.partition(sizes, -few)[-few:].sum() > half
         ):
             self.dominated.append(name)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -99,18 +100,26 @@ class Work:
 
     def trial(self, cell: int, change_time: float | None, replicates: range) -> methods.Trial | None:
         """None if the cell asks for an optimal change time, and has none."""
-        setting = self.grid[cell]
-        change = change_time if isinstance(setting.change_time, Optimal) else setting.change_time
-        if change is None:
-            return None
-        trial = methods.Trial(self.document, setting, change, replicates)
-        for name, apply in _METHODS.items():
-            if name in self.document:
-                apply(trial, self.document[name])
-        return trial
+        return next(self._trials([cell], [change_time], replicates))
 
-    def record(self, cell: int, change_time: float | None, replicates: range) -> Record:
-        if trial := self.trial(cell, change_time, replicates):
+    def _trials(
+        self, cells: Sequence[int], change_times: list[float | None], replicates: range
+    ) -> Iterator[methods.Trial | None]:
+        drawn: list[methods.Trial | None] = []
+        for setting, optimal in zip(map(self.grid.__getitem__, cells), change_times, strict=True):
+            change = optimal if isinstance(setting.change_time, Optimal) else setting.change_time
+            drawn.append(None if change is None else methods.Trial(self.document, setting, change, replicates))
+        if "mle" in self.document:
+            methods.fit_together([trial for trial in drawn if trial])
+        while drawn:
+            trial = drawn.pop(0)  # so that its posterior and its resamples are freed with it
+            for name, apply in _METHODS.items():
+                if trial and name in self.document:
+                    apply(trial, self.document[name])
+            yield trial
+
+    def record(self, cell: int, trial: methods.Trial | None) -> Record:
+        if trial:
             return trial.record()
         names = [each.name for each in self.grid[cell].block.targets] or ["none"]
         return Record({"replicate": np.arange(0)}, [Row(name, "no_plan", "none") for name in names], False)
@@ -118,8 +127,8 @@ class Work:
     def compute(self, task: Task, change_times: list[float | None], whole: bool, keep: bool) -> dict[str, bytes]:
         """The files of a task by name. `whole` says that it holds all the replicates of its cells."""
         files, rows = {}, []
-        for cell, change_time in zip(task.cells, change_times, strict=True):
-            record = self.record(cell, change_time, task.replicates)
+        for cell, trial in zip(task.cells, self._trials(task.cells, change_times, task.replicates), strict=True):
+            record = self.record(cell, trial)
             if keep or not whole:
                 name = piece_file(cell, task.piece)
                 files[name] = parquet.encode_record(record, label(self.hash, name))

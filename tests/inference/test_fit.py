@@ -11,6 +11,7 @@ from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBU
 
 import jpalt as jp
 from jpalt.core import newton
+from jpalt.inference.estimates import estimate_together
 from jpalt.runtime import kernel, solver
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
@@ -66,6 +67,14 @@ def test_a_sample_gets_the_same_answer_alone_as_in_a_batch():
     for name in GIED.parameters:
         np.testing.assert_allclose(batch.params[name][4850:], [each.params[name][0] for each in alone], rtol=1e-7)
     assert np.array_equal(jp.fit(GIED, data[::-2]).covariance, batch.covariance[::-2], equal_nan=True)
+
+
+def test_batches_fitted_together_get_their_own_results_to_the_last_bit():
+    scheme = HARD_PLAN.arms[0].scheme
+    plans = [HARD_PLAN, jp.Plan.step_stress(scheme, 1.0), HARD_PLAN, HARD_PLAN]
+    batches = [jp.simulate(GIED, HARD_PARAMS, plans[i], count, seed=i) for i, count in enumerate([400, 400, 3, 900])]
+    for data, together in zip(batches, estimate_together(GIED, [(each, {}) for each in batches]), strict=True):
+        assert np.array_equal(jp.Fit(together).covariance, jp.fit(GIED, data).covariance, equal_nan=True)
 
 
 def test_underflow_at_the_far_end_of_a_ridge_is_not_taken_for_a_peak():

@@ -45,16 +45,24 @@ def platform() -> str:
     return str(devices()[0].platform)
 
 
+def core_count() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def thread_count() -> int:
-    """JPALT_THREADS if set; else one thread a core on a CPU, and two a device elsewhere."""
+    """JPALT_THREADS if set; else two for each core or accelerator, so that one prepares while the other's kernel runs.
+
+    With only one, XLA's workers sleep between kernels, and the system often wakes them on the same core.
+    Inside a chunk it is 1.
+    """
+    if getattr(_this_thread, "in_chunk", False):
+        return 1
     if setting := os.environ.get("JPALT_THREADS"):
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"JPALT_THREADS is {setting!r}, but it must be a whole number, 1 or more.")
         return int(setting)
-    if platform() != "cpu":
-        return 2 * len(devices())
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(min(cores, _MOST_THREADS), len(devices()))
+    return max(min(2 * core_count(), _MOST_THREADS) if platform() == "cpu" else 0, 2 * len(devices()))
 
 
 def map_chunks(work: Callable[[slice], T], count: int, size: int) -> list[T]:
