@@ -10,7 +10,6 @@ steps of warm-up. It is run as a plain NumPyro model and as jpalt's own, and the
 from __future__ import annotations
 
 import argparse
-import resource
 import sys
 import time
 import warnings
@@ -24,6 +23,7 @@ import numpyro.distributions as dist
 from numpyro.infer import NUTS
 
 import jpalt as jp
+from benchmarks.measuring import peak_megabytes
 
 MODEL = jp.Model(jp.GIED)
 PLAN = jp.Plan.step_stress(jp.Scheme([1] * 15), change_time=1.5)
@@ -112,7 +112,7 @@ def main() -> int:
     data = jp.simulate(MODEL, TRUTH, PLAN, replicates=options.samples, seed=1)
     few = min(options.nuts_samples, options.samples)
     results = {"quadrature": timed(by_quadrature, data)}
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = 1e6 * peak_megabytes()
     results |= {"NUTS, NumPyro model": timed(by_numpyro, data[:few]), "NUTS, jpalt": timed(by_own_nuts, data[:few])}
     exact = np.array([reference(data[i]) for i in range(few)])
     errors = {name: np.abs(found[:few] - exact) / exact[:, 1:] for name, (found, *_) in results.items()}

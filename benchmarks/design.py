@@ -6,8 +6,6 @@ Run it as `python -m benchmarks.design`. Costs are CPU seconds, so that threads 
 from __future__ import annotations
 
 import math
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -17,6 +15,7 @@ import numpy as np
 from scipy import integrate, optimize
 
 import jpalt as jp
+from benchmarks.measuring import peak_megabytes
 
 T = TypeVar("T")
 MODEL = jp.Model(jp.BurrXII, effect="time")
@@ -79,7 +78,7 @@ def main() -> None:
     one, _, first_call = timed(lambda: jp.optimal_change_time(MODEL, middle, SCHEME))
     _, _, first_batch = timed(lambda: jp.optimal_change_time(MODEL, params, SCHEME))
     best, cpu, wall = timed(lambda: jp.optimal_change_time(MODEL, params, SCHEME))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = 1e6 * peak_megabytes()
 
     chosen = np.random.default_rng(0).choice(count, SCIPY_SETTINGS, replace=False)
     settings = grid.T[chosen].tolist()

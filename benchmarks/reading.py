@@ -8,16 +8,15 @@ Each file is read in a process of its own, so that one peak does not hide the ne
 from __future__ import annotations
 
 import argparse
-import multiprocessing
-import resource
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from benchmarks.measuring import in_new_process, peak_megabytes
 
 BLOCK_ROWS = 100_000
 
@@ -56,10 +55,6 @@ def write(path: Path, form: Form, rows: int) -> int:
     return survivors
 
 
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-
-
 def measure(path: Path) -> tuple[float, float, float, int]:
     """Wall seconds, CPU seconds, megabytes above the imported library, and the survivors read."""
     from jpalt import read_data
@@ -67,11 +62,6 @@ def measure(path: Path) -> tuple[float, float, float, int]:
     memory, wall, cpu = peak_megabytes(), time.perf_counter(), time.process_time()
     data = read_data(path)
     return time.perf_counter() - wall, time.process_time() - cpu, peak_megabytes() - memory, data.counts.censored
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
 
 
 def main() -> None:

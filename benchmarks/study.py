@@ -10,7 +10,6 @@ is taken. Exits 1 if that is below half of fit's, if a kernel is compiled twice,
 from __future__ import annotations
 
 import argparse
-import multiprocessing
 import sys
 import tempfile
 import time
@@ -18,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.reading import peak_megabytes
+from benchmarks.measuring import in_new_process, peak_megabytes
 
 REMOVALS = [1, 2, 1, 0, 0, 1, 0, 1, 0, 2, 1, 0, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2]
 RANGES = {"shape": (0.3, 0.5), "scale": (1.5, 2.0), "acceleration": (1.5, 3.0)}
@@ -98,8 +97,7 @@ def main() -> bool:
     parser.add_argument("--replicates", type=int, default=10_000)
     arguments, short = parser.parse_args(), False
     for cells in arguments.cells:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            found = pool.apply(measure, (cells, arguments.replicates))
+        found = in_new_process(measure, cells, arguments.replicates)
         ratio = found.rate / found.fit_rate
         print(
             f"{found.cells:,} cells of {arguments.replicates:,} replicates ({found.converged:.2%} converged)\n"

@@ -16,7 +16,7 @@ from jpalt.model.errors import InputError, broadcast_shapes, require_type
 from jpalt.model.lifetime import ACCELERATION
 from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
-from jpalt.runtime import pad, platform
+from jpalt.runtime import joined, pad, platform
 from jpalt.runtime.simulation import check_stress
 
 _CALL_NODES = {"cpu": 1 << 16}
@@ -118,12 +118,7 @@ def lanes_for(nodes: int) -> int:
 def in_lanes(work: Callable[[Array], Any], count: int, lanes: int) -> Any:
     """`work` on `range(count)`, always `lanes` numbers at a time. Its results have those on their first axis."""
     parts = [work(np.minimum(np.arange(start, start + lanes), count - 1)) for start in range(0, count, lanes)]
-    return jax.tree.map(lambda array: array[:count], parts[0] if len(parts) == 1 else joined(parts))
-
-
-def joined(parts: list[Any]) -> Any:
-    """Pytrees of arrays, end to end."""
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    return jax.tree.map(lambda array: array[:count], joined(parts))
 
 
 def with_axes(array: Array, axes: int) -> Array:

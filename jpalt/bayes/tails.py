@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.bayes.cloud import Cloud
-from jpalt.bayes.problem import Problem, in_lanes, joined, with_axes
+from jpalt.bayes.problem import Problem, in_lanes, with_axes
 from jpalt.bayes.rules import Chains
 from jpalt.core.posterior import Evidence, Layout, log_density, or_impossible
 from jpalt.core.posterior_grid import Frame, find_mode
 from jpalt.model.numerics import Array
-from jpalt.runtime import kernel, map_chunks
+from jpalt.runtime import joined, kernel, map_chunks
 
 CONVERGES = -1
 # On a ray each coordinate stays at the mode (0), stands aside (1, -1), or runs out through the radii (2, -2).

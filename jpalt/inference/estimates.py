@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from jpalt.model.model import Model, Params
 from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
-from jpalt.runtime import kernel, map_chunks, pad, padded_size
+from jpalt.runtime import joined, kernel, map_chunks, pad, padded_size
 from jpalt.runtime.lanes import layout_for, shares_rows
 from jpalt.runtime.solver import maximise
 
@@ -47,7 +47,7 @@ def estimate(model: Model, data: Data, fixed: Params, solver: str) -> Estimates:
     return Estimates(model, data, fixed, solver, maximise(model, data, fixed, solver))
 
 
-def estimate_together(model: Model, batches: list[tuple[Data, Params]]) -> list[Estimates]:
+def estimate_together(model: Model, batches: Sequence[tuple[Data, Params]]) -> list[Estimates]:
     """`estimate` by Newton for several flat batches, with the same results to the last bit.
 
     Those that would run on the same kernel are fitted as one, so that they wait only once for their slowest samples.
@@ -112,7 +112,7 @@ def _over_samples(function: Callable[..., list[Array]], model: Model, found: Fou
         results = kernel(function, model, quick=count == 1)(*own, padded)
         return [each[: chunk.stop - chunk.start, :points] for each in results]
 
-    return [np.concatenate(parts) for parts in zip(*map_chunks(run, count, lanes), strict=True)]
+    return joined(map_chunks(run, count, lanes))
 
 
 def _slopes(model: Model, values: list[Array], target: Target) -> tuple[tuple[Array, Array], list[tuple[Array, Array]]]:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 import numpy as np
 
 from jpalt.inference.estimates import Estimates, estimate
@@ -15,7 +14,7 @@ from jpalt.model.errors import as_whole
 from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
-from jpalt.runtime import map_chunks
+from jpalt.runtime import joined, map_chunks
 from jpalt.runtime.lanes import take
 from jpalt.runtime.simulation import Seed, draw, seed_sequence
 
@@ -80,7 +79,7 @@ class Resampler:
         """`work` on the numbers of a group's resamples, piece by piece, with the results joined."""
         first, count = group.start * self.resamples, (group.stop - group.start) * self.resamples
         pieces = map_chunks(lambda at: work(slice(first + at.start, first + at.stop)), count, self._piece)
-        return pieces[0] if len(pieces) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+        return joined(pieces)
 
     def owners(self, numbers: slice) -> Array:
         """The sample that each resample comes from."""
@@ -90,7 +89,7 @@ class Resampler:
         fits, owners = self.fits, self.owners(numbers)
         if self.plan is None:
             parts = [self._units(int(sample), numbers) for sample in np.unique(owners)]
-            return Data._trusted(Rows(*map(np.concatenate, zip(*parts, strict=True))), None)
+            return Data._trusted(joined(parts), None)
         batch = fits.data.batch_shape
         plan = self.plan._for_samples(batch, np.unravel_index(owners, batch)) if self.plan.batch_shape else self.plan
         params = {name: value[owners] for name, value in fits.params.items()}

@@ -129,7 +129,7 @@ class Data(Tabular):
     @property
     def is_stressed(self) -> bool:
         """Whether any row has a change time, reached or not."""
-        return bool(np.isfinite(compact(self.change_time)).any())
+        return bool(compact(self.change_time).min(initial=math.inf) < math.inf)
 
     def __getitem__(self, index: Any) -> Data:
         """Some samples of a batch."""

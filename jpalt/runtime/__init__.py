@@ -1,6 +1,17 @@
 """Running kernels: the float64 scope, compilation, chunks, threads and devices."""
 
-from jpalt.runtime.chunks import core_count, devices, float64, map_chunks, platform, thread_count
+from jpalt.runtime.chunks import core_count, devices, float64, joined, map_chunks, platform, thread_count
 from jpalt.runtime.kernels import kernel, pad, padded_size
 
-__all__ = ["core_count", "devices", "float64", "kernel", "map_chunks", "pad", "padded_size", "platform", "thread_count"]
+__all__ = [
+    "core_count",
+    "devices",
+    "float64",
+    "joined",
+    "kernel",
+    "map_chunks",
+    "pad",
+    "padded_size",
+    "platform",
+    "thread_count",
+]

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jpalt.model.errors import InputError
 
@@ -87,3 +88,8 @@ def map_chunks(work: Callable[[slice], T], count: int, size: int) -> list[T]:
         return list(pool.map(run, range(len(chunks))))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def joined(parts: list[T]) -> T:
+    """The results of chunks end to end, where each is an array or a pytree of them."""
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
