@@ -18,7 +18,7 @@ from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 from jpalt.runtime.chunks import map_chunks, thread_count
 from jpalt.runtime.kernels import pad
-from jpalt.runtime.lanes import Lanes, Layout, layout_for, over_tiles, take
+from jpalt.runtime.lanes import Lanes, Layout, aligned, layout_for, over_tiles, take
 
 SOLVERS = ("newton", "lbfgs")
 _CALLS_PER_BLOCK = 16
@@ -49,7 +49,9 @@ class _Block:
         self.lanes = Lanes(data, layout)
         self.size = len(searched(model, fixed))
         self.template = fitting.found_like(model, 0)
-        self.fresh = np.repeat(np.array(jax.tree.leaves(_search_like(self.size)))[:, None], layout.lanes, axis=1)
+        fresh = np.array(jax.tree.leaves(_search_like(self.size)))
+        self.fresh = aligned((len(fresh), layout.lanes))
+        self.fresh[:] = fresh[:, None]
 
     def solve(self, block: slice, solver: str, best: Array) -> None:
         samples = np.arange(block.start, block.stop)
