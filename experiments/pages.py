@@ -17,6 +17,8 @@ from experiments import PAPERS
 from experiments.running import HERE, write
 from experiments.verdicts import Verdict
 
+# Labels that tables are joined on, and that may happen to be whole in one of them.
+_NUMBERS = dict.fromkeys(("prior", "time_limit", "acceleration", "change_time"), float)
 _MARKERS = "osD^v"
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 
@@ -37,11 +39,11 @@ class Results:
         self._paper, self._folder = paper, out / paper / "results"
 
     def __getitem__(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self._folder / f"{name}.csv")
+        return pd.read_csv(self._folder / f"{name}.csv", dtype=_NUMBERS)
 
     @property
     def printed(self) -> pd.DataFrame:
-        return pd.read_csv(HERE / self._paper / "printed.csv")
+        return pd.read_csv(HERE / self._paper / "printed.csv", dtype=_NUMBERS)
 
 
 def where(frame: pd.DataFrame, **labels: Any) -> pd.DataFrame:
