@@ -18,7 +18,7 @@ from experiments.running import HERE, write
 from experiments.verdicts import Verdict
 
 # Labels that tables are joined on, and that may happen to be whole in one of them.
-_NUMBERS = dict.fromkeys(("prior", "time_limit", "acceleration", "change_time"), float)
+_NUMBERS = ("prior", "time_limit", "acceleration", "change_time")
 _MARKERS = "osD^v"
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00")
 
@@ -39,11 +39,16 @@ class Results:
         self._paper, self._folder = paper, out / paper / "results"
 
     def __getitem__(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self._folder / f"{name}.csv", dtype=_NUMBERS)
+        return _read(self._folder / f"{name}.csv")
 
     @property
     def printed(self) -> pd.DataFrame:
-        return pd.read_csv(HERE / self._paper / "printed.csv", dtype=_NUMBERS)
+        return _read(HERE / self._paper / "printed.csv")
+
+
+def _read(path: Path) -> pd.DataFrame:
+    frame = pd.read_csv(path)
+    return frame.astype({name: float for name in frame.select_dtypes("integer") if name in _NUMBERS})
 
 
 def where(frame: pd.DataFrame, **labels: Any) -> pd.DataFrame:
