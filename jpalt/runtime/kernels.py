@@ -22,7 +22,6 @@ _TUNED: dict[str, Any] = {
     # And what XLA hoists out of a loop is mostly cheaper to compute again than to store and load.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
