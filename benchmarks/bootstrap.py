@@ -25,6 +25,7 @@ def nested(samples: int, resamples: int) -> tuple[float, float, float]:
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", jp.JpaltWarning)
     fit = jp.fit(MAIN.model, MAIN.draw(None))
     alike = jp.simulate(MAIN.model, fit.params, MAIN.plan, RESAMPLES)
     seconds = best_seconds(

@@ -137,7 +137,7 @@ def main() -> bool:
         print(f"{name:16}{figures}{agreements[-1]:9.2%}{compiling:11.1f}{peak:9,.0f}")
     missing = np.isnan(answers["jpalt"]).mean()
     print(f"Agreement is to 1e-6 in log-likelihood. It leaves out the {missing:.2%} of samples with no maximum.")
-    return min(agreements) < 0.99
+    return bool(min(agreements) < 0.99)
 
 
 if __name__ == "__main__":

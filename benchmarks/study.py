@@ -110,7 +110,7 @@ def main() -> bool:
         )
         twice = len(set(found.compiled)) < len(found.compiled)
         short |= ratio < LEAST_RATIO or twice or found.megabytes >= MOST_MEGABYTES
-    return short
+    return bool(short)
 
 
 if __name__ == "__main__":
