@@ -5,8 +5,11 @@ from __future__ import annotations
 import os
 from functools import partial
 
+import numpy as np
+
 import jpalt as jp
 from benchmarks.cases import MAIN
+from benchmarks.fit import by_c, by_jpalt
 from benchmarks.measuring import best_seconds, in_new_process, peak_megabytes
 
 
@@ -18,10 +21,19 @@ def by_samples(samples: int) -> tuple[float, float]:
     return seconds / samples, peak_megabytes() - (data.time.nbytes + results) / 1e6
 
 
-def on_cores(count: int) -> float:
-    """Seconds a fit in a process that is confined to some of the cores before JAX starts its threads."""
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
-    return by_samples(1 << 18)[0]
+def beside_c() -> list[float]:
+    data = MAIN.draw(1 << 18)
+    return list(best_seconds({"jpalt": by_jpalt(data), "C": by_c(data)}).values())
+
+
+def on_cores(count: int) -> list[float]:
+    """The seconds that jpalt and C take in a new process, which is confined to some cores from its birth."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(allowed)[:count])
+    try:
+        return in_new_process(beside_c)
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def main() -> None:
@@ -29,10 +41,8 @@ def main() -> None:
     seconds = best_seconds({"draw": partial(MAIN.draw, 1 << 18), "fit": partial(jp.fit, MAIN.model, data)}, turns=8)
     print(f"Drawing a sample costs {seconds['draw'] / seconds['fit']:.2f} of fitting it.")
     if hasattr(os, "sched_setaffinity"):
-        one, two = map(
-            min, zip(*([in_new_process(on_cores, count) for count in (1, 2)] for _ in range(3)), strict=True)
-        )
-        print(f"Two cores give {one / two:.2f} times one.")
+        one, two = np.min([[on_cores(count) for count in (1, 2)] for _ in range(2)], axis=0)
+        print(f"Two cores give jpalt {one[0] / two[0]:.2f} times one, and hand-derived C {one[1] / two[1]:.2f} times.")
     for samples in (10**5, 10**6, 10**7):
         cost, working = in_new_process(by_samples, samples)
         print(f"{samples:>10,} samples: {cost * 1e6:.2f} microseconds a fit, {working:,.0f} MB beyond input and output")
