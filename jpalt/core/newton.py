@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -47,10 +48,15 @@ class Factors(NamedTuple):
     gradient: list[Array]  # after forward substitution
 
 
+def fresh_search(size: int) -> Search:
+    """One search that has evaluated nothing yet, as plain numbers."""
+    return Search([0.0] * size, -math.inf, [0.0] * size, FIRST_RADIUS, 0.0, RUNNING)
+
+
 def begin(position: list[Array], like: Array) -> Search:
     """A search that has yet to evaluate `position`, with the lanes of `like`."""
-    zero = jnp.zeros_like(like, float)
-    return Search([x + zero for x in position], zero - jnp.inf, [zero] * len(position), zero + FIRST_RADIUS, zero, zero)
+    zero, search = jnp.zeros_like(like, float), fresh_search(len(position))._replace(position=list(position))
+    return jax.tree.map(lambda each: each + zero, search)  # type: ignore[no-any-return]
 
 
 def largest(values: Iterable[Array]) -> Array:

@@ -133,7 +133,7 @@ class _Sharing:
         return outputs
 
     def _product(self, *factors: Array) -> Array:
-        left, right = sorted(factors, key=lambda each: self._order(each))
+        left, right = sorted(factors, key=self._order)
         if _constant(left) == 1 or _constant(right) == 1:
             return right if _constant(left) == 1 else left
         return self._once("mul", lambda: [lax.mul(left, right)], [left, right])[0]

@@ -60,10 +60,9 @@ def estimate_together(model: Model, batches: Sequence[tuple[Data, Params]]) -> l
     results = {}
     for places in groups.values():
         parts, known = zip(*(batches[place] for place in places), strict=True)
-        columns = list(zip(*(data.rows for data in parts), strict=True))
-        rest = [column[0][0] if shares_rows(parts[0]) else np.concatenate(column) for column in columns[1:]]
-        joined = Data._trusted(Rows(np.concatenate(columns[0]), *rest), None)
-        found = maximise(model, joined, {name: np.concatenate([each[name] for each in known]) for name in known[0]})
+        times, *others = map(list, zip(*(data.rows for data in parts), strict=True))
+        rest = [column[0][0] if shares_rows(parts[0]) else joined(column) for column in others]
+        found = maximise(model, Data._trusted(Rows(joined(times), *rest), None), joined(list(known)))
         ends = np.cumsum([0, *(len(data.time) for data in parts)])
         for place, own in zip(places, map(slice, ends, ends[1:]), strict=True):
             results[place] = Estimates(model, *batches[place], "newton", jax.tree.map(itemgetter(own), found))

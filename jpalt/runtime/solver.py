@@ -49,7 +49,7 @@ class _Block:
         self.lanes = Lanes(data, layout)
         self.size = len(searched(model, fixed))
         self.template = fitting.found_like(model, 0)
-        fresh = np.array(jax.tree.leaves(_search_like(self.size)))
+        fresh = np.array(jax.tree.leaves(newton.fresh_search(self.size)))
         self.fresh = aligned((len(fresh), layout.lanes))
         self.fresh[:] = fresh[:, None]
 
@@ -91,7 +91,7 @@ class _Block:
     def _by_lbfgs(self, samples: Array, attempt: Array) -> Array:
         """Searches that stand where L-BFGS stops."""
         state = np.repeat(self.fresh[:, :1], len(samples), axis=1)
-        unpack(state, _search_like(self.size)).evaluations[:] = 1
+        unpack(state, newton.fresh_search(self.size)).evaluations[:] = 1
         for part in self._calls(len(samples)):
             inputs, count = self._inputs(samples[part], attempt[part]), len(samples[part])
             state[: self.size, part] = self.layout.kernel(lbfgs_positions, self.model)(*inputs, count)[:count].T
@@ -107,17 +107,13 @@ class _Block:
         return self.lanes.rows(index), fixed, pad(attempt, lanes)
 
 
-def _search_like(size: int) -> newton.Search:
-    return newton.Search([0.0] * size, -math.inf, [0.0] * size, newton.FIRST_RADIUS, 0.0, newton.RUNNING)
-
-
 def _advance(
     model: Model, tile: int, rows: Rows, fixed: Params, attempt: Array, state: Array, count: Array, leave: Array
 ) -> Array:
     """`fitting.advance` on the first `count` lanes, tile by tile. Returns the searches above what they found."""
 
     def one_tile(first: Array, rows: Rows, fixed: Params, attempt: Array, state: Array) -> list[Array]:
-        search = unpack(state, _search_like(len(searched(model, fixed))))
+        search = unpack(state, newton.fresh_search(len(searched(model, fixed))))
         search = search._replace(outcome=jnp.where(first + np.arange(tile) < count, search.outcome, newton.FLAT))
         return jax.tree.leaves(fitting.advance(Problem(model, rows, fixed), search, attempt, leave))
 
