@@ -1,4 +1,6 @@
 from . import core as core
+from .base.errors import InputError as InputError
+from .base.errors import JpaltWarning as JpaltWarning
 from .bayes.engine import posterior as posterior
 from .bayes.losses import AlBayyati as AlBayyati
 from .bayes.losses import GeneralEntropy as GeneralEntropy
@@ -21,8 +23,6 @@ from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset
 from .io.reading import read_data as read_data
 from .model.data import Data as Data
-from .model.errors import InputError as InputError
-from .model.errors import JpaltWarning as JpaltWarning
 from .model.families.burr import BurrXII as BurrXII
 from .model.families.burr import ScaledBurrXII as ScaledBurrXII
 from .model.families.exponential import Exponential as Exponential
@@ -48,7 +48,7 @@ from .report.posterior_plot import plot_posterior as plot_posterior
 from .report.study_plots import plot_coverage as plot_coverage
 from .report.study_plots import plot_mse as plot_mse
 from .report.writing import write_report as write_report
-from .runtime.simulation import simulate as simulate
+from .simulation.simulate import simulate as simulate
 from .studies.forecast import forecast_study as forecast_study
 from .studies.runner import merge_study as merge_study
 from .studies.runner import run_study as run_study

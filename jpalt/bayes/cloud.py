@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from jpalt.base.numerics import Array
+from jpalt.bayes.density import REACH
 from jpalt.bayes.problem import Problem, in_lanes, with_axes
 from jpalt.bayes.rules import GAMMA_NODES, Chains, Trapezoid
-from jpalt.core.posterior import REACH
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Parameter, Target
 from jpalt.runtime import kernel, pad
 

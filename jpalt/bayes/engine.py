@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.base.numerics import Array
 from jpalt.bayes import tails
 from jpalt.bayes.posterior import Posterior
 from jpalt.bayes.problem import Problem
@@ -15,11 +17,9 @@ from jpalt.bayes.quadrature import Quadrature
 from jpalt.bayes.rules import AXIS_NODES
 from jpalt.bayes.sampling import SAMPLERS, Sampler, Settings
 from jpalt.model.data import Data
-from jpalt.model.errors import InputError, as_whole, unknown
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.runtime import map_chunks
-from jpalt.runtime.simulation import Seed, seed_sequence
+from jpalt.simulation.simulate import Seed, seed_sequence
 
 METHODS = ("quadrature", *SAMPLERS)
 _MOST_PARAMETERS = 7  # the test of the tails follows 5 ^ parameters rays

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.errors import InputError, as_floats, require_type
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import unboxed
 from jpalt.bayes.notation import parse_call
 from jpalt.bayes.roots import solve
-from jpalt.model.errors import InputError, as_floats, require_type
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import unboxed
 
 if TYPE_CHECKING:
     from jpalt.bayes.moments import Moments

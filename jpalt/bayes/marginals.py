@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jpalt.base.numerics import Array
 from jpalt.bayes.cloud import Cloud, weights_from
+from jpalt.bayes.density import Chart
 from jpalt.bayes.noise import noise_of
+from jpalt.bayes.posterior_cdf import Life, Nodes, Noise, life_cdf, value_cdf
 from jpalt.bayes.problem import in_lanes, lanes_for, with_axes
 from jpalt.bayes.roots import solve
 from jpalt.bayes.rules import Chains
-from jpalt.core.posterior import Chart
-from jpalt.core.posterior_cdf import Life, Nodes, Noise, life_cdf, value_cdf
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Function, Hazard, Parameter, Quantile, Target
 from jpalt.runtime import kernel
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jpalt.base.numerics import Array
 from jpalt.bayes import tails
 from jpalt.bayes.cloud import Cloud
 from jpalt.bayes.losses import Loss
 from jpalt.bayes.moments import Moments, exact_moments
 from jpalt.bayes.quadrature import Quadrature
 from jpalt.bayes.sampling import Sampler
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Target
 
 

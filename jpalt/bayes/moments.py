@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jpalt.base.numerics import Array
 from jpalt.bayes.cloud import Cloud, weights_from
 from jpalt.bayes.tails import CONVERGES, diverging_ray
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Hazard, Parameter, Reliability, Target
 
 INFINITE_VALUES = -2

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.core.posterior_cdf import Noise
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
+from jpalt.bayes.posterior_cdf import Noise
 
 _POINTS = 1024
 _EXTREME = 6.5

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
-from jpalt.model.errors import InputError, require_type, unknown
+from jpalt.base.errors import InputError, require_type, unknown
 
 
 def parse_call(kind: str, text: str, forms: Mapping[str, Sequence[str]], example: str) -> tuple[str, list[float]]:

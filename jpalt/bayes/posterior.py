@@ -12,6 +12,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.errors import InputError, JpaltWarning, as_floats
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.bayes import prediction, tails
 from jpalt.bayes.cloud import Cloud
 from jpalt.bayes.losses import Loss, SquaredError, as_loss
@@ -23,9 +26,6 @@ from jpalt.bayes.quadrature import Quadrature
 from jpalt.bayes.reads import Read, interval_read, quantile_reads, question_of
 from jpalt.bayes.results import ROUGH, Bounds, Estimate, explanations
 from jpalt.bayes.sampling import Diagnostics, Sampler
-from jpalt.model.errors import InputError, JpaltWarning, as_floats
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import Table, Tabular, unboxed
 from jpalt.model.targets import Function, Parameter, Target, TargetLike, as_target
 
 # Quadrature gives no answer whose estimate of error is above this.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.errors import InputError, as_change_time, as_whole, broadcast_shapes
+from jpalt.base.numerics import Array
 from jpalt.bayes.problem import Problem
-from jpalt.model.errors import InputError, as_change_time, as_whole, broadcast_shapes
 from jpalt.model.model import check_stress
-from jpalt.model.numerics import Array
 
 
 class Units(NamedTuple):

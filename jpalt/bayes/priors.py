@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.base.errors import InputError, require
+from jpalt.base.numerics import Array
+from jpalt.bayes.density import NormalKernel, PositiveKernel
 from jpalt.bayes.notation import parse_call
-from jpalt.core.posterior import NormalKernel, PositiveKernel
-from jpalt.model.errors import InputError, require
 from jpalt.model.lifetime import ACCELERATION
 from jpalt.model.model import Model
-from jpalt.model.numerics import Array
 from jpalt.runtime import float64
 
 # NumPyro's own names and order of arguments.

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jpalt.base.errors import InputError, broadcast_shapes, require_type
+from jpalt.base.numerics import Array
+from jpalt.bayes.density import Chart, Evidence, Layout, NormalKernel, PositiveKernel
 from jpalt.bayes.priors import Prior, as_prior, default_prior
-from jpalt.core.posterior import Chart, Evidence, Layout, NormalKernel, PositiveKernel
 from jpalt.model.data import Data, Rows
-from jpalt.model.errors import InputError, broadcast_shapes, require_type
 from jpalt.model.lifetime import ACCELERATION
 from jpalt.model.model import Model, Params, check_stress
-from jpalt.model.numerics import Array
 from jpalt.runtime import joined, pad, platform
 
 _CALL_NODES = {"cpu": 1 << 17}

@@ -11,11 +11,11 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jpalt.base.numerics import Array
 from jpalt.bayes.cloud import Cloud, normalised
+from jpalt.bayes.posterior_grid import Axis, Frame, lay_out, weigh
 from jpalt.bayes.problem import Problem, in_lanes
 from jpalt.bayes.rules import AXIS_NODES, GAMMA_NODES, Trapezoid
-from jpalt.core.posterior_grid import Axis, Frame, lay_out, weigh
-from jpalt.model.numerics import Array
 from jpalt.runtime import kernel, map_chunks
 
 # From a cloud and the numbers of some parts to (samples, parts, columns). The last column is an estimate of error.

@@ -10,11 +10,11 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.errors import InputError, as_level, unknown
+from jpalt.base.numerics import Array
 from jpalt.bayes.cloud import Cloud
 from jpalt.bayes.marginals import Drawn, Marginal
 from jpalt.bayes.quadrature import Question
-from jpalt.model.errors import InputError, as_level, unknown
-from jpalt.model.numerics import Array
 
 # Some numbers for each sample, from a distribution.
 Read: TypeAlias = Callable[[Marginal | Drawn], Sequence[Array]]

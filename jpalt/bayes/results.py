@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.model.levels import percent
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import Table, Tabular
+from jpalt.base.confidence import percent
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular
 
 # A relative error that deserves a word.
 ROUGH = 5e-3

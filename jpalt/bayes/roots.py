@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
 
 _MOST_STEPS = 80
 

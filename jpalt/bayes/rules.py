@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.core.posterior_grid import Axis
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
+from jpalt.bayes.posterior_grid import Axis
 
 # Nodes along each axis of the coarsest grid, by the number of axes.
 AXIS_NODES = {0: 0, 1: 64, 2: 32, 3: 24, 4: 16}

@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.bayes.cloud import Cloud
+from jpalt.bayes.density import Evidence, Layout, gamma_shape, log_density, or_impossible
+from jpalt.bayes.metropolis import metropolis
+from jpalt.bayes.posterior_grid import Frame
 from jpalt.bayes.problem import Problem, in_lanes
 from jpalt.bayes.quadrature import Question
 from jpalt.bayes.results import columns_of
 from jpalt.bayes.rules import Chains
-from jpalt.core.metropolis import metropolis
-from jpalt.core.posterior import Evidence, Layout, gamma_shape, log_density, or_impossible
-from jpalt.core.posterior_grid import Frame
-from jpalt.model.errors import InputError
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import Table, Tabular, unboxed
 from jpalt.runtime import kernel, map_chunks
 
 _MOST_BYTES = 1 << 31

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.base.numerics import Array
 from jpalt.bayes.cloud import Cloud
+from jpalt.bayes.density import Evidence, Layout, log_density, or_impossible
+from jpalt.bayes.posterior_grid import Frame, find_mode
 from jpalt.bayes.problem import Problem, in_lanes, with_axes
 from jpalt.bayes.rules import Chains
-from jpalt.core.posterior import Evidence, Layout, log_density, or_impossible
-from jpalt.core.posterior_grid import Frame, find_mode
-from jpalt.model.numerics import Array
 from jpalt.runtime import joined, kernel, map_chunks
 
 CONVERGES = -1

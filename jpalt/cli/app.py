@@ -11,8 +11,8 @@ from typing import Annotated, Any
 import typer
 
 from jpalt import __version__
+from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.cli.cache import keep_compiled_kernels
-from jpalt.model.errors import InputError, JpaltWarning
 
 BAD_INPUT = 2
 # Each is a function of the same name in the module of the same name.

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jpalt.base.confidence import percent
+from jpalt.base.errors import InputError, JpaltWarning, as_level
 from jpalt.cli import options
 from jpalt.cli.reading import reads_data
-from jpalt.model.errors import InputError, JpaltWarning, as_level
-from jpalt.model.levels import percent
 
 if TYPE_CHECKING:
     from jpalt.bayes.posterior import Posterior
@@ -58,9 +58,9 @@ def bayes(
     as_json: options.AsJson = False,
 ) -> None:
     """Bayes estimates, credible intervals and prediction bounds for one test."""
+    from jpalt.base.tabular import plain
     from jpalt.bayes.engine import posterior
     from jpalt.bayes.losses import parse_loss
-    from jpalt.model.tabular import plain
     from jpalt.model.targets import as_target
 
     model, known = options.model_from(lifetime, effect, data.is_stressed), options.values_from(fixed)
@@ -127,7 +127,7 @@ def _bounds(bounds: Bounds) -> dict[str, Any]:
 
 
 def _text(post: Posterior, result: dict[str, Any]) -> str:
-    from jpalt.model.tabular import Table
+    from jpalt.base.tabular import Table
 
     kind, ends = f"{percent(result['level'])} {result['interval'].replace('_', '-')}", ("median", "lower", "upper")
     sections = [

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
+from jpalt.base.confidence import percent
+from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.cli import options
-from jpalt.model.errors import InputError, JpaltWarning
-from jpalt.model.levels import percent
 
 
 def design(
@@ -126,7 +126,7 @@ def _ranges(model: Any, between: list[str], values: dict[str, float]) -> dict[st
 
 
 def _show(result: Any, extra: dict[str, Any], as_json: bool, precision: str) -> None:
-    from jpalt.model.tabular import plain
+    from jpalt.base.tabular import plain
 
     if as_json:
         print(json.dumps(result.to_dict() | plain(extra), indent=2, allow_nan=False))

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jpalt.base.errors import unknown
 from jpalt.cli import options
 from jpalt.cli.reading import reads_data
-from jpalt.model.errors import unknown
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
 
 if TYPE_CHECKING:
     from jpalt.model.model import Model

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data

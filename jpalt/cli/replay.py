@@ -19,7 +19,7 @@ def replay(
     """Compute one replicate of a study again, and show its sample and results."""
     import json
 
-    from jpalt.model.tabular import plain
+    from jpalt.base.tabular import plain
     from jpalt.studies.study import load_study
 
     again = load_study(folder).replay(cell, index)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jpalt.base.errors import InputError
 from jpalt.cli import options
 from jpalt.cli.reading import Source, reads_data
-from jpalt.model.errors import InputError
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jpalt.base.errors import InputError, as_whole
 from jpalt.cli import options
-from jpalt.model.errors import InputError, as_whole
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data
@@ -39,7 +39,7 @@ def simulate(
 ) -> None:
     """Simulate tests, and write them as CSV that `jpalt fit` reads."""
     from jpalt.model.plan import Plan
-    from jpalt.runtime.simulation import simulate as draw
+    from jpalt.simulation.simulate import simulate as draw
 
     scheme = options.scheme_from(removals, units, failures, group_size, time_limit)
     second_arm = (accelerated_removals, accelerated_units, accelerated_failures)

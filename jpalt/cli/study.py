@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
 
 INTERRUPTED = 130
 

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from jpalt.model.errors import InputError, unknown
+from jpalt.base.errors import InputError, unknown
 
 
 def summarise(

@@ -10,12 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
 from jpalt.design.evaluation import evaluate
 from jpalt.design.optimum import TIE, OptimalPlan, Question, status_of
 from jpalt.design.settings import Fixed, Settings
-from jpalt.model.errors import InputError
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
 from jpalt.model.targets import TargetLike

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError, JpaltWarning, require_type
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design.criteria import variances
 from jpalt.design.duration import expected_duration
 from jpalt.design.evaluation import FEWEST_FAILURES, chances_of_no_failure, evaluate
 from jpalt.design.settings import Fixed, Settings
-from jpalt.model.errors import InputError, JpaltWarning, require_type
 from jpalt.model.model import Model, Params, check_stress
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm, Plan
-from jpalt.model.tabular import Table, Tabular, plain
 from jpalt.model.targets import Target, TargetLike, as_target
 
 OUT_OF_RANGE = (

@@ -8,13 +8,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jpalt.core.information_chain import chain_of
+from jpalt.base.errors import require_type
+from jpalt.base.numerics import Array
 from jpalt.design.evaluation import evaluate
+from jpalt.design.information_chain import chain_of
 from jpalt.design.optimum import OVER_CAP, TIE, OptimalPlan, Question, status_of
 from jpalt.design.settings import Fixed, Settings
-from jpalt.model.errors import require_type
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm
 from jpalt.model.scheme import Scheme
 from jpalt.model.targets import TargetLike

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array, namespace
 from jpalt.design.evaluation import Yield
 from jpalt.design.settings import Settings
-from jpalt.model.errors import InputError
 from jpalt.model.model import Model
-from jpalt.model.numerics import Array, namespace
 from jpalt.model.targets import Target, TargetLike, as_target
 
 # A parameter with less than this share of its information left, once the others are allowed for, is confounded.

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jpalt.core.information_chain import chain_of
+from jpalt.base.numerics import Array
+from jpalt.design.information_chain import chain_of
 from jpalt.design.settings import Settings
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm
 from jpalt.runtime import map_chunks
 

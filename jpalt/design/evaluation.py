@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.core.information import Integrals, arm_integrals
-from jpalt.core.information_chain import chain_of
+from jpalt.base.numerics import Array
+from jpalt.design.information import Integrals, arm_integrals
+from jpalt.design.information_chain import chain_of
 from jpalt.design.settings import Settings
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm
 
 # A phase that expects fewer failures than this is not relied on to identify anything.

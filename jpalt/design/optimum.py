@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import plain
 from jpalt.design.assessment import OUT_OF_RANGE, Assessment, as_targets, shapes_of
 from jpalt.design.criteria import Criterion, parse_criterion, shape_of
 from jpalt.design.evaluation import Yield, chances_of_no_failure
 from jpalt.design.settings import Fixed, Settings
-from jpalt.model.errors import InputError
 from jpalt.model.model import Model, Params, check_stress
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm
-from jpalt.model.tabular import plain
 from jpalt.model.targets import Target, TargetLike
 
 # Losses are logarithms, far below these ranks. A plan over the cap ranks by its chance, so a search is led back.

@@ -13,23 +13,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.core.information import arm_integrals
-from jpalt.core.information_chain import RiskTable, chain_of
+from jpalt.base.errors import InputError, JpaltWarning, as_whole, require_type, unknown
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design.assessment import Assessment, chance_text, step_title
 from jpalt.design.change_time import Score, best_change_time, refine_by_values, scan_times, search
 from jpalt.design.criteria import loss_of
 from jpalt.design.evaluation import chances_of_no_failure, evaluate
+from jpalt.design.information import arm_integrals
+from jpalt.design.information_chain import RiskTable, chain_of
 from jpalt.design.optimum import FOUND, MESSAGES, OVER_CAP, Curve, Question, ranked, warning_for
 from jpalt.design.settings import Fixed
-from jpalt.model.errors import InputError, JpaltWarning, as_whole, require_type, unknown
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
-from jpalt.model.tabular import Table, Tabular, plain
 from jpalt.model.targets import TargetLike
 from jpalt.runtime import float64, kernel
-from jpalt.runtime.simulation import Seed, seed_sequence
+from jpalt.simulation.simulate import Seed, seed_sequence
 
 AVERAGES = ("log", "efficiency")
 _SCANNED = 49

@@ -10,11 +10,11 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jpalt.core.information import free_parameters
-from jpalt.model.errors import InputError, broadcast_shapes, require_type
+from jpalt.base.errors import InputError, broadcast_shapes, require_type
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import unboxed
+from jpalt.design.information import free_parameters
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import unboxed
 from jpalt.model.targets import Target
 from jpalt.runtime import kernel, map_chunks, pad, platform
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from jpalt.base.confidence import normal_quantile
+from jpalt.base.errors import InputError, JpaltWarning, as_level, require_type
 from jpalt.design.allocation import best_allocation, resized
 from jpalt.design.assessment import Assessment, as_targets, settings_for, shapes_of
 from jpalt.design.change_time import best_change_time
 from jpalt.design.criteria import parse_criterion, shape_of
 from jpalt.design.optimum import MESSAGES, Question
 from jpalt.design.settings import Fixed
-from jpalt.model.errors import InputError, JpaltWarning, as_level, require_type
-from jpalt.model.levels import normal_quantile
 from jpalt.model.model import Model, Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.targets import TargetLike

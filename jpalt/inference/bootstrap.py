@@ -11,19 +11,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jpalt.core.fitting import Found
-from jpalt.core.likelihood import score
+from jpalt.base.confidence import normal_quantile, percent
+from jpalt.base.errors import JpaltWarning, as_level, unknown
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.estimates import Estimates, Linearised, linearise, steepest_direction
 from jpalt.inference.intervals import Interval, make_interval, shaped
 from jpalt.inference.resampling import SOURCES, Resampler
-from jpalt.model.errors import JpaltWarning, as_level, unknown
-from jpalt.model.levels import normal_quantile, percent
-from jpalt.model.numerics import Array
+from jpalt.likelihood.fitting import Found
+from jpalt.likelihood.terms import score
 from jpalt.model.status import Status
-from jpalt.model.tabular import Table, Tabular, unboxed
 from jpalt.model.targets import RANGES, Target, TargetLike, as_target
 from jpalt.runtime.lanes import per_sample
-from jpalt.runtime.simulation import Seed
+from jpalt.simulation.simulate import Seed
 
 METHODS = ("percentile", "bca", "t")
 _MOST_KEPT = 1 << 21

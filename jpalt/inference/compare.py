@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpalt.base.errors import InputError, require_type
+from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.fit import Fit, fit_quietly
 from jpalt.model.data import Data
-from jpalt.model.errors import InputError, require_type
 from jpalt.model.families import LIFETIMES
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import EFFECTS, Model
-from jpalt.model.tabular import Table, Tabular
 from jpalt.runtime import map_chunks
 
 

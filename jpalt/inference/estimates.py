@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.core.derivatives import partial
-from jpalt.core.fitting import Found
+from jpalt.base.numerics import Array
+from jpalt.likelihood.derivatives import partial
+from jpalt.likelihood.fitting import Found
 from jpalt.model.data import Data, Rows
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
 from jpalt.runtime import joined, kernel, map_chunks, pad, padded_size

@@ -11,25 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.core.fitting import square
+from jpalt.base.confidence import percent
+from jpalt.base.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, plain, unboxed
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
 from jpalt.inference.bootstrap import Bootstrap
 from jpalt.inference.estimates import Estimates, estimate, linearise
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
 from jpalt.inference.intervals import METHOD_NAMES, Interval, normal_interval
 from jpalt.inference.profile import Profile, profile_curve, profile_interval
+from jpalt.likelihood.fitting import square
 from jpalt.model.data import Data
-from jpalt.model.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
-from jpalt.model.levels import percent
 from jpalt.model.lifetime import ACCELERATION
 from jpalt.model.model import Model, Params, check_stress
-from jpalt.model.numerics import Array
 from jpalt.model.status import Status
-from jpalt.model.tabular import Table, Tabular, plain, unboxed
 from jpalt.model.targets import TargetLike, as_target
 from jpalt.runtime import map_chunks
-from jpalt.runtime.simulation import Seed
 from jpalt.runtime.solver import SOLVERS
+from jpalt.simulation.simulate import Seed
 
 JSON_FORMAT = 1
 _SAMPLES_PER_CHUNK = 1 << 15

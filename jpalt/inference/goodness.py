@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpalt.base.errors import InputError, as_whole, require_type
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.estimates import Estimates
 from jpalt.inference.resampling import Resampler
 from jpalt.model.data import Data, Rows
-from jpalt.model.errors import InputError, as_whole, require_type
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import Table, Tabular, unboxed
 from jpalt.runtime.lanes import per_sample
-from jpalt.runtime.simulation import Seed
+from jpalt.simulation.simulate import Seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpalt.base.confidence import normal_quantile, percent
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.estimates import Estimates, linearise
-from jpalt.model.errors import InputError
-from jpalt.model.levels import normal_quantile, percent
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import Table, Tabular, unboxed
 from jpalt.model.targets import Function, Target
 
 METHOD_NAMES = {

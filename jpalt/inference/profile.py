@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.core.constrained import held_maximum
-from jpalt.core.problem import Problem, searched
+from jpalt.base.confidence import normal_quantile
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.estimates import Estimates, flat_points, linearise
 from jpalt.inference.intervals import Interval, make_interval
+from jpalt.likelihood.constrained import held_maximum
+from jpalt.likelihood.problem import Problem, searched
 from jpalt.model.data import Rows
-from jpalt.model.levels import normal_quantile
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import Table, Tabular
 from jpalt.model.targets import Target
 from jpalt.runtime import map_chunks, pad, slices
 from jpalt.runtime.lanes import Lanes, layout_for, over_tiles, take

@@ -8,15 +8,15 @@ from typing import TypeVar
 
 import numpy as np
 
+from jpalt.base.errors import as_whole
+from jpalt.base.numerics import Array
 from jpalt.inference.estimates import Estimates, estimate
 from jpalt.model.data import Data, Rows, compact
-from jpalt.model.errors import as_whole
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
 from jpalt.runtime import joined, map_chunks
 from jpalt.runtime.lanes import take
-from jpalt.runtime.simulation import Seed, draw, seed_sequence
+from jpalt.simulation.simulate import Seed, draw, seed_sequence
 
 T = TypeVar("T")
 SOURCES = {

@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError, unknown
+from jpalt.base.tabular import Table, Tabular
 from jpalt.io.choices import Choices, option
 from jpalt.io.interpret import Interpretation, interpret
 from jpalt.io.sources import read_grid
 from jpalt.io.stress import one_change_time
-from jpalt.model.errors import InputError, unknown
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
-from jpalt.model.tabular import Table, Tabular
 
 _SECOND_HAND = "; read from a secondary copy"
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, SupportsInt
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
 
 NAMED_ROLES = ("time", "status", "count", "failed", "censored", "removed", "arm")
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jpalt.base.errors import LARGEST_COUNT, InputError
 from jpalt.io.choices import counted, listed, option, quoted
-from jpalt.model.errors import LARGEST_COUNT, InputError
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]

@@ -8,10 +8,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jpalt.base.errors import InputError, as_whole
 from jpalt.io.choices import Choices, counted, option
 from jpalt.io.grid import is_called
 from jpalt.io.numerals import is_date, is_number
-from jpalt.model.errors import InputError, as_whole
 
 HEAD_ROWS = 200
 _LONGEST_HEADER = 200

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import FAILURE_RULE, LARGEST_COUNT, InputError, as_whole
 from jpalt.io import limits, stress
 from jpalt.io.choices import Choices, as_list, counted, listed, only_option, option, options, quoted
 from jpalt.io.grid import Column, Floats, Grid, label_key
@@ -15,7 +16,6 @@ from jpalt.io.numerals import counts_in, decimal_mark, times_in
 from jpalt.io.roles import Roles, assign_roles
 from jpalt.io.status import failures_in
 from jpalt.model.data import Data, Rows
-from jpalt.model.errors import FAILURE_RULE, LARGEST_COUNT, InputError, as_whole
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 

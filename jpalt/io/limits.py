@@ -1,6 +1,6 @@
 """How much the reader takes. Each limit is checked before the work that it bounds."""
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
 
 MOST_ROWS = 20_000_000
 # Lines of title and header, which a quick count of line ends cannot tell from data.

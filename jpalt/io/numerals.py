@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jpalt.base.errors import COUNT_RULE, LARGEST_COUNT, TIME_RULE, InputError
 from jpalt.io.choices import option, quoted
 from jpalt.io.grid import Column, Floats, Grid
-from jpalt.model.errors import COUNT_RULE, LARGEST_COUNT, TIME_RULE, InputError
 
 MARKS = (".", ",")
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u2019": "'"})

@@ -7,12 +7,12 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
+from jpalt.base.errors import InputError, unknown
 from jpalt.io.bundled import read_bundled
 from jpalt.io.choices import Choices
 from jpalt.io.interpret import interpret
 from jpalt.io.sources import display_name, read_grid
 from jpalt.model.data import Data
-from jpalt.model.errors import InputError, unknown
 
 BUNDLED_PREFIX = "dataset:"
 

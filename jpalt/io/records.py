@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from jpalt.base.errors import InputError, as_whole
 from jpalt.io import limits
 from jpalt.io.choices import Choices, option, quoted
 from jpalt.io.grid import ColumnBuilder, Grid, as_text
 from jpalt.io.headers import HEAD_ROWS, Header, find_header, role_of
 from jpalt.io.numerals import is_number
-from jpalt.model.errors import InputError, as_whole
 
 # Small enough that a block is freed before the garbage collector takes its rows for long-lived.
 _BLOCK_ROWS = 256

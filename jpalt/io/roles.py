@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from jpalt.base.errors import InputError
 from jpalt.io.choices import Choices, as_list, listed, option, options
 from jpalt.io.grid import Column, Grid, label_key
 from jpalt.io.headers import CENSORED_HEADERS, TIME_UNITS, role_of, tokens
 from jpalt.io.numerals import is_date, is_number
 from jpalt.io.status import is_flag, is_status_word, tells_of_survival
-from jpalt.model.errors import InputError
 
 _OUTCOMES = ("status", "failed", "censored", "removed")
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
+from jpalt.base.errors import InputError
 from jpalt.io import limits
 from jpalt.io.choices import Choices, option, quoted
 from jpalt.io.frames import frame_library, read_frame
 from jpalt.io.grid import Grid
 from jpalt.io.text import read_text
 from jpalt.io.workbook import read_workbook
-from jpalt.model.errors import InputError
 
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old-style (.xls) or password-protected workbook",

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 
+from jpalt.base.errors import InputError
 from jpalt.io.choices import Choices, as_list, listed, option
 from jpalt.io.grid import Column, Mask, label_key
 from jpalt.io.headers import tokens, word_set
-from jpalt.model.errors import InputError
 
 FAILED_WORDS = word_set(
     "f fail fails failed failure failures event exact dead died death broken broke complete uncensored notcensored "

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from jpalt.base.errors import InputError, as_change_time
 from jpalt.io.choices import Choices, counted, listed, only_option, option, options, quoted
 from jpalt.io.grid import Column, Floats, Mask, label_key
 from jpalt.io.numerals import is_number, numbers_in
 from jpalt.io.roles import Roles
-from jpalt.model.errors import InputError, as_change_time
 
 _USE_WORDS = frozenset(("use", "normal", "nominal", "unstressed", "use condition", "use conditions", "ambient"))
 _ACCELERATED_WORDS = frozenset(("accelerated", "accel", "acc", "stress", "stressed", "elevated"))

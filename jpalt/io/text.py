@@ -9,13 +9,13 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
+from jpalt.base.errors import InputError
 from jpalt.io import limits
 from jpalt.io.choices import Choices, option
 from jpalt.io.grid import Grid, cleaned
 from jpalt.io.headers import HEAD_ROWS, role_of
 from jpalt.io.numerals import is_number
 from jpalt.io.records import grid_from
-from jpalt.model.errors import InputError
 
 # Below this size the standard library has finished before Arrow would have been imported.
 ARROW_BYTES = 2**20

@@ -10,13 +10,13 @@ from contextlib import closing
 from itertools import chain, islice
 from typing import Any
 
+from jpalt.base.errors import InputError
 from jpalt.io import limits
 from jpalt.io.choices import Choices, listed, option, quoted
 from jpalt.io.grid import Grid, as_text, label_key
 from jpalt.io.headers import HEAD_ROWS
 from jpalt.io.numerals import is_number
 from jpalt.io.records import grid_from
-from jpalt.model.errors import InputError
 
 
 def read_workbook(content: bytes, choices: Choices) -> Grid:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.model.errors import (
+from jpalt.base.errors import (
     FAILURE_RULE,
     TIME_RULE,
     InputError,
@@ -19,8 +19,8 @@ from jpalt.model.errors import (
     broadcast_shapes,
     require,
 )
-from jpalt.model.numerics import Array
-from jpalt.model.tabular import Table, Tabular
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular
 
 if TYPE_CHECKING:
     from jpalt.model.plan import Plan

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jpalt.base.errors import InputError, unknown
+from jpalt.base.numerics import Array
 from jpalt.model import probing
-from jpalt.model.errors import InputError, unknown
-from jpalt.model.numerics import Array
 
 ACCELERATION = "acceleration"
 UNITS = ("none", "time", "rate", "log_time")

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from jpalt.model.errors import InputError, as_floats, require, require_type, unknown
+from jpalt.base.errors import InputError, as_floats, require, require_type, unknown
+from jpalt.base.numerics import Array
 from jpalt.model.families import LIFETIMES, lifetime_named
 from jpalt.model.lifetime import ACCELERATION, Lifetime
-from jpalt.model.numerics import Array
 
 Params: TypeAlias = Mapping[str, Array]
 EFFECTS = ("time", "hazard")

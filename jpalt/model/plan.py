@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.errors import InputError, as_change_time, broadcast_shapes, require, require_type
+from jpalt.base.numerics import Array
 from jpalt.model.data import Data, Rows, checked_times, compact, refuse_failure_at_zero
-from jpalt.model.errors import InputError, as_change_time, broadcast_shapes, require, require_type
-from jpalt.model.numerics import Array
 from jpalt.model.scheme import Scheme
 
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.model.errors import InputError
-from jpalt.model.numerics import Array
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
 
 if TYPE_CHECKING:
     from jpalt.model.lifetime import Lifetime

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from jpalt.model.errors import LARGEST_COUNT, InputError, as_counts, as_floats, as_whole
+from jpalt.base.errors import LARGEST_COUNT, InputError, as_counts, as_floats, as_whole
 
 
 @dataclass(frozen=True, repr=False)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.model.errors import InputError, as_change_time, as_floats, require, unknown
+from jpalt.base.errors import InputError, as_change_time, as_floats, require, unknown
+from jpalt.base.numerics import Array
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 
 RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "probability": (0.0, 1.0)}
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.model.levels import percent
+from jpalt.base.confidence import percent
 from jpalt.model.lifetime import ACCELERATION
 from jpalt.model.targets import RANGES
 from jpalt.report.drawing import number

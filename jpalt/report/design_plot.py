@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jpalt.base.errors import InputError
 from jpalt.design.allocation import OptimalAllocation
 from jpalt.design.change_time import OptimalChangeTime
 from jpalt.design.robust import RobustPlan
-from jpalt.model.errors import InputError
 from jpalt.report.drawing import COLOURS, axes_or_new, finish, log_scale, number, with_unit
 
 if TYPE_CHECKING:

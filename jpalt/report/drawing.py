@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from jpalt.model.errors import require_type
+from jpalt.base.errors import require_type
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError, require_type
+from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit, fit_quietly
 from jpalt.inference.intervals import Interval
 from jpalt.model.data import Data
-from jpalt.model.errors import InputError, require_type
 from jpalt.model.families import LIFETIMES
 from jpalt.model.lifetime import ACCELERATION, Lifetime
 from jpalt.model.model import EFFECTS, Model
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Hazard, Parameter, Quantile, Reliability, Target, TargetLike, as_target
 from jpalt.report.observed import age_at_use, longest_at_use, of_residuals
 from jpalt.runtime import map_chunks
-from jpalt.runtime.simulation import Seed
+from jpalt.simulation.simulate import Seed
 
 # Above this many rows (units, for the bootstrap), whatever refits the data hundreds of times is left out.
 LARGE = 5000

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jpalt.base.confidence import percent
+from jpalt.base.tabular import Table
 from jpalt.inference.goodness import kaplan_meier
 from jpalt.inference.intervals import METHOD_NAMES
 from jpalt.model.data import Data
-from jpalt.model.levels import percent
-from jpalt.model.tabular import Table
 from jpalt.model.targets import Hazard, Quantile, Reliability
 from jpalt.report.concerns import POOR_FIT, check_text, concerns_of, p_text
 from jpalt.report.drawing import LITERAL, number, percentage, printable, with_unit

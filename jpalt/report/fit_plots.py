@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jpalt.base.confidence import normal_quantile, percent
+from jpalt.base.errors import InputError, as_level, require_type
+from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit
 from jpalt.inference.intervals import Interval
 from jpalt.model.data import Data
-from jpalt.model.errors import InputError, as_level, require_type
 from jpalt.model.families import LIFETIMES
-from jpalt.model.levels import normal_quantile, percent
 from jpalt.model.lifetime import ACCELERATION
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Quantile, Reliability, TargetLike, as_target
 from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, log_scale, with_unit
 from jpalt.report.observed import Steps, one_sample, steps_by_arm

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit
 from jpalt.inference.goodness import KaplanMeier, kaplan_meier
 from jpalt.model.data import Data, Rows
-from jpalt.model.errors import InputError
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.runtime import kernel, pad, padded_size
 
 MOST_STEPS = 1000

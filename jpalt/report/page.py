@@ -12,7 +12,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING, NamedTuple
 
 from jpalt import __version__
-from jpalt.model.tabular import Table
+from jpalt.base.tabular import Table
 from jpalt.report.concerns import Concern
 from jpalt.report.drawing import SIZE, printable
 

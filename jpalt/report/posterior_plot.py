@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jpalt.base.confidence import percent
+from jpalt.base.errors import InputError, as_level, require_type
 from jpalt.bayes.posterior import Posterior
-from jpalt.model.errors import InputError, as_level, require_type
-from jpalt.model.levels import percent
 from jpalt.model.targets import TargetLike, as_target
 from jpalt.report.drawing import COLOURS, axes_or_new, finish, log_scale, number
 

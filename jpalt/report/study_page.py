@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from jpalt.model.errors import InputError
-from jpalt.model.levels import percent
-from jpalt.model.tabular import Table
+from jpalt.base.confidence import percent
+from jpalt.base.errors import InputError
+from jpalt.base.tabular import Table
 from jpalt.report.concerns import Concern
 from jpalt.report.drawing import SIZE, percentage
 from jpalt.report.page import Content, Html, cards, notes, picture, section, table, tag, warning_list

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jpalt.model.errors import InputError, unknown
-from jpalt.model.levels import normal_quantile, percent
+from jpalt.base.confidence import normal_quantile, percent
+from jpalt.base.errors import InputError, unknown
 from jpalt.model.targets import Target
 from jpalt.report.drawing import COLOURS, GUIDE, LITERAL, axes_or_new, finish, log_scale, printable
 from jpalt.studies.study import Study, load_study

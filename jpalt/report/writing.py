@@ -8,18 +8,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jpalt.base.errors import InputError, as_level, as_whole
+from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.fit import Fit
 from jpalt.io.atomic import replacing
-from jpalt.model.errors import InputError, as_level, as_whole
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.tabular import Table, Tabular
 from jpalt.model.targets import TargetLike
 from jpalt.report.drawing import printable
 from jpalt.report.findings import examine
 from jpalt.report.fit_page import fit_content
 from jpalt.report.observed import one_sample
 from jpalt.report.page import OPENING, document
-from jpalt.runtime.simulation import Seed, seed_sequence
+from jpalt.simulation.simulate import Seed, seed_sequence
 
 if TYPE_CHECKING:
     from jpalt.report.study_plots import StudyLike

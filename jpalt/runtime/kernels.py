@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jpalt.core.rewrite import with_fast_math
-from jpalt.model.numerics import Array
-from jpalt.runtime.chunks import float64, platform
+from jpalt.backend.chunks import float64, platform
+from jpalt.backend.rewrite import with_fast_math
+from jpalt.base.numerics import Array
 
 # XLA's options on a CPU.
 _TUNED: dict[str, Any] = {

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core.loops import SMALL_ENTRIES, apart
+from jpalt.backend.chunks import joined, map_chunks, platform
+from jpalt.base.numerics import Array
 from jpalt.model.data import Data, Rows, compact
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
-from jpalt.runtime.chunks import joined, map_chunks, platform
 from jpalt.runtime.kernels import Kernel, kernel, pad, padded_size
+from jpalt.runtime.loops import SMALL_ENTRIES, apart
 
 # A tile's temporaries should stay in a CPU's cache; an accelerator wants all the lanes it can get.
 _TILE_ENTRIES = {"cpu": 1 << 13}

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.core import fitting, newton
-from jpalt.core.lbfgs import lbfgs_positions
-from jpalt.core.problem import STARTS, Problem, searched
+from jpalt.backend.chunks import map_chunks, slices, thread_count
+from jpalt.base.numerics import Array
+from jpalt.likelihood import fitting, newton
+from jpalt.likelihood.lbfgs import lbfgs_positions
+from jpalt.likelihood.problem import STARTS, Problem, searched
 from jpalt.model.data import Data, Rows
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.status import Status
-from jpalt.runtime.chunks import map_chunks, slices, thread_count
 from jpalt.runtime.kernels import pad
 from jpalt.runtime.lanes import Lanes, Layout, aligned, layout_for, over_tiles, take
 

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterator
 from importlib import metadata
 from typing import Any
 
-from jpalt.model.errors import InputError, JpaltWarning
+from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.studies.work import Work
 
 _LOOPBACK = "127.0.0.1"

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Parameter, Target
 from jpalt.runtime import kernel, pad, slices
-from jpalt.runtime.simulation import Seed, seed_sequence
+from jpalt.simulation.simulate import Seed, seed_sequence
 
 _LANES = 1024
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.model.errors import InputError, as_whole, unknown
+from jpalt.base.errors import InputError, as_whole, unknown
 
 MOST_CELLS = 1_000_000
 REQUIRED: Any = object()

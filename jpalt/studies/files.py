@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from jpalt.base.errors import InputError
 from jpalt.io import atomic
-from jpalt.model.errors import InputError
 
 
 @contextlib.contextmanager

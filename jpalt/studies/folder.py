@@ -18,8 +18,8 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from jpalt import __version__
+from jpalt.base.errors import InputError
 from jpalt.io.atomic import UNFINISHED
-from jpalt.model.errors import InputError
 from jpalt.runtime import devices
 from jpalt.studies import files, parquet
 from jpalt.studies.layout import Layout, chunk_file, label, piece_file

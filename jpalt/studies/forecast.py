@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.csv
 
-from jpalt.model.tabular import Table, Tabular
+from jpalt.base.tabular import Table, Tabular
 from jpalt.runtime import map_chunks, thread_count
 from jpalt.studies import parquet
 from jpalt.studies.cells import cell_table

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError, unknown
 from jpalt.bayes.priors import as_prior
-from jpalt.core.information import free_parameters
 from jpalt.design.criteria import parse_criterion
-from jpalt.model.errors import InputError, unknown
+from jpalt.design.information import free_parameters
 from jpalt.model.families import LIFETIMES
 from jpalt.model.lifetime import ACCELERATION
 from jpalt.model.model import Model

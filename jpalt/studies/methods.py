@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from jpalt.base.errors import JpaltWarning
+from jpalt.base.numerics import Array
 from jpalt.bayes.engine import posterior
 from jpalt.bayes.posterior import Posterior
 from jpalt.inference.estimates import estimate_together
 from jpalt.inference.fit import Fit
 from jpalt.model.data import Data, compact
-from jpalt.model.errors import JpaltWarning
-from jpalt.model.numerics import Array
-from jpalt.runtime.simulation import simulate
+from jpalt.simulation.simulate import simulate
 from jpalt.studies.draws import draw, values_of
 from jpalt.studies.grid import Cell
 from jpalt.studies.record import Record, Row

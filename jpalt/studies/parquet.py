@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
 from jpalt.model.status import Status
 from jpalt.studies.record import Record, Row
 from jpalt.studies.summaries import COLUMNS

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.model.errors import InputError
-from jpalt.model.numerics import Array
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 from jpalt.model.targets import Quantile
-from jpalt.runtime.simulation import simulate
+from jpalt.simulation.simulate import simulate
 from jpalt.studies.draws import values_of
 from jpalt.studies.fields import at
 from jpalt.studies.grid import Cell

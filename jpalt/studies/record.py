@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
 
 
 class Row(NamedTuple):

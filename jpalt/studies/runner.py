@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jpalt.model.errors import InputError, JpaltWarning
+from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.runtime import core_count, devices, map_chunks, slices, thread_count
 from jpalt.studies import cluster, files
 from jpalt.studies.cells import cell_table

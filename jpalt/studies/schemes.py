@@ -6,7 +6,7 @@ import math
 import re
 from typing import Any
 
-from jpalt.model.errors import InputError, as_counts
+from jpalt.base.errors import InputError, as_counts
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 from jpalt.studies import fields

@@ -12,12 +12,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from jpalt.base.errors import InputError, as_change_time, as_level
 from jpalt.bayes.engine import METHODS as POSTERIOR_METHODS
 from jpalt.bayes.losses import as_loss
 from jpalt.bayes.priors import describe_prior, parse_prior
 from jpalt.bayes.reads import INTERVALS as CREDIBLE_INTERVALS
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_INTERVALS
-from jpalt.model.errors import InputError, as_change_time, as_level
 from jpalt.model.families import LIFETIMES, lifetime_named
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.targets import Function, Target

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.base.tabular import Table, Tabular, format_cell
 from jpalt.inference.fit import Fit, fit_quietly
 from jpalt.model.data import Data
-from jpalt.model.errors import InputError, as_whole, unknown
 from jpalt.model.model import Model
 from jpalt.model.status import Status
-from jpalt.model.tabular import Table, Tabular, format_cell
 from jpalt.studies import parquet, tables
 from jpalt.studies.cells import DERIVED
 from jpalt.studies.folder import SUMMARY, Folder, PathLike

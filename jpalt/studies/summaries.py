@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jpalt.base.numerics import Array
 from jpalt.bayes.losses import parse_loss
-from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 from jpalt.studies.record import Record, Row
 

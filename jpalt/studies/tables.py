@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jpalt.model.errors import InputError, as_whole, unknown
+from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.studies.summaries import FIGURES
 
 if TYPE_CHECKING:

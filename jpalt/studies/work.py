@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
+from jpalt.base.tabular import plain
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.tabular import plain
 from jpalt.model.targets import Function, Target
 from jpalt.runtime import float64
 from jpalt.studies import methods, parquet

@@ -7,10 +7,9 @@ import pytest
 from scipy import stats
 
 import jpalt as jp
-from jpalt.bayes import quadrature
+from jpalt.bayes import posterior_grid, quadrature
 from jpalt.bayes.problem import Problem
 from jpalt.bayes.rules import Trapezoid
-from jpalt.core import posterior_grid
 
 MODEL = jp.Model(jp.GIED)
 PLAN = jp.Plan.step_stress(jp.Scheme([4, 2, 4, 3, 2] * 2), change_time=0.7)

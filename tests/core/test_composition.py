@@ -9,8 +9,9 @@ from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, SOLAR_PARAMS, W
 
 import jpalt as jp
 from jpalt import core
-from jpalt.core.sampling import schedule_of
-from jpalt.runtime import lanes, simulation, solver
+from jpalt.runtime import lanes, solver
+from jpalt.simulation import simulate as simulation
+from jpalt.simulation.sampling import schedule_of
 
 
 @pytest.fixture

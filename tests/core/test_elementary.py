@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 
-from jpalt.core import fastmath, random
-from jpalt.core.rewrite import with_fast_math, with_shared_terms
+from jpalt.backend import fastmath
+from jpalt.backend.rewrite import with_fast_math, with_shared_terms
 from jpalt.runtime import kernel, kernels
+from jpalt.simulation import random
 
 RNG = np.random.default_rng(0)
 WIDE = np.exp(RNG.uniform(-708, 709, 20_000))

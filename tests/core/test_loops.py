@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jpalt.core.loops import apart, over_rows
 from jpalt.runtime import kernel
+from jpalt.runtime.loops import apart, over_rows
 
 
 def sum_and_greatest(values, weights):

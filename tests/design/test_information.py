@@ -12,8 +12,8 @@ from scipy.linalg import expm
 
 import jpalt as jp
 from jpalt.core import observed_information
-from jpalt.core.information import expected_information as traceable_information
-from jpalt.core.information_chain import chain_of
+from jpalt.design.information import expected_information as traceable_information
+from jpalt.design.information_chain import chain_of
 
 EXPONENTIAL, WEIBULL, GOMPERTZ = jp.Model(jp.Exponential), jp.Model(jp.Weibull), jp.Model(jp.Gompertz, "hazard")
 LOMAX = jp.Lifetime(

@@ -10,8 +10,8 @@ from scipy import stats
 from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBULL, SOLAR, SOLAR_PARAMS, WEIBULL
 
 import jpalt as jp
-from jpalt.core import newton
 from jpalt.inference.estimates import estimate_together
+from jpalt.likelihood import newton
 from jpalt.runtime import kernel, solver
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())

@@ -13,8 +13,8 @@ from scipy import optimize, stats
 from shared_examples import LOMAX
 
 import jpalt as jp
-from jpalt.core.derivatives import taylor
-from jpalt.core.rewrite import with_shared_terms
+from jpalt.backend.rewrite import with_shared_terms
+from jpalt.likelihood.derivatives import taylor
 from jpalt.model import probing
 from jpalt.model.families import LIFETIMES
 from jpalt.runtime import kernel

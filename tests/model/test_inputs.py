@@ -7,7 +7,7 @@ import pytest
 from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, WEIBULL
 
 import jpalt as jp
-from jpalt.model.tabular import Table
+from jpalt.base.tabular import Table
 
 STEP = jp.Plan.step_stress(jp.Scheme([2, 0, 1]), 1.0)
 HYBRID = jp.Plan.step_stress(jp.Scheme([2, 0, 1], group_size=2, time_limit=3), 1.0)

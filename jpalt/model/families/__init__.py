@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jpalt.model.errors import unknown
+from jpalt.base.errors import unknown
 from jpalt.model.families.burr import BurrXII, ScaledBurrXII
 from jpalt.model.families.exponential import Exponential
 from jpalt.model.families.gied import GIED

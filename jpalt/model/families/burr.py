@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from jpalt.base.numerics import Array, inverse_softplus, softplus
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.numerics import Array, inverse_softplus, softplus
 
 
 def log_hazard(t: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from jpalt.base.numerics import Array, log1mexp
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.numerics import Array, log1mexp
 
 
 def _log_hazard(t: Array, shape: Array, scale: Array) -> Array:

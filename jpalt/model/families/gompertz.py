@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from jpalt.base.numerics import expm1_over, log1p_over
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.numerics import expm1_over, log1p_over
 
 Gompertz = Lifetime(
     "Gompertz",

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import ndtri
 
+from jpalt.base.numerics import LOG_TWO, Array, polynomial
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.numerics import LOG_TWO, Array, polynomial
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FAR = 12.0

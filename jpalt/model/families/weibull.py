@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from jpalt.base.numerics import Array
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.numerics import Array
 
 
 def _log_cumulative_hazard(t: Array, shape: Array, scale: Array) -> Array:

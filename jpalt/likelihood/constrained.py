@@ -5,11 +5,11 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from jpalt.core import newton
-from jpalt.core.derivatives import Taylor, partial, taylor
-from jpalt.core.problem import Problem
+from jpalt.base.numerics import Array
+from jpalt.likelihood import newton
+from jpalt.likelihood.derivatives import Taylor, partial, taylor
+from jpalt.likelihood.problem import Problem
 from jpalt.model.model import Params
-from jpalt.model.numerics import Array
 from jpalt.model.targets import Target
 
 

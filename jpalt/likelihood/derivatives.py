@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
 
 
 class Taylor(NamedTuple):

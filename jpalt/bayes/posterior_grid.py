@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core.likelihood import without_blanks
-from jpalt.core.posterior import REACH, Evidence, Layout, log_density, or_impossible
+from jpalt.base.numerics import Array
+from jpalt.bayes.density import REACH, Evidence, Layout, log_density, or_impossible
+from jpalt.likelihood.terms import without_blanks
 from jpalt.model.lifetime import ACCELERATION, Sketch
-from jpalt.model.numerics import Array
 
 _MOST_STEPS = 100
 _SETTLED = 1e-6  # Newton's decrement: the squared distance to the mode, in standard deviations

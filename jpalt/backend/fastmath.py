@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import Chebyshev, Polynomial
 
-from jpalt.model.numerics import LOG_TWO, Array, polynomial
+from jpalt.base.numerics import LOG_TWO, Array, polynomial
 
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _SMALLEST = float(np.finfo(np.float64).tiny)

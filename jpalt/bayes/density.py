@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.core.likelihood import row_terms, without_blanks
+from jpalt.base.numerics import Array, softplus
+from jpalt.likelihood.terms import row_terms, without_blanks
 from jpalt.model.data import Rows
 from jpalt.model.model import Model
-from jpalt.model.numerics import Array, softplus
 
 # Beyond this, a product of two parameters could leave the range of float64.
 REACH = 345.0

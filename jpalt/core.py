@@ -3,10 +3,10 @@
 They do not check values, and they need float64 to be on.
 """
 
-from jpalt.core.fitting import fit
-from jpalt.core.information import expected_information
-from jpalt.core.likelihood import log_likelihood, observed_information, score
-from jpalt.core.sampling import sample
+from jpalt.design.information import expected_information
+from jpalt.likelihood.fitting import fit
+from jpalt.likelihood.terms import log_likelihood, observed_information, score
 from jpalt.model.data import Rows
+from jpalt.simulation.sampling import sample
 
 __all__ = ["Rows", "expected_information", "fit", "log_likelihood", "observed_information", "sample", "score"]

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.core.loops import apart, over_rows
-from jpalt.core.rewrite import with_shared_terms
+from jpalt.backend.rewrite import with_shared_terms
+from jpalt.base.numerics import Array, exp_as_pair, polynomial
 from jpalt.model.model import Model
-from jpalt.model.numerics import Array, exp_as_pair, polynomial
+from jpalt.runtime.loops import apart, over_rows
 
 # Abramowitz and Stegun 26.2.17: the normal tail to 7.5e-8, from the exponential that the density needs anyway.
 _TAIL_STRETCH = 0.2316419

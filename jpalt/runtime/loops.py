@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
 
 SMALL_ENTRIES = 1 << 12
 _BLOCK = 1 << 13

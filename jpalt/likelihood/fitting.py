@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core import newton
-from jpalt.core.derivatives import Taylor, partial
-from jpalt.core.likelihood import as_rows
-from jpalt.core.problem import LARGEST_MULTIPLIER, STARTS, Problem
-from jpalt.core.rewrite import with_fast_math
-from jpalt.core.scope import needs_float64
+from jpalt.backend.rewrite import with_fast_math
+from jpalt.backend.scope import needs_float64
+from jpalt.base.numerics import Array
+from jpalt.likelihood import newton
+from jpalt.likelihood.derivatives import Taylor, partial
+from jpalt.likelihood.problem import LARGEST_MULTIPLIER, STARTS, Problem
+from jpalt.likelihood.terms import as_rows
 from jpalt.model.data import Data, Rows
 from jpalt.model.lifetime import ACCELERATION
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.status import Status
 
 # A likelihood this wide on the log scale may have a second peak, or a ridge above its peak.

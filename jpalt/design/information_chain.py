@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.core.quadrature import stretched, tanh_sinh
-from jpalt.model.numerics import Array, namespace
+from jpalt.base.numerics import Array, namespace
+from jpalt.base.tanh_sinh import stretched, tanh_sinh
 from jpalt.model.scheme import Scheme
 
 NODES_PER_BLOCK = 16

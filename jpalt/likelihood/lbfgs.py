@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.core.likelihood import row_terms, without_blanks
-from jpalt.core.problem import Problem
+from jpalt.base.numerics import Array
+from jpalt.likelihood.problem import Problem
+from jpalt.likelihood.terms import row_terms, without_blanks
 from jpalt.model.data import Rows
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 
 _MOST_STEPS = 200
 _GRADIENT = 1e-7

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 ROW_BITS = 26

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.model.numerics import Array, namespace
+from jpalt.base.numerics import Array, namespace
 
 # The nodes run from exp(-32) to 1 - exp(-30). Nearer to 1 they would round to it.
 _FIRST, _LAST = -3.02, 2.95

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core.derivatives import Taylor, compose, taylor
-from jpalt.core.loops import over_rows
-from jpalt.core.rewrite import with_shared_terms
+from jpalt.backend.rewrite import with_shared_terms
+from jpalt.base.numerics import Array
+from jpalt.likelihood.derivatives import Taylor, compose, taylor
 from jpalt.model.data import Rows
 from jpalt.model.lifetime import ACCELERATION, Sketch
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
+from jpalt.runtime.loops import over_rows
 
 # Beyond this a variance overflows, and further on the rows' underflow makes false peaks. It counts as infinity.
 LARGEST_MULTIPLIER = 1e140

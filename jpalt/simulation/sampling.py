@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core import random
-from jpalt.core.loops import apart
-from jpalt.core.scope import needs_float64
+from jpalt.backend.scope import needs_float64
+from jpalt.base.numerics import Array, namespace
 from jpalt.model.data import Rows
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array, namespace
 from jpalt.model.plan import Plan
+from jpalt.runtime.loops import apart
+from jpalt.simulation import random
 
 
 class Schedule(NamedTuple):

@@ -9,17 +9,17 @@ from typing import TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.core import random
-from jpalt.core.loops import apart
-from jpalt.core.sampling import Schedule, censor, failure_times, schedule_of
+from jpalt.backend.chunks import map_chunks, platform, slices
+from jpalt.base.errors import InputError, as_whole, broadcast_shapes, require_type
+from jpalt.base.numerics import Array
 from jpalt.model.data import Data, Rows
-from jpalt.model.errors import InputError, as_whole, broadcast_shapes, require_type
 from jpalt.model.model import Model, Params, check_stress
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Plan
-from jpalt.runtime.chunks import map_chunks, platform, slices
 from jpalt.runtime.kernels import kernel, pad, padded_size
 from jpalt.runtime.lanes import take
+from jpalt.runtime.loops import apart
+from jpalt.simulation import random
+from jpalt.simulation.sampling import Schedule, censor, failure_times, schedule_of
 
 Seed: TypeAlias = int | Sequence[int]
 _CHUNK_ENTRIES = {"cpu": 1 << 16}

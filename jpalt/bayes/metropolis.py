@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
 
 _ROUNDS = 4
 _ACCEPTANCE = 0.3

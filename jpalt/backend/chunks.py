@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jpalt.model.errors import InputError
+from jpalt.base.errors import InputError
 
 T = TypeVar("T")
 # Each thread holds one chunk, so this bounds working memory on a machine with many cores.

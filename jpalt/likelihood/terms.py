@@ -5,10 +5,10 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from jpalt.core.scope import needs_float64
+from jpalt.backend.scope import needs_float64
+from jpalt.base.numerics import Array
 from jpalt.model.data import Data, Rows
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 
 
 def as_rows(data: Data | Rows) -> Rows:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.core.derivatives import Taylor
-from jpalt.model.numerics import Array
+from jpalt.base.numerics import Array
+from jpalt.likelihood.derivatives import Taylor
 
 # How a search ends. FLAT is a stationary point without curvature: the far end of a ridge, or a plateau.
 RUNNING, PEAK, FLAT, STALLED = 0.0, 1.0, 2.0, 3.0

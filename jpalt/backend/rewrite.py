@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jpalt.core import fastmath
-from jpalt.model.numerics import Array
+from jpalt.backend import fastmath
+from jpalt.base.numerics import Array
 
 Rule: TypeAlias = Callable[[Any, list[Array]], Sequence[Array]]
 

@@ -18,14 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.core.information_chain import NODES_PER_BLOCK, RiskTable, cell_of, chain_of, interpolate, place_of
-from jpalt.core.loops import apart, sum_each
-from jpalt.core.quadrature import stretched, tanh_sinh, where_usable
-from jpalt.core.scope import needs_float64
-from jpalt.model.errors import InputError, as_whole, unknown
+from jpalt.backend.scope import needs_float64
+from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.base.numerics import Array
+from jpalt.base.tanh_sinh import stretched, tanh_sinh, where_usable
+from jpalt.design.information_chain import NODES_PER_BLOCK, RiskTable, cell_of, chain_of, interpolate, place_of
 from jpalt.model.model import Model, Params
-from jpalt.model.numerics import Array
 from jpalt.model.plan import Plan
+from jpalt.runtime.loops import apart, sum_each
 
 _FOREVER = 1e150  # stands in for an infinite time, and leaves room for the products in a formula
 

@@ -1,0 +1,1 @@
+"""The one likelihood, and the kernels that maximise it."""
