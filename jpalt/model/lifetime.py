@@ -9,15 +9,14 @@ from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jpalt.base.errors import InputError, unknown
 from jpalt.base.numerics import Array
 from jpalt.model import probing
+from jpalt.model.inverting import POSITIVE, Support, invert
 
 ACCELERATION = "acceleration"
 UNITS = ("none", "time", "rate", "log_time")
-_LOG_TIME_RANGE = 700.0
 
 
 class Sketch(NamedTuple):
@@ -52,6 +51,7 @@ class Lifetime:
         multiplier: A positive parameter that only multiplies H. By default it is detected.
         units: "time", "rate" or "log_time" for each parameter that follows the unit of time. By default detected.
         survival: The survival function as text, for reports.
+        support: The earliest and the latest age at which a unit can fail.
 
     Example:
         >>> import jax.numpy as jnp, jpalt as jp
@@ -75,6 +75,7 @@ class Lifetime:
     multiplier: str | None = None
     units: Mapping[str, str] | None = None
     survival: str = ""
+    support: Support = POSITIVE
 
     def __post_init__(self) -> None:
         if not (callable(self.log_hazard) and callable(self.cumulative_hazard)):
@@ -119,23 +120,4 @@ class Lifetime:
         """The time at which H reaches a value: infinite if it never does."""
         if self.inverse is not None:
             return self.inverse(cumulative_hazard, *values)
-        log_time = self._bisect(*lax.stop_gradient((cumulative_hazard, *values)))
-        inside = jnp.abs(log_time) < _LOG_TIME_RANGE - 1
-        time = jnp.exp(jnp.where(inside, log_time, 0.0))
-        # Newton's steps polish the root, and give it its first and second derivatives.
-        for _ in range(2):
-            miss = self.cumulative_hazard(time, *values) - cumulative_hazard
-            step = miss * jnp.exp(-jnp.maximum(self.log_hazard(time, *values), -_LOG_TIME_RANGE))
-            time = time - jnp.where(inside & (jnp.abs(step) < 1e-3 * time), step, 0.0)
-        return jnp.where(inside, time, jnp.where(log_time > 0, jnp.inf, log_time * 0))
-
-    def _bisect(self, target: Array, *values: Array) -> Array:
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bracket[0] + bracket[1]) / 2
-            share = self.cumulative_hazard(jnp.exp(middle), *values) / target
-            # A formula that breaks down does so at the extremes, so step back from them.
-            early = jnp.where(jnp.isnan(share), (middle < 0) | (target == jnp.inf), share < 1)
-            return jnp.where(early, middle, bracket[0]), jnp.where(early, bracket[1], middle)
-
-        reach = jnp.asarray(_LOG_TIME_RANGE + 0.0 * (jnp.minimum(target, 1.0) + sum(values)), float)
-        return sum(lax.fori_loop(0, 30, halve, (-reach, reach))) / 2
+        return invert(lambda time: self.cumulative_hazard(time, *values), cumulative_hazard, support=self.support)
