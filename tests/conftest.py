@@ -14,6 +14,7 @@ class Outcome(NamedTuple):
 @pytest.fixture(autouse=True)
 def no_user_cache(monkeypatch):
     monkeypatch.setenv("JPALT_CACHE", "off")
+    monkeypatch.setenv("JPALT_PROGRESS", "off")
 
 
 @pytest.fixture

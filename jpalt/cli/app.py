@@ -12,15 +12,19 @@ import typer
 
 from jpalt import __version__
 from jpalt.base.errors import InputError, JpaltWarning
-from jpalt.cli.cache import keep_compiled_kernels
+from jpalt.base.progress import showing_progress
+from jpalt.base.terminal import guarded_output
+from jpalt.cli.cache import keeping_compiled_code, mended
+from jpalt.cli.groups import with_groups
 
 BAD_INPUT = 2
 # Each is a function of the same name in the module of the same name.
 COMMANDS = ("fit", "compare", "report", "bayes", "design", "simulate", "study", "merge", "summarise", "replay")
+_SHOW_OWN_PROGRESS = ("study", "benchmark")
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _name in COMMANDS:
-    app.command(_name)(getattr(importlib.import_module(f"jpalt.cli.{_name}"), _name))
+    app.command(_name)(with_groups(getattr(importlib.import_module(f"jpalt.cli.{_name}"), _name)))
 
 
 def _show_version(wanted: bool) -> None:
@@ -31,27 +35,31 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
     """Simulate, fit and plan partially accelerated life tests.
 
     Exit codes: 0 done, 2 bad input, 3 no finite estimate. Compiled code is kept in your cache folder;
-    set JPALT_CACHE=off to prevent that.
+    set JPALT_CACHE=off to prevent that. JPALT_PROGRESS=off hides the progress of slow commands.
     """
-    keep_compiled_kernels()
+    context.with_resource(keeping_compiled_code())
+    if context.invoked_subcommand not in _SHOW_OWN_PROGRESS:
+        context.with_resource(showing_progress())
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    if not mended(str(message)):
+        print(f"Warning: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", JpaltWarning)
-            warnings.showwarning = _show_warning
+    with guarded_output(), warnings.catch_warnings():
+        warnings.simplefilter("default", JpaltWarning)
+        warnings.showwarning = _show_warning
+        try:
             app(arguments, prog_name="jpalt")
-    except (InputError, OSError, MemoryError) as error:
-        print(f"Error: {str(error) or 'not enough memory'}", file=sys.stderr)
-        sys.exit(BAD_INPUT)
+        except (InputError, OSError, MemoryError) as error:
+            print(f"Error: {str(error) or 'not enough memory'}", file=sys.stderr)
+            sys.exit(BAD_INPUT)

@@ -1,27 +1,47 @@
-"""The command line's compilation cache, which is JAX's own, kept in the user's cache folder."""
+"""Commands keep compiled code, jpalt's and JAX's, in the user's cache folder."""
 
 from __future__ import annotations
 
+import contextlib
 import os
-import platform
+import re
 import sys
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
+from jpalt.base import cache
 
-def keep_compiled_kernels() -> None:
+_JAX_FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_JAX_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache(?: entry for '([^']*)')?")
+
+
+@contextlib.contextmanager
+def keeping_compiled_code() -> Iterator[None]:
     """Ask for the cache, before JAX is imported. JPALT_CACHE names another folder, or is "off"."""
-    setting = os.environ.get("JPALT_CACHE", "")
-    if setting.lower() in ("off", "0", "no", "false") or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
+    if not os.environ.get("JPALT_CACHE"):
+        with contextlib.suppress(RuntimeError):  # there may be no home folder
+            os.environ["JPALT_CACHE"] = str(_user_cache() / "jpalt")
+    folder = cache.folder()
+    if folder is None:
+        os.environ["JPALT_CACHE"] = "off"
+    elif _JAX_FOLDER not in os.environ:
+        os.environ.update({_JAX_FOLDER: str(folder), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"})
     try:
-        # Machine code suits one machine, and clusters share their home folders.
-        folder = (Path(setting) if setting else _user_cache() / "jpalt") / platform.node()
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # the cache only saves time
-    os.environ.update(JAX_COMPILATION_CACHE_DIR=str(folder), JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        yield
+    finally:
+        if folder:
+            cache.trim(folder)
+
+
+def mended(warning: str) -> bool:
+    """Whether this warning is of a fault in JAX's cache. If so its entry goes, since JAX never overwrites one."""
+    fault = _JAX_FAULT.match(warning)
+    if fault and fault[2] and (folder := cache.folder()):
+        for entry in folder.glob("*-cache"):
+            if entry.name.rsplit("-", 2)[0] == fault[2]:
+                with contextlib.suppress(OSError):
+                    entry.unlink()
+    return bool(fault)
 
 
 def _user_cache() -> Path:

@@ -13,11 +13,10 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 import typer
 
 from jpalt.base.errors import InputError
+from jpalt.cli.groups import Command, flag, keyword, parameters_of, presented, with_groups
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data
-
-Command = Callable[..., Any]
 
 
 class Source(NamedTuple):
@@ -34,6 +33,9 @@ class Source(NamedTuple):
     time_unit: str | None
     lines: tuple[str, ...]
     path: Path | None
+    stress_name: str | None = None
+    stress_unit: str | None = None
+    stress_hint: str | None = None
 
 
 # Name, type, placeholder and help. The names are those of `read_data`.
@@ -74,51 +76,29 @@ def reads_data(command: Command | None = None, /, *, folders: bool = False) -> A
     """
     if command is None:
         return functools.partial(reads_data, folders=folders)
-    _, *own = inspect.signature(command).parameters.values()
-    wants_source = any(parameter.name == "source" for parameter in own)
+    first, *names = inspect.signature(command).parameters
+    own = parameters_of(command, without=(first, "source"))
 
-    @functools.wraps(command)
     def run(file: str, **arguments: Any) -> Any:
         given = {name: value for name, *_ in _OPTIONS if (value := arguments.pop(name, None)) not in (None, [])}
         data, source = _folder(file, given) if folders and Path(file).is_dir() else _read(file, given)
-        return command(data, **arguments, **({"source": source} if wants_source else {}))
+        return command(data, **arguments, **({"source": source} if "source" in names else {}))
 
     file_help = _FILE_HELP + ("; or a study folder." if folders else ".")
     parameters = [
-        _parameter("file", Annotated[str, typer.Argument(metavar="FILE", help=file_help, show_default=False)]),
-        *(_evaluated(parameter, command) for parameter in own if parameter.name != "source"),
+        keyword("file", Annotated[str, typer.Argument(metavar="FILE", help=file_help, show_default=False)]),
+        *own,
         *(
-            _parameter(name, Annotated[kind | None, typer.Option(_flag(name), metavar=placeholder, help=text)], None)
+            keyword(name, Annotated[kind | None, typer.Option(flag(name), metavar=placeholder, help=text)], None)
             for name, kind, placeholder, text in _OPTIONS
         ),
     ]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    del run.__wrapped__
-    return run
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
-def _parameter(name: str, annotation: Any, default: Any = inspect.Parameter.empty) -> inspect.Parameter:
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-
-
-def _evaluated(parameter: inspect.Parameter, command: Command) -> inspect.Parameter:
-    """Resolve one annotation alone, since that of `data` names a class that is not imported yet."""
-
-    def holder() -> None: ...
-
-    holder.__annotations__ = {parameter.name: parameter.annotation}
-    hints = typing.get_type_hints(holder, inspect.unwrap(command).__globals__, include_extras=True)
-    return _parameter(parameter.name, hints[parameter.name], parameter.default)
+    return with_groups(presented(run, command, parameters))
 
 
 def _folder(file: str, given: dict[str, Any]) -> tuple[None, Source]:
     if given:
-        raise InputError(f"{_flag(next(iter(given)))} is for a data file, but {file} is a folder. Leave it out.")
+        raise InputError(f"{flag(next(iter(given)))} is for a data file, but {file} is a folder. Leave it out.")
     return None, Source(Path(file).resolve().name, None, (), Path(file))
 
 

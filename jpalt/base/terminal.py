@@ -1,0 +1,73 @@
+"""What reaches the terminal: no control characters from users' text, and nothing that it cannot encode."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+# C0 and C1 controls but tab and newline, the marks that reverse the direction of text, and lone surrogates.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_lock = threading.RLock()
+_drawn = 0
+
+
+def printable(text: str) -> str:
+    r"""`text` with each control character spelled out.
+
+    Example:
+        >>> print(printable("red\x1b[31m"))
+        red\x1b[31m
+    """
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+class _Guarded:
+    """A text stream that escapes what it is given."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.unguarded = stream
+
+    def write(self, text: str) -> int:
+        if not isinstance(text, str):  # Click tells text streams from binary ones by this error.
+            raise TypeError("write() needs a str")
+        safe = printable(text)
+        if not safe.isascii():
+            encoding = getattr(self.unguarded, "encoding", None) or "utf-8"
+            safe = safe.encode(encoding, "backslashreplace").decode(encoding)
+        with _lock:
+            if _drawn and text:
+                redraw("")
+            self.unguarded.write(safe)
+        return len(text)
+
+    def writelines(self, lines: list[str]) -> None:
+        self.write("".join(lines))
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "buffer":  # Click would write there, past the guard.
+            raise AttributeError(name)
+        return getattr(self.unguarded, name)
+
+
+@contextlib.contextmanager
+def guarded_output() -> Iterator[None]:
+    """Pass all that is printed, on standard output and standard error, through `printable`."""
+    out: Any = sys.stdout and _Guarded(sys.stdout)
+    err: Any = sys.stderr and _Guarded(sys.stderr)
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        yield
+
+
+def redraw(line: str) -> None:
+    """Replace the last line of standard error. Whatever a command prints next erases it."""
+    global _drawn
+    stream, line = getattr(sys.stderr, "unguarded", sys.stderr), printable(line)
+    # Spaces erase on consoles that know no escape codes. A closed pipe must not end the work.
+    with _lock, contextlib.suppress(OSError, ValueError):
+        text, _drawn = f"\r{line:{_drawn or 1}}" + ("" if line else "\r"), len(line)
+        stream.write(text)
+        stream.flush()
