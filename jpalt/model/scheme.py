@@ -205,6 +205,12 @@ class Scheme:
         """The units on test just before each failure, if all goes as planned."""
         return np.cumsum(self.leaving[::-1])[::-1]
 
+    def deadlines(self, count: int) -> NDArray[np.float64]:
+        """The stopping rule, failure by failure: the time until which the test waits for each of the first `count`."""
+        earlier = np.arange(count)
+        planned = np.where(earlier < self.min_failures, math.inf, self.time_limit)
+        return np.where(earlier < self.failures, planned, self.min_time or -math.inf)
+
     def options(self) -> dict[str, Any]:
         """The keywords from which `scheme_of` makes this scheme, without those that have their default."""
         return {"removals": list(self.removals), **self._changed(group_size=1, **RULE_DEFAULTS)}
@@ -285,7 +291,7 @@ class TimedScheme(Scheme):
 
     @property
     def rows(self) -> int:
-        return len(self.times) if self.inspected else self.size
+        return len(self.times) + (0 if self.inspected else self.size - 1)
 
     def options(self) -> dict[str, Any]:
         named = {"units": self.size, "times": list(self.times)}
