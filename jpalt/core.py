@@ -6,7 +6,16 @@ They do not check values, and they need float64 to be on.
 from jpalt.design.information import expected_information
 from jpalt.likelihood.fitting import fit
 from jpalt.likelihood.terms import log_likelihood, observed_information, score
-from jpalt.model.data import Rows
+from jpalt.model.observations import Observations, Rows
 from jpalt.simulation.sampling import sample
 
-__all__ = ["Rows", "expected_information", "fit", "log_likelihood", "observed_information", "sample", "score"]
+__all__ = [
+    "Observations",
+    "Rows",
+    "expected_information",
+    "fit",
+    "log_likelihood",
+    "observed_information",
+    "sample",
+    "score",
+]

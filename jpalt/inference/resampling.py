@@ -91,7 +91,7 @@ class Resampler:
             parts = [self._units(int(sample), numbers) for sample in np.unique(owners)]
             return Data._trusted(joined(parts), None)
         batch = fits.data.batch_shape
-        plan = self.plan._for_samples(batch, np.unravel_index(owners, batch)) if self.plan.batch_shape else self.plan
+        plan = self.plan.for_samples(batch, np.unravel_index(owners, batch)) if self.plan.batch_shape else self.plan
         params = {name: value[owners] for name, value in fits.params.items()}
         return draw(fits.model, params, plan, owners.shape, self.seed, numbers.start)
 

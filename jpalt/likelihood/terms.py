@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jpalt.backend.scope import needs_float64
-from jpalt.base.numerics import Array
-from jpalt.model.data import Data, Rows
-from jpalt.model.model import Model, Params
+from jpalt.base.numerics import Array, log1mexp
+from jpalt.model.base import LifeModel
+from jpalt.model.data import Data
+from jpalt.model.integrals import shares_between
+from jpalt.model.observations import Observations, Rows, observations_of
+from jpalt.model.parameters import Params
+from jpalt.model.stress import Stress
+
+
+def traced(model: LifeModel, data: Data | Rows | Observations) -> Observations:
+    """The columns that the model reads, as float64 JAX arrays."""
+    return jax.tree.map(lambda column: jnp.asarray(column, float), observations_of(model, data))  # type: ignore[no-any-return]
 
 
 def as_rows(data: Data | Rows) -> Rows:
@@ -16,27 +27,71 @@ def as_rows(data: Data | Rows) -> Rows:
     return Rows(*(jnp.asarray(column, float) for column in (data.time, data.failed, data.censored, data.change_time)))
 
 
-def without_blanks(rows: Rows, axis: int = -1) -> Rows:
+def without_blanks(rows: Any, axis: int = -1) -> Any:
     """Empty the rows that say nothing (padding, units removed at time 0) and give them a harmless time.
 
-    A weight of zero is not enough, because zero times an infinite derivative is NaN.
+    Reverse-mode derivatives need this, because zero times an infinite derivative is NaN.
     """
+    if isinstance(rows, Rows):
+        return without_blanks(rows.observations, axis).rows
     live = (rows.failed + rows.censored > 0) & (rows.time > 0)
-    latest = jnp.max(jnp.where(live, rows.time, 0.0), axis, keepdims=True)
-    time = jnp.where(live, rows.time, jnp.where(latest > 0, latest, 1.0))
-    return Rows(time, rows.failed, jnp.where(live, rows.censored, 0.0), jnp.where(live, rows.change_time, jnp.inf))
+    earliest = jnp.min(jnp.where(live, rows.time, jnp.inf), axis, keepdims=True)
+    time = jnp.where(live, rows.time, jnp.where(earliest < jnp.inf, earliest, 1.0))
+    stress = Stress.unchecked(rows.stress.levels, [jnp.where(live, each, jnp.inf) for each in rows.stress.changes])
+    since = None if rows.since is None else jnp.where(live, rows.since, time)
+    return Observations(time, rows.failed, jnp.where(live, rows.censored, 0.0), stress, since, rows.cause)
 
 
-def row_terms(model: Model, params: Params, rows: Rows) -> tuple[Array, Array]:
-    """Each row's d log h(t) and (d + c) H(t). The log-likelihood is the sum of the first less that of the second."""
-    return (
-        rows.failed * model.log_hazard(params, rows.time, rows.change_time),
-        (rows.failed + rows.censored) * model.cumulative_hazard(params, rows.time, rows.change_time),
+def closed_form_multiplier(model: LifeModel, rows: Observations) -> str | None:
+    """The parameter m, if any, in which the log-likelihood is (failures) log m - m (a sum that has no m in it).
+
+    The gain of a failure in an interval is not of that form, and neither is a sum of several causes' hazards.
+    """
+    return model.multiplier if rows.since is None else None
+
+
+def row_terms(model: LifeModel, params: Params, row: Any) -> tuple[Array, Array]:
+    """Each row's gain and loss. The log-likelihood is the sum of the gains less that of the losses.
+
+        d failures at t:       gain d log h(t)                      loss d H(t)
+        d failures in (s, t]:  gain d log(1 - exp(H(s) - H(t)))     loss d H(s)
+        c survivors at t:                                           loss c H(t)
+
+    A known cause takes its own hazard in place of h, or its share of the interval's failures.
+    """
+    time, failed, censored, stress, since, cause = row.observations if isinstance(row, Rows) else row
+    reached = model.cumulative_hazard(params, time, stress=stress)
+    gain = model.log_hazard(params, time, stress=stress)
+    if cause is not None:
+        gain = _of_cause(cause, [part.log_hazard(own, time, stress=stress) for part, own in model.parts(params)], gain)
+    if since is None:
+        return _times(failed, gain), _times(jnp.where(time > 0, failed + censored, 0.0), reached)
+    inspected = (since < time) & (failed > 0)
+    started = inspected & (since > 0)
+    at_start = jnp.where(started, model.cumulative_hazard(params, jnp.where(started, since, time), stress=stress), 0.0)
+    within = log1mexp(jnp.where(inspected, reached - at_start, 1.0))
+    if cause is not None:
+        shares = shares_between(model, params, jnp.where(inspected, since, time / 2), time, stress)
+        within += jnp.log(_of_cause(cause, shares, 1.0))
+    survivors = _times(jnp.where(time > 0, censored, 0.0), reached)
+    return _times(failed, jnp.where(inspected, within, gain)), survivors + _times(
+        failed, jnp.where(inspected, at_start, reached)
     )
 
 
+def _times(count: Array, term: Array) -> Array:
+    """A count of zero would not do by itself: a row that says nothing may still evaluate to NaN."""
+    return count * jnp.where(count > 0, term, 0.0)
+
+
+def _of_cause(cause: Array, by_cause: list[Array], unknown: Array) -> Array:
+    for place, value in enumerate(by_cause):
+        unknown = jnp.where(cause == place, value, unknown)
+    return unknown
+
+
 @needs_float64
-def log_likelihood(model: Model, params: Params, data: Data | Rows) -> Array:
+def log_likelihood(model: LifeModel, params: Params, data: Data | Rows | Observations) -> Array:
     """The log-likelihood of each sample.
 
         log L = sum over rows of  failed log h(t) - (failed + censored) H(t)
@@ -44,31 +99,31 @@ def log_likelihood(model: Model, params: Params, data: Data | Rows) -> Array:
     Args:
         model: Static under `jit`.
         params: Each value broadcasts against the data's batch axes.
-        data: `Data` or `Rows`, with rows on the last axis.
+        data: `Data`, `Rows` or `Observations`, with rows on the last axis.
     """
     model.check_names(params)
     per_row = {name: jnp.asarray(value, float)[..., None] for name, value in params.items()}
-    log_hazards, cumulative_hazards = row_terms(model, per_row, without_blanks(as_rows(data)))
-    return jnp.sum(log_hazards - cumulative_hazards, -1)
+    gains, losses = row_terms(model, per_row, without_blanks(traced(model, data)))
+    return jnp.sum(gains - losses, -1)
 
 
 @needs_float64
-def score(model: Model, params: Params, data: Data | Rows) -> Array:
+def score(model: LifeModel, params: Params, data: Data | Rows | Observations) -> Array:
     """The gradient of each sample's log-likelihood, on a last axis in the order of `model.parameters`."""
     return jax.jacfwd(lambda shift: log_likelihood(model, _shifted(model, params, shift), data))(_origin(model))
 
 
 @needs_float64
-def observed_information(model: Model, params: Params, data: Data | Rows) -> Array:
+def observed_information(model: LifeModel, params: Params, data: Data | Rows | Observations) -> Array:
     """Minus the Hessian of each sample's log-likelihood, on the last two axes."""
     return -jax.jacfwd(lambda shift: score(model, _shifted(model, params, shift), data))(_origin(model))
 
 
-def _origin(model: Model) -> Array:
+def _origin(model: LifeModel) -> Array:
     return jnp.zeros(len(model.parameters))
 
 
-def _shifted(model: Model, params: Params, shift: Array) -> Params:
+def _shifted(model: LifeModel, params: Params, shift: Array) -> Params:
     """One shift moves every sample of a batch, so its derivatives are those of each sample alone."""
     model.check_names(params)
     return {name: params[name] + shift[i] for i, name in enumerate(model.parameters)}

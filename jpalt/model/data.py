@@ -3,40 +3,31 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.errors import (
-    FAILURE_RULE,
-    TIME_RULE,
-    InputError,
-    as_change_time,
-    as_counts,
-    as_floats,
-    broadcast_shapes,
-    require,
-)
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular
+from jpalt.model.columns import checked_columns
+from jpalt.model.columns import checked_times as checked_times
+from jpalt.model.columns import refuse_failure_at_zero as refuse_failure_at_zero
+from jpalt.model.observations import UNKNOWN_CAUSE, Observations
+from jpalt.model.observations import Rows as Rows
+from jpalt.model.stress import AT_USE, Stress
+from jpalt.model.stress import compact as compact
 
-if TYPE_CHECKING:
-    from jpalt.model.plan import Plan
-
-
-class Rows(NamedTuple):
-    """The four columns of `Data`, unchecked, as kernels take and return them."""
-
-    time: Array
-    failed: Array
-    censored: Array
-    change_time: Array
+_MOST_LISTED = 12
 
 
 class Counts(NamedTuple):
-    """Units in each sample. "Before" the change includes a use arm, and "after" it an accelerated arm."""
+    """Units in each sample, and on each side of the first change of stress.
+
+    "Before" includes a use arm and any constant level, and "after" the accelerated arm of a two-level test.
+    A failure that was found at an inspection counts at the inspection.
+    """
 
     units: Array
     failed: Array
@@ -45,20 +36,6 @@ class Counts(NamedTuple):
     failed_after: Array
     censored_before: Array
     censored_after: Array
-
-
-def compact(array: Array) -> Array:
-    """Undo broadcasting: the same number of axes, with length one along those that only repeat."""
-    return array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)]
-
-
-def checked_times(time: ArrayLike) -> Array:
-    """A copy of `time` that holds only finite times, none negative."""
-    times = np.array(compact(as_floats("time", time)), order="C")
-    # Two passes without temporaries settle the usual case; NaN fails both comparisons.
-    if times.size and not (times.min() >= 0 and times.max() < math.inf):
-        require("time", times, (times >= 0) & (times < math.inf), TIME_RULE)
-    return np.broadcast_to(times, np.shape(time))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -70,9 +47,22 @@ class Data(Tabular):
 
     Args:
         time: When the row's units left the test.
-        failed: How many of them failed.
-        censored: How many left without failing.
-        change_time: When their stress was raised: `math.inf` for a use arm, 0 for an accelerated arm.
+        failed: How many of them failed; by default 1. Booleans, given without `censored`, are an event flag.
+        censored: How many left without failing; by default 0. Booleans, given without `failed`, are a flag too.
+        change_time: When their stress was raised in a two-level test: `math.inf` for a use arm, 0 for an
+            accelerated arm.
+        stress: In place of `change_time`: one `Stress` for all rows, or a constant level or a `Stress` for each.
+        since: For inspected units: the failures came in (since, time]. It is 0 for left censoring, and equals
+            `time` for a failure that was seen exactly.
+        cause: The name of the failures' cause; None where it is unknown, or the row has no failure.
+
+    Attributes:
+        observations: All the columns, as kernels take them.
+        causes: The names of the causes.
+        plan: The `Plan` that the test was run to, if it is known.
+
+    Raises:
+        InputError: For a time or count that cannot be, or columns that do not broadcast.
 
     Example:
         >>> import jpalt as jp
@@ -81,43 +71,85 @@ class Data(Tabular):
         (6, 1)
     """
 
-    time: Array
-    failed: Array
-    censored: Array
-    change_time: Array
-    plan: Plan | None
+    observations: Observations
+    causes: tuple[str, ...]
+    plan: Any
 
     def __init__(
-        self, time: ArrayLike, failed: ArrayLike = 1, censored: ArrayLike = 0, change_time: ArrayLike = math.inf
+        self,
+        time: ArrayLike,
+        failed: ArrayLike | None = None,
+        censored: ArrayLike | None = None,
+        change_time: ArrayLike = math.inf,
+        *,
+        stress: Any = None,
+        since: ArrayLike | None = None,
+        cause: Any = None,
     ) -> None:
-        rows = Rows(
-            checked_times(time),
-            as_counts("failed", failed),
-            as_counts("censored", censored),
-            as_change_time(math.inf if change_time is None else change_time).copy(),
-        )
-        shape = broadcast_shapes({name: column.shape for name, column in rows._asdict().items()})
-        if not shape or 0 in shape:
-            raise InputError(f"The data have the shape {shape}, but they need at least one row: give a list of times.")
-        refuse_failure_at_zero(rows.time, rows.failed)
-        self._hold(rows, None)
+        given = {"time": time, "failed": failed, "censored": censored, "change_time": change_time}
+        self._hold(*checked_columns(given | {"stress": stress, "since": since, "cause": cause}), None)
 
     @classmethod
-    def _trusted(cls, rows: Rows, plan: Plan | None) -> Data:
-        """Wrap columns that jpalt made itself, without checking or copying them."""
+    def unchecked(cls, observations: Observations, plan: Any = None, causes: tuple[str, ...] = ()) -> Data:
+        """Wrap NumPy columns that jpalt made itself, without checking or copying them."""
         data = cls.__new__(cls)
-        data._hold(rows, plan)
+        data._hold(observations, causes, plan)
         return data
 
-    def _hold(self, rows: Rows, plan: Plan | None) -> None:
-        shape = np.broadcast_shapes(*(np.shape(column) for column in rows))
-        self.time, self.failed, self.censored, self.change_time = (np.broadcast_to(column, shape) for column in rows)
-        self.plan = plan
+    @classmethod
+    def _trusted(cls, rows: Rows, plan: Any) -> Data:
+        return cls.unchecked(rows.observations, plan)
+
+    def _hold(self, observations: Observations, causes: tuple[str, ...], plan: Any) -> None:
+        if observations.stress == AT_USE:
+            observations = observations._replace(stress=Stress.raised_at(math.inf))
+        shape = observations.shape
+        self.observations = jax.tree.map(lambda column: np.broadcast_to(column, shape), observations)
+        self.causes, self.plan = causes, plan
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "observations" not in state:  # pickled by release 0.2.0
+            rows = Rows(*(state[name] for name in Rows._fields))
+            state = {"observations": rows.observations, "causes": (), "plan": state["plan"]}
+        vars(self).update(state)
+
+    @property
+    def time(self) -> Array:
+        return self.observations.time
+
+    @property
+    def failed(self) -> Array:
+        return self.observations.failed
+
+    @property
+    def censored(self) -> Array:
+        return self.observations.censored
+
+    @property
+    def stress(self) -> Stress:
+        """The history of each row."""
+        return self.observations.stress
+
+    @property
+    def change_time(self) -> Array:
+        """The change time of each row of a two-level test."""
+        return self.stress.change_time
+
+    @property
+    def since(self) -> Array:
+        """The start of the interval in which each row's failures came, or None if all were seen exactly."""
+        return self.observations.since
+
+    @property
+    def cause(self) -> Array:
+        """The name of each row's cause, with None for an unknown one; None if the data have no causes."""
+        codes = self.observations.cause
+        return None if codes is None else np.array([*self.causes, None], object)[codes]
 
     @property
     def rows(self) -> Rows:
-        """The four columns."""
-        return Rows(self.time, self.failed, self.censored, self.change_time)
+        """The four columns of a two-level test with exact times."""
+        return self.observations.rows
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -127,25 +159,39 @@ class Data(Tabular):
     @property
     def counts(self) -> Counts:
         """How many units failed and were censored on each side of the change, for each sample."""
-        late = self.time > self.change_time
+        late = self.time > (self.stress.changes[0] if self.stress.changes else math.inf)
         failed, censored = self.failed.sum(-1), self.censored.sum(-1)
         failed_after, censored_after = self.failed.sum(-1, where=late), self.censored.sum(-1, where=late)
         totals = [failed + censored, failed, censored, failed - failed_after, failed_after]
         totals += [censored - censored_after, censored_after]
         return Counts(*(totals if self.batch_shape else map(int, totals)))
 
+    def counts_by_level(self) -> dict[float, tuple[int, int]]:
+        """How many units failed and were censored at each level of stress, summed over a batch."""
+        level = self.stress.in_force(self.time, self.stress.levels) if self.stress.levels else None
+        return {
+            each: (int(self.failed.sum(where=level == each)), int(self.censored.sum(where=level == each)))
+            for each in self.stress.distinct_levels().tolist()
+        }
+
+    def counts_by_cause(self) -> dict[str | None, int]:
+        """How many units failed of each cause, and of an unknown one (None), summed over a batch."""
+        codes = UNKNOWN_CAUSE if self.observations.cause is None else self.observations.cause
+        names = [*enumerate(self.causes), (UNKNOWN_CAUSE, None)]
+        return {name: int(self.failed.sum(where=codes == code)) for code, name in names}
+
     @property
     def is_stressed(self) -> bool:
-        """Whether any row has a change time, reached or not."""
-        return bool(compact(self.change_time).min(initial=math.inf) < math.inf)
+        """Whether any row has a level of stress or a change time, reached or not."""
+        return self.stress.is_stressed
 
     def __getitem__(self, index: Any) -> Data:
         """Some samples of a batch."""
         if not self.batch_shape:
             raise IndexError("This is one sample, not a batch. Its rows are in .time, .failed and .censored.")
         picked = (*(index if isinstance(index, tuple) else (index,)), slice(None))
-        plan = self.plan and self.plan._for_samples(self.batch_shape, index)
-        return Data._trusted(Rows(*(column[picked] for column in self.rows)), plan)
+        plan = self.plan and self.plan.for_samples(self.batch_shape, index)
+        return Data.unchecked(jax.tree.map(lambda column: column[picked], self.observations), plan, self.causes)
 
     def describe(self) -> list[str]:
         """The counts, in sentences for a report; summed over a batch."""
@@ -153,37 +199,60 @@ class Data(Tabular):
         samples = f"{math.prod(self.batch_shape):,} samples, " if self.batch_shape else ""
         units = "1 unit" if total.units == 1 else f"{total.units:,} units"
         lines = [f"{samples}{units}: {total.failed:,} failed, {total.censored:,} censored."]
-        if not self.is_stressed:
-            return lines
-        changes = np.unique(compact(self.change_time))
-        before, after = "Before the change", "After it"
-        if set(changes[:3].tolist()) <= {0.0, math.inf}:
-            before, after = "Use arm", "Accelerated arm"
-        elif len(changes) == 1:
-            before += f" at {changes[0]:g}"
-        return [
-            *lines,
-            f"{before}: {total.failed_before:,} failed, {total.censored_before:,} censored. "
-            f"{after}: {total.failed_after:,} failed, {total.censored_after:,} censored.",
-        ]
+        if self.is_stressed:
+            lines.append(self._by_stress(total))
+        if self.since is not None:
+            inspected = int(self.failed.sum(where=self.since < self.time))
+            lines.append(f"{inspected:,} of the failures are known only to lie between two times.")
+        if self.causes:
+            counts = [
+                f"{name or 'unknown'} {count:,}" for name, count in self.counts_by_cause().items() if name or count
+            ]
+            lines.append(f"Failures by cause: {', '.join(counts)}.")
+        return lines
+
+    def _by_stress(self, total: Counts) -> str:
+        if self.stress.levels:
+            levels = self.stress.distinct_levels()
+            if len(levels) > _MOST_LISTED:
+                return f"{len(levels):,} levels of stress, from {levels[0]:g} to {levels[-1]:g}."
+            sides = {f"At {level:g}": counts for level, counts in self.counts_by_level().items()}
+        else:
+            changes, before, after = np.unique(compact(self.change_time)), "Before the change", "After it"
+            if set(changes[:3].tolist()) <= {0.0, math.inf}:
+                before, after = "Use arm", "Accelerated arm"
+            elif len(changes) == 1:
+                before += f" at {changes[0]:g}"
+            sides = {
+                before: (total.failed_before, total.censored_before),
+                after: (total.failed_after, total.censored_after),
+            }
+        return " ".join(
+            f"{side}: {failed:,} failed, {censored:,} censored." for side, (failed, censored) in sides.items()
+        )
+
+    def columns(self) -> dict[str, Array]:
+        """Every column by name, in the data's own shape."""
+        levels, changes = self.stress.levels, self.stress.changes
+        columns = {"since": self.since, "time": self.time, "failed": self.failed, "censored": self.censored}
+        if levels and changes:
+            columns |= {f"stress_{k}": each for k, each in enumerate(levels)}
+            columns |= {f"change_time_{k}": each for k, each in enumerate(changes, 1)}
+        else:
+            columns |= {"stress": levels[0]} if levels else {"change_time": self.change_time}
+        return {name: column for name, column in (columns | {"cause": self.cause}).items() if column is not None}
 
     def _table(self) -> Table:
-        columns = {name: column.reshape(-1) for name, column in self.rows._asdict().items()}
+        columns = {name: column.reshape(-1) for name, column in self.columns().items()}
         if self.batch_shape:
             columns = {"sample": np.arange(self.time.size) // self.time.shape[-1], **columns}
         return Table("Life test data", columns, self.describe())
 
-    def tree_flatten(self) -> tuple[Rows, None]:
-        return self.rows, None
+    def tree_flatten(self) -> tuple[Observations, tuple[str, ...]]:
+        return self.observations, self.causes
 
     @classmethod
-    def tree_unflatten(cls, _: None, columns: Rows) -> Data:
+    def tree_unflatten(cls, causes: tuple[str, ...], columns: Observations) -> Data:
         data = cls.__new__(cls)
-        data.time, data.failed, data.censored, data.change_time = columns
-        data.plan = None
+        data.observations, data.causes, data.plan = Observations(*columns), causes, None
         return data
-
-
-def refuse_failure_at_zero(time: Array, failed: Array) -> None:
-    if time.size and time.min() == 0:
-        require("time", time, (time > 0) | (failed == 0), FAILURE_RULE)

@@ -3,153 +3,156 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import cached_property
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-from numpy.typing import NDArray
 
-from jpalt.base.errors import InputError, as_floats, require, require_type, unknown
+from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import Array
+from jpalt.model.base import LifeModel, require_model
 from jpalt.model.families import LIFETIMES, lifetime_named
-from jpalt.model.lifetime import ACCELERATION, Lifetime
+from jpalt.model.laws import Law, OneFactor
+from jpalt.model.lifetime import Lifetime
+from jpalt.model.parameters import ParameterRecord
+from jpalt.model.parameters import Params as Params
+from jpalt.model.stress import AT_USE, Stress, stretch, unstretch
 
-Params: TypeAlias = Mapping[str, Array]
 EFFECTS = ("time", "hazard")
 
 
 @dataclass(frozen=True)
-class Model:
-    """A life distribution at use conditions, and the effect of the higher stress.
+class Model(LifeModel):
+    """A life distribution at use conditions, and what stress does to it.
 
-    After the change time e, with acceleration b:
+    The law gives each step of a history a factor b. With H0 the cumulative hazard at use conditions:
 
-        "time":    H(t) = H0(e + b (t - e))
-        "hazard":  H(t) = H0(e) + b (H0(t) - H0(e))
-
-    The methods are traceable formulas that broadcast their arguments; they run in the caller's precision.
+        "time":    H(t) = H0(sum of b times the time spent in each step)
+        "hazard":  H(t) = sum of b times the rise of H0 in each step
 
     Args:
         lifetime: A `Lifetime`.
         effect: "time", "hazard", or None for a test without acceleration.
+        law: `Arrhenius`, `InversePower`, `LogLinear` or `FreeFactors`. Without one, the test has use conditions and
+            one higher stress, whose factor is the parameter `acceleration`.
+
+    Raises:
+        InputError: For an unknown effect, a faulty family, or a law without an effect.
 
     Example:
         >>> import jpalt as jp
         >>> jp.Model(jp.GIED, effect="time").parameters
         ('shape', 'scale', 'acceleration')
+        >>> jp.Model(jp.Weibull, law=jp.InversePower(2)).parameters
+        ('shape', 'scale', 'exponent')
     """
 
     lifetime: Lifetime
     effect: str | None = "time"
+    law: Law | None = None
 
     def __post_init__(self) -> None:
         require_type("lifetime", self.lifetime, Lifetime, "jp.Weibull")
         if self.effect is not None and self.effect not in EFFECTS:
             raise unknown("effect", self.effect, (*EFFECTS, "None"))
         _ = self.lifetime.traits  # a faulty family is refused here, not deep in a kernel
+        if self.law is None or self.law == OneFactor():
+            object.__setattr__(self, "law", OneFactor() if self.effect else None)
+            return
+        require_type("law", self.law, Law, "jp.Arrhenius(313.15)")
+        if self.effect is None:
+            raise InputError(f"The law {self.law!r} needs an effect to act through: give effect='time' or 'hazard'.")
+        for name in set(self.law.parameters) & set(self.lifetime.parameters):
+            raise InputError(f"Both {self.lifetime.name} and {self.law!r} have a parameter {name!r}. Rename the first.")
 
     def __reduce__(self) -> tuple[Callable[..., Model], tuple[Any, ...]]:
         # Built-in families travel by name, so that another process reuses its compiled kernels.
         if LIFETIMES.get(self.lifetime.name) is self.lifetime:
-            return _built_in, (self.lifetime.name, self.effect)
-        return Model, (self.lifetime, self.effect)
+            return _built_in, (self.lifetime.name, self.effect, self.law)
+        return Model, (self.lifetime, self.effect, self.law)
 
     def __str__(self) -> str:
-        return f"{self.lifetime.name}, " + (f"{self.effect} effect" if self.effect else "no acceleration")
+        law = f", {self.law!r}" if self.has_levels else ""
+        return f"{self.lifetime.name}, " + (f"{self.effect} effect{law}" if self.effect else "no acceleration")
 
     @property
-    def parameters(self) -> tuple[str, ...]:
-        """The parameters' names, in the order of every matrix."""
-        return (*self.lifetime.parameters, *([ACCELERATION] if self.effect else []))
+    def has_levels(self) -> bool:
+        """Whether its law takes levels of stress by value."""
+        return self.law is not None and self.law.use is not None
+
+    @cached_property
+    def records(self) -> dict[str, ParameterRecord]:  # type: ignore[override]
+        family = self.lifetime
+        own = [
+            ParameterRecord(name, "real" if name in family.real else "positive", family.traits.units.get(name, "none"))
+            for name in family.parameters
+        ]
+        return {record.name: record for record in (*own, *(self.law.records if self.law else ()))}
+
+    @property
+    def components(self) -> list[tuple[Model, dict[str, str]]]:
+        return [(self, {name: name for name in self.records})]
 
     @property
     def multiplier(self) -> str | None:
-        """The parameter that only multiplies the cumulative hazard, if there is one."""
         return self.lifetime.traits.multiplier
 
-    def is_positive(self, name: str) -> bool:
-        """Whether a parameter is confined to positive values."""
-        return name not in self.lifetime.real
-
-    def unit(self, name: str) -> str:
-        """How a parameter follows the unit of time: "none", "time", "rate" or "log_time"."""
-        return self.lifetime.traits.units.get(name, "none")
-
     def describe(self) -> list[str]:
-        """The parameterisation, in sentences for a report."""
         lines = [f"At use conditions S(t) = {self.lifetime.survival}."] if self.lifetime.survival else []
-        if self.effect == "time":
-            lines.append("Under stress, time runs faster by the factor acceleration.")
-        elif self.effect == "hazard":
-            lines.append("Under stress, the hazard is multiplied by the factor acceleration.")
-        return lines
+        if self.law is None:
+            return lines
+        where = "At the level x" if self.has_levels else "Under stress"
+        how = "time runs faster" if self.effect == "time" else "the hazard is multiplied"
+        use = f" The use level is {self.law.use:.12g}." if self.has_levels else ""
+        return [*lines, f"{where}, {how} by the factor {self.law.formula}.{use}"]
 
-    def check_names(self, params: Params, complete: bool = True) -> None:
-        """Refuse unknown parameters, and missing ones if `complete`."""
-        require_type("The parameters", params, Mapping, repr(dict.fromkeys(self.parameters, 1.0)))
-        for name in params:
-            if name not in self.parameters:
-                raise unknown(f"parameter of the model ({self})", name, self.parameters)
-        missing = [name for name in self.parameters if name not in params]
-        if complete and missing:
-            raise InputError(f"No value for {', '.join(missing)}. The model ({self}) has {', '.join(self.parameters)}.")
+    def factors(self, params: Params, stress: Stress) -> list[Array]:
+        """The factor of each step of a history."""
+        if self.law is None:
+            return [1.0] * (1 + len(stress.changes))
+        return [self.law.factor(params, level) for level in self.law.levels_of(stress)]
 
-    def checked(self, params: Params, complete: bool = True) -> dict[str, NDArray[np.float64]]:
-        """Parameter values as float64 arrays in the model's order, each inside its range."""
-        self.check_names(params, complete)
-        values = {name: as_floats(name, params[name]) for name in self.parameters if name in params}
-        for name, value in values.items():
-            require(name, value, np.isfinite(value), "a parameter must be a finite number")
-            if self.is_positive(name):
-                require(name, value, value > 0, f"in {self.lifetime.name} it must be greater than zero")
-        return values
+    def age(self, params: Params, time: Array, stress: Stress) -> Array:
+        """The time at use conditions at which the lifetime is read: `time` itself, but for the time effect."""
+        if self.effect != "time" or stress == AT_USE:
+            return time
+        return stretch(time, stress.changes, [time > each for each in stress.changes], self.factors(params, stress))
 
-    def log_hazard(self, params: Params, time: Array, change_time: Array = math.inf) -> Array:
-        """log h(t) of a unit whose stress is raised at `change_time`."""
+    def _log_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+        at_use = self.lifetime.log_hazard(self.age(params, time, stress), *self._values(params))
+        if self.law is None or stress == AT_USE:
+            return at_use
+        return at_use + stress.in_force(time, [self.law.log_factor(params, x) for x in self.law.levels_of(stress)])
+
+    def _cumulative_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
         values = self._values(params)
-        if self._at_use(change_time):
-            return self.lifetime.log_hazard(time, *values)
-        age = self._age(params, time, change_time) if self.effect == "time" else time
-        return self.lifetime.log_hazard(age, *values) + jnp.where(time > change_time, jnp.log(params[ACCELERATION]), 0)
+        at_use = self.lifetime.cumulative_hazard(self.age(params, time, stress), *values)
+        if self.effect != "hazard" or stress == AT_USE:
+            return at_use
+        knots = [self._reached(values, jnp.minimum(time, change), time) for change in stress.changes]
+        return stretch(at_use, knots, [time > change for change in stress.changes], self.factors(params, stress))
 
-    def cumulative_hazard(self, params: Params, time: Array, change_time: Array = math.inf) -> Array:
-        """H(t), for t > 0, of a unit whose stress is raised at `change_time`."""
+    def _time_at(self, params: Params, cumulative_hazard: Array, stress: Stress) -> Array:
         values = self._values(params)
-        if self._at_use(change_time):
-            return self.lifetime.cumulative_hazard(time, *values)
-        if self.effect == "time":
-            return self.lifetime.cumulative_hazard(self._age(params, time, change_time), *values)
-        at_use = self.lifetime.cumulative_hazard(time, *values)
-        at_change = self._reached(values, jnp.minimum(time, change_time), time)
-        return jnp.where(time > change_time, at_change + params[ACCELERATION] * (at_use - at_change), at_use)
-
-    def time_at(self, params: Params, cumulative_hazard: Array, change_time: Array = math.inf) -> Array:
-        """The inverse of `cumulative_hazard`: infinite where a value is never reached."""
-        values = self._values(params)
-        if self._at_use(change_time):
+        if self.law is None or stress == AT_USE:
             return self.lifetime.time_at(cumulative_hazard, *values)
-        changes = change_time < math.inf
-        change = jnp.where(changes, change_time, 0.0)
+        factors, exist = self.factors(params, stress), [change < math.inf for change in stress.changes]
+        changes = [jnp.where(exists, change, 0.0) for change, exists in zip(stress.changes, exist, strict=True)]
         if self.effect == "time":
-            age = self.lifetime.time_at(cumulative_hazard, *values)
-            return jnp.where(age > change_time, change + (age - change) / params[ACCELERATION], age)
-        at_change = self._reached(values, change, 1.0)
-        late = changes & (cumulative_hazard > at_change)
-        at_use = jnp.where(late, at_change + (cumulative_hazard - at_change) / params[ACCELERATION], cumulative_hazard)
-        return self.lifetime.time_at(at_use, *values)
+            return unstretch(self.lifetime.time_at(cumulative_hazard, *values), changes, exist, factors)
+        knots = [self._reached(values, change, self.inner_time) for change in changes]
+        return self.lifetime.time_at(unstretch(cumulative_hazard, knots, exist, factors), *values)
+
+    @property
+    def inner_time(self) -> float:
+        """A time inside the support, to stand in where a formula must not meet 0 or infinity."""
+        low, high = self.lifetime.support
+        return float(low + min(1.0, (high - low) / 2))
 
     def _values(self, params: Params) -> list[Array]:
         return [params[name] for name in self.lifetime.parameters]
-
-    def _at_use(self, change_time: Array) -> bool:
-        return self.effect is None or (isinstance(change_time, float) and change_time == math.inf)
-
-    def _age(self, params: Params, time: Array, change_time: Array) -> Array:
-        """The time at use conditions that would have aged a unit as much."""
-        late = time > change_time
-        return jnp.where(late, change_time, time) + params[ACCELERATION] * jnp.where(late, time - change_time, 0.0)
 
     def _reached(self, values: list[Array], time: Array, harmless: Array) -> Array:
         """H0(time), where a time of zero must not reach formulas that take its logarithm."""
@@ -157,15 +160,12 @@ class Model:
         return jnp.where(started, self.lifetime.cumulative_hazard(jnp.where(started, time, harmless), *values), 0.0)
 
 
-def _built_in(name: str, effect: str | None) -> Model:
-    return Model(lifetime_named(name), effect)
+def _built_in(name: str, effect: str | None, law: Law | None = None) -> Model:
+    return Model(lifetime_named(name), effect, law)
 
 
-def check_stress(model: Model, stressed: bool, what: str) -> None:
+def check_stress(model: LifeModel, stressed: bool, what: str) -> None:
     """Refuse a model without acceleration for a test that has some."""
-    require_type("model", model, Model, "jp.Model(jp.Weibull)")
-    if stressed and model.effect is None:
-        raise InputError(
-            f"The model has effect=None, but {what} a change of stress. "
-            "Use effect='time' or 'hazard'; to pool the phases on purpose, add fixed={'acceleration': 1}."
-        )
+    require_model(model)
+    if stressed and not model.neutral:
+        model.check_stress(Stress.raised_at(0.0), what)

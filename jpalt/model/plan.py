@@ -3,28 +3,49 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError, as_change_time, broadcast_shapes, require, require_type
 from jpalt.base.numerics import Array
-from jpalt.model.data import Data, Rows, checked_times, compact, refuse_failure_at_zero
+from jpalt.model.columns import checked_times, refuse_failure_at_zero
+from jpalt.model.data import Data
+from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.scheme import Scheme
+from jpalt.model.stress import AT_USE, Stress, joined_rows, side_by_side
 
 
-class Arm(NamedTuple):
-    """Units that share a scheme and a change time."""
+@dataclass(frozen=True, init=False)
+class Arm:
+    """Units that share a scheme and a stress history. A change time stands for the history of a two-level test."""
 
     scheme: Scheme
-    change_time: Array
+    stress: Stress
+
+    def __init__(self, scheme: Scheme, stress: Stress | Array) -> None:
+        history = stress if isinstance(stress, Stress) else Stress.raised_at(stress)
+        object.__setattr__(self, "scheme", scheme)
+        object.__setattr__(self, "stress", Stress.raised_at(math.inf) if history == AT_USE else history)
+
+    @property
+    def change_time(self) -> Array:
+        return self.stress.change_time
+
+    def __getitem__(self, index: Any) -> Any:
+        """The arm as the pair that makes it."""
+        return (self.scheme, self.stress if self.stress.levels else self.change_time)[index]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self[:])
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """How a test is run. Make one with `step_stress`, `constant_stress` or `unstressed`.
+    """How a test is run. Make one with `of`, `step_stress`, `constant_stress` or `unstressed`.
 
     Example:
         >>> import jpalt as jp
@@ -38,6 +59,26 @@ class Plan:
     def __post_init__(self) -> None:
         for arm in self.arms:
             require_type("scheme", arm.scheme, Scheme, "jp.Scheme([4, 2, 4]) or jp.Scheme.complete(20)")
+
+    @classmethod
+    def of(cls, *arms: tuple[Scheme, Stress]) -> Plan:
+        """A test of any number of arms, each a scheme and the `Stress` that its units run under."""
+        if not arms or not all(isinstance(arm, tuple | list) and len(arm) == 2 for arm in arms):
+            raise InputError("Give each arm as a pair: jp.Plan.of((scheme, jp.Stress(3)), (other, jp.Stress(4))).")
+        for _, stress in arms:
+            require_type(
+                "The stress of an arm", stress, Stress, "jp.Stress(353.15) or jp.Stress([2, 3], changes=[250])"
+            )
+        plan = cls(tuple(Arm(*arm) for arm in arms))
+        _ = plan.stress  # arms that cannot stand side by side are refused here
+        return plan
+
+    @property
+    def stress(self) -> Stress:
+        """The history of each arm, on a last axis."""
+        by_arm = [arm.stress.map(lambda each: np.asarray(each)[..., None]) for arm in self.arms]
+        broadcast_shapes({f"arm {i + 1}": each.shape[:-1] for i, each in enumerate(by_arm)})
+        return side_by_side(by_arm, [1] * len(by_arm))
 
     @classmethod
     def step_stress(cls, scheme: Scheme, change_time: ArrayLike) -> Plan:
@@ -66,22 +107,15 @@ class Plan:
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of the change times: () for one plan."""
-        return np.broadcast_shapes(*(np.shape(arm.change_time) for arm in self.arms))
+        return np.broadcast_shapes(*(arm.stress.shape for arm in self.arms))
 
     @property
     def is_stressed(self) -> bool:
-        """Whether any arm has a change time."""
-        return any(np.isfinite(arm.change_time).any() for arm in self.arms)
+        """Whether any arm has a level of stress or a change time."""
+        return any(arm.stress.is_stressed for arm in self.arms)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Plan)
-            and len(self.arms) == len(other.arms)
-            and all(
-                mine.scheme == theirs.scheme and np.array_equal(mine.change_time, theirs.change_time)
-                for mine, theirs in zip(self.arms, other.arms, strict=True)
-            )
-        )
+        return isinstance(other, Plan) and self.arms == other.arms
 
     def __hash__(self) -> int:
         return hash(tuple(arm.scheme for arm in self.arms))
@@ -98,36 +132,35 @@ class Plan:
             form = "observe(use_times, accelerated_times)" if len(self.arms) > 1 else "observe([t1, t2, ...])"
             raise InputError(f"This plan needs one list of failure times for each of its arms: write {form}.")
         parts = [_observe(arm, each) for arm, each in zip(self.arms, times, strict=True)]
-        return Data._trusted(join_arms(parts), self)
+        return Data.unchecked(join_arms(parts), self)
 
-    def _for_samples(self, batch_shape: tuple[int, ...], index: Any) -> Plan:
+    def for_samples(self, batch_shape: tuple[int, ...], index: Any) -> Plan:
         """The plan of some samples of a batch."""
         if not self.batch_shape:
             return self
-        return Plan(tuple(Arm(scheme, np.broadcast_to(change, batch_shape)[index]) for scheme, change in self.arms))
+        picked = (arm.stress.map(lambda each: np.broadcast_to(each, batch_shape)[index]) for arm in self.arms)
+        return Plan(tuple(Arm(arm.scheme, stress) for arm, stress in zip(self.arms, picked, strict=True)))
 
 
-def join_arms(parts: list[Rows]) -> Rows:
+def join_arms(parts: list[Observations]) -> Observations:
     """The arms' rows side by side. A column that all samples share stays unrepeated."""
-    shapes = {f"arm {i + 1}": broadcast_shapes(_named_shapes(part)) for i, part in enumerate(parts)}
-    broadcast_shapes({name: shape[:-1] for name, shape in shapes.items()})
+    shapes = [
+        broadcast_shapes({"time": np.shape(part.time), "the plan": part._replace(time=0).shape}) for part in parts
+    ]
+    broadcast_shapes({f"arm {i + 1}": shape[:-1] for i, shape in enumerate(shapes)})
     if len(parts) == 1:
         return parts[0]
-
-    def join(*columns: Array) -> Array:
-        pieces = [compact(np.atleast_1d(column)) for column in columns]
-        batch = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
-        widths = [shape[-1] for shape in shapes.values()]
-        return np.concatenate([np.broadcast_to(p, (*batch, w)) for p, w in zip(pieces, widths, strict=True)], -1)
-
-    return Rows(*map(join, *parts))
-
-
-def _named_shapes(rows: Rows) -> dict[str, tuple[int, ...]]:
-    return {name: np.shape(column) for name, column in rows._asdict().items()}
+    widths = [shape[-1] for shape in shapes]
+    time, failed, censored = (joined_rows([part[i] for part in parts], widths) for i in range(3))
+    since = cause = None
+    if any(part.since is not None for part in parts):
+        since = joined_rows([part.time if part.since is None else part.since for part in parts], widths)
+    if any(part.cause is not None for part in parts):
+        cause = joined_rows([UNKNOWN_CAUSE if part.cause is None else part.cause for part in parts], widths)
+    return Observations(time, failed, censored, side_by_side([part.stress for part in parts], widths), since, cause)
 
 
-def _observe(arm: Arm, given: ArrayLike) -> Rows:
+def _observe(arm: Arm, given: ArrayLike) -> Observations:
     scheme, times = arm.scheme, checked_times(given)
     if not times.ndim or 0 in times.shape[:-1]:
         raise InputError(f"The times have the shape {times.shape}, but they must list the failures of some sample.")
@@ -146,7 +179,7 @@ def _observe(arm: Arm, given: ArrayLike) -> Rows:
     if seen < scheme.failures:
         censored[seen], censored[seen + 1 :] = scheme.at_risk[seen], 0
         times = np.concatenate([times, np.full((*times.shape[:-1], scheme.failures - seen), scheme.time_limit)], -1)
-    return Rows(times, failed, censored, np.asarray(arm.change_time)[..., None])
+    return Observations(times, failed, censored, arm.stress.map(lambda each: np.asarray(each)[..., None]))
 
 
 def _in_order(times: Array, scheme: Scheme) -> Array:

@@ -6,16 +6,21 @@ import math
 import re
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.errors import InputError, as_change_time, as_floats, require, unknown
+from jpalt.base.calls import parse_call
+from jpalt.base.errors import InputError, as_floats, require, unknown
 from jpalt.base.numerics import Array
-from jpalt.model.model import Model, Params
+from jpalt.model.base import LifeModel
+from jpalt.model.causes import cause_name
+from jpalt.model.integrals import hazard_by, incidence, mean_life
+from jpalt.model.parameters import Params
+from jpalt.model.stress import Stress, as_stress
 
 RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "probability": (0.0, 1.0)}
 
@@ -34,20 +39,23 @@ class Target:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
 
-    def value(self, model: Model, params: Params) -> Array:
+    def value(self, model: LifeModel, params: Params) -> Array:
         """The quantity itself; traceable."""
         raise NotImplementedError
 
-    def unbounded(self, model: Model, params: Params) -> Array:
+    def unbounded(self, model: LifeModel, params: Params) -> Array:
         """The quantity on a scale with no ends: itself, its logarithm, or -log(-log p). It rises with the quantity."""
         value = self.value(model, params)
         return (
             value if self.range == "real" else jnp.log(value) if self.range == "positive" else -jnp.log(-jnp.log(value))
         )
 
-    def excess(self, model: Model, params: Params, unbounded: Array) -> Array:
+    def excess(self, model: LifeModel, params: Params, unbounded: Array) -> Array:
         """A smooth function that is positive where the quantity exceeds a value on the unbounded scale."""
         return self.unbounded(model, params) - unbounded
+
+    def check(self, model: LifeModel) -> None:
+        """Refuse a model that does not have this quantity."""
 
     def bounded(self, unbounded: Array) -> Array:
         """The way back from `unbounded`, for NumPy arrays."""
@@ -59,8 +67,7 @@ class Target:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the times or probabilities asked for: () for one."""
-        leaves = self.tree_flatten()[0]
-        return np.broadcast_shapes(*(np.shape(leaf) for leaf in leaves if leaf is not None)) if leaves else ()
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     def __repr__(self) -> str:
         return self.name
@@ -73,7 +80,7 @@ class Target:
         return hash(jax.tree.structure(self))
 
     def tree_flatten(self) -> tuple[list[Array], tuple[tuple[str, ...], tuple[Any, ...]]]:
-        arrays = {key: vars(self)[key] for key in ("at", "change_time") if key in vars(self)}
+        arrays = {key: vars(self)[key] for key in ("at", "stress") if key in vars(self)}
         return list(arrays.values()), (tuple(arrays), tuple(i for i in vars(self).items() if i[0] not in arrays))
 
     @classmethod
@@ -89,7 +96,7 @@ class Parameter(Target):
     def __init__(self, name: str, range: str) -> None:
         self.name, self.range = name, range
 
-    def value(self, model: Model, params: Params) -> Array:
+    def value(self, model: LifeModel, params: Params) -> Array:
         return params[self.name]
 
 
@@ -109,89 +116,209 @@ class Function(Target):
         self.function, self.range = function, range
         self.name = name or getattr(function, "__name__", "function").replace("<lambda>", "function")
 
-    def value(self, model: Model, params: Params) -> Array:
+    def value(self, model: LifeModel, params: Params) -> Array:
         def scalar(*values: Array) -> Array:
             return jnp.asarray(self.function(dict(zip(model.parameters, values, strict=True))), float).reshape(())
 
         return jnp.vectorize(scalar)(*(params[name] for name in model.parameters))
 
 
-class _AtPoint(Target):
-    """A quantity at a time or probability, at use conditions unless a change time is given."""
+class LifeTarget(Target):
+    """A quantity of the life under some stress: the whole unit's, or the one it would have with one cause alone."""
 
-    at: Array
-    change_time: Array
+    label: ClassVar[str]
+    at: Array = None
+    stress: Stress
+    cause: str | None
 
-    def __init__(self, time: ArrayLike, change_time: ArrayLike | None = None) -> None:
-        self.at = as_floats("time", time).copy()
-        require("time", self.at, (self.at > 0) & (self.at < math.inf), "it must be positive and finite")
-        self.change_time = None if change_time is None else as_change_time(change_time).copy()
+    def _under(self, change_time: ArrayLike | None, stress: Stress | ArrayLike | None, cause: str | None) -> None:
+        self.stress, self.cause = as_stress(stress, change_time), None if cause is None else cause_name(cause)
+
+    @property
+    def change_time(self) -> Array:
+        return None if self.stress.levels or not self.stress.changes else self.stress.change_time
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        points = [self.at] if self.change_time is None else [self.at, self.change_time]
-        shown = ["..." if np.ndim(point) else f"{float(point):.12g}" for point in points]
-        return f"{type(self).__name__.lower()}({', change_time='.join(shown)})"
+        point = "" if self.at is None else "..." if np.ndim(self.at) else f"{float(self.at):.12g}"
+        parts = [point, self.stress.arguments(), f"cause={self.cause!r}" if self.cause else ""]
+        return f"{self.label}({', '.join(filter(None, parts))})".removesuffix("()")
 
-    @property
-    def _change(self) -> Array:
-        return math.inf if self.change_time is None else self.change_time
+    def check(self, model: LifeModel) -> None:
+        if self.cause is not None:
+            model.cause_index(self.cause)
+        # A model without acceleration is the same at every change time.
+        if self.stress.levels or model.neutral:
+            model.check_stress(self.stress, f"the target {self.name} has")
 
-
-class Reliability(_AtPoint):
-    """The chance R(t) of surviving past `time`, at use conditions or with the stress raised at `change_time`."""
-
-    range = "probability"
-
-    def value(self, model: Model, params: Params) -> Array:
-        return jnp.exp(-model.cumulative_hazard(params, self.at, self._change))
-
-    def unbounded(self, model: Model, params: Params) -> Array:
-        return -jnp.log(model.cumulative_hazard(params, self.at, self._change))
+    def _life(self, model: LifeModel, params: Params) -> tuple[LifeModel, Params]:
+        return (model, params) if self.cause is None else model.parts(params)[model.cause_index(self.cause)]
 
 
-class Hazard(_AtPoint):
-    """The failure rate h(t) at `time`, at use conditions or with the stress raised at `change_time`."""
+def _times(time: ArrayLike, ends: bool) -> Array:
+    times = as_floats("time", time).copy()
+    if ends:
+        require("time", times, times >= 0, "it must be zero or more")
+    else:
+        require("time", times, (times > 0) & (times < math.inf), "it must be positive and finite")
+    return times
 
-    range = "positive"
 
-    def value(self, model: Model, params: Params) -> Array:
+class Reliability(LifeTarget):
+    """The chance R(t) of surviving past a time.
+
+    Args:
+        time: From 0 to infinity; an array gives many points at once.
+        change_time: When the stress of a two-level test is raised. By default the unit stays at use conditions.
+        stress: A constant level or a `Stress`, for a model with a law.
+        cause: Under competing risks, take this cause as if it were the only one.
+
+    Example:
+        >>> import jpalt as jp
+        >>> jp.Reliability(1000, stress=353.15)
+        reliability(1000, stress=353.15)
+    """
+
+    label, range = "reliability", "probability"
+
+    def __init__(
+        self, time: ArrayLike, change_time: ArrayLike | None = None, *, stress: Any = None, cause: str | None = None
+    ) -> None:
+        self.at = _times(time, ends=True)
+        self._under(change_time, stress, cause)
+
+    def value(self, model: LifeModel, params: Params) -> Array:
+        reached, exists = hazard_by(*self._life(model, params), self.at, self.stress)
+        return jnp.where(exists, jnp.exp(-reached), self.at == 0)
+
+    def unbounded(self, model: LifeModel, params: Params) -> Array:
+        reached, exists = hazard_by(*self._life(model, params), self.at, self.stress)
+        return jnp.where(exists, -jnp.log(reached), jnp.where(self.at == 0, jnp.inf, -jnp.inf))
+
+
+class Hazard(LifeTarget):
+    """The failure rate h(t) at a positive, finite time. It takes the arguments of `Reliability`.
+
+    Example:
+        >>> import jpalt as jp
+        >>> jp.Hazard(2, change_time=1)
+        hazard(2, change_time=1)
+    """
+
+    label, range = "hazard", "positive"
+
+    def __init__(
+        self, time: ArrayLike, change_time: ArrayLike | None = None, *, stress: Any = None, cause: str | None = None
+    ) -> None:
+        self.at = _times(time, ends=False)
+        self._under(change_time, stress, cause)
+
+    def value(self, model: LifeModel, params: Params) -> Array:
         return jnp.exp(self.unbounded(model, params))
 
-    def unbounded(self, model: Model, params: Params) -> Array:
-        return model.log_hazard(params, self.at, self._change)
+    def unbounded(self, model: LifeModel, params: Params) -> Array:
+        life, own = self._life(model, params)
+        return life.log_hazard(own, self.at, stress=self.stress)
 
 
-class Quantile(_AtPoint):
-    """The time by which the share `probability` has failed: 0.1 gives the B10 life. Infinite if it never does."""
+class Quantile(LifeTarget):
+    """The time by which a share of the units has failed. It is infinite if that share never does.
 
-    range = "positive"
+    Args:
+        probability: The share: 0.1 gives the B10 life. The other arguments are those of `Reliability`.
 
-    def __init__(self, probability: ArrayLike, change_time: ArrayLike | None = None) -> None:
-        values = as_floats("probability", probability)
-        require("probability", values, (values > 0) & (values < 1), "it must lie between 0 and 1: write 0.1 for B10")
-        super().__init__(values, change_time)
+    Example:
+        >>> import jpalt as jp
+        >>> jp.Quantile(0.1, stress=3)
+        quantile(0.1, stress=3)
+    """
 
-    def value(self, model: Model, params: Params) -> Array:
-        return model.time_at(params, -jnp.log1p(-self.at), self._change)
+    label, range = "quantile", "positive"
 
-    def excess(self, model: Model, params: Params, unbounded: Array) -> Array:
+    def __init__(
+        self,
+        probability: ArrayLike,
+        change_time: ArrayLike | None = None,
+        *,
+        stress: Any = None,
+        cause: str | None = None,
+    ) -> None:
+        self.at = as_floats("probability", probability).copy()
+        require("probability", self.at, (self.at > 0) & (self.at < 1), "it must lie between 0 and 1: write 0.1 for B10")
+        self._under(change_time, stress, cause)
+
+    def value(self, model: LifeModel, params: Params) -> Array:
+        life, own = self._life(model, params)
+        return life.time_at(own, -jnp.log1p(-self.at), stress=self.stress)
+
+    def excess(self, model: LifeModel, params: Params, unbounded: Array) -> Array:
         # Stays finite where the quantile itself is infinite.
-        reached = model.cumulative_hazard(params, jnp.exp(unbounded), self._change)
+        life, own = self._life(model, params)
+        reached = life.cumulative_hazard(own, jnp.exp(unbounded), stress=self.stress)
         return jnp.log(-jnp.log1p(-self.at)) - jnp.log(reached)
 
 
+class MeanLife(LifeTarget):
+    """The mean time to failure. It is infinite where the tail is too heavy, or some units never fail.
+
+    It takes the arguments of `Reliability`, without the time.
+
+    Example:
+        >>> import jpalt as jp
+        >>> fit = jp.fit(jp.Model(jp.Exponential, effect=None), jp.Data([1, 2, 6]))
+        >>> round(fit.interval(jp.MeanLife()).estimate, 6)
+        3.0
+    """
+
+    label, range = "mean_life", "positive"
+
+    def __init__(self, change_time: ArrayLike | None = None, *, stress: Any = None, cause: str | None = None) -> None:
+        self._under(change_time, stress, cause)
+
+    def value(self, model: LifeModel, params: Params) -> Array:
+        return mean_life(*self._life(model, params), self.stress)
+
+
+class Incidence(LifeTarget):
+    """The cumulative incidence: the chance of having failed of one cause by a time, while the others also act.
+
+    Args:
+        time: From 0 to infinity.
+        cause: One of the causes of a `CompetingRisks`. The other arguments are those of `Reliability`.
+
+    Example:
+        >>> import jpalt as jp
+        >>> jp.Incidence(5, "wear")
+        incidence(5, cause='wear')
+    """
+
+    label, range = "incidence", "probability"
+
+    def __init__(
+        self, time: ArrayLike, cause: str, change_time: ArrayLike | None = None, *, stress: Any = None
+    ) -> None:
+        if not cause_name(cause):
+            raise InputError("An incidence needs a cause: write Incidence(5, 'wear'). For all, use Reliability.")
+        self.at = _times(time, ends=True)
+        self._under(change_time, stress, cause)
+
+    def value(self, model: LifeModel, params: Params) -> Array:
+        return incidence(model, params, model.cause_index(self.cause or ""), self.at, self.stress)
+
+
 TargetLike: TypeAlias = str | Target | Callable[[Params], Array]
-_BY_NAME: dict[str, Callable[[float], Target]] = {"reliability": Reliability, "hazard": Hazard, "quantile": Quantile}
 
 
-def as_target(model: Model, target: TargetLike) -> Target:
+def as_target(model: LifeModel, target: TargetLike) -> Target:
     """A `Target` from a parameter's name, text such as "quantile(0.1)", or a function of the parameters."""
     if isinstance(target, str):
-        return _parse(model, target)
+        if target in model.records:
+            return Parameter(target, model.records[target].support)
+        target = _parse(model, target)
     if isinstance(target, Function) and not target.range:
         return Function(target.function, target.name, _find_range(model, target.function))
     if isinstance(target, Target):
+        target.check(model)
         return target
     if callable(target) and not isinstance(target, type):
         return Function(target, range=_find_range(model, target))
@@ -201,17 +328,45 @@ def as_target(model: Model, target: TargetLike) -> Target:
     )
 
 
-def _parse(model: Model, text: str) -> Target:
-    if text in model.parameters:
-        return Parameter(text, "positive" if model.is_positive(text) else "real")
-    call = re.fullmatch(r"\s*(\w+)\s*\(\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*\)\s*", text.lower())
-    if call and call[1] in _BY_NAME:
-        return _BY_NAME[call[1]](float(call[2]))
-    raise unknown("target", text, (*model.parameters, "reliability(T)", "hazard(T)", "quantile(P)"))
+def _parse(model: LifeModel, text: str) -> Target:
+    call = parse_call(text)
+    name, arguments, options = call or ("", [], {})
+    if life := re.fullmatch(r"b(\d+\.?\d*)", name):
+        if not 0 < float(life[1]) < 100:
+            raise InputError(f"{text!r} is no B life: the percentage must lie between 0 and 100, as in B10.")
+        name, arguments = "quantile", [float(f"{life[1]}e-2"), *arguments]
+    name, arguments = ("quantile", [0.5, *arguments]) if name == "median" else (name, arguments)
+    if name not in _BY_NAME:
+        forms = (
+            "reliability(T)",
+            "hazard(T)",
+            "quantile(P)",
+            "B10",
+            "mttf",
+            *["incidence(T, cause=C)"][: len(model.causes)],
+        )
+        raise unknown("target", text, (*model.parameters, *forms))
+    if "changes" in options and "stress" in options:
+        options["stress"] = Stress(options["stress"], options.pop("changes"))
+    try:
+        target = _BY_NAME[name](*arguments, **options)
+    except TypeError:
+        target = None
+    if target is None or target.shape:
+        raise InputError(
+            f"{text!r} is not one target. Write, for example, reliability(5), B10(stress=353), mttf(change_time=0) "
+            "or quantile(0.1, stress=[2, 3], changes=[250], cause='wear')."
+        )
+    return target
+
+
+_BY_NAME: dict[str, Callable[..., Target]] = {kind.label: kind for kind in LifeTarget.__subclasses__()} | {
+    "mttf": MeanLife
+}
 
 
 @lru_cache(maxsize=64)
-def _find_range(model: Model, function: Callable[[Params], Array]) -> str:
+def _find_range(model: LifeModel, function: Callable[[Params], Array]) -> str:
     spread = np.random.default_rng(0).normal(size=(len(model.parameters), 2048)) * np.tile([0.5, 2, 8, 20], 512)
     params = {
         n: np.exp(x) if model.is_positive(n) else np.sinh(x) for n, x in zip(model.parameters, spread, strict=True)

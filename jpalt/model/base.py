@@ -1,0 +1,159 @@
+"""What every estimator may know of a model: its parameters, and three functions of time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jpalt.base.errors import InputError, as_floats, require, require_type, unknown
+from jpalt.base.numerics import Array
+from jpalt.model.parameters import ParameterRecord, Params
+from jpalt.model.stress import AT_USE, Stress
+
+if TYPE_CHECKING:
+    from jpalt.model.model import Model
+
+
+class LifeModel:
+    """The life of a unit under any stress: a `Model`, or `CompetingRisks` of several.
+
+    The three functions are traceable, broadcast their arguments, and run in the caller's precision. Each takes the
+    `change_time` of a two-level test or any `stress`; with neither, the unit stays at use conditions.
+
+    Attributes:
+        causes: The names of the causes of failure; empty where they are not told apart.
+    """
+
+    causes: tuple[str, ...] = ()
+
+    @property
+    def records(self) -> dict[str, ParameterRecord]:
+        """What is known of each parameter, in the order of every matrix."""
+        raise NotImplementedError
+
+    @property
+    def components(self) -> list[tuple[Model, dict[str, str]]]:
+        """The model of each cause, and the name that each of its parameters has in the whole."""
+        raise NotImplementedError
+
+    @property
+    def multiplier(self) -> str | None:
+        """The parameter that only multiplies the cumulative hazard, if there is one."""
+        return None
+
+    def describe(self) -> list[str]:
+        """The parameterisation, in sentences for a report."""
+        raise NotImplementedError
+
+    def _log_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+        raise NotImplementedError
+
+    def _cumulative_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+        raise NotImplementedError
+
+    def _time_at(self, params: Params, cumulative_hazard: Array, stress: Stress) -> Array:
+        raise NotImplementedError
+
+    def log_hazard(
+        self, params: Params, time: Array, change_time: Array = math.inf, *, stress: Stress | None = None
+    ) -> Array:
+        """log h(t)."""
+        return self._log_hazard(params, time, _history(change_time, stress))
+
+    def cumulative_hazard(
+        self, params: Params, time: Array, change_time: Array = math.inf, *, stress: Stress | None = None
+    ) -> Array:
+        """H(t), for t > 0."""
+        return self._cumulative_hazard(params, time, _history(change_time, stress))
+
+    def time_at(
+        self, params: Params, cumulative_hazard: Array, change_time: Array = math.inf, *, stress: Stress | None = None
+    ) -> Array:
+        """The inverse of `cumulative_hazard`: infinite where a value is never reached."""
+        return self._time_at(params, cumulative_hazard, _history(change_time, stress))
+
+    def parts(self, params: Params) -> list[tuple[Model, dict[str, Array]]]:
+        """The model of each cause, with those of `params` that are its own, under its own names."""
+        return [
+            (model, {own: params[name] for own, name in names.items() if name in params})
+            for model, names in self.components
+        ]
+
+    def cause_index(self, cause: str) -> int:
+        """The place of a cause in `causes` and in `parts`."""
+        if not self.causes:
+            raise InputError(f"The cause {cause!r} is asked for, but the model has none. Use jp.CompetingRisks.")
+        if cause not in self.causes:
+            raise unknown("cause", cause, self.causes)
+        return self.causes.index(cause)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names, in the order of every matrix."""
+        return tuple(self.records)
+
+    @property
+    def neutral(self) -> dict[str, float]:
+        """The parameters of stress, each at the value at which stress has no effect."""
+        return {name: float(each.is_positive) for name, each in self.records.items() if each.role == "stress"}
+
+    def is_positive(self, name: str) -> bool:
+        """Whether a parameter is confined to positive values."""
+        return name not in self.records or self.records[name].is_positive
+
+    def unit(self, name: str) -> str:
+        """How a parameter follows the unit of time: "none", "time", "rate" or "log_time"."""
+        return self.records[name].unit if name in self.records else "none"
+
+    def check_stress(self, stress: Stress, what: str) -> None:
+        """Refuse a history that the model cannot describe. `what` is a subject and verb: "the data have"."""
+        laws = [model.law for model, _ in self.components if model.law]
+        if not laws and stress.is_stressed:
+            raise InputError(
+                f"The model has effect=None, but {what} {'levels' if stress.levels else 'a change'} of stress. "
+                "Use effect='time' or 'hazard'"
+                + (
+                    " and a law."
+                    if stress.levels
+                    else "; to pool the phases on purpose, add fixed={'acceleration': 1}."
+                )
+            )
+        for law in laws:
+            law.check(stress, what)
+
+    def check_names(self, params: Params, complete: bool = True) -> None:
+        """Refuse unknown parameters, and missing ones if `complete`."""
+        require_type("The parameters", params, Mapping, repr(dict.fromkeys(self.parameters, 1.0)))
+        for name in params:
+            if name not in self.records:
+                raise unknown(f"parameter of the model ({self})", name, self.parameters)
+        missing = [name for name in self.parameters if name not in params]
+        if complete and missing:
+            raise InputError(f"No value for {', '.join(missing)}. The model ({self}) has {', '.join(self.parameters)}.")
+
+    def checked(self, params: Params, complete: bool = True) -> dict[str, NDArray[np.float64]]:
+        """Parameter values as float64 arrays in the model's order, each inside its range."""
+        self.check_names(params, complete)
+        values = {name: as_floats(name, params[name]) for name in self.parameters if name in params}
+        for name, value in values.items():
+            require(name, value, np.isfinite(value), "a parameter must be a finite number")
+            if self.is_positive(name):
+                family = next(model.lifetime.name for model, names in self.components if name in names.values())
+                require(name, value, value > 0, f"in {family} it must be greater than zero")
+        return values
+
+
+def require_model(model: object) -> None:
+    """Refuse an argument that is no model."""
+    if not isinstance(model, LifeModel):
+        raise InputError(f"model must be a Model, such as jp.Model(jp.Weibull), but is {repr(model)[:80]}.")
+
+
+def _history(change_time: Array, stress: Stress | None) -> Stress:
+    if stress is not None:
+        return stress
+    return AT_USE if isinstance(change_time, float) and change_time == math.inf else Stress.raised_at(change_time)

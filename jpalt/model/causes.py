@@ -1,0 +1,136 @@
+"""Independent competing causes of failure, whose hazards add."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from jpalt.base.errors import InputError, require_type, unknown
+from jpalt.base.numerics import Array, softplus
+from jpalt.model.base import LifeModel
+from jpalt.model.inverting import invert
+from jpalt.model.model import Model
+from jpalt.model.parameters import ParameterRecord, Params
+from jpalt.model.stress import Stress
+
+
+class CompetingRisks(LifeModel):
+    """A unit that fails by the first of several independent causes, each with its own lifetime and acceleration.
+
+    Args:
+        models: The model of each cause, by the name that the data give it.
+        shared: Parameters that have one value in all the causes that have them. These keep their names, and come
+            first. The others are called "cause.parameter".
+
+    Raises:
+        InputError: For fewer than two causes, a shared name that is not common to two, or laws that disagree on
+            what the levels are.
+
+    Example:
+        >>> import jpalt as jp
+        >>> model = jp.Model(jp.Weibull, effect=None)
+        >>> jp.CompetingRisks({"wear": model, "shock": model}, shared=["shape"]).parameters
+        ('shape', 'wear.scale', 'shock.scale')
+    """
+
+    def __init__(self, models: Mapping[str, Model], shared: Sequence[str] = ()) -> None:
+        require_type("The causes", models, Mapping, "{'wear': model, 'shock': model}")
+        self.models = {cause_name(cause): model for cause, model in models.items()}
+        if len(self.models) < max(2, len(models)) or "" in self.models:
+            raise InputError(f"The causes are {list(models)}, but competing risks need two or more, each with a name.")
+        for cause, model in self.models.items():
+            require_type(f"The model of {cause!r}", model, Model, "jp.Model(jp.Weibull)")
+        if len({model.law.use for model in self.models.values() if model.law}) > 1:
+            laws = ", ".join(f"{cause}: {model}" for cause, model in self.models.items())
+            raise InputError(f"The causes disagree on the use conditions ({laws}). Give their laws one use level.")
+        self.causes = tuple(self.models)
+        self.shared = tuple(dict.fromkeys([shared] if isinstance(shared, str) else shared))
+        self._records = {name: self._shared_record(name) for name in self.shared}
+        for model, names in self.components:
+            for own, name in names.items():
+                self._records.setdefault(name, model.records[own]._replace(name=name))
+
+    def _shared_record(self, name: str) -> ParameterRecord:
+        records = [model.records[name] for model in self.models.values() if name in model.records]
+        if not records:
+            raise unknown("shared parameter", name, dict.fromkeys(n for m in self.models.values() for n in m.records))
+        if len(records) < 2 or len(set(records)) > 1:
+            raise InputError(
+                f"{name!r} cannot be shared: two or more causes must have it, with the same range and unit. "
+                "Leave it out of shared."
+            )
+        return records[0]
+
+    @property
+    def records(self) -> dict[str, ParameterRecord]:
+        return self._records
+
+    @property
+    def components(self) -> list[tuple[Model, dict[str, str]]]:
+        return [
+            (model, {name: name if name in self.shared else f"{cause}.{name}" for name in model.parameters})
+            for cause, model in self.models.items()
+        ]
+
+    def describe(self) -> list[str]:
+        lines = ["The causes are independent, and a unit fails by the first of them."]
+        lines += [" ".join([f"{cause}: {model}.", *model.describe()]) for cause, model in self.models.items()]
+        return lines + ([f"They share {', '.join(self.shared)}."] if self.shared else [])
+
+    def _log_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+        return log_of_sum([model.log_hazard(own, time, stress=stress) for model, own in self.parts(params)])
+
+    def _cumulative_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+        return sum(model.cumulative_hazard(own, time, stress=stress) for model, own in self.parts(params))
+
+    def _time_at(self, params: Params, cumulative_hazard: Array, stress: Stress) -> Array:
+        low, high = (min(model.lifetime.support[end] for model in self.models.values()) for end in (0, 1))
+        # Stress moves the ends of a support.
+        support = (0.0, math.inf) if stress.levels or stress.changes else (low, high)
+        return invert(
+            lambda time: self._cumulative_hazard(params, time, stress),
+            cumulative_hazard,
+            support=support,
+            smooth=not stress.changes,
+        )
+
+    def _key(self) -> tuple[Any, ...]:
+        return tuple(self.models.items()), self.shared
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CompetingRisks) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __reduce__(self) -> tuple[Callable[..., CompetingRisks], tuple[Any, ...]]:
+        return CompetingRisks, (self.models, self.shared)
+
+    def __str__(self) -> str:
+        if len(set(self.models.values())) == 1:
+            return f"{self.models[self.causes[0]]}, for each of {', '.join(self.causes)}"
+        return "; ".join(f"{cause}: {model}" for cause, model in self.models.items())
+
+    def __repr__(self) -> str:
+        return f"CompetingRisks({self.models!r}, shared={list(self.shared)!r})"
+
+
+def cause_name(label: Any) -> str:
+    """A cause's label as text, so that 1, 1.0 and "1" are one cause. A missing label is empty."""
+    if label is None or (str(label) in ("nan", "<NA>") and not isinstance(label, str)):
+        return ""
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+
+
+def log_of_sum(logs: Sequence[Array]) -> Array:
+    """log(sum(exp(logs))), with derivatives that keep their digits where one term is far the largest."""
+
+    def add(a: Array, b: Array) -> Array:
+        high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+        return high + jnp.where(low > -jnp.inf, softplus(low - high), 0.0)
+
+    return functools.reduce(add, logs)

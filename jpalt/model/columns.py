@@ -1,0 +1,127 @@
+"""Checks the columns that a user gives `Data`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jpalt.base.errors import (
+    FAILURE_RULE,
+    TIME_RULE,
+    InputError,
+    JpaltWarning,
+    as_counts,
+    as_floats,
+    broadcast_shapes,
+    require,
+)
+from jpalt.base.numerics import Array
+from jpalt.model.causes import cause_name
+from jpalt.model.observations import UNKNOWN_CAUSE, Observations
+from jpalt.model.stress import Stress, as_stress, compact, side_by_side
+
+
+def checked_times(time: ArrayLike, name: str = "time") -> Array:
+    """A copy of `time` that holds only finite times, none negative."""
+    times = np.array(compact(as_floats(name, time)), order="C")
+    # Two passes without temporaries settle the usual case; NaN fails both comparisons.
+    if times.size and not (times.min() >= 0 and times.max() < math.inf):
+        require(name, times, (times >= 0) & (times < math.inf), TIME_RULE)
+    return np.broadcast_to(times, np.shape(time))
+
+
+def refuse_failure_at_zero(time: Array, failed: Array) -> None:
+    if time.size and time.min() == 0:
+        require("time", time, (time > 0) | (failed == 0), FAILURE_RULE)
+
+
+def checked_columns(given: dict[str, Any]) -> tuple[Observations, tuple[str, ...]]:
+    """The arguments of `Data` as observations, and the names of the causes."""
+    time, (failed, censored) = checked_times(given["time"]), _counts(given["failed"], given["censored"])
+    stress = _stress_by_row(given["stress"], given["change_time"])
+    since = None if given["since"] is None else checked_times(given["since"], "since")
+    cause, causes = (None, ()) if given["cause"] is None else _coded(given["cause"])
+    shapes = {"time": time, "failed": failed, "censored": censored, "since": since, "cause": cause}
+    shapes["stress" if stress.levels else "change_time"] = stress
+    shape = broadcast_shapes({name: column.shape for name, column in shapes.items() if column is not None})
+    if not shape or 0 in shape:
+        raise InputError(f"The data have the shape {shape}, but they need at least one row: give a list of times.")
+    refuse_failure_at_zero(time, failed)
+    if since is not None:
+        rule = "it is after its row's time; give the inspection before the failure as since, and the next as time"
+        require("since", since, since <= time, rule)
+        since = since if ((since < time) & (failed > 0)).any() else None
+    if cause is not None:
+        cause, causes = _of_failures(cause, causes, failed)
+    for concern in _concerns(given, failed + censored):
+        warnings.warn(concern, JpaltWarning, stacklevel=3)
+    return Observations(time, failed, censored, stress, since, cause), causes
+
+
+def _counts(failed: Any, censored: Any) -> tuple[Array, Array]:
+    """A boolean column that is given alone is an event flag, so each row holds one unit either way."""
+    flags = failed if censored is None else censored if failed is None else None
+    if flags is not None and _is_boolean(flags):
+        marked = as_counts("failed" if censored is None else "censored", flags)
+        return (marked, 1 - marked) if censored is None else (1 - marked, marked)
+    return as_counts("failed", 1 if failed is None else failed), as_counts(
+        "censored", 0 if censored is None else censored
+    )
+
+
+def _is_boolean(values: Any) -> bool:
+    as_floats("A count", values)
+    array = np.asarray(values)
+    return array.dtype == bool or (array.dtype == object and all(isinstance(x, bool | np.bool_) for x in array.flat))
+
+
+def _stress_by_row(stress: Any, change_time: Any) -> Stress:
+    if stress is None:
+        return as_stress(change_time=math.inf if change_time is None else change_time)
+    change_time = None if isinstance(change_time, float) and change_time == math.inf else change_time
+    if isinstance(stress, Stress):
+        return as_stress(stress, change_time).map(lambda each: np.asarray(each)[..., None])
+    if isinstance(stress, list | tuple) and any(isinstance(each, Stress) for each in stress):
+        return side_by_side([as_stress(each, change_time) for each in stress], [1] * len(stress))
+    return as_stress(stress, change_time)
+
+
+def _coded(cause: Any) -> tuple[Array, tuple[str, ...]]:
+    labels, places = np.asarray(cause, object), {"": UNKNOWN_CAUSE}
+    codes = [places.setdefault(cause_name(label), len(places) - 1) for label in labels.flat]
+    return np.array(codes, np.int64).reshape(labels.shape), tuple(places)[1:]
+
+
+def _of_failures(cause: Array, causes: tuple[str, ...], failed: Array) -> tuple[Array, tuple[str, ...]]:
+    """Without the labels that only survivors have, such as "censored"."""
+    cause = np.where(failed > 0, cause, UNKNOWN_CAUSE)
+    kept = np.unique(cause[cause != UNKNOWN_CAUSE])
+    return np.where(cause == UNKNOWN_CAUSE, cause, np.searchsorted(kept, cause)), tuple(causes[i] for i in kept)
+
+
+def _concerns(given: dict[str, Any], units: Array) -> list[str]:
+    """Input that is valid, but more often a slip than meant."""
+    concerns = []
+    if given["censored"] is None and not units.all():
+        concerns.append(
+            "Some rows have failed=0 and censored is not given, so they hold no unit and are left out. If they are "
+            "survivors, give censored=1 - failed, or failed as booleans; if they are padding, give censored=0."
+        )
+    indexes = {name: column.index for name, column in given.items() if hasattr(getattr(column, "index", 0), "equals")}
+    first = next(iter(indexes), "")
+    if others := [name for name, index in indexes.items() if not index.equals(indexes[first])]:
+        concerns.append(
+            f"{first} and {others[0]} have different pandas indexes, but rows are paired by position. "
+            "Take the columns from one frame, or pass .to_numpy() if the order is right."
+        )
+    for name, column in given.items():
+        if hasattr(column, "columns") and column.shape[1] == 1 < column.shape[0]:
+            concerns.append(
+                f"{name} is a frame with one column, which makes a batch of {column.shape[0]} samples. "
+                "For one sample, pass the column itself: frame['name'], not frame[['name']]."
+            )
+    return concerns

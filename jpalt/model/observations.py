@@ -1,0 +1,118 @@
+"""The one record of what a test showed, as kernels take it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jpalt.backend import Ragged
+from jpalt.base.errors import InputError, unknown
+from jpalt.base.numerics import Array, namespace
+from jpalt.model.base import LifeModel
+from jpalt.model.stress import AT_USE, Stress, compact
+
+UNKNOWN_CAUSE = -1
+
+
+class Rows(NamedTuple):
+    """The four columns of a two-level test with exact failure times, unchecked, as kernels take and return them."""
+
+    time: Array
+    failed: Array
+    censored: Array
+    change_time: Array
+
+    @property
+    def observations(self) -> Observations:
+        return Observations(self.time, self.failed, self.censored, Stress.raised_at(self.change_time))
+
+
+class Observations(NamedTuple):
+    """The columns of any test, unchecked. They broadcast together, with the rows on the last axis.
+
+    What a test does not have is None, so that a kernel pays nothing for it.
+
+    Attributes:
+        since: The failures came in (since, time]; exactly at `time` where the two are equal.
+        cause: The place of the failures' cause among the model's, or -1 where it is unknown.
+    """
+
+    time: Array
+    failed: Array
+    censored: Array
+    stress: Stress = AT_USE
+    since: Array = None
+    cause: Array = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+
+    @property
+    def fits_rows(self) -> bool:
+        """Whether `Rows` can hold it all."""
+        return not self.stress.levels and self.since is None and self.cause is None
+
+    @property
+    def rows(self) -> Rows:
+        if not self.fits_rows:
+            raise InputError(
+                "These data have levels of stress, inspections or causes, which four columns cannot hold. "
+                "Pass the data themselves, or their .observations."
+            )
+        return Rows(self.time, self.failed, self.censored, self.stress.change_time)
+
+
+def observations_of(model: LifeModel, data: Any) -> Observations:
+    """The columns of `Data`, `Rows` or `Observations` that the model reads, with the causes in the model's order."""
+    given: Observations = data if isinstance(data, Observations) else data.observations
+    stress, cause = given.stress, given.cause if model.causes else None
+    laws = [part.law for part, _ in model.components if part.law]
+    if not laws:
+        stress = AT_USE
+    elif laws[0].use is not None and not stress.levels and stress.changes:
+        # A traced change time cannot be seen to be infinite, and must not pass for use conditions.
+        laws[0].check(Stress.raised_at(0.0) if isinstance(stress.change_time, jax.Array) else stress, "the data have")
+        stress = AT_USE
+    named = getattr(data, "causes", model.causes)
+    if cause is not None and named != model.causes:
+        for name in named:
+            if name not in model.causes:
+                raise unknown("cause in the data", name, model.causes)
+        places = namespace(cause).asarray([*map(model.causes.index, named), UNKNOWN_CAUSE])
+        cause = places[compact(cause)]
+    return given._replace(stress=stress, cause=cause)
+
+
+def flat_batch(array: Array, batch_shape: tuple[int, ...], rest: int = 0) -> Array:
+    """An array with a batch's axes made into one, which has length 1 if all samples share it. `rest` axes follow."""
+    array = compact(array if isinstance(array, jax.Array) else np.asarray(array))
+    own, trailing = array.shape[: array.ndim - rest], array.shape[array.ndim - rest :]
+    if math.prod(own) == 1:
+        return array.reshape(1, *trailing)
+    return namespace(array).broadcast_to(array, (*batch_shape, *trailing)).reshape(-1, *trailing)
+
+
+def as_ragged(observations: Observations, batch_shape: tuple[int, ...] | None = None) -> Ragged:
+    """Observations as `batched` takes them. Nothing that samples or rows share is repeated."""
+    *own_batch, width = observations.shape
+    batch = tuple(own_batch) if batch_shape is None else batch_shape
+
+    def flat(column: Array) -> Array:
+        return flat_batch((jnp if isinstance(column, jax.Array) else np).atleast_1d(column), batch, 1)
+
+    def by_row(column: Array) -> Array:
+        column = flat(column)
+        return namespace(column).broadcast_to(column, (len(column), width))
+
+    def by_row_or_sample(column: Array) -> Array:
+        column = flat(column)
+        return column[:, 0] if column.shape[1] == 1 else column
+
+    # Counts stay whole columns, because the zeros that lengthen them are what empties an added row.
+    columns = jax.tree.map(by_row, observations._replace(stress=AT_USE))
+    return Ragged(columns._replace(stress=observations.stress.map(by_row_or_sample)))
