@@ -13,6 +13,7 @@ from jpalt.base.errors import InputError
 from jpalt.cli.groups import OptionGroup, flag
 
 if TYPE_CHECKING:
+    from jpalt.model.data import Data
     from jpalt.model.scheme import Scheme
 
 
@@ -53,6 +54,12 @@ class SchemeOptions(OptionGroup):
             # Only a name with an underscore, or one that opens the message, is surely a key and not a plain word.
             names = "|".join(key if "_" in key else f"^{key}" for key in keys)
             raise InputError(re.sub(rf"\b({names})\b", lambda key: flag(key[0]), str(error))) from None
+
+    def planned(self, data: Data) -> Data:
+        """The data, with the plan that runs each of their arms to this scheme if any flag is given."""
+        from jpalt.model.evident import run_to
+
+        return run_to(data, self.scheme()) if self.given() else data
 
 
 def _numbers(name: str, text: str | None) -> list[float] | None:

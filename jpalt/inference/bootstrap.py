@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jpalt.backend import Ragged, batched, over_rows
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import JpaltWarning, as_level, unknown
 from jpalt.base.numerics import Array
@@ -19,10 +20,12 @@ from jpalt.inference.estimates import Estimates, Linearised, linearise, steepest
 from jpalt.inference.intervals import Interval, make_interval, shaped
 from jpalt.inference.resampling import SOURCES, Resampler
 from jpalt.likelihood.fitting import Found
-from jpalt.likelihood.terms import score
+from jpalt.likelihood.terms import row_terms
+from jpalt.model.base import LifeModel
+from jpalt.model.observations import Observations, as_ragged, observations_of
+from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import RANGES, Target, TargetLike, as_target
-from jpalt.runtime.lanes import per_sample
 from jpalt.simulation.simulate import Seed
 
 METHODS = ("percentile", "bca", "t")
@@ -59,8 +62,8 @@ class Bootstrap(Tabular):
         plan: The plan that is replayed, or None.
     """
 
-    def __init__(self, fits: Estimates, resamples: int, seed: Seed) -> None:
-        self._resampler = Resampler(fits, resamples, seed)
+    def __init__(self, fits: Estimates, resamples: int, seed: Seed, start: int = 0) -> None:
+        self._resampler = Resampler(fits, resamples, seed, start)
         self.resamples, self.plan = self._resampler.resamples, self._resampler.plan
         self.source = "plan" if fits.data.plan else "inferred plan" if self.plan else "units"
         self._fits, self._count = fits, len(fits.found.status)
@@ -141,7 +144,10 @@ class Bootstrap(Tabular):
         arms = " and ".join(repr(arm.scheme) for arm in self.plan.arms) if self.plan else ""
         tried = self.resamples * int(self._fits.converged.sum())
         missing = tried - int(np.sum(self.status_counts[Status.CONVERGED]))
-        return [SOURCES[self.source].format(plan=arms), f"{missing:,} of {tried:,} resamples have no maximum."]
+        source = SOURCES[self.source].format(plan=arms)
+        if self._resampler.masking is not None:
+            source += " A failure's cause is hidden at random, as often as it is unknown in the data."
+        return [source, f"{missing:,} of {tried:,} resamples have no maximum."]
 
     def _table(self) -> Table:
         return Table("Bootstrap", {name: np.ravel(n) for name, n in self.status_counts.items()}, self.describe())
@@ -178,7 +184,8 @@ class Bootstrap(Tabular):
     def _scores(self, numbers: slice) -> Array:
         owners = self._resampler.owners(numbers)
         params = {name: value[owners] for name, value in self._fits.params.items()}
-        return per_sample(score, self._fits.model, params, self._resampler.data(numbers))
+        rows = observations_of(self._fits.model, self._resampler.data(numbers))
+        return np.stack(batched(_score, self._fits.model)(params, as_ragged(rows)), -1)
 
     def _drawn(self, refits: Found, target: Target) -> Linearised:
         """The target in each resample, as (samples, points, resamples)."""
@@ -193,6 +200,17 @@ class Bootstrap(Tabular):
             along = np.einsum("spk,srk->spr", direction, scores.reshape(-1, self.resamples, scores.shape[-1]))
             along -= _mean(along)[..., None]
             return _mean(along * along * along) / _mean(along * along) ** 1.5
+
+
+def _score(model: LifeModel, params: Params, rows: Ragged) -> list[Array]:
+    def slopes(row: Observations) -> list[Array]:
+        def slope(name: str) -> Array:
+            gain, loss = jax.jvp(lambda x: row_terms(model, {**params, name: x}, row), (params[name],), (1.0,))[1]
+            return gain - loss
+
+        return [slope(name) for name in model.parameters]
+
+    return over_rows(slopes, rows)  # type: ignore[no-any-return]
 
 
 def _mean(values: Array) -> Array:

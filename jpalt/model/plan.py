@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.errors import InputError, as_change_time, broadcast_shapes, require, require_type
+from jpalt.base.errors import InputError, as_change_time, broadcast_shapes, require_type
 from jpalt.base.numerics import Array
-from jpalt.model.columns import checked_times, refuse_failure_at_zero
 from jpalt.model.data import Data
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
+from jpalt.model.observing import observe_arm
 from jpalt.model.scheme import Scheme
 from jpalt.model.stress import AT_USE, Stress, joined_rows, side_by_side
 
@@ -62,7 +62,23 @@ class Plan:
 
     @classmethod
     def of(cls, *arms: tuple[Scheme, Stress]) -> Plan:
-        """A test of any number of arms, each a scheme and the `Stress` that its units run under."""
+        """A test of any number of arms, each a scheme and the `Stress` that its units run under.
+
+        Args:
+            *arms: Pairs (scheme, stress).
+
+        Returns:
+            The plan.
+
+        Raises:
+            InputError: If an arm is not such a pair, or only some of the arms have levels of stress.
+
+        Example:
+            >>> import jpalt as jp
+            >>> scheme = jp.Scheme.type1(20, time_limit=500)
+            >>> jp.Plan.of((scheme, jp.Stress(353)), (scheme, jp.Stress([373, 393], changes=[250]))).units
+            40
+        """
         if not arms or not all(isinstance(arm, tuple | list) and len(arm) == 2 for arm in arms):
             raise InputError("Give each arm as a pair: jp.Plan.of((scheme, jp.Stress(3)), (other, jp.Stress(4))).")
         for _, stress in arms:
@@ -76,7 +92,7 @@ class Plan:
     @property
     def stress(self) -> Stress:
         """The history of each arm, on a last axis."""
-        by_arm = [arm.stress.map(lambda each: np.asarray(each)[..., None]) for arm in self.arms]
+        by_arm = [arm.stress.map(_on_rows) for arm in self.arms]
         broadcast_shapes({f"arm {i + 1}": each.shape[:-1] for i, each in enumerate(by_arm)})
         return side_by_side(by_arm, [1] * len(by_arm))
 
@@ -105,8 +121,13 @@ class Plan:
         return sum(arm.scheme.units for arm in self.arms)
 
     @property
+    def rows(self) -> int:
+        """The rows of one simulated test, with an inspection counted once however many causes it tells apart."""
+        return sum(arm.scheme.rows for arm in self.arms)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The shape of the change times: () for one plan."""
+        """The shape of the levels and change times: () for one plan."""
         return np.broadcast_shapes(*(arm.stress.shape for arm in self.arms))
 
     @property
@@ -120,19 +141,49 @@ class Plan:
     def __hash__(self) -> int:
         return hash(tuple(arm.scheme for arm in self.arms))
 
-    def observe(self, *times: Any) -> Data:
-        """The data of a test run to this plan, from its failure times in order.
+    def observe(self, *times: Any, cause: Any = None, removals: Any = None, failed_groups: Any = None) -> Data:
+        """The data of a test run to this plan, from its failure times in order. The rules supply the survivors.
 
-        Give one array for each arm, the use arm first. Leading axes make a batch. If the time limit stopped an
-        arm, give only the failures seen; the survivors are added at the limit.
+        With several arms, each keyword takes a list with an entry for each arm. Leading axes make a batch.
+
+        Args:
+            *times: The failure times of each arm, the use arm first. For an inspected arm, how many failures each
+                inspection found, or a mapping from each cause to those counts.
+            cause: The name of each failure's cause; None where it is unknown.
+            removals: Under binomial removals, how many groups were removed at each failure.
+            failed_groups: For inspected groups, how many of them each inspection found a failure in.
+
+        Returns:
+            Data that remember the plan, so that a bootstrap can replay it.
+
+        Raises:
+            InputError: If the scheme could not have produced what is given.
+
+        Example:
+            >>> import jpalt as jp
+            >>> adaptive = jp.Plan.unstressed(jp.Scheme([4, 2, 4], removals_until=0.5))
+            >>> adaptive.observe([0.4, 0.8, 1.9]).censored.tolist()
+            [4, 0, 6]
         """
         if len(times) == 1 < len(self.arms) and isinstance(times[0], tuple | list) and len(times[0]) == len(self.arms):
             times = tuple(times[0])
         if len(times) != len(self.arms) or any(np.isscalar(each) for each in times):
             form = "observe(use_times, accelerated_times)" if len(self.arms) > 1 else "observe([t1, t2, ...])"
             raise InputError(f"This plan needs one list of failure times for each of its arms: write {form}.")
-        parts = [_observe(arm, each) for arm, each in zip(self.arms, times, strict=True)]
-        return Data.unchecked(join_arms(parts), self)
+        more = {"removals": removals, "cause": cause, "failed_groups": failed_groups}
+        codes: dict[str, int] = {}
+        parts = [
+            observe_arm(arm.scheme, *given, codes=codes)._replace(stress=arm.stress.map(_on_rows))
+            for arm, *given in zip(self.arms, times, *map(self._for_each_arm, more, more.values()), strict=True)
+        ]
+        return Data.unchecked(join_arms(parts), self, tuple(codes))
+
+    def _for_each_arm(self, name: str, given: Any) -> Sequence[Any]:
+        if given is None or len(self.arms) == 1:
+            return [given] * len(self.arms)
+        if not isinstance(given, tuple | list) or len(given) != len(self.arms):
+            raise InputError(f"The plan has {len(self.arms)} arms, so {name} must be a list with an entry for each.")
+        return given
 
     def for_samples(self, batch_shape: tuple[int, ...], index: Any) -> Plan:
         """The plan of some samples of a batch."""
@@ -160,34 +211,5 @@ def join_arms(parts: list[Observations]) -> Observations:
     return Observations(time, failed, censored, side_by_side([part.stress for part in parts], widths), since, cause)
 
 
-def _observe(arm: Arm, given: ArrayLike) -> Observations:
-    scheme, times = arm.scheme, checked_times(given)
-    if not times.ndim or 0 in times.shape[:-1]:
-        raise InputError(f"The times have the shape {times.shape}, but they must list the failures of some sample.")
-    seen, limited = times.shape[-1], scheme.time_limit < math.inf
-    if seen > scheme.failures or (seen < scheme.failures and not limited):
-        raise InputError(
-            f"{seen} failure times were given, but the scheme plans {'at most ' * limited}{scheme.failures}. "
-            "Give one time for each entry of removals; only a time_limit can end a test sooner."
-        )
-    refuse_failure_at_zero(times, 1)
-    if limited:
-        rule = f"the scheme stops at {scheme.time_limit:g}; give only the failures seen by then"
-        require("time", times, times <= scheme.time_limit, rule)
-    times = _in_order(times, scheme)
-    failed, censored = (np.arange(scheme.failures) < seen).astype(np.int64), scheme.leaving - 1
-    if seen < scheme.failures:
-        censored[seen], censored[seen + 1 :] = scheme.at_risk[seen], 0
-        times = np.concatenate([times, np.full((*times.shape[:-1], scheme.failures - seen), scheme.time_limit)], -1)
-    return Observations(times, failed, censored, arm.stress.map(lambda each: np.asarray(each)[..., None]))
-
-
-def _in_order(times: Array, scheme: Scheme) -> Array:
-    rising = times[..., 1:] >= times[..., :-1]
-    if rising.all():
-        return times
-    # Removals belong to the i-th failure, so times out of order are ambiguous unless the removals are all alike.
-    if len(set(scheme.removals[:-1])) > 1:
-        rule = "it follows a later one; give failure times in increasing order, as the removals are"
-        require("time", times, np.insert(rising, 0, True, axis=-1), rule)
-    return np.sort(times, axis=-1)
+def _on_rows(value: Array) -> Array:
+    return np.asarray(value)[..., None]

@@ -1,112 +1,183 @@
-"""Draws life tests.
-
-With g_i units at risk before the i-th failure, H(t_i) is the running sum of Exp(1) / g_i.
-"""
+"""Draws life tests: picks the kernel for each arm's scheme, and joins the arms."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jpalt.backend import Ragged, batched
 from jpalt.backend.scope import needs_float64
+from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array, namespace
-from jpalt.model.data import Rows
-from jpalt.model.model import Model, Params
-from jpalt.model.plan import Plan
-from jpalt.runtime.loops import apart
-from jpalt.simulation import random
-
-
-class Schedule(NamedTuple):
-    """A plan as arrays with one entry for each planned failure, arm after arm, so that a kernel can take it."""
-
-    at_risk: Array
-    leaving: Array
-    time_limit: Array
-    arm: Array
-    opens_arm: Array
-
-
-def schedule_of(plan: Plan) -> Schedule:
-    """The schemes of a plan, as arrays."""
-    parts = [
-        (s.at_risk, s.leaving, np.full(s.failures, s.time_limit), np.full(s.failures, i), np.arange(s.failures) == 0)
-        for i, (s, _) in enumerate(plan.arms)
-    ]
-    return Schedule(*(np.concatenate(column) for column in zip(*parts, strict=True)))
-
-
-def failure_times(
-    model: Model, params: Params, schedule: Schedule, change_times: Sequence[Array], key: Array, replicate: Array
-) -> Array:
-    """The planned failure times, before any time limit, with rows first and then the axes of `replicate`."""
-    by_row = Schedule(*(column.reshape((-1,) + (1,) * jnp.ndim(replicate)) for column in schedule))
-    index = jnp.arange(len(schedule.arm), dtype=jnp.uint32).reshape(by_row.arm.shape)
-    uniform = random.uniform(key, replicate, index)
-    # In one loop, the logarithm would wait for the generator's long chain of steps.
-    spacings = apart(
-        lambda u, at_risk: -jnp.log(u) * (1 / at_risk),
-        uniform,
-        by_row.at_risk.astype(float),
-        always=schedule.at_risk[0] > 0,
-    )
-
-    def add_up(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = jnp.where(row[0], 0.0, total) + row[1]
-        return total, total
-
-    reached = lax.scan(add_up, jnp.zeros(spacings.shape[1:]), (schedule.opens_arm, spacings))[1]
-    return model.time_at(params, reached, change_time_by_row(schedule.arm, change_times, reached.ndim))
-
-
-def change_time_by_row(arm: Array, change_times: Sequence[Array], ndim: int) -> Array:
-    """Each row's change time, rows first, from one change time for each arm."""
-    by_row = change_times[0]
-    for index, change_time in enumerate(change_times[1:], 1):
-        by_row = jnp.where(arm.reshape((-1,) + (1,) * (ndim - 1)) == index, change_time, by_row)
-    return by_row
-
-
-def censor(time: Array, schedule: Schedule) -> tuple[Array, Array, Array]:
-    """Times, failures and survivors once the time limit is applied. Rows are on the last axis.
-
-    The first failure that would come too late becomes the row of the survivors, and the rest become padding.
-    With no limit, survivors who would never fail keep an infinite time.
-    """
-    xp = namespace(time)
-    seen = time <= xp.minimum(schedule.time_limit, np.finfo(float).max)
-    reached = schedule.opens_arm | xp.roll(seen, 1, axis=-1)
-    censored = xp.where(seen, schedule.leaving - 1, schedule.at_risk * reached)
-    return xp.minimum(time, schedule.time_limit), seen.astype(censored.dtype), censored
+from jpalt.model.base import LifeModel
+from jpalt.model.observations import UNKNOWN_CAUSE, Observations, Rows, flat_batch
+from jpalt.model.parameters import Params
+from jpalt.model.plan import Arm, Plan, join_arms
+from jpalt.model.scheme import BinomialScheme, Scheme, TimedScheme
+from jpalt.model.stress import Stress
+from jpalt.simulation import kernels, random
+from jpalt.simulation.kernels import Rule, Truth
+from jpalt.simulation.random import Stream
 
 
 @needs_float64
 def sample(
-    model: Model, params: Params, plan: Plan, key: Array, replicate: Array = 0, change_time: Array = None
-) -> Rows:
-    """Simulate tests run to a plan.
+    model: LifeModel,
+    params: Params,
+    plan: Plan,
+    key: Array,
+    replicate: Array = 0,
+    change_time: Array = None,
+    *,
+    stress: Stress | None = None,
+) -> Rows | Observations:
+    """Simulate tests run to a plan. The times are differentiable in the parameters and the stress.
 
     Args:
         model: Static under `jit`.
-        params: True values. They broadcast with `replicate` and the change time to give the batch's shape.
+        params: True values. They broadcast with `replicate` and the stress to give the batch's shape.
         plan: Static under `jit`.
         key: A JAX random key.
         replicate: The number of each test. A test's draws depend on the key and this number alone.
         change_time: Takes the place of a step-stress plan's own, and may be traced.
+        stress: The same for any history of a plan with one arm. `Stress.unchecked` takes traced values.
+
+    Returns:
+        `Rows`, or `Observations` if the test has levels of stress, inspections or causes. Rows are on the last axis.
+
+    Raises:
+        InputError: If the parameters or the stress are not the model's, or a plan of several arms is given a stress.
+
+    Example:
+        >>> import jax, jpalt as jp
+        >>> model, plan = jp.Model(jp.Exponential, None), jp.Plan.unstressed(jp.Scheme([2, 0, 1]))
+        >>> with jax.enable_x64(True):
+        ...     jp.core.sample(model, {"rate": 2.0}, plan, jax.random.key(0)).censored.tolist()
+        [2, 0, 1]
     """
     model.check_names(params)
-    if change_time is not None and len(plan.arms) > 1:
-        raise ValueError("A constant-stress plan has no change time to replace. Leave change_time out.")
-    changes = [jnp.asarray(arm.change_time if change_time is None else change_time, float) for arm in plan.arms]
-    shape = jnp.broadcast_shapes(*map(jnp.shape, (replicate, *changes, *params.values())))
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    schedule = Schedule(*map(jnp.asarray, schedule_of(plan)))
-    values = {name: jnp.asarray(value, float) for name, value in params.items()}
-    time = failure_times(model, values, schedule, changes, words, jnp.broadcast_to(jnp.asarray(replicate), shape))
-    by_row = jnp.broadcast_to(change_time_by_row(schedule.arm, changes, time.ndim), time.shape)
-    return Rows(*censor(jnp.moveaxis(time, 0, -1), schedule), jnp.moveaxis(by_row, 0, -1))
+    check_size(plan)
+    arms = plan.arms
+    if change_time is not None or stress is not None:
+        if len(arms) > 1:
+            raise InputError("A plan of several arms has no one stress to replace. Leave change_time and stress out.")
+        if change_time is not None and (stress is not None or arms[0].stress.levels):
+            raise InputError("change_time is for a test without levels of stress. Give only stress=.")
+        arms = (Arm(arms[0].scheme, Stress.raised_at(change_time) if stress is None else stress),)
+    elif model.neutral:
+        model.check_stress(plan.stress, "the plan has")
+    arms = tuple(Arm(arm.scheme, arm.stress.map(_traced)) for arm in arms)
+    values = {name: _traced(value) for name, value in params.items()}
+    shape = jnp.broadcast_shapes(*map(jnp.shape, [replicate, *values.values()]), *(arm.stress.shape for arm in arms))
+    stream = Stream(random.words_of(key), jnp.broadcast_to(jnp.asarray(replicate), shape).reshape(-1))
+    drawn = draw_arms(model, values, arms, stream, shape)
+    width = drawn.shape[-1]
+    whole = jax.tree.map(lambda each: jnp.broadcast_to(each, (math.prod(shape), width)).reshape(*shape, width), drawn)
+    return whole.rows if whole.fits_rows else whole  # type: ignore[no-any-return]
+
+
+def _traced(value: Array) -> Array:
+    return jnp.asarray(value, float)
+
+
+def draw_arms(
+    model: LifeModel,
+    params: Params,
+    arms: tuple[Arm, ...],
+    stream: Stream,
+    batch: tuple[int, ...],
+    masking: Array = None,
+) -> Observations:
+    """A batch of tests, counted flat. Each column is (samples or 1, rows), and the stress (samples or 1, rows or 1).
+
+    The stream has a number for each sample. If those are a JAX array, the drawn columns stay on its device.
+    """
+    flat = jax.tree.map(lambda each: flat_batch(each, batch), (dict(params), stream.key, masking))
+    parts, first_row = [], 0
+    for arm in arms:
+        stress = arm.stress.map(lambda each: flat_batch(each, batch))
+        truth = Truth(flat[0], stress, Stream(flat[1], stream.replicate), flat[2])
+        numbers = np.arange(first_row, first_row + arm.scheme.rows, dtype=np.uint32)
+        parts.append(_draw_arm(model, truth, arm.scheme, numbers)._replace(stress=stress.map(lambda x: x[:, None])))
+        first_row += arm.scheme.rows
+    return join_arms(parts)
+
+
+def check_size(plan: Plan) -> None:
+    """Refuse a plan that is too large for the random streams."""
+    if plan.rows > random.MOST_ROWS:
+        raise InputError(
+            f"A test of this plan may have {plan.rows:,} rows, but one of at most {random.MOST_ROWS:,} can be "
+            "simulated. Use fewer units, or stop at a set number of failures."
+        )
+    for scheme in (arm.scheme for arm in plan.arms):
+        if type(scheme) is not Scheme and scheme.units > random.MOST_TRIALS:
+            raise InputError(
+                f"The scheme has {scheme.units:,} units, but inspections and binomial removals can be simulated for "
+                f"at most {random.MOST_TRIALS:,}. Use fewer."
+            )
+
+
+def _draw_arm(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array) -> Observations:
+    if scheme.is_progressive:
+        return _progressive(model, truth, scheme, numbers)
+    rule = Rule(_shared(scheme.groups), _shared(scheme.group_size))
+    if not isinstance(scheme, TimedScheme):
+        chance = _shared(scheme.chance) if isinstance(scheme, BinomialScheme) else None
+        rule = rule._replace(removals_until=_shared(scheme.removals_until), chance=chance)
+        planned, deadlines = np.zeros(scheme.rows), scheme.deadlines(scheme.rows + 1)
+        planned[: scheme.failures - 1] = scheme.removals[:-1] if chance is None else scheme.removals[-1]
+        drawn = batched(kernels.by_rule, model)(truth, rule, _rows(numbers, planned, deadlines[:-1], deadlines[1:]))
+        return _observed(drawn, scheme)
+    stops = [np.array(column, float) for column in (scheme.times, scheme.removals, scheme.shares)]
+    if not scheme.inspected:
+        return _observed(batched(kernels.timed, model)(truth, rule, Ragged(numbers[None]), _rows(*stops)), scheme)
+    return _inspections(model, batched(kernels.inspected, model)(truth, rule, _rows(numbers, *stops)), scheme)
+
+
+def _shared(value: float) -> Array:
+    return np.full(1, value, float)
+
+
+def _rows(*columns: Array) -> Ragged:
+    return Ragged(tuple(column[None] for column in columns))
+
+
+def _observed(drawn: kernels.Drawn, scheme: Scheme) -> Observations:
+    time, failed, censored, cause = jax.tree.map(lambda column: column[:, : scheme.rows], drawn)
+    return Observations(time, failed, censored, cause=cause)
+
+
+def _progressive(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array) -> Observations:
+    """The first failure that would come too late becomes the row of the survivors, and the rest become padding."""
+    leaving, at_risk = scheme.leaving, scheme.at_risk
+    rows = _rows(numbers, at_risk.astype(float))
+    drawn, seen = batched(kernels.progressive, model)(truth, _shared(scheme.time_limit), rows)
+    if scheme.time_limit == math.inf and _surely(seen == scheme.failures):
+        failed, censored = np.ones((1, scheme.failures), np.int64), leaving[None] - 1
+    else:
+        xp, place = namespace(seen), np.arange(scheme.failures)
+        failed = (seen[:, None] > place).astype(np.int64)
+        censored = xp.where(seen[:, None] == place, at_risk, failed * (leaving - 1))
+    return _observed(drawn, scheme)._replace(failed=failed, censored=censored)
+
+
+def _surely(conditions: Any) -> bool:
+    return not isinstance(conditions, jax.core.Tracer) and bool(jax.device_get(conditions.all()))
+
+
+def _inspections(model: LifeModel, drawn: kernels.Drawn, scheme: TimedScheme) -> Observations:
+    """A row for each inspection, or for each cause at each inspection, the last of which has the removals."""
+    time, since = np.array([scheme.times]), np.array([[0.0, *scheme.times[:-1]]])
+    _, failed, censored, *_ = _observed(drawn, scheme)
+    if not model.causes:
+        return Observations(time, failed, censored, since=since)
+    xp, kinds = namespace(censored), len(failed)
+    codes = np.tile([*range(len(model.causes)), UNKNOWN_CAUSE][:kinds], (1, scheme.rows))
+    removed = [*[xp.zeros_like(censored)] * (kinds - 1), censored]
+    failed, censored = (xp.stack(each, -1).reshape(len(censored), -1) for each in (failed, removed))
+    return Observations(time.repeat(kinds, 1), failed, censored, since=since.repeat(kinds, 1), cause=codes)

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.backend.chunks import map_chunks, platform, slices
+from jpalt.backend import float64
 from jpalt.base.errors import InputError, as_whole, broadcast_shapes, require_type
 from jpalt.base.numerics import Array
-from jpalt.model.data import Data, Rows
-from jpalt.model.model import Model, Params, check_stress
+from jpalt.model.base import LifeModel, require_model
+from jpalt.model.data import Data
+from jpalt.model.observations import Observations
+from jpalt.model.parameters import Params
 from jpalt.model.plan import Plan
-from jpalt.runtime.kernels import kernel, pad, padded_size
-from jpalt.runtime.lanes import take
-from jpalt.runtime.loops import apart
-from jpalt.simulation import random
-from jpalt.simulation.sampling import Schedule, censor, failure_times, schedule_of
+from jpalt.simulation.random import MOST_REPLICATES, Stream
+from jpalt.simulation.sampling import check_size, draw_arms
 
 Seed: TypeAlias = int | Sequence[int]
-_CHUNK_ENTRIES = {"cpu": 1 << 16}
-_ACCELERATOR_ENTRIES = 1 << 23
-_CALLS_PER_CHUNK = {"cpu": 8}  # launched together, since each is too short to be worth a wait
+_ASSUMED_MEMORY = 1 << 37
 
 
 def seed_sequence(seed: Seed) -> np.random.SeedSequence:
@@ -36,21 +35,27 @@ def seed_sequence(seed: Seed) -> np.random.SeedSequence:
 
 
 def simulate(
-    model: Model, params: Params, plan: Plan, replicates: int | None = None, seed: Seed = 0, *, start: int = 0
+    model: LifeModel, params: Params, plan: Plan, replicates: int | None = None, seed: Seed = 0, *, start: int = 0
 ) -> Data:
     """Simulate tests run to a plan.
 
-    Replicate i depends only on the seed and i. Every sample has one row for each planned failure; when a time
-    limit ends a test, the next row holds its survivors and the rest are padding. Where some units would never
-    fail and there is no limit, that row's time is infinite, and `fit` gives the sample the status "never_ended".
+    Replicate i depends only on the seed and i. Every sample has the same number of rows; when a test stops between
+    two failures, the next row holds its survivors and the rest are padding. Where some units would never fail and
+    nothing stops the test, that row's time is infinite, and `fit` gives the sample the status "never_ended".
 
     Args:
-        model: The lifetime and the effect of stress.
-        params: True values. Arrays broadcast with the plan's change times and with `(replicates,)`.
+        model: A `Model`, or `CompetingRisks`.
+        params: True values. Arrays broadcast with the plan's levels and change times, and with `(replicates,)`.
         plan: How each test is run.
         replicates: How many tests. None gives one sample, with no batch axis.
         seed: A whole number, or a tuple of them.
         start: The number of the first replicate, to draw a long run piece by piece.
+
+    Returns:
+        The data, which remember their plan.
+
+    Raises:
+        InputError: If the parameters or the plan's stress are not the model's, or the batch cannot fit in memory.
 
     Example:
         >>> import jpalt as jp
@@ -59,65 +64,63 @@ def simulate(
         >>> jp.simulate(jp.Model(jp.GIED), params, plan, replicates=1000, seed=1).time.shape
         (1000, 5)
     """
+    require_model(model)
     require_type("plan", plan, Plan, "jp.Plan.step_stress(scheme, change_time=5)")
-    check_stress(model, plan.is_stressed, "the plan has")
+    for arm in plan.arms:
+        model.check_stress(arm.stress, "the plan has")
     values = model.checked(params)
     wanted = () if replicates is None else (as_whole("replicates", replicates),)
     shapes = {name: value.shape for name, value in values.items()}
-    batch = broadcast_shapes({**shapes, "change_time": plan.batch_shape, "replicates": wanted})
+    batch = broadcast_shapes({**shapes, "the plan's stress": plan.batch_shape, "replicates": wanted})
     return draw(model, values, plan, batch, seed, as_whole("start", start, least=0))
 
 
-def draw(model: Model, values: Params, plan: Plan, batch: tuple[int, ...], seed: Seed, start: int) -> Data:
-    """`simulate` for parameters that are already checked. NaN parameters give a sample without failures."""
-    count, schedule = math.prod(batch), schedule_of(plan)
-    rows = len(schedule.arm)
-    if not count or start + count > random.MOST_REPLICATES or rows > random.MOST_ROWS:
+def draw(
+    model: LifeModel, values: Params, plan: Plan, batch: tuple[int, ...], seed: Seed, start: int, masking: Array = None
+) -> Data:
+    """`simulate` for parameters that are already checked. NaN parameters give a sample without failures.
+
+    `masking` is the chance that a failure's cause stays unknown.
+    """
+
+    def shaped(column: Array) -> Array:
+        return column.reshape(*(batch if len(column) > 1 else (1,) * len(batch)), -1)
+
+    flat = draw_observations(model, values, plan, batch, seed, start, masking)
+    return Data.unchecked(jax.tree.map(shaped, flat), plan, model.causes)
+
+
+@float64()
+def draw_observations(
+    model: LifeModel,
+    values: Params,
+    plan: Plan,
+    batch: tuple[int, ...],
+    seed: Seed,
+    start: int,
+    masking: Array = None,
+    on_device: bool = False,
+) -> Observations:
+    """`draw`, as columns with the batch counted flat. With `on_device`, those that were drawn are JAX arrays."""
+    check_size(plan)
+    count = math.prod(batch)
+    if not count or start + count > MOST_REPLICATES:
         raise InputError(
-            f"Replicates {start} to {start + count} of {rows} failures were asked for, but a seed has "
-            f"{random.MOST_REPLICATES:,} replicates of at most {random.MOST_ROWS:,} failures."
+            f"Replicates {start:,} to {start + count:,} were asked for, but a seed has from 1 to {MOST_REPLICATES:,}. "
+            "Ask for fewer, or use a further seed."
         )
-    key = seed_sequence(seed).generate_state(2, np.uint32)
-    padded = Schedule(*(pad(column, padded_size(rows)) for column in schedule))
-    # The chunk's shape depends on the rows alone: the same machine code gives the same bits at any batch size.
-    lanes = max(1, _CHUNK_ENTRIES.get(platform(), _ACCELERATOR_ENTRIES) >> (len(padded.arm) - 1).bit_length())
-    times_of, time = kernel(_times, model, newer_emitter=True), np.empty((count, rows))
-    changes = [np.asarray(arm.change_time) for arm in plan.arms]
-
-    def launch(part: slice) -> Array:
-        def per_lane(array: Array) -> Array:
-            if array.size == 1:
-                return np.full(lanes, array.item())
-            return pad(take(np.broadcast_to(array, batch), batch, part), lanes)
-
-        truth, first = {name: per_lane(value) for name, value in values.items()}, np.int64(start + part.start)
-        return times_of.launch(truth, padded, list(map(per_lane, changes)), key, first)
-
-    def fill(chunk: slice) -> None:
-        parts = slices(chunk.start, chunk.stop, lanes)
-        for part, times in zip(parts, list(map(launch, parts)), strict=True):
-            time[part] = np.asarray(times)[: part.stop - part.start, :rows]
-
-    map_chunks(fill, count, lanes * _CALLS_PER_CHUNK.get(platform(), 1))
-    change_time = changes[0][..., None] if len(changes) == 1 else np.array(changes)[schedule.arm]
-    columns = (column.reshape(*batch, rows) if column.ndim > 1 else column for column in _censored(time, schedule))
-    return Data._trusted(Rows(*columns, change_time), plan)  # type: ignore[call-arg]
+    if (size := 8 * count * plan.rows) > (memory := _memory()):
+        raise InputError(
+            f"{count:,} replicates of {plan.rows:,} rows need {size / 1e9:,.0f} GB or more, but this machine has "
+            f"{memory / 1e9:,.0f} GB. Draw them piece by piece with start=, or run a study."
+        )
+    high, low = seed_sequence(seed).generate_state(2, np.uint32)
+    numbers = jnp.arange(count) + jax.device_put(np.int64(start)) if on_device else np.arange(start, start + count)
+    return draw_arms(model, values, plan.arms, Stream((high, low), numbers), batch, masking)
 
 
-def _times(model: Model, params: Params, schedule: Schedule, changes: list[Array], key: Array, first: Array) -> Array:
-    times = failure_times(model, params, schedule, changes, key, first + np.arange(len(changes[0])))
-    return apart(jnp.transpose, times, always=first >= 0)
-
-
-def _censored(time: Array, schedule: Schedule) -> tuple[Array, Array, Array]:
-    """Apply the time limit in place. Without one, all samples share their counts."""
-    last_of_arm = np.roll(schedule.opens_arm, -1)
-    if np.isinf(schedule.time_limit).all() and np.isfinite(time[:, last_of_arm]).all():
-        return time, np.ones_like(schedule.leaving), schedule.leaving - 1
-    failed, censored = np.empty(time.shape, np.int64), np.empty(time.shape, np.int64)
-
-    def fill(chunk: slice) -> None:
-        time[chunk], failed[chunk], censored[chunk] = censor(time[chunk], schedule)
-
-    map_chunks(fill, len(time), max(1, _CHUNK_ENTRIES["cpu"] // time.shape[1]))
-    return time, failed, censored
+def _memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY
