@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jpalt.base.errors import InputError
-from jpalt.cli.groups import OptionGroup
+from jpalt.cli.model_options import ModelOptions as ModelOptions
+from jpalt.cli.model_options import PlanOptions as PlanOptions
 
 if TYPE_CHECKING:
-    from jpalt.model.data import Data
-    from jpalt.model.lifetime import Lifetime
     from jpalt.model.model import Model
     from jpalt.model.scheme import Scheme
 
@@ -33,40 +31,14 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Values = Annotated[list[str] | None, typer.Option("--param", metavar="NAME=VALUE", help="A parameter; repeat it.")]
 Fixed = Annotated[list[str] | None, typer.Option("--fixed", metavar="NAME=VALUE", help="A known parameter.")]
 Targets = Annotated[
-    list[str] | None, typer.Option("--target", help="Also report 'reliability(T)', 'hazard(T)' or 'quantile(P)'.")
+    list[str] | None,
+    typer.Option("--target", help="Also report 'reliability(T)', 'hazard(T)', 'quantile(P)', B10 or mttf."),
 ]
 Removals = Annotated[str | None, typer.Option(help="Groups removed at each failure, such as 4,2,4,3,2.")]
 Units = Annotated[int | None, typer.Option(help="Units (or groups) on test, in place of --removals.")]
 Failures = Annotated[int | None, typer.Option(help="With --units: stop at this many failures.")]
 GroupSize = Annotated[int, typer.Option(help="Units in a group, under first-failure censoring.")]
 TimeLimit = Annotated[float, typer.Option(help="Stop the test at this time.")]
-
-
-@dataclass(frozen=True)
-class ModelOptions(OptionGroup):
-    """The flags that describe a model."""
-
-    lifetime: Annotated[list[str] | None, typer.Option(help="A family, such as weibull (the default).")] = None
-    effect: Annotated[list[str] | None, typer.Option(help="What stress multiplies: time (the default) or hazard.")] = (
-        None
-    )
-
-    def lifetime_named(self, text: str) -> Lifetime:
-        from jpalt.model.families import lifetime_named
-
-        return lifetime_named(text)
-
-    def lifetimes(self) -> list[Lifetime]:
-        return [self.lifetime_named(text) for text in self.lifetime or []]
-
-    def effects(self) -> list[str | None]:
-        return [None if each.lower() == "none" else each.lower() for each in self.effect or []]
-
-    def model(self, data: Data) -> Model:
-        return self.planned(data.is_stressed)
-
-    def planned(self, stressed: bool) -> Model:
-        return model_from((self.lifetime or ["weibull"])[-1], self.effect[-1] if self.effect else None, stressed)
 
 
 def model_from(lifetime: str, effect: str | None, stressed: bool) -> Model:

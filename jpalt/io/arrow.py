@@ -50,7 +50,7 @@ def read_regular(
     decimal = choices.decimal or ("." if delimiter == "," and b'"' not in content else None)
     columns = [_column(cells.pop(0), names[i], i + 1, rows, decimal) for i in range(width)]
     pa.default_memory_pool().release_unused()
-    return Grid(columns, header.notes, delimiter)
+    return Grid(columns, header.notes, delimiter, titles=header.titles)
 
 
 def _column(cells: Any, name: str, position: int, rows: Indices, decimal: str | None) -> Column:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from jpalt.base.tabular import Table, Tabular
 from jpalt.io.choices import Choices, option
 from jpalt.io.interpret import Interpretation, interpret
 from jpalt.io.sources import read_grid
-from jpalt.io.stress import one_change_time
+from jpalt.io.steps import given_changes
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 
@@ -24,8 +25,9 @@ class Dataset(NamedTuple):
     description: str
     credit: str
     time_unit: str | None = None
-    change_time: float | None = None
+    changes: tuple[float, ...] = ()
     time_limit: float | None = None
+    options: Mapping[str, Any] = {}
 
 
 DATASETS = {
@@ -33,7 +35,7 @@ DATASETS = {
         "35 devices at 293 K, then 353 K from time 5; stopped at 6; both causes of failure pooled",
         "Han and Kundu, IEEE Transactions on Reliability 64(1)" + _SECOND_HAND,
         "hundreds of hours",
-        change_time=5.0,
+        changes=(5.0,),
         time_limit=6.0,
     ),
     "insulating_fluid": Dataset(
@@ -49,7 +51,32 @@ DATASETS = {
     "shafay_example": Dataset(
         "Simulated: 40 units, 10 failures with removals, stress raised at 0.7",
         "Shafay (2022), section 5.2",
-        change_time=0.7,
+        changes=(0.7,),
+    ),
+    "solar_causes": Dataset(
+        "The test of solar_lighting, with its two causes of failure",
+        "Han and Kundu, IEEE Transactions on Reliability 64(1)" + _SECOND_HAND,
+        "hundreds of hours",
+        changes=(5.0,),
+        options={"cause": "cause"},
+    ),
+    "device_a": Dataset(
+        "165 devices at 10, 40, 60 and 80 C; stopped at 5,000 hours",
+        "Hooper and Amster (1990)" + _SECOND_HAND,
+        "hours",
+        options={"stress": "celsius"},
+    ),
+    "new_technology": Dataset(
+        "250 circuits at five temperatures, 150 to 300 C, inspected now and then",
+        "Meeker and Escobar (1998), example 19.11" + _SECOND_HAND,
+        "hours",
+        options={"stress": "celsius"},
+    ),
+    "voltage_steps": Dataset(
+        "11 units at 2 V, raised by 1 V at each of 250, 350, 370, 380 and 390",
+        "ReliaSoft's teaching example" + _SECOND_HAND,
+        changes=(250.0, 350.0, 370.0, 380.0, 390.0),
+        options={"levels": (2, 3, 4, 5, 6, 7)},
     ),
 }
 
@@ -70,6 +97,9 @@ class Catalogue(Tabular):
 def list_datasets() -> Catalogue:
     """The names, units, descriptions and credits of the data sets that `load_dataset` gives.
 
+    Returns:
+        A table with a row for each.
+
     Example:
         >>> import jpalt as jp
         >>> jp.list_datasets().to_frame().set_index("name").credit["ball_bearings"]
@@ -82,15 +112,21 @@ def read_bundled(name: str, choices: Choices) -> Interpretation:
     key = name.lower().replace("-", "_")
     if key not in DATASETS:
         raise unknown("data set", name, DATASETS)
-    dataset = DATASETS[key]
-    if dataset.change_time is not None:
-        if one_change_time(choices.change_time) not in (None, dataset.change_time):
-            given = option("change_time", choices.change_time)
-            raise InputError(f"{given} disagrees with this test's change at {dataset.change_time:g}. Leave it out.")
-        choices = replace(choices, change_time=dataset.change_time)
+    dataset, is_plain = DATASETS[key], replace(choices, change_time=None) == Choices()
+    if dataset.changes:
+        if choices.change_time is not None and tuple(given_changes(choices.change_time)) != dataset.changes:
+            given, own = option("change_time", choices.change_time), ", ".join(f"{each:g}" for each in dataset.changes)
+            raise InputError(f"{given} disagrees with this test's change at {own}. Leave it out.")
+        choices = replace(choices, change_time=dataset.changes)
+    # Whoever picks arms, one level or a pooled column has asked for another reading than the usual one.
+    picked = any(each is not None for each in (choices.arm, choices.accelerated, choices.only, choices.ignore))
+    if choices.law or "levels" in dataset.options or not picked:
+        choices = replace(choices, **{k: v for k, v in dataset.options.items() if getattr(choices, k) is None})
     with files("jpalt.io").joinpath("datasets", f"{key}.csv").open("rb") as stream:
-        data, _, notes = interpret(read_grid(stream, choices), choices)
-    if dataset.time_limit and dataset.change_time and choices == Choices(dataset.change_time):
-        plan = Plan.step_stress(Scheme.type1(data.counts.units, dataset.time_limit), dataset.change_time)
+        found = interpret(read_grid(stream, choices), choices)
+    data = found.data
+    if dataset.time_limit and is_plain:
+        plan = Plan.step_stress(Scheme.type1(data.counts.units, dataset.time_limit), dataset.changes[0])
         data = plan.observe(np.repeat(data.time, data.failed))
-    return Interpretation(data, dataset.time_unit, [f"{dataset.description}.", f"Source: {dataset.credit}.", *notes])
+    notes = [f"{dataset.description}.", f"Source: {dataset.credit}.", *found.notes]
+    return found._replace(data=data, time_unit=dataset.time_unit, notes=notes)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, SupportsInt
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, SupportsInt, TypeVar
 
 from jpalt.base.errors import InputError
+from jpalt.base.terminal import printable
 
-NAMED_ROLES = ("time", "status", "count", "failed", "censored", "removed", "arm")
+NAMED_ROLES = ("time", "status", "count", "failed", "censored", "removed", "arm", "lower", "upper", "stress", "cause")
+_MOST_QUESTIONS = 12
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -24,13 +27,24 @@ class Choices:
     censored: str | int | None = None
     removed: str | int | None = None
     arm: str | int | None = None
+    lower: str | int | None = None
+    upper: str | int | None = None
+    stress: str | int | None = None
+    cause: str | int | None = None
+    law: str | None = None
+    stress_unit: str | None = None
+    levels: Any = None
+    steps: Any = None
     use: Any = None
     accelerated: Any = None
     failure_value: Any = None
     censored_value: Any = None
+    left_value: Any = None
+    unknown_cause: Any = None
     group_size: int = 1
     only: Mapping[Any, Any] | None = None
     ignore: Any = None
+    named_only: bool = False
     sheet: str | int | None = None
     header_row: int | None = None
     delimiter: str | None = None
@@ -52,6 +66,42 @@ class Choices:
         return {role: getattr(self, role) for role in NAMED_ROLES if getattr(self, role) is not None}
 
 
+class Question(InputError):
+    """A doubt that an option settles. `meanwhile` is an answer under which the reader can look for further doubts."""
+
+    def __init__(self, text: str, meanwhile: Mapping[str, Any] | None = None) -> None:
+        super().__init__(text)
+        self.meanwhile = dict(meanwhile or {})
+
+
+def asking_together(attempt: Callable[[Choices], T], choices: Choices) -> T:
+    """The result of `attempt`, or one error with all its questions. No result rests on an assumed answer."""
+    texts: list[str] = []
+    while len(texts) < _MOST_QUESTIONS:
+        try:
+            result = attempt(choices)
+        except Question as question:
+            if str(question) in texts:
+                break
+            texts.append(str(question))
+            ignore = [*as_list(choices.ignore), *question.meanwhile.get("ignore", [])]
+            choices = replace(choices, **question.meanwhile | {"ignore": ignore})
+        except InputError:
+            if not texts:
+                raise
+            break  # The assumed answers may be to blame.
+        else:
+            if not texts:
+                return result
+            break
+    if len(texts) == 1:
+        raise InputError(texts[0])
+    lines = [f"There are {len(texts)} questions.", *(f"{number}. {text}" for number, text in enumerate(texts, 1))]
+    if sum("--ignore" in text for text in texts) > 1:
+        lines.append(f"To read the columns that you name, and ignore all others, add {option('named_only', True)}.")
+    raise InputError("\n".join(lines))
+
+
 def option(name: str, value: object = ...) -> str:
     """An option as Python and the command line spell it."""
     return options(**{name: value})
@@ -61,14 +111,18 @@ def options(**values: object) -> str:
     """Options that go together, as Python and the command line spell them."""
     python = ", ".join(f"{name}={'...' if value is ... else repr(value)}" for name, value in values.items())
     shell = " ".join(
-        f"--{name.replace('_', '-')}" + ("" if value is ... else f" {shlex.quote(str(value))}")
+        f"--{name.replace('_', '-')}" + ("" if value is ... or value is True else f" {_in_shell(value)}")
         for name, value in values.items()
     )
     return f"{python} ({shell})"
 
 
+def _in_shell(value: object) -> str:
+    return shlex.quote(printable(str(value)))
+
+
 def only_option(column: str, value: str) -> str:
-    return f"only={ {column: value} } (--only {shlex.quote(f'{column}={value}')})"
+    return f"only={ {column: value} } (--only {_in_shell(f'{column}={value}')})"
 
 
 def as_list(value: Any) -> list[Any]:

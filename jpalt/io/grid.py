@@ -6,7 +6,8 @@ import math
 import re
 import unicodedata
 from array import array
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jpalt.base.errors import LARGEST_COUNT, InputError
-from jpalt.io.choices import counted, listed, option, quoted
+from jpalt.io.choices import Question, counted, listed, option, quoted
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -79,6 +80,7 @@ class Column:
         codes: Each cell's place in `texts`.
         mark: The decimal mark that was seen in the cells that are now `numbers`.
         along_row: Set if the cells lie along this row of the file; `rows` then holds their column numbers.
+        name_is_shared: Whether another column has the same header.
     """
 
     name: str
@@ -89,6 +91,7 @@ class Column:
     codes: Indices
     mark: str | None = None
     along_row: int | None = None
+    name_is_shared: bool = False
 
     @property
     def title(self) -> str:
@@ -97,7 +100,8 @@ class Column:
     @property
     def handle(self) -> str | int:
         """What an option calls this column."""
-        return self.name or self.position
+        is_usable = self.name.isprintable() and len(self.name) <= 60 and not self.name_is_shared
+        return self.name if self.name and is_usable else self.position
 
     @property
     def blank(self) -> Mask:
@@ -115,14 +119,15 @@ class Column:
         """The first cells that are not empty, to judge what kind of column this is."""
         return [self.cell(int(index)) for index in np.flatnonzero(~self.blank)[:most]]
 
-    def require(self, holds: Mask, rule: str) -> None:
-        """Refuse the first cell for which `holds` is false, by its row and column."""
+    def require(self, holds: Mask, rule: str, meanwhile: Mapping[str, Any] | None = None) -> None:
+        """Refuse the first cell for which `holds` is false, by its row and column. See `Question` for `meanwhile`."""
         if not holds.all():
             index = int(np.argmin(holds))
             cell, others = self.cell(index), holds.size - np.count_nonzero(holds) - 1
             more = f" ({others:,} more like it)" if others else ""
             shown = quoted(cell) if cell else "empty"
-            raise InputError(f"{self.place(index)}, is {shown}{more}, but {rule}.")
+            text = f"{self.place(index)}, is {shown}{more}, but {rule}."
+            raise Question(text, meanwhile) if meanwhile else InputError(text)
 
     def take(self, keep: Mask, rows: Indices) -> Column:
         codes = self.codes[keep]
@@ -182,6 +187,7 @@ class Grid(NamedTuple):
     notes: list[str]
     delimiter: str | None = None
     from_frame: bool = False
+    titles: tuple[str, ...] = ()
 
     def take(self, keep: Mask) -> Grid:
         if keep.all():
@@ -192,6 +198,8 @@ class Grid(NamedTuple):
     def without_blanks(self) -> Grid:
         """Without the rows that are wholly empty, and the empty columns that have no name."""
         columns = [column for column in self.columns if column.name or not column.blank.all()]
+        uses = Counter(column.name for column in columns)
+        columns = [replace(each, name_is_shared=True) if uses[each.name] > 1 else each for each in columns]
         filled = np.zeros(len(columns[0].rows) if columns else 0, bool)
         for column in columns:
             filled |= ~column.blank
@@ -206,7 +214,8 @@ class Grid(NamedTuple):
 
     def find(self, wanted: str | int, name: str) -> Column:
         """The column with this header, or at this position, which the option `name` asked for."""
-        found = [column for column in self.columns if column.name and is_called(column.name, wanted, exactly=True)]
+        found = [column for column in self.columns if column.name == wanted]
+        found = found or [column for column in self.columns if column.name and is_called(column.name, wanted, True)]
         found = found or [column for column in self.columns if column.name and is_called(column.name, wanted)]
         found = found or [column for column in self.columns if str(column.position) == str(wanted)]
         if len(found) == 1:

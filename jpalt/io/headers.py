@@ -15,6 +15,7 @@ from jpalt.io.numerals import is_date, is_number
 
 HEAD_ROWS = 200
 _LONGEST_HEADER = 200
+_CLOCKS = ("time", "lower", "upper")
 
 
 def word_set(text: str) -> frozenset[str]:
@@ -27,10 +28,14 @@ TIME_UNITS = word_set(
     "operations actuations stunden tage zyklen heures jours horas dias"
 )
 _SHORT_UNITS = word_set("h s d y")
-_TIME = TIME_UNITS | word_set(
-    "time times ttf tbf life lives lifetime lifetimes lifespan duration durations age mileage distance runtime futime "
-    "zeit ausfallzeit lebensdauer laufzeit temps duree tiempo tempo"
+_TIME_WORDS = word_set(
+    "time times ttf tbf lifetime lifetimes lifespan runtime futime zeit ausfallzeit lebensdauer laufzeit temps tiempo "
+    "tempo"
 )
+# These name a time in some files, and a patient's age, a calendar year or a dimension in others.
+_WEAK_TIME = word_set("t age life lives duration durations duree mileage distance year month week day min second")
+_TIME = TIME_UNITS | _TIME_WORDS | _WEAK_TIME - {"t"}
+ENTRY_WORDS = word_set("start entry entered enter begin tstart initial prior install installed")
 _STRESS = word_set(
     "stress stresses temp temperature temperatur temperatura degrees deg degc degf celsius kelvin fahrenheit volt "
     "volts voltage kv kilovolts load pressure humidity rh current amps mpa kpa psi ksi level dose vibration grms "
@@ -46,8 +51,11 @@ CENSORED_HEADERS = word_set(
 _REMOVED = word_set("removed removal removals withdrawn withdrawals r ri")
 _STATUS = word_set("status state event indicator delta outcome result observed zustand statut etat estado")
 _BOUND_WORDS = word_set("lower upper left right bound limit end endpoint interval of t")
-_COUNT = word_set("count counts qty quantity freq frequency anzahl")
-_LABEL = word_set("id serial sn index idx lot batch mode cause comment comments note notes name operator unnamed")
+_COUNT = word_set("count counts qty quantity anzahl")
+_FREQUENCY = word_set("freq frequency frequencies")
+_WEIGHT = word_set("weight weights wt")
+_CAUSE = word_set("mode modes cause causes")
+_LABEL = word_set("id serial sn index idx lot batch comment comments note notes name operator unnamed")
 _NUMBERING = word_set("unit item specimen device part no nr obs observation row rank order i")
 
 
@@ -71,15 +79,19 @@ def role_of(header: str) -> str | None:
     words = set(ordered)
     core = words - _FILLER
     timed = bool(words & _TIME)
+    rest, counted_in = words - _TIME, unit_words <= _FILLER | {"pcs", "pieces"} and "%" not in unit
     rules = (
-        ("change_time", words == {"tau"} or (words & {"change", "switch"} and (timed or words & {"point", "at"}))),
+        ("change_time", words == {"tau"} or re.fullmatch(r"change_\d+", name)),
+        ("change_time", words & {"change", "switch"} and (timed or words & {"point", "at"})),
         ("date", words & {"date", "timestamp", "datetime", "datum"}),
-        ("bound", words & {"lower", "upper", "left", "right"} and words - _TIME <= _BOUND_WORDS),
-        ("bound", words & {"inspected", "inspection"} and "last" in words),
-        ("bound", words - _TIME in ({"from"}, {"interval", "start"}, {"interval", "end"})),
-        ("entry", words - _TIME in ({"start"}, {"entry"}, {"begin"}, {"tstart"})),
+        ("lower", words & {"lower", "left"} and rest <= _BOUND_WORDS),
+        ("lower", words & {"inspected", "inspection"} and "last" in words),
+        ("lower", rest in ({"from"}, {"interval", "start"}) or words == {"since"}),
+        ("upper", (words & {"upper", "right"} and rest <= _BOUND_WORDS) or rest == {"interval", "end"}),
+        ("entry", rest in ({"start"}, {"entry"}, {"begin"}, {"tstart"}) or any("trunc" in word for word in words)),
         ("time_unit", words - {"time", "of"} in ({"unit"}, {"units"}) and timed),
         ("sample", words - {"id"} - _FILLER in ({"sample"}, {"replicate"}, {"rep"}, {"replication"})),
+        ("cause", words & _CAUSE and not words & _STRESS),
         ("label", words & _LABEL and not words & _STRESS),
         ("time", timed or (words == {"t"} and not unit_words & _STRESS_UNITS) or words in ({"stop"}, {"tstop"})),
         ("time", unit_words & (TIME_UNITS | _SHORT_UNITS) and not unit_words & {"f", "m", "per"} and "/" not in unit),
@@ -87,14 +99,54 @@ def role_of(header: str) -> str | None:
         ("failed", (core and core <= _FAILED) or ordered == ["n", "event"]),
         ("censored", core & CENSORED_HEADERS and core <= CENSORED_HEADERS | {"right"}),
         ("removed", core & _REMOVED and core <= _REMOVED | {"i", "groups"}),
-        ("count", words & _COUNT or ordered == ["number", "in", "state"]),
+        ("count", (words & _COUNT and core <= _COUNT and counted_in) or ordered == ["number", "in", "state"]),
+        ("maybe_count", words & (_COUNT | _FREQUENCY) and counted_in),
         ("status", words & (_STATUS | CENSORED_HEADERS) or words - {"or"} in ({"f", "s"}, {"f", "c"})),
         ("arm", words == {"arm"}),
-        ("stress", words & (_STRESS | {"accelerated"}) or unit_words & _STRESS_UNITS),
+        ("stress", words & (_STRESS | {"accelerated"}) or unit_words & _STRESS_UNITS or temperature_unit(header)),
         ("numbering", words and words <= _NUMBERING | {"number"} and words != {"number"}),
-        ("maybe_count", (words and not core) or (words & {"weight", "weights", "wt"} and not unit)),
+        ("maybe_count", (words and not core) or (core & _WEIGHT and core <= _WEIGHT | {"case"} and not unit)),
     )
     return next((role for role, holds in rules if holds), None)
+
+
+def is_weak_time(header: str) -> bool:
+    """Whether a header that suggests a time could as well name something else."""
+    name, unit = _split_unit(header)
+    words = set(tokens(name))
+    if words & (_TIME_WORDS | _FAILED):
+        return False
+    return "age" in words or (bool(words & _WEAK_TIME) and not unit and not words & (TIME_UNITS - _WEAK_TIME))
+
+
+def is_plain_count(header: str) -> bool:
+    """Whether a header that suggests a count has no word for what else it might count, as "Crack count" has."""
+    known = _FILLER | _COUNT | _FREQUENCY | _WEIGHT | _FAILED | _STATUS | _NUMBERING | {"case", "group", "sample"}
+    return set(tokens(header)) <= known
+
+
+def temperature_unit(header: str) -> str | None:
+    """ "C", "F" or "K", if the header says that its temperatures are in that unit."""
+    letters = "".join(tokens(header[:_LONGEST_HEADER]))
+    found = re.search(r"(c)(?:elsius|entigrade)|(k)elvins?|(f)ahrenheit", letters) or re.search(
+        r"(?:deg(?:rees?)?|temp(?:eratur[ea]?)?|stress|level|^t(?=.$))(?:in)?([cfk])$", letters
+    )
+    # "t_f" is a time to failure, and "1000 / T (K)" is not a temperature.
+    if not found or re.search(r"\d\s*/", header) or (len(letters) == 2 and not _split_unit(header)[1]):
+        return None
+    return found[found.lastindex or 0].upper()
+
+
+def stress_unit(header: str) -> str | None:
+    """The unit of stress that a header names: a temperature's, or whatever stands in brackets."""
+    unit = _split_unit(header)[1]
+    return temperature_unit(header) or (unit if unit.strip("-").upper() not in ("", "C", "F", "K") else None)
+
+
+def suggests_stress(text: str) -> bool:
+    """Whether a title has a word for a stress or an accelerated test."""
+    words = set(tokens(text[:1000]))
+    return bool(words & (_STRESS | {"accelerated", "alt", "palt", "ssalt", "stepstress"}))
 
 
 def time_unit(header: str) -> str | None:
@@ -116,6 +168,7 @@ class Header(NamedTuple):
     names: list[str]
     skipped: int
     notes: list[str]
+    titles: tuple[str, ...] = ()
 
 
 def find_header(head: Sequence[Sequence[str]], choices: Choices) -> Header:
@@ -137,7 +190,7 @@ def find_header(head: Sequence[Sequence[str]], choices: Choices) -> Header:
                 names[position] += f" ({unit.strip('()[]')})"
         skipped += 1
         notes.append(f"Row {skipped} gives the units.")
-    return Header(names, skipped, notes)
+    return Header(names, skipped, notes, tuple(" ".join(filter(None, row)) for row in head[:place] if any(row)))
 
 
 def _holds_units(row: Sequence[str], above: Sequence[str]) -> bool:
@@ -149,7 +202,7 @@ def _holds_units(row: Sequence[str], above: Sequence[str]) -> bool:
     if len(marks) > 1 and all(re.fullmatch(r"[(\[]?-+[)\]]?", cell) for cell in marks):
         return True
     return any(
-        role_of(name) == "time" and cell.strip("()[]").casefold() in TIME_UNITS | _SHORT_UNITS
+        role_of(name) in _CLOCKS and cell.strip("()[]").casefold() in TIME_UNITS | _SHORT_UNITS
         for cell, name in zip(row, above, strict=False)
     )
 
@@ -178,7 +231,7 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
 
 
 def _has_time_below(names: Sequence[str], row: Sequence[str]) -> bool:
-    return any(role_of(name) == "time" and is_number(cell) for name, cell in zip(names, row, strict=False))
+    return any(role_of(name) in _CLOCKS and is_number(cell) for name, cell in zip(names, row, strict=False))
 
 
 def _is_spoilt_number(cell: str) -> bool:

@@ -5,74 +5,111 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jpalt.base.errors import FAILURE_RULE, LARGEST_COUNT, InputError, as_whole
-from jpalt.io import limits, stress
-from jpalt.io.choices import Choices, as_list, counted, listed, only_option, option, options, quoted
+from jpalt.base.errors import InputError
+from jpalt.io import limits
+from jpalt.io.choices import Choices, Question, as_list, asking_together, counted, listed, only_option, option, quoted
 from jpalt.io.grid import Column, Floats, Grid, label_key
-from jpalt.io.headers import time_unit
-from jpalt.io.numerals import counts_in, decimal_mark, times_in
+from jpalt.io.headers import role_of, suggests_stress, time_unit
+from jpalt.io.levels import Levels, has_levels, read_levels
+from jpalt.io.numerals import decimal_mark
+from jpalt.io.outcomes import COUNTS, Outcomes, read_outcomes
 from jpalt.io.roles import Roles, assign_roles
-from jpalt.io.status import failures_in
-from jpalt.model.data import Data, Rows
+from jpalt.io.spare import check_spare_columns, pooling_notes
+from jpalt.io.steps import given_changes
+from jpalt.io.stress import change_times, describe_arms, find_arms, rows_in_arms, spans_in_turn
+from jpalt.model.data import Data
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
+from jpalt.model.stress import Stress
 
-_COUNTS = ("count", "failed", "censored", "removed")
 _TAKEN_AS = {
     "time": "time",
+    "lower": "lower bound",
+    "upper": "upper bound",
     "status": "status",
     "count": "units in the row",
     "failed": "number failed",
     "censored": "number censored",
     "removed": "number removed",
+    "cause": "cause",
     "arm": "arm",
+    "stress": "stress",
     "change_time": "change time",
+    "profile": "profile of steps",
     "sample": "sample",
 }
+_MOST_ARMS = 32
 
 
 class Interpretation(NamedTuple):
+    """Data, and what else the source says.
+
+    Args:
+        notes: The account of what was read.
+        cautions: Other readings that could not be ruled out.
+        levels: The name and the unit of the stress, if its levels have values.
+        use: The level of use conditions that was given, in the law's unit.
+        stress_hint: For data without stress, a sentence on what suggests that the test had one.
+    """
+
     data: Data
     time_unit: str | None
     notes: list[str]
+    cautions: list[str]
+    levels: Levels | None
+    use: float | None
+    stress_hint: str | None
 
 
 def interpret(grid: Grid, choices: Choices) -> Interpretation:
-    change_time = stress.one_change_time(choices.change_time)
-    group_size = as_whole(option("group_size"), choices.group_size)
     grid = _only_wanted_rows(grid.without_blanks(), choices)
+    return asking_together(lambda answers: _interpret(grid, answers), choices)
+
+
+def _interpret(grid: Grid, choices: Choices) -> Interpretation:
     roles = assign_roles(grid, choices)
     _assign_sample(roles, choices)
-    arms = stress.find_arms(roles, choices)
+    by_level = has_levels(roles, choices)
+    arms = None if by_level else find_arms(roles, choices)
     # The rows about to be left out may be the ones that show the decimal mark.
-    numeric = [roles.used[role] for role in ("change_time", *_COUNTS) if role in roles.used]
-    mark = decimal_mark(grid, roles.used["time"], numeric, choices.decimal)
+    numeric = [roles.used[role] for role in ("lower", *COUNTS, "stress") if role in roles.used]
+    numeric += roles.suggested("change_time", *["stress"] * by_level)
+    mark = decimal_mark(grid, roles.clock, numeric, choices.decimal)
     details = {}
     if arms:
-        keep, notes = stress.rows_in_arms(roles.used["arm"], arms)
+        keep, notes = rows_in_arms(roles.used["arm"], arms)
         grid.notes.extend(notes)
         grid, roles = _narrowed(grid, roles, keep)
-        details["arm"] = stress.describe_arms(arms)
+        details["arm"] = describe_arms(arms)
 
-    time = times_in(roles.used["time"], mark)
-    failed, censored = _units(roles, choices, mark, group_size, details)
-    roles.used["time"].require((time > 0) | (failed == 0), FAILURE_RULE)
-    changes = stress.change_times(roles, arms, change_time, mark)
-    stress.refuse_pooled_stress(roles, time, changes)
-
-    if "sample" in roles.used:
-        data = _batch(roles.used["sample"], time, failed, censored, changes)
-    elif {"status", "count", "failed"} & set(roles.used):
-        data = Data(time, failed, censored, changes)
+    outcomes = read_outcomes(roles, choices, mark, details)
+    time, levels, use = outcomes.time, None, None
+    if by_level:
+        levels = read_levels(grid, roles, choices, time, mark)
+        stress = levels.stress
+        if choices.use is not None:
+            use = levels.scale.level(choices.use, "use", stress.distinct_levels())
+        grid.notes.extend(_describe_scale(levels, use))
     else:
-        data = _with_plan(time, censored, changes, group_size)
-    unit = time_unit(roles.used["time"].name)
+        given = next(iter(given_changes(choices.change_time).tolist()), None)
+        stress = Stress.raised_at(change_times(roles, arms, given, mark))
+        if arms and spans_in_turn(roles.used["arm"], time):
+            roles.cautions.append(
+                f"The higher level of {roles.used['arm'].title} has only later times, as in a test in steps. If the "
+                f"stress was raised during the test, give {option('change_time')} in place of the arms."
+            )
+    check_spare_columns(roles, choices, outcomes, stress)
+
+    data = _data(roles, outcomes, stress, int(choices.group_size))
     details["time"] = f"{time.min():g} to {time.max():g}"
-    if group_size > 1:
-        grid.notes.append(f"Each failure ends a group of {group_size:,} units.")
-    return Interpretation(data, unit, [*_describe_columns(grid, roles, details), *grid.notes])
+    if choices.group_size > 1:
+        grid.notes.append(f"Each failure ends a group of {int(choices.group_size):,} units.")
+    notes = [*_describe_columns(grid, roles, details), *pooling_notes(roles, stress), *grid.notes]
+    hint = None if stress.is_stressed else _stress_hint(grid)
+    return Interpretation(data, time_unit(roles.clock.name), notes, roles.cautions, levels, use, hint)
 
 
 def _only_wanted_rows(grid: Grid, choices: Choices) -> Grid:
@@ -93,7 +130,7 @@ def _narrowed(grid: Grid, roles: Roles, keep: np.ndarray) -> tuple[Grid, Roles]:
     narrow = grid.take(keep)
     new = dict(zip(grid.columns, narrow.columns, strict=True))
     used = {role: new[column] for role, column in roles.used.items()}
-    return narrow, Roles(used, {new[column]: role for column, role in roles.spare.items()})
+    return narrow, Roles(used, {new[column]: role for column, role in roles.spare.items()}, roles.cautions)
 
 
 def _assign_sample(roles: Roles, choices: Choices) -> None:
@@ -107,89 +144,96 @@ def _assign_sample(roles: Roles, choices: Choices) -> None:
         labels = column.levels.labels
         # A label that never repeats numbers the specimens, except in the layout that jpalt itself writes.
         if len(labels) > 1 and (len(labels) < len(column.rows) or "censored" in roles.used):
-            raise InputError(
+            raise Question(
                 f"There are {len(labels):,} samples in {column.title}. Choose one, as in "
                 f"{only_option(column.name, labels[0])}, or pool them on purpose with {option('ignore', column.name)}. "
-                "In Python, batch=True reads them all as a batch."
+                "In Python, batch=True reads them all as a batch.",
+                {"ignore": [column.handle]},
             )
 
 
-def _units(
-    roles: Roles, choices: Choices, mark: str, group_size: int, details: dict[str, str]
-) -> tuple[Floats, Floats]:
-    """How many units failed, and how many were censored, in each row."""
-    counts = {role: counts_in(roles.used[role], mark) for role in _COUNTS if role in roles.used}
-    each = counts.get("count", np.broadcast_to(1.0, len(roles.used["time"].rows)))
-    if "status" in roles.used:
-        failures, details["status"] = failures_in(roles.used["status"], choices)
-        failed, censored = each * failures, each * ~failures
-    else:
-        failed = counts.get("failed", each)
-        censored = counts.get("censored", counts.get("removed", np.broadcast_to(0.0, len(each))))
-    if group_size > 1 and "censored" in counts:
-        raise InputError(
-            f"{option('group_size', group_size)} does not apply: {roles.used['censored'].title} already counts "
-            f"units. Leave it out, or give {option('removed', roles.used['censored'].handle)} if it counts groups."
-        )
-    groups = failed.sum() + censored.sum()
-    if not 0 < int(groups) * group_size < LARGEST_COUNT:
-        raise InputError(
-            f"The rows hold {int(groups) * group_size:,} units, but a test needs at least one, and fewer than 2^53."
-        )
-    return failed, censored if group_size == 1 else group_size * (failed + censored) - failed
+def _data(roles: Roles, outcomes: Outcomes, stress: Stress, group_size: int) -> Data:
+    if "sample" in roles.used:
+        outcomes, stress = _batch(roles.used["sample"], outcomes, stress)
+    elif not {"status", "count", "failed", "lower", "upper", "cause"} & set(roles.used) and (arms := _arms(stress)):
+        return _with_plan(outcomes, arms, group_size)
+    time, failed, censored, since, cause = outcomes
+    data = Data(time, failed, censored, since=since, cause=cause)
+    return Data.unchecked(data.observations._replace(stress=stress), None, data.causes)
 
 
-def _with_plan(time: Floats, censored: Floats, changes: Floats, group_size: int) -> Data:
+def _arms(stress: Stress) -> list[tuple[Stress, slice | np.ndarray]]:
+    """The history and the rows of each arm, if the rows fall into a few."""
+    if not stress.shape:
+        return [(stress.map(float), slice(None))]
+    if not stress.levels:
+        arms = [(Stress.raised_at(change), stress.change_time == change) for change in (math.inf, 0.0)]
+        (_, at_use), (_, accelerated) = arms
+        return list(arms) if at_use.any() and accelerated.any() and (at_use | accelerated).all() else []
+    levels = stress.distinct_levels()
+    if stress.changes or len(levels) > _MOST_ARMS:
+        return []
+    return [(Stress(level), stress.levels[0] == level) for level in levels]
+
+
+def _with_plan(outcomes: Outcomes, arms: list[tuple[Stress, slice | np.ndarray]], group_size: int) -> Data:
     """Rows of one failure each are a progressive scheme, so the data can remember their plan."""
 
     def arm(rows: slice | np.ndarray) -> tuple[Scheme, Floats]:
-        times, removals = time[rows], (censored[rows] + 1) // group_size - 1
+        times, removals = outcomes.time[rows], (outcomes.censored[rows] + 1) // group_size - 1
         # Among ties the largest removal goes last, as it must where it ends the test.
         order = slice(None) if (times[1:] > times[:-1]).all() else np.lexsort((removals, times))
         return Scheme(removals[order], group_size), times[order]  # type: ignore[arg-type]
 
-    if changes.ndim == 0:
-        scheme, times = arm(slice(None))
-        return (Plan.unstressed(scheme) if changes == math.inf else Plan.step_stress(scheme, changes)).observe(times)
-    at_use, accelerated = changes == math.inf, changes == 0
-    if at_use.any() and accelerated.any() and (at_use | accelerated).all():
-        (use_scheme, use_times), (scheme, times) = arm(at_use), arm(accelerated)
-        return Plan.constant_stress(use_scheme, scheme).observe(use_times, times)
-    return Data(time, 1, censored, changes)
+    schemes, times = zip(*(arm(rows) for _, rows in arms), strict=True)
+    return Plan.of(*zip(schemes, (stress for stress, _ in arms), strict=True)).observe(*times)
 
 
-def _batch(samples: Column, time: Floats, failed: Floats, censored: Floats, changes: Floats) -> Data:
+def _batch(samples: Column, outcomes: Outcomes, stress: Stress) -> tuple[Outcomes, Stress]:
     """The samples in the order in which they first appear, each padded to the length of the longest."""
     samples.require(~samples.blank, "every row needs its sample; fill it in or delete the row")
     _, first, codes = np.unique(samples.levels.codes, return_index=True, return_inverse=True)
     codes = np.argsort(np.argsort(first))[codes]
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-    limits.check_cells(len(sizes) * int(sizes.max()) * len(Rows._fields))
+    limits.check_cells(len(sizes) * int(sizes.max()) * len(jax.tree.leaves((outcomes, stress))))
     places = np.arange(sizes.max())
     index = order[(np.cumsum(sizes) - sizes)[:, None] + np.minimum(places, sizes[:, None] - 1)]
     real = places < sizes[:, None]
-    return Data(time[index], failed[index] * real, censored[index] * real, changes[index] if changes.ndim else changes)
+    outcomes, stress = jax.tree.map(lambda column: column[index] if np.ndim(column) else column, (outcomes, stress))
+    cause = None if outcomes.cause is None else np.where(real, outcomes.cause, None)
+    return outcomes._replace(failed=outcomes.failed * real, censored=outcomes.censored * real, cause=cause), stress
 
 
 def _describe_columns(grid: Grid, roles: Roles, details: dict[str, str]) -> list[str]:
     def name(column: Column) -> str:
         return quoted(column.name) if column.name else column.title
 
+    # The columns of several steps have numbered roles.
     taken = [
-        f"{name(roles.used[role])} as {meaning}" + (f" ({details[role]})" if role in details else "")
-        for role, meaning in _TAKEN_AS.items()
-        if role in roles.used
+        f"{name(column)} as {meaning}" + (f" ({details[role]})" if role in details else "")
+        for kind, meaning in _TAKEN_AS.items()
+        for role, column in roles.used.items()
+        if role.partition(" ")[0] == kind
     ]
     lines = [f"Took {', '.join(taken)}."]
-    if not {"status", "failed", "removed"} & set(roles.used):
+    if not {"status", "failed", "removed", "cause", "lower", "upper"} & set(roles.used):
         lines.append("There is no status column, so every row is a failure.")
+    if "upper" in roles.used and {"censored", "removed"} & set(roles.used):
+        lines.append("Survivors are taken to leave at the end of their row's interval.")
     if ignored := [column for column in grid.columns if column not in roles.used.values()]:
         more = f" and {len(ignored) - 12:,} more" if len(ignored) > 12 else ""
         lines.append(f"Ignored {', '.join(map(name, ignored[:12]))}{more}.")
-    if not {"arm", "change_time"} & set(roles.used):
-        for column in roles.suggested(None)[:12]:
-            labels = list(dict.fromkeys(column.first_cells()))
-            if len(labels) == 2 < len(column.rows) // 2 and len(column.levels.keys) == 2:
-                arms = options(arm=column.handle, use=labels[0])
-                lines.append(f"Pooled {listed(labels)} of {column.title}. To take them as arms, give {arms}.")
     return lines
+
+
+def _describe_scale(levels: Levels, use: float | None) -> list[str]:
+    unit, kelvin = levels.scale
+    lines = [f"Converted the levels from degrees {unit} to kelvin."] if kelvin and unit != "K" else []
+    shown = "K" if kelvin else unit
+    return lines + ([] if use is None else [f"Use conditions are at {use:g}{f' {shown}' if shown else ''}."])
+
+
+def _stress_hint(grid: Grid) -> str | None:
+    columns = (f"The {each.title}" for each in grid.columns if role_of(each.name) in ("stress", "arm", "change_time"))
+    titles = (f"The title {quoted(title)}" for title in grid.titles if suggests_stress(title))
+    return next((f"{subject} suggests a stress." for subject in (*titles, *columns)), None)

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jpalt.base.errors import COUNT_RULE, LARGEST_COUNT, TIME_RULE, InputError
-from jpalt.io.choices import option, quoted
+from jpalt.base.errors import COUNT_RULE, LARGEST_COUNT, TIME_RULE
+from jpalt.io.choices import Question, option, quoted
 from jpalt.io.grid import Column, Floats, Grid
 
 MARKS = (".", ",")
+UNCALCULATED = "the formula has no saved result; open the workbook in a spreadsheet program and save it"
 _SPELLINGS = str.maketrans({"\u2212": "-", "\u2019": "'"})
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -91,10 +92,11 @@ def _settle(grid: Grid, column: Column, doubtful: str, ordered: bool) -> str:
     if seen == usual and ordered and not (as_fraction[~marked] >= 100).any():
         return seen
     place = column.place(int(np.argmax(column.codes == column.texts.index(doubtful))))
-    raise InputError(
+    raise Question(
         f"{place}, is {quoted(doubtful)}, which may be {parse(doubtful, other):g} or "
         f"{parse(doubtful, seen):g}, and nothing in the file settles which. "
-        f"Give {option('decimal', other)} for the first, or {option('decimal', seen)} for the second."
+        f"Give {option('decimal', other)} for the first, or {option('decimal', seen)} for the second.",
+        {"decimal": other},
     )
 
 
@@ -103,6 +105,13 @@ def _values(column: Column, mark: str) -> Floats:
         return column.numbers
     parsed = np.fromiter((parse(text, mark) for text in column.texts), float, len(column.texts))
     return np.where(column.codes == 0, column.numbers, parsed[column.codes])
+
+
+def first_numbers(column: Column, most: int = 1000) -> Floats:
+    """The first rows as numbers, and NaN where they are not, to judge what kind of column this is."""
+    texts = [column.texts[code] for code in column.codes[:most]]
+    mark = column.mark or proven_mark(texts) or "."
+    return np.where(column.codes[:most] == 0, column.numbers[:most], [parse(text, mark) for text in texts])
 
 
 def numbers_in(column: Column, mark: str, kind: str) -> Floats:
@@ -118,7 +127,7 @@ def _rule_broken(text: str, column: Column, mark: str, kind: str) -> str:
     if not text:
         return f"every row needs {kind}; fill it in or delete the row"
     if text.startswith("="):
-        return "the formula has no saved result; open the workbook in a spreadsheet program and save it"
+        return UNCALCULATED
     if is_date(text):
         return "dates and clock times are not supported; give each duration as a plain number, such as hours on test"
     if is_number(text):
@@ -128,7 +137,7 @@ def _rule_broken(text: str, column: Column, mark: str, kind: str) -> str:
     if is_number(text.strip(">+* ")):
         return f"{kind} must be a plain number; mark survivors in a status column"
     if re.fullmatch(r"<=?\s*[\d.,]+|[(\[]?[\d.,]+\s*(-|\u2013|to|;|, )\s*[\d.,]+[)\]]?", text):
-        return "interval and left censoring are not supported; each failure needs its exact time"
+        return "a cell holds one number; put the ends of an interval in two columns, headed 'lower' and 'upper'"
     return f"{kind} must be a plain number; correct the cell, or delete the row if it is a note or a total"
 
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-from jpalt.base.errors import InputError, unknown
+from jpalt.base.errors import InputError, JpaltWarning, unknown
 from jpalt.io.bundled import read_bundled
-from jpalt.io.choices import Choices
-from jpalt.io.interpret import interpret
+from jpalt.io.choices import Choices, quoted
+from jpalt.io.headers import suggests_stress
+from jpalt.io.interpret import Interpretation, interpret
 from jpalt.io.sources import display_name, read_grid
 from jpalt.model.data import Data
 
@@ -18,32 +20,42 @@ BUNDLED_PREFIX = "dataset:"
 
 
 class Reading(NamedTuple):
-    """Data, with the name of their source, their unit of time if it is stated, and an account of what was read."""
+    """What was found in a source, with the source's name and an account of the reading."""
 
-    data: Data
+    found: Interpretation
     name: str
-    time_unit: str | None
     lines: tuple[str, ...]
 
 
-def read(source: Any, choices: Choices) -> Reading:
+def read(source: Any, choices: Choices, echo: bool) -> Reading:
+    """Read a source, print the account if asked, and warn of other readings that could not be ruled out."""
     bundled = isinstance(source, str) and source.startswith(BUNDLED_PREFIX)
-    name = source if bundled else display_name(source)
+    name = _printable(source if bundled else display_name(source))
     try:
         if bundled:
-            data, unit, notes = read_bundled(source.removeprefix(BUNDLED_PREFIX), choices)
+            found = read_bundled(source.removeprefix(BUNDLED_PREFIX), choices)
         else:
-            data, unit, notes = interpret(read_grid(source, choices), choices)
+            found = interpret(read_grid(source, choices), choices)
     except InputError as error:
         raise InputError(f"{name[:1].upper() + name[1:] if name.startswith('the ') else name}: {error}") from None
-    heading = f"Read {name}" + (f"; time unit: {unit}." if unit else ".")
-    lines = ["".join(filter(str.isprintable, line)) for line in (heading, *notes, *data.describe())]
-    return Reading(data, name, unit, tuple(lines))
+    if not (found.stress_hint or found.data.is_stressed) and suggests_stress(name):
+        found = found._replace(stress_hint=f"The name {quoted(name)} suggests a stress.")
+    heading = f"Read {name}" + (f"; time unit: {found.time_unit}." if found.time_unit else ".")
+    lines = tuple(map(_printable, (heading, *found.notes, *found.data.describe())))
+    if echo:
+        print(*lines, sep="\n", file=sys.stderr)
+    for caution in found.cautions:
+        warnings.warn(f"{name}: {caution}", JpaltWarning, stacklevel=3)
+    return Reading(found, name, (*lines, *found.cautions))
+
+
+def _printable(line: str) -> str:
+    return "".join(filter(str.isprintable, line))
 
 
 def read_data(
     source: Any,
-    change_time: float | None = None,
+    change_time: float | Sequence[float] | None = None,
     *,
     time: str | int | None = None,
     status: str | int | None = None,
@@ -52,13 +64,24 @@ def read_data(
     censored: str | int | None = None,
     removed: str | int | None = None,
     arm: str | int | None = None,
+    lower: str | int | None = None,
+    upper: str | int | None = None,
+    stress: str | int | None = None,
+    cause: str | int | None = None,
+    law: str | None = None,
+    stress_unit: str | None = None,
+    levels: Any = None,
+    steps: Any = None,
     use: Any = None,
     accelerated: Any = None,
     failure_value: Any = None,
     censored_value: Any = None,
+    left_value: Any = None,
+    unknown_cause: Any = None,
     group_size: int = 1,
     only: Mapping[Any, Any] | None = None,
     ignore: Any = None,
+    named_only: bool = False,
     sheet: str | int | None = None,
     header_row: int | None = None,
     delimiter: str | None = None,
@@ -74,7 +97,7 @@ def read_data(
 
     Args:
         source: A path, "-" for standard input, an open file, or a pandas or Polars frame.
-        change_time: When the stress was raised, in a step-stress test.
+        change_time: When the stress was raised, in a step-stress test; a list for several steps.
         time: The column of times.
         status: The column that tells failures from survivors.
         count: The column with the number of units in each row.
@@ -82,13 +105,24 @@ def read_data(
         censored: The column with the number censored at each time.
         removed: The column with the number withdrawn at each failure.
         arm: The column that tells the arms of a constant-stress test apart.
-        use: Its value for the arm at use conditions.
+        lower: The column with the start of the interval in which each failure came.
+        upper: The column with its end, which is empty for a survivor.
+        stress: The column of levels of stress. Temperatures are converted to kelvin, unless `law` takes none.
+        cause: The column with each failure's cause.
+        law: The name of the law to be fitted, such as "arrhenius". It makes the reader look for levels.
+        stress_unit: The unit of the levels, such as "C", "F" or "K", if the header does not give it.
+        levels: The level of each step, the first included.
+        steps: A table of steps, in place of `levels` and `change_time`: a path, an open file or a frame.
+        use: The value of the arm at use conditions. Beside levels it is only checked: a model's law holds its own.
         accelerated: Its value for the accelerated arm. Given both values, rows with any other are left out.
         failure_value: The status, or a list of them, that marks a failure.
         censored_value: The status, or a list of them, that marks a survivor.
+        left_value: The status, or a list of them, that marks a failure at some time before the row's.
+        unknown_cause: The value, or a list of them, that marks a failure of unknown cause.
         group_size: Units in a group, under first-failure censoring. The rows then count groups.
         only: Keep only the rows with these values, such as `{"replicate": 3}`.
         ignore: A column, or a list of them, to pay no heed to. This pools stress levels or samples on purpose.
+        named_only: Pay no heed to any column that no option names.
         sheet: The workbook's sheet.
         header_row: The header's row, counted from 1; 0 if there is none.
         delimiter: One character, or "tab", "space" or "none".
@@ -96,6 +130,12 @@ def read_data(
         encoding: Of a text file, such as "cp1251".
         batch: Read each value of a `replicate` or `sample` column as one sample of a batch.
         echo: Print to standard error how the source was read, as the commands do.
+
+    Returns:
+        The data. Where every row is one exact failure, they carry the test's plan.
+
+    Raises:
+        InputError: For a bad cell, by its row and column; or with all the questions that the source leaves open.
 
     Example:
         >>> import io
@@ -105,20 +145,23 @@ def read_data(
         '10 units: 3 failed, 7 censored.'
     """
     given = locals()
-    reading = read(source, Choices(**{field.name: given[field.name] for field in fields(Choices)}))
-    if echo:
-        print(*reading.lines, sep="\n", file=sys.stderr)
-    return reading.data
+    return read(source, Choices(**{field.name: given[field.name] for field in fields(Choices)}), echo).found.data
 
 
-def load_dataset(name: str, change_time: float | None = None, **options: Any) -> Data:
+def load_dataset(name: str, change_time: float | Sequence[float] | None = None, **options: Any) -> Data:
     """A bundled data set, ready to fit. `list_datasets` gives the names and the credits.
 
     Args:
         name: Such as "solar_lighting".
         change_time: For a set that has none of its own.
         options: Those of `read_data`. "insulating_fluid" has seven voltages, and needs `use` and `accelerated`
-            to compare two, `only` to keep one, or `ignore="kilovolts"` to pool them.
+            to compare two, `only` to keep one, or `ignore="kilovolts"` to pool them, or `law` to fit them all.
+
+    Returns:
+        The data, with their stress. Temperatures are in kelvin.
+
+    Raises:
+        InputError: For an unknown name or option.
 
     Example:
         >>> import jpalt as jp

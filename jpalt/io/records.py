@@ -51,7 +51,7 @@ def grid_from(records: Iterator[Sequence[Any]], choices: Choices, delimiter: str
         rows += len(block)
     numbers, names = row_numbers(header, rows - header.skipped), header.names + [""] * width
     columns = [builder.column(names[i], i + 1, numbers) for i, builder in enumerate(builders)]
-    return Grid(columns, header.notes, delimiter)
+    return Grid(columns, header.notes, delimiter, titles=header.titles)
 
 
 def _filled_width(cells: list[str]) -> int:

@@ -1,13 +1,16 @@
-"""Which rows of a status column are failures."""
+"""Which rows of a status column are failures, and what a column of causes calls them."""
 
 from __future__ import annotations
 
 import re
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.io.choices import Choices, as_list, listed, option
+from jpalt.io.choices import Choices, Question, as_list, listed, option
 from jpalt.io.grid import Column, Mask, label_key
-from jpalt.io.headers import tokens, word_set
+from jpalt.io.headers import role_of, tokens, word_set
 
 FAILED_WORDS = word_set(
     "f fail fails failed failure failures event exact dead died death broken broke complete uncensored notcensored "
@@ -17,7 +20,9 @@ CENSORED_WORDS = word_set(
     "s c r rc cens censor censored right rightcensored suspended suspend suspension susp survived survivor "
     "surviving alive running working ok pass passed runout removed withdrawn unfailed notfailed nofailure zensiert"
 )
-_UNSUPPORTED_WORDS = word_set("i ic interval intervalcensored l lc left leftcensored")
+_LEFT_WORDS, _INTERVAL_WORDS = word_set("l lc left leftcensored"), word_set("i ic interval intervalcensored")
+MISSING = word_set("- * . na n/a nan #n/a null none") | {""}
+_UNKNOWN_WORDS = word_set("? unknown masked undetermined")
 _YES, _NO = word_set("true t yes y wahr vrai ja"), word_set("false no n falsch faux nein")
 _SURVIVAL = re.compile(r"censored|suspen[ds]|surviv|still |(not|n't|no|without) fail|run-? ?out")
 _BITS = {"0", "1"}
@@ -31,7 +36,7 @@ def word(key: str) -> str:
 
 
 def is_status_word(cell: str) -> bool:
-    return word(label_key(cell)) in FAILED_WORDS | CENSORED_WORDS | _UNSUPPORTED_WORDS
+    return word(label_key(cell)) in FAILED_WORDS | CENSORED_WORDS | _LEFT_WORDS | _INTERVAL_WORDS
 
 
 def tells_of_survival(cell: str) -> bool:
@@ -44,34 +49,101 @@ def is_flag(cell: str) -> bool:
     return label_key(cell) in _YES | _NO | _BITS
 
 
-def failures_in(column: Column, choices: Choices) -> tuple[Mask, str]:
-    """The rows that failed, and the meaning given to each value, for the echo."""
-    levels = column.levels
-    column.require(~column.blank, "every row needs a status; fill it in or delete the row")
-    given = [{label_key(value) for value in as_list(each)} for each in (choices.failure_value, choices.censored_value)]
-    unsupported = {key for key in levels.keys if word(key) in _UNSUPPORTED_WORDS} - given[0] - given[1]
-    rule = "interval and left censoring are not supported; each failure needs its exact time"
-    column.require(~levels.rows_with(unsupported), rule)
-    failed, censored = _as_told(column, *given) if any(given) else _as_written(column)
+class Statuses(NamedTuple):
+    """The rows that failed; those marked as left, interval or right censored; and each value's meaning, in words."""
+
+    failed: Mask
+    left: Mask
+    interval: Mask
+    right: Mask
+    meanings: str
+
+
+def _keys(column: Column, given: Any) -> set[str]:
+    """The keys of the values that an option gives, where "blank" stands for an empty cell."""
+    keys = {label_key(value) for value in as_list(given)}
+    return keys if "blank" in column.levels.keys else {"" if key == "blank" else key for key in keys}
+
+
+def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: bool) -> Statuses:
+    levels, keys = column.levels, set(column.levels.keys)
+    failed, censored, left = (
+        _keys(column, each) for each in (choices.failure_value, choices.censored_value, choices.left_value)
+    )
+    if left - keys:
+        raise InputError(f"{option('left_value')} is not in {column.title}, which holds {listed(levels.labels)}.")
+    interval, rest = set(), keys - failed - censored - left
+    # Beside a gap that marks survivors, or under "Failure mode", any other text says how a unit failed.
+    names_failures = bool(censored & (MISSING | {"0"})) or role_of(column.name) == "cause"
+    if are_causes or (censored and not failed and names_failures and not all(map(is_flag, rest))):
+        failed, censored = _by_cause(column, failed | _keys(column, choices.unknown_cause), censored, bounded)
+    else:
+        column.require(~column.blank | ("" not in rest), "every row needs a status; fill it in or delete the row")
+        left |= {key for key in rest if word(key) in _LEFT_WORDS}
+        interval = {key for key in rest if word(key) in _INTERVAL_WORDS}
+        rule = f"an interval needs both its ends; name their columns with {option('lower')} and {option('upper')}"
+        column.require(~levels.rows_with(interval) | bounded, rule)
+        rest = keys - left - interval
+        if failed or censored:
+            failed, censored = _as_told(column, rest, failed, censored)
+        elif rest:
+            failed, censored = _as_written(column, rest)
     rule = (
         "it is not a known status such as F, S, Failed or Censored; correct it, or list the values with "
-        f"{option('failure_value')} and {option('censored_value')}"
+        f"{option('failure_value')} and {option('censored_value')}, or {option('left_value')} for left censoring"
     )
-    column.require(levels.rows_with(failed | censored), rule)
+    if role_of(column.name) == "cause" or len(keys & CENSORED_WORDS) == 1 < len(keys - FAILED_WORDS) - 1:
+        rule += f"; if it is a cause of failure, give {option('cause', column.handle)}"
+    column.require(levels.rows_with(failed | censored | left | interval), rule)
+    kinds = {"failed": failed | interval, "failed by then": left, "censored": censored - left}
     meanings = [
         f"{listed(labels)} = {meaning}"
-        for keys, meaning in ((failed, "failed"), (censored, "censored"))
-        if (labels := [label for label, key in zip(levels.labels, levels.keys, strict=True) if key in keys])
+        for meaning, kind in kinds.items()
+        if (labels := [label for label, key in zip(levels.labels, levels.keys, strict=True) if key in kind])
     ]
-    return levels.rows_with(failed), "; ".join(meanings)
+    right = {key for key in censored if not word(key).startswith(("c", "z"))}
+    return Statuses(*map(levels.rows_with, (failed | interval | left, left, interval, right)), "; ".join(meanings))
+
+
+def _by_cause(column: Column, failed: set[str], censored: set[str], bounded: bool) -> tuple[set[str], set[str]]:
+    """Any value is a cause, but for the words for survivors. A gap, a 0 or a letter such as C could be either."""
+    keys = set(column.levels.keys)
+    for value in sorted(censored - keys):
+        holds = listed(column.levels.labels)
+        raise InputError(f"{option('censored_value', value)} is not in {column.title}, which holds {holds}.")
+    for label, key in zip(column.levels.labels, column.levels.keys, strict=True):
+        if key in failed | censored or (bounded and key in MISSING):
+            continue
+        if len(key) > 1 and tells_of_survival(key):
+            censored = censored | {key}
+        elif key in MISSING | {"0"} or (key in CENSORED_WORDS and not censored):
+            value, name = label or "blank", "unknown_cause" if key in MISSING else "failure_value"
+            raise Question(
+                f"Does {value!r} in {column.title} mark a survivor? Give {option('censored_value', value)} if so, or "
+                f"{option(name, value)} if those units failed."
+            )
+    return keys - censored, censored
+
+
+def causes_in(column: Column, fails: Mask, choices: Choices) -> Any:
+    """The name of each row's cause: None where it is unknown, or no unit failed."""
+    labels, keys, codes = column.levels
+    unknown, told = _keys(column, choices.unknown_cause), _keys(column, choices.failure_value)
+    for value in sorted(unknown - set(keys)):
+        raise InputError(f"{option('unknown_cause', value)} is not in {column.title}, which holds {listed(labels)}.")
+    survivors = {key for key in keys if len(key) > 1 and word(key) in CENSORED_WORDS} - told - unknown
+    column.require(~(fails & column.levels.rows_with(survivors)), "the row has failures; give their cause")
+    names = [
+        None if key in unknown | MISSING | _UNKNOWN_WORDS else label for label, key in zip(labels, keys, strict=True)
+    ]
+    return np.array([*names, None], object)[np.where(fails, codes, -1)]
 
 
 def _by_word(keys: set[str]) -> tuple[set[str], set[str]]:
     return {key for key in keys if word(key) in FAILED_WORDS}, {key for key in keys if word(key) in CENSORED_WORDS}
 
 
-def _as_told(column: Column, failed: set[str], censored: set[str]) -> tuple[set[str], set[str]]:
-    keys = set(column.levels.keys)
+def _as_told(column: Column, keys: set[str], failed: set[str], censored: set[str]) -> tuple[set[str], set[str]]:
     if both := failed & censored:
         raise InputError(f"{listed(both)} is in both {option('failure_value')} and {option('censored_value')}.")
     for name, values in (("failure_value", failed), ("censored_value", censored)):
@@ -91,8 +163,7 @@ def _as_told(column: Column, failed: set[str], censored: set[str]) -> tuple[set[
     return failure_words | (opposite - censored_words), censored | censored_words
 
 
-def _as_written(column: Column) -> tuple[set[str], set[str]]:
-    keys = set(column.levels.keys)
+def _as_written(column: Column, keys: set[str]) -> tuple[set[str], set[str]]:
     digits = {key for key in keys if key.lstrip("-").isdigit()}
     # The header may spell out its own code, as in "Status (0 = failed)".
     legend = {key: word(text) for key, text in re.findall(r"(\d)\s*[=:]\s*([a-z]+)", column.name.lower())}
@@ -125,13 +196,14 @@ def _meaning_of_yes(words: set[str]) -> str | None:
     return None
 
 
-def _which_is_a_failure(column: Column) -> InputError:
+def _which_is_a_failure(column: Column) -> Question:
     labels = sorted(column.levels.labels)
-    candidates = sorted(_BITS) if set(column.levels.keys) <= _BITS else labels[:3]
+    candidates = sorted(_BITS) if set(column.levels.keys) <= _BITS else labels[:8]
     answers = " or ".join(option("failure_value", label) for label in candidates)
-    return InputError(
+    return Question(
         f"Which value in {column.title} marks a failure? It holds {listed(labels)}, and tools differ on "
-        f"what they mean. Give {answers}."
+        f"what they mean. Give {answers}.",
+        {"failure_value": candidates[0]},
     )
 
 

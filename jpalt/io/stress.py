@@ -1,35 +1,35 @@
-"""When each row's stress was raised: from an option, a column of change times, or a column of arms."""
+"""The two-level test: when each row's stress was raised. And what to advise about a column that looks like levels."""
 
 from __future__ import annotations
 
 import math
 import re
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jpalt.base.errors import InputError, as_change_time
-from jpalt.io.choices import Choices, counted, listed, only_option, option, options, quoted
+from jpalt.base.errors import InputError
+from jpalt.io.choices import Choices, Question, counted, listed, only_option, option, options, quoted
 from jpalt.io.grid import Column, Floats, Mask, label_key
+from jpalt.io.headers import temperature_unit, tokens
 from jpalt.io.numerals import is_number, numbers_in
-from jpalt.io.roles import Roles
+from jpalt.io.roles import Roles, names_of
+from jpalt.io.units import is_temperature, level_number, split_level
+from jpalt.model.stress import Stress
 
 _USE_WORDS = frozenset(("use", "normal", "nominal", "unstressed", "use condition", "use conditions", "ambient"))
 _ACCELERATED_WORDS = frozenset(("accelerated", "accel", "acc", "stress", "stressed", "elevated"))
 _LEVEL = re.compile(r"low|mid|medium|high|-?[\d.,]+ ?(\xb0? ?[cfk]|k?v|m?a|k?n|[km]pa|bar|psi|%)", re.IGNORECASE)
-_MOST_LEVELS = 8
+_RANKS = {"low": 0, "mid": 1, "medium": 1, "high": 2}
+_MOST_LEVELS, _MOST_STEPS = 8, 50
 
 
-def one_change_time(given: Any) -> float | None:
-    if given is None:
-        return None
-    values = as_change_time(given).reshape(-1)
-    if values.size != 1:
-        raise InputError(
-            f"{option('change_time')} has {values.size} values, but several stress steps are not supported. "
-            "Give one change, and censor the units still running at the next."
-        )
-    return float(values[0])
+class Span(NamedTuple):
+    """The first and last time at one level."""
+
+    first: float
+    last: float
 
 
 def find_arms(roles: Roles, choices: Choices) -> tuple[str, str] | None:
@@ -44,7 +44,10 @@ def find_arms(roles: Roles, choices: Choices) -> tuple[str, str] | None:
     labels = dict(zip(column.levels.keys, column.levels.labels, strict=True))
     for name, value in given.items():
         if label_key(value) not in labels:
-            raise InputError(f"{option(name, value)} is not in {column.title}, which holds {listed(labels.values())}.")
+            beyond = f" To reach a level that was not tested, add {_likely_law(column)}." * (name == "use")
+            raise InputError(
+                f"{option(name, value)} is not in {column.title}, which holds {listed(labels.values())}.{beyond}"
+            )
     keys = {name: label_key(value) for name, value in given.items()}
     if not keys and len(labels) <= 2:
         keys = _arms_by_word(column)
@@ -53,11 +56,9 @@ def find_arms(roles: Roles, choices: Choices) -> tuple[str, str] | None:
         other = next((key for key in labels if key != known), "")
         keys = {"use": other, "accelerated": other} | keys
     if len(keys) < 2:
-        first, last = column.levels.labels[0], column.levels.labels[-1]
-        example = options(use=first) if len(labels) <= 2 else options(use=first, accelerated=last)
-        raise InputError(
+        raise Question(
             f"Which value in {column.title} is the use arm, and which the accelerated one? It holds "
-            f"{listed(labels.values())}. Say so, as in {example}."
+            f"{listed(labels.values())}. {_ways_to_compare(column)}"
         )
     if keys["use"] == keys["accelerated"]:
         raise InputError(f"{options(**given)} name the same arm. Give two different values.")
@@ -76,9 +77,10 @@ def _arm_column(roles: Roles, given: dict[str, Any]) -> Column | None:
         if len(found) != 1:
             found = [column for column in roles.spare if wanted <= set(column.levels.keys)]
         if len(found) != 1:
-            raise InputError(f"{options(**given)} needs the column that holds the arms. Name it with {option('arm')}.")
+            which = f": one of {names_of(found)}" if found else ""
+            raise InputError(f"{options(**given)} needs the column of arms. Name it with {option('arm')}{which}.")
         return found[0]
-    if "change_time" in roles.used:
+    if roles.suggested("change_time"):
         return None
     for column, role in roles.spare.items():
         if role == "arm" and len(column.levels.keys) > 1:
@@ -104,9 +106,9 @@ def change_times(roles: Roles, arms: tuple[str, str] | None, given: float | None
                 f"constant stress. Leave out one of them; to pool the arms, give {option('ignore', column.handle)}."
             )
         changes = np.where(column.levels.rows_with([label_key(arms[0])]), math.inf, 0.0)
-    if "change_time" not in roles.used:
+    if not roles.suggested("change_time"):
         return changes
-    column = roles.used["change_time"]
+    roles.assign("change_time", column := roles.suggested("change_time")[0])
     written = numbers_in(column, mark, "a change time (inf for a unit that stays at use)")
     column.require(written >= 0, "a change time must be zero or more")
     if arms or given is not None:
@@ -116,34 +118,65 @@ def change_times(roles: Roles, arms: tuple[str, str] | None, given: float | None
     return np.array(written[0]) if (written == written[0]).all() else written
 
 
-def refuse_pooled_stress(roles: Roles, time: Floats, changes: Floats) -> None:
-    """Ask about any column that looks like stress levels, unless the arms or the change already explain it."""
-    late = time > changes
-    for column, role in roles.spare.items():
-        if not (role in ("stress", "arm") or (role in (None, "time") and _looks_like_levels(column))):
-            continue
-        codes, labels = column.levels.codes, column.levels.labels
-        if all(side.size == 0 or side.min() == side.max() for side in (codes[late], codes[~late])):
-            continue
-        pool = f"To pool all rows on purpose, give {option('ignore', column.handle)}."
-        start = f"The {column.title} looks like stress levels: {listed(labels)}."
-        spans = _spans_in_turn(column, time)
-        if spans and len(labels) == 2:
-            advice = (
-                f"If the stress was raised during the test, give {option('change_time')}, from {spans[0][1]:g} to "
-                f"just under {spans[1][0]:g}. If they are two arms, give {options(arm=column.handle, use=spans[0][2])}."
-            )
+def ask_about_levels(column: Column, time: Floats, stress: Stress, could_count: bool) -> str:
+    """Every reading of a column of levels that nothing explains, but for those that would misread its rows."""
+    labels = in_rising_order(column.levels.labels) or column.levels.labels
+    parts = [f"The {column.title} looks like stress levels: {listed(labels)}."]
+    if spans := spans_in_turn(column, time):
+        parts.append(ask_for_steps(column, spans, with_law=len(spans) > 2 or bool(stress.levels)))
+    else:
+        if stress.is_stressed:
+            parts.append("It varies where the stress given does not, and a model takes only one stress.")
         else:
-            advice = (
-                f"To compare two as arms, give {options(arm=column.handle, use=labels[0], accelerated=labels[1])}. "
-                f"To keep one, give {only_option(str(column.handle), labels[0])}."
-            )
-            if spans or (changes.ndim == 0 and changes < math.inf and len(labels) > 2):
-                advice = f"Several stress steps are not supported: only one change is. {advice}"
-        raise InputError(f"{start} {advice} {pool}")
+            parts.append(_ways_to_compare(column))
+        parts.append(f"To keep one level, give {only_option(str(column.handle), labels[0])} or the like.")
+    if could_count:
+        parts.append(f"If it counts the units in each row, give {option('count', column.handle)}.")
+    return " ".join([*parts, f"To pool all rows on purpose, give {option('ignore', column.handle)}."])
 
 
-def _looks_like_levels(column: Column) -> bool:
+def ask_for_steps(column: Column, spans: list[Span], with_law: bool) -> str:
+    """Arms are not offered for such a test, as they would leave out the time spent in earlier steps."""
+    gaps = "; ".join(f"from {a.last:g} to just under {b.first:g}" for a, b in pairwise(spans[:_MOST_LEVELS]))
+    text = (
+        f"Each level of {column.title} takes over from the one below it, as in a test in steps. Give "
+        f"{option('change_time')}, {gaps}"
+    )
+    if with_law:
+        return (
+            f"{text}, with {option('law')} and {option('use')}. If a step has no row, add its change time, and every "
+            f"step's level with {option('levels')}. If each unit stayed at one level, give "
+            f"{option('stress', column.handle)} and no change time."
+        )
+    return f"{text}. Only if each unit stayed at one level, name the column with {option('arm')}."
+
+
+def _ways_to_compare(column: Column) -> str:
+    labels, rising = column.levels.labels, in_rising_order(column.levels.labels)
+    if len(labels) <= 2:
+        arms = " or ".join(options(arm=column.handle, use=label) for label in (rising[:1] if rising else labels))
+    else:
+        arms = options(arm=column.handle, use=rising[0] if rising else ..., accelerated=rising[1] if rising else ...)
+    text = f"To compare two as arms, give {arms}."
+    if any(math.isnan(level_number(label)) for label in labels):
+        return text
+    return f"To fit all levels, give {_likely_law(column)}, with the level of use conditions. {text}"
+
+
+def _likely_law(column: Column) -> str:
+    unit = temperature_unit(column.name) or split_level(column.levels.labels[-1])[1]
+    is_heat = is_temperature(unit) or any(word.startswith("temp") for word in tokens(column.name))
+    return options(stress=column.handle, law="arrhenius" if is_heat else "inverse-power", use=...)
+
+
+def in_rising_order(labels: list[str]) -> list[str] | None:
+    """Levels from the lowest stress up, if their order can be told."""
+    ranks = [_RANKS.get(label.casefold(), math.nan) for label in labels]
+    ranks = ranks if not np.isnan(ranks).any() else [level_number(label) for label in labels]
+    return None if np.isnan(ranks).any() else [labels[place] for place in np.argsort(ranks)]
+
+
+def looks_like_levels(column: Column) -> bool:
     """A few repeated values such as 85, "85 C" or "high", under a header that says nothing."""
     cells = column.first_cells()
     if not cells or len(set(cells)) > _MOST_LEVELS or not all(map(_is_level, set(cells))):
@@ -155,13 +188,12 @@ def _is_level(cell: str) -> bool:
     return is_number(cell) or bool(_LEVEL.fullmatch(cell))
 
 
-def _spans_in_turn(column: Column, time: Floats) -> list[tuple[float, float, str]]:
-    """The first and last time at each level, if the levels follow one another as steps would."""
+def spans_in_turn(column: Column, time: Floats) -> list[Span]:
+    """The times at each level, if higher levels come later. At constant stress they would come sooner."""
     labels, _, codes = column.levels
-    if len(labels) > _MOST_LEVELS:
-        return []
-    spans = sorted((time[codes == code].min(), time[codes == code].max(), label) for code, label in enumerate(labels))
-    return spans if all(spans[i][1] < spans[i + 1][0] for i in range(len(spans) - 1)) else []
+    rising = in_rising_order(labels) if 1 < len(labels) <= _MOST_STEPS and time.min() < time.max() else None
+    spans = [Span(times.min(), times.max()) for times in (time[codes == labels.index(each)] for each in rising or [])]
+    return spans if all(a.last <= b.first for a, b in pairwise(spans)) else []
 
 
 def rows_in_arms(column: Column, arms: tuple[str, str]) -> tuple[Mask, list[str]]:

@@ -40,6 +40,9 @@ def read_text(content: bytes, choices: Choices) -> Grid:
     if declared := re.match(rb'"?sep=([ -~\t])"?(?=[\r\n])', content, re.IGNORECASE):
         content, delimiter = content[declared.end() :], delimiter or declared[1].decode()
     delimiter = delimiter or _find_delimiter(content, choices)
+    if _has_row_names(content, delimiter):
+        content = b"row" + delimiter.encode() + content
+        notes.append("The header is one name short, so the first column is taken to name the rows.")
     limits.check_cells(content.count(delimiter.encode()))
     grid = None
     if len(content) >= ARROW_BYTES and lines >= ARROW_LINES:
@@ -114,6 +117,22 @@ def _records(content: bytes, delimiter: str) -> Iterator[list[str]]:
             yield record
     except csv.Error as error:
         raise InputError(f"Line {line + 1} cannot be read: {error}. Look for a quote that is not closed.") from None
+
+
+def _has_row_names(content: bytes, delimiter: str) -> bool:
+    """Whether this is what R's write.table saves: a name before each row, and none above those names."""
+    lines = [line.strip(" \r\n") for line in islice(_lines(content), HEAD_ROWS)]
+    try:
+        header, *body = csv.reader(filter(None, lines), delimiter=delimiter, skipinitialspace=True)
+    except (csv.Error, ValueError):
+        return False
+    if not (body and lines[0] and all(len(row) == len(header) + 1 and row[-1] for row in body)):
+        return False
+    if any(map(is_number, header)) or not any(map(is_number, body[0][1:])):
+        return False
+    # A decimal comma also makes each row one cell longer, so the names must be quoted apart, or count the rows.
+    quoted = all(line.startswith('"') for line in lines if line) and lines[1].count('"') < 2 * len(body[0])
+    return quoted or (delimiter != "," and [row[0] for row in body] == [str(n + 1) for n in range(len(body))])
 
 
 def _swallows_rows(cell: str, width: int, delimiter: str) -> bool:

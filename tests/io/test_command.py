@@ -73,8 +73,8 @@ def test_the_source_and_folders(tmp_path):
 
 
 @pytest.mark.parametrize("arguments", [("--change-time", "5,7"), ("--change-time", 5, "--change-time", 7)])
-def test_a_second_step_is_refused(arguments):
-    with pytest.raises(jp.InputError, match="everal stress steps are not supported"):
+def test_a_second_step_needs_its_levels(arguments):
+    with pytest.raises(jp.InputError, match="for a test in steps levels="):
         run("count", "dataset:ball_bearings", *arguments)
 
 

@@ -167,7 +167,7 @@ def test_options_settle_the_encoding_and_the_header():
         ("1419", "1,419", "Row 5, column 4.*ends at column 3"),
         ("1419,F", "1419,Faild", "Row 5, column 'status', is 'Faild'.*--failure-value"),
         ("1419,F", "1419,", "Row 5, column 'status', is empty"),
-        ("1419,F", "1419,Interval", "Row 5.*interval and left censoring are not supported"),
+        ("1419,F", "1419,Interval", "Row 5.*both its ends.*--lower"),
         ("1419,F,1", "1419,F", "Row 5, column 'count', is empty"),
         ("1419,F,1", '1419,F,"1', "Line 5.*quote"),
         ("1200", "1.5", "Row 6, column 'count', is '1.5'.*whole"),
@@ -239,6 +239,7 @@ def test_random_numbers_come_back_exactly(delimiter, mark):
         np.testing.assert_array_equal(found, written)
 
 
+@pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
 def test_mangled_files_are_read_or_refused_but_never_crash():
     random, outcomes = np.random.default_rng(2), set()
     pieces = [*',;\t \n\r"().-01F\xa0', "time", "arm", "censored", "\n\n", "1,419", "é"]

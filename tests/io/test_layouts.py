@@ -193,12 +193,9 @@ def test_replicates_are_never_pooled_silently(name):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        ("Hours Lower,Hours Upper,Status / 10,20,Interval / 20,,Right", {}, "interval censoring is not supported"),
-        ("left,right / 10,20", {"time": "right"}, "interval censoring is not supported"),
         ("entry,time,event / 0,5,1 / 2,6,0", {}, "Row 3, column 'entry'"),
-        ("time,volts / 1,10 / 2,20 / 3,30", {}, "Several stress steps are not supported"),
-        ("time / 1", {"change_time": [5, 7]}, "several stress steps are not supported"),
-        ("time,change time 1,change time 2 / 1,5,7", {}, "several stress steps"),
+        ("time / 1", {"change_time": [5, 7]}, "--levels"),
+        ("time,change time 1,change time 2 / 1,5,7", {}, "need 3 columns of levels"),
         ("Installed,Removed on / 2024-01-05,2024-03-01", {}, "dates"),
         ("Failure time / 05.01.2024 / 07.02.2024", {}, "dates"),
         ("Failure time,Suspension time / 5,9 / 6,9", {"time": 1}, "stand apart"),

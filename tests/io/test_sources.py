@@ -157,6 +157,7 @@ def test_the_insulating_fluid_is_pooled_only_on_purpose():
 def test_every_listed_set_loads():
     names = jp.list_datasets().to_dict()["columns"]["name"]
     options = {"insulating_fluid": {"ignore": "kilovolts"}}
-    assert [jp.load_dataset(name, **options.get(name, {})).counts.units for name in names] == [35, 76, 45, 23, 48, 40]
+    units = [jp.load_dataset(name, **options.get(name, {})).counts.units for name in names]
+    assert units == [35, 76, 45, 23, 48, 40, 35, 165, 250, 11]
     with pytest.raises(jp.InputError, match="Did you mean 'ball_bearings'"):
         jp.load_dataset("bearings")
