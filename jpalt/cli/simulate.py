@@ -4,32 +4,34 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import io
 import math
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 import typer
 
 from jpalt.base.errors import InputError, as_whole
+from jpalt.base.progress import counting
 from jpalt.cli import options
+from jpalt.cli.model_options import PlanOptions, numbers_from
+from jpalt.cli.scheme_options import SchemeOptions
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data
+    from jpalt.model.plan import Plan
 
+MOST_ROWS = 1_000_000_000
 _ROWS_AT_ONCE = 1 << 18
 
 
 def simulate(
-    lifetime: options.LifetimeName = "weibull",
+    model_options: PlanOptions,
+    scheme_options: SchemeOptions,
     param: options.Values = None,
-    effect: options.Effect = None,
-    change_time: options.ChangeTime = None,
-    removals: options.Removals = None,
-    units: options.Units = None,
-    failures: options.Failures = None,
-    group_size: options.GroupSize = 1,
-    time_limit: options.TimeLimit = math.inf,
+    arm_units: Annotated[str | None, typer.Option(help="In place of --units, those of each level: 60,30,10.")] = None,
     accelerated_removals: Annotated[str | None, typer.Option(help="Add an accelerated arm: its removals.")] = None,
     accelerated_units: Annotated[int | None, typer.Option(help="Add an accelerated arm: its units.")] = None,
     accelerated_failures: Annotated[int | None, typer.Option(help="Stop that arm at this many failures.")] = None,
@@ -38,36 +40,77 @@ def simulate(
     out: Annotated[Path | None, typer.Option(help="Write to this new file, not to standard output.")] = None,
 ) -> None:
     """Simulate tests, and write them as CSV that `jpalt fit` reads."""
-    from jpalt.model.plan import Plan
     from jpalt.simulation.simulate import simulate as draw
 
-    scheme = options.scheme_from(removals, units, failures, group_size, time_limit)
-    second_arm = (accelerated_removals, accelerated_units, accelerated_failures)
-    if second_arm == (None, None, None):
-        plan = Plan.unstressed(scheme) if change_time is None else Plan.step_stress(scheme, change_time)
-    elif change_time is None:
-        plan = Plan.constant_stress(scheme, options.scheme_from(*second_arm, group_size, time_limit))
-    else:
-        raise InputError("A test has either --change-time or an accelerated arm. Give one of them.")
-    model, params = options.model_from(lifetime, effect, plan.is_stressed), options.values_from(param)
+    accelerated = {"removals": accelerated_removals, "units": accelerated_units, "failures": accelerated_failures}
+    plan = _plan(model_options, scheme_options, numbers_from("arm_units", arm_units), accelerated)
+    model, params = model_options.planned(plan.is_stressed), options.values_from(param)
+    if as_whole("--replicates", replicates) * plan.rows > MOST_ROWS:
+        raise InputError(
+            f"{replicates:,} replicates of {plan.rows:,} rows are more than the {MOST_ROWS:,} rows that are written "
+            "at most. Ask for fewer, or run jpalt study, which keeps only the results."
+        )
+    for cause in (cause for cause in model.causes if not cause[0].isalnum()):
+        raise InputError(f"A spreadsheet might run the cause {cause!r} as a formula. Begin it with a letter or digit.")
     if out and out.exists():
         raise InputError(f"{out} exists. Choose another name, or remove it first.")
-    piece = max(1, _ROWS_AT_ONCE // sum(arm.scheme.failures for arm in plan.arms))
-    with contextlib.ExitStack() as stack:
-        for start in range(0, as_whole("replicates", replicates), piece):
+    kelvin = any(part.law and part.law.kelvin for part, _ in model.components)
+    piece, endless = max(1, _ROWS_AT_ONCE // plan.rows), False
+    with _opened(out) as file, counting(replicates, "replicates") as advance:
+        writer = csv.writer(file, lineterminator="\n")
+        for start in range(0, replicates, piece):
             data = draw(model, params, plan, min(piece, replicates - start), seed, start=start)
-            columns = _columns(data, start if replicates > 1 else None)
-            if not start:  # opened only once the input has proved good
-                file = stack.enter_context(out.open("x", newline="")) if out else sys.stdout
-                writer = csv.writer(file, lineterminator="\n")
-                writer.writerow(columns)
+            columns = _columns(data, start if replicates > 1 else None, " (K)" * kelvin)
+            writer.writerows([] if start else [columns])
             writer.writerows(zip(*columns.values(), strict=True))
+            endless |= data.time.max() == math.inf
+            advance(len(data.time))
+    if endless:
+        remedy = "Add --time-limit, with no --min-failures."
+        print(f"Warning: some units never fail, so their time is inf. {remedy}", file=sys.stderr)
 
 
-def _columns(data: Data, first_replicate: int | None) -> dict[str, list[Any]]:
+def _plan(model: PlanOptions, scheme: SchemeOptions, arm_units: list[float], accelerated: dict[str, Any]) -> Plan:
+    from jpalt.model.plan import Plan
+
+    stresses = model.stresses()
+    if arm_units:
+        if len(arm_units) != len(stresses) or scheme.units is not None or any(accelerated.values()):
+            raise InputError("--arm-units needs one number for each arm of --levels or --steps, in place of --units.")
+        schemes = [scheme.scheme(units=as_whole("--arm-units", units)) for units in arm_units]
+        return Plan.of(*zip(schemes, stresses, strict=True))
+    first = scheme.scheme()
+    if all(value is None for value in accelerated.values()):
+        return Plan.of(*((first, stress) for stress in stresses)) if stresses else Plan.unstressed(first)
+    if stresses or model.law:
+        raise InputError("A test has either --change-time, --levels or an accelerated arm. Give one of them.")
+    if scheme.times and accelerated["removals"] is None:
+        accelerated = accelerated | {"removals": scheme.removals}
+    return Plan.constant_stress(first, scheme.scheme(**accelerated))
+
+
+@contextlib.contextmanager
+def _opened(out: Path | None) -> Iterator[TextIO]:
+    """A file appears only once it is whole."""
+    from jpalt.io.atomic import replacing
+
+    if out is None:
+        yield sys.stdout
+        return
+    with replacing(out, only_new=True) as raw:
+        text = io.TextIOWrapper(raw, "utf-8", newline="")
+        try:
+            yield text
+        finally:
+            text.detach()
+
+
+def _columns(data: Data, first_replicate: int | None, unit: str) -> dict[str, list[Any]]:
     used = data.failed + data.censored > 0
     columns = {} if first_replicate is None else {"replicate": (first_replicate + used.nonzero()[0]).tolist()}
-    names = ["time", "failed", "censored", *["change_time"] * data.is_stressed]
-    if data.time.max() == math.inf:
-        print("Warning: some units never fail, so their time is inf. Add --time-limit.", file=sys.stderr)
-    return columns | {name: getattr(data, name)[used].tolist() for name in names}
+    for name, column in data.columns().items():
+        if name == "cause":
+            column[data.failed == 0] = None
+        if name != "change_time" or data.is_stressed:
+            columns[name + unit * name.startswith("stress")] = column[used].tolist()
+    return columns
