@@ -1,23 +1,22 @@
-"""Summary rows as Markdown and LaTeX tables, in which users' text stays text."""
+"""The long form: a line for each row of the summary."""
 
 from __future__ import annotations
 
 import math
 import numbers
-import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.studies.summaries import FIGURES
+from jpalt.studies.tables.markup import as_latex, as_markdown
+from jpalt.studies.tables.printing import markdown_table
+from jpalt.studies.tables.typesetting import latex_row
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _USUAL = ("estimates", "mean", "median", "mse", "risk", "bayes_risk", "coverage", "median_length")
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"}
-_LATEX |= {mark: "\\" + mark for mark in "&%$#_{}"}
 
 
 class Page(NamedTuple):
@@ -86,18 +85,12 @@ def _figure(row: dict[str, Any], name: str, digits: int) -> str:
 
 
 def markdown(page: Page) -> str:
-    def escaped(text: str) -> str:
-        # An underscore inside a word is no markup.
-        return re.sub(r"([\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", text)
-
-    rule = ["---"] * page.labels + ["---:"] * (len(page.header) - page.labels)
-    lines = [list(map(escaped, page.header)), rule, *(list(map(escaped, row)) for row in page.rows)]
-    return "\n".join([*(f"| {' | '.join(line)} |" for line in lines), "", escaped(" ".join(page.notes)), ""])
+    return "\n".join([*markdown_table(page.header, page.rows, page.labels), "", as_markdown(" ".join(page.notes)), ""])
 
 
 def latex(page: Page) -> str:
     def line(cells: list[str]) -> str:
-        return " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in cells) + r" \\"
+        return latex_row([as_latex(cell) for cell in cells])
 
     aligns = "l" * page.labels + "r" * (len(page.header) - page.labels)
     notes = [rf"\multicolumn{{{len(aligns)}}}{{l}}{{\footnotesize {note}}} \\" for note in page.notes]
