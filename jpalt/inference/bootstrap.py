@@ -36,7 +36,13 @@ _MOST_KEPT = 1 << 21
 class BiasCorrection(Tabular):
     """An estimate, the mean of its resamples less the estimate, and the estimate less that bias.
 
-    `corrected` is NaN where the correction would leave the target's range.
+    `corrected` is NaN where the correction would leave the target's range. `Bootstrap.bias` makes one.
+
+    Example:
+        >>> import jpalt as jp
+        >>> rate = jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 4])).bootstrap(200, seed=1).bias("rate")
+        >>> rate.corrected < rate.estimate
+        True
     """
 
     target: str
@@ -60,6 +66,12 @@ class Bootstrap(Tabular):
         resamples: How many for each sample.
         source: "plan", "inferred plan" or "units".
         plan: The plan that is replayed, or None.
+
+    Example:
+        >>> import jpalt as jp
+        >>> resampled = jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 4])).bootstrap(200, seed=1)
+        >>> resampled.source, resampled.values("rate").shape
+        ('inferred plan', (200,))
     """
 
     def __init__(self, fits: Estimates, resamples: int, seed: Seed, start: int = 0) -> None:
@@ -95,6 +107,12 @@ class Bootstrap(Tabular):
             target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)` or a function of the parameters.
             level: Between 0 and 1.
             method: "percentile", "bca", or "t" (studentised on the log scale, so that it stays in range).
+
+        Returns:
+            The interval. Where its `reliable` is false, a `JpaltWarning` says why.
+
+        Raises:
+            InputError: For an unknown target or method, or a level outside 0 to 1.
         """
         return self.intervals([target], [level], [method])[0]
 

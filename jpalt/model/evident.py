@@ -132,7 +132,7 @@ def _check_arm(arm: Observations, scheme: Scheme) -> None:
     else:
         seen = np.repeat(times, failed)
         removals = _binomial_removals(scheme, failed, censored) if isinstance(scheme, BinomialScheme) else None
-    expected = observe_arm(scheme, seen, removals, None, None, {})
+    expected = observe_arm(scheme, {}, seen, removals)
     mine, theirs = ({t: (d, c) for t, d, c in zip(*_by_time(each), strict=True)} for each in (expected, arm))
     for time in sorted(mine.keys() | theirs.keys()):
         if (due := mine.get(time, (0, 0))) != (found := theirs.get(time, (0, 0))):

@@ -18,9 +18,9 @@ from jpalt.model.scheme import BinomialScheme, Scheme, TimedScheme, removed_at_t
 
 
 def observe_arm(
-    scheme: Scheme, seen: Any, removals: Any, cause: Any, failed_groups: Any, codes: dict[str, int]
+    scheme: Scheme, codes: dict[str, int], seen: Any, removals: Any = None, cause: Any = None, failed_groups: Any = None
 ) -> Observations:
-    """The arguments are one arm's share of those of `Plan.observe`. New names of causes are added to `codes`."""
+    """New names of causes are added to `codes`. The rest is one arm's share of the arguments of `Plan.observe`."""
     inspected = isinstance(scheme, TimedScheme) and scheme.inspected
     if removals is not None and not isinstance(scheme, BinomialScheme):
         raise InputError("removals were given, but this scheme settles them itself. Leave them out.")
@@ -63,7 +63,7 @@ def _in_order(scheme: Scheme, times: Array, causes: Array) -> tuple[Array, Array
     if rising.all():
         return times, causes
     # Removals belong to the i-th failure, so times out of order are ambiguous unless the removals are all alike.
-    if isinstance(scheme, BinomialScheme) or (type(scheme) is Scheme and len(set(scheme.removals[:-1])) > 1):
+    if isinstance(scheme, BinomialScheme) or (scheme.has_fixed_removals and len(set(scheme.removals[:-1])) > 1):
         rule = "it follows a later one; give failure times in increasing order, as the removals are"
         require("time", times, np.insert(rising, 0, True, axis=-1), rule)
     order = np.argsort(times, -1, kind="stable")
@@ -157,7 +157,8 @@ def _timed(scheme: TimedScheme, times: Array) -> Observations:
     failed = np.broadcast_to(np.arange(seen + len(stops)) < seen, time.shape).astype(np.int64)
     censored = _end_to_end(np.ones(seen, np.int64), removed) * scheme.group_size - failed
     order = np.argsort(time, -1, kind="stable")
-    return Observations(*(np.take_along_axis(column, order, -1) for column in (time, failed, censored)))
+    time, failed, censored = (np.take_along_axis(column, order, -1) for column in (time, failed, censored))
+    return Observations(time, failed, censored)
 
 
 def _inspected(scheme: TimedScheme, seen: Any, failed_groups: Any, codes: dict[str, int]) -> Observations:

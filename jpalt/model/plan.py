@@ -26,10 +26,16 @@ class Arm:
     scheme: Scheme
     stress: Stress
 
-    def __init__(self, scheme: Scheme, stress: Stress | Array) -> None:
+    def __new__(cls, scheme: Scheme, stress: Stress | Array) -> Arm:
+        # Not __init__, because release 0.2.0 pickled an arm as a named tuple, which is rebuilt by __new__ alone.
+        self = super().__new__(cls)
         history = stress if isinstance(stress, Stress) else Stress.raised_at(stress)
         object.__setattr__(self, "scheme", scheme)
         object.__setattr__(self, "stress", Stress.raised_at(math.inf) if history == AT_USE else history)
+        return self
+
+    def __getnewargs__(self) -> tuple[Scheme, Stress]:
+        return self.scheme, self.stress
 
     @property
     def change_time(self) -> Array:
@@ -46,6 +52,9 @@ class Arm:
 @dataclass(frozen=True, eq=False)
 class Plan:
     """How a test is run. Make one with `of`, `step_stress`, `constant_stress` or `unstressed`.
+
+    Attributes:
+        arms: The `scheme` and the `stress` of each arm.
 
     Example:
         >>> import jpalt as jp
@@ -100,7 +109,15 @@ class Plan:
     def step_stress(cls, scheme: Scheme, change_time: ArrayLike) -> Plan:
         """All units start at use conditions, and the survivors are stressed from `change_time` on.
 
-        An array of change times makes a batch of plans.
+        Args:
+            scheme: When units leave the test.
+            change_time: Zero or more. An array makes a batch of plans.
+
+        Returns:
+            A plan of one arm, for a model without a law.
+
+        Raises:
+            InputError: If a change time is negative.
         """
         changes = as_change_time(change_time)
         return cls((Arm(scheme, changes.copy() if changes.ndim else float(changes)),))
@@ -173,7 +190,7 @@ class Plan:
         more = {"removals": removals, "cause": cause, "failed_groups": failed_groups}
         codes: dict[str, int] = {}
         parts = [
-            observe_arm(arm.scheme, *given, codes=codes)._replace(stress=arm.stress.map(_on_rows))
+            observe_arm(arm.scheme, codes, *given)._replace(stress=arm.stress.map(_on_rows))
             for arm, *given in zip(self.arms, times, *map(self._for_each_arm, more, more.values()), strict=True)
         ]
         return Data.unchecked(join_arms(parts), self, tuple(codes))

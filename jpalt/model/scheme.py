@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -55,6 +55,7 @@ class Scheme:
     min_failures: int = 0
     min_time: float = 0.0
     removals_until: float = math.inf
+    has_fixed_removals: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(
@@ -191,12 +192,12 @@ class Scheme:
     @property
     def is_progressive(self) -> bool:
         """Whether the removals are fixed, and only the last failure or the time limit stops the test."""
-        return type(self) is Scheme and not (self.min_failures or self.min_time or self.removals_until < math.inf)
+        return self.has_fixed_removals and self._changed(**RULE_DEFAULTS).keys() <= {"time_limit"}
 
     @property
     def leaving(self) -> NDArray[np.int64]:
         """The units that leave at each failure if all goes as planned, the failed one included."""
-        if type(self) is not Scheme:
+        if not self.has_fixed_removals:
             raise TypeError(f"{self!r} does not fix how many units leave at each failure.")
         return self.group_size * (np.array(self.removals, np.int64) + 1)
 
@@ -229,6 +230,7 @@ class BinomialScheme(Scheme):
     """What `Scheme.binomial` makes. Only the length and the sum of `removals` count, so it is kept as Type II's."""
 
     chance: float
+    has_fixed_removals: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -251,6 +253,7 @@ class TimedScheme(Scheme):
     times: Sequence[float]
     shares: Sequence[float]
     inspected: bool = False
+    has_fixed_removals: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         times = np.atleast_1d(as_floats("times", self.times))

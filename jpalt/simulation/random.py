@@ -38,7 +38,7 @@ def words_of(key: Array) -> tuple[Array, Array]:
     data = jax.random.key_data(key) if typed else jnp.asarray(key)
     if data.ndim != 1 or data.dtype != jnp.uint32:
         raise TypeError("key must be one JAX random key. For many tests, give an array as replicate, or use vmap.")
-    high, low = threefry(jnp.resize(data, 2), jnp.zeros(2, jnp.uint32), jnp.arange(2, dtype=jnp.uint32))
+    high, low = threefry(jnp.resize(data, (2,)), jnp.zeros(2, jnp.uint32), jnp.arange(2, dtype=jnp.uint32))
     return high[0] ^ low[0], high[1] ^ low[1]
 
 

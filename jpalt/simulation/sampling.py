@@ -115,7 +115,7 @@ def check_size(plan: Plan) -> None:
             "simulated. Use fewer units, or stop at a set number of failures."
         )
     for scheme in (arm.scheme for arm in plan.arms):
-        if type(scheme) is not Scheme and scheme.units > random.MOST_TRIALS:
+        if not scheme.has_fixed_removals and scheme.units > random.MOST_TRIALS:
             raise InputError(
                 f"The scheme has {scheme.units:,} units, but inspections and binomial removals can be simulated for "
                 f"at most {random.MOST_TRIALS:,}. Use fewer."
