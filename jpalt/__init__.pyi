@@ -67,7 +67,7 @@ from .report.study_plots import plot_mse as plot_mse
 from .report.writing import write_report as write_report
 from .simulation.simulate import simulate as simulate
 from .studies.forecast import forecast_study as forecast_study
-from .studies.runner import merge_study as merge_study
+from .studies.merging import merge_study as merge_study
 from .studies.runner import run_study as run_study
 from .studies.study import Study as Study
 from .studies.study import load_study as load_study

@@ -24,7 +24,7 @@ def replay(
 
     again = load_study(folder).replay(cell, index)
     if as_json:
-        parts = {"params": again.params, "data": again.data.rows._asdict(), "values": again.values}
+        parts = {"params": again.params, "data": again.data.columns(), "values": again.values}
         print(json.dumps(plain({"format": 1, "cell": cell, "index": index, **parts}), indent=2, allow_nan=False))
     else:
         print(again.data._table().text(None), again._table().text(None), sep="\n\n")

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
+import signal
 import sys
+import threading
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jpalt.base.errors import InputError
+from jpalt.base.progress import showing_progress
 
 INTERRUPTED = 130
+_SECONDS_TO_STOP = 2.5
 
 
 def study(
@@ -21,25 +28,67 @@ def study(
     keep_replicates: Annotated[bool, typer.Option("--keep-replicates", help="Store every replicate too.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and estimate the time and disk.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Show no progress.")] = False,
+    extend: Annotated[bool, typer.Option("--extend", help="Grow the study in DIR to this specification.")] = False,
 ) -> None:
     """Run a simulation study. The same command resumes it."""
-    if dry_run:
-        from jpalt.studies.forecast import forecast_study
-
-        print(forecast_study(specification, keep_replicates=keep_replicates))
+    if out is None and (extend or not dry_run):
+        raise InputError("Give a folder for the results with --out DIR" + ("." if extend else ", or try --dry-run."))
+    if out is None or dry_run:
+        with _ended_by_ctrl_c("Interrupted."), contextlib.nullcontext() if quiet else showing_progress():
+            _dry_run(specification, out if extend else None, keep_replicates)
         return
-    if out is None:
-        raise InputError("Give a folder for the results with --out DIR, or try --dry-run.")
-    try:
+    with _ended_by_ctrl_c("Interrupted. Nothing finished is lost: run the same command to resume."):
         from jpalt.studies.runner import run_study
 
-        done = run_study(
-            specification, out, dask=dask, shard=shard, keep_replicates=keep_replicates, progress=not quiet
-        )
-    except KeyboardInterrupt:
-        print("Interrupted. Nothing finished is lost: run the same command to resume.", file=sys.stderr)
-        raise typer.Exit(INTERRUPTED) from None
+        options = {"keep_replicates": keep_replicates, "progress": not quiet, "extend": extend}
+        done = run_study(specification, out, dask=dask, shard=shard, **options)
     if shard:
         print(f"Shard {shard} is done. Once all are, run: jpalt merge {out}")
     else:
         print(done, *done.cautions(), sep="\n")
+
+
+def _dry_run(specification: Path, grows: Path | None, keep_replicates: bool) -> None:
+    from jpalt.studies import forecast, opening, store
+    from jpalt.studies.sweep import Sweep
+
+    sweep = Sweep(specification)
+    smaller = grows and opening.inspect(store.as_path(grows), sweep, extend=True)
+    print(forecast.forecast(sweep, keep_replicates))
+    if smaller:
+        print(f"The study in {grows} can grow into this one. What it reuses comes off that time.")
+
+
+@contextlib.contextmanager
+def _ended_by_ctrl_c(message: str) -> Iterator[None]:
+    """One Ctrl-C ends the process, even if a kernel or a compiler is still busy. Every file is written atomically."""
+
+    def leave() -> None:
+        try:
+            print(message, file=sys.stderr, flush=True)
+        finally:
+            os._exit(INTERRUPTED)
+
+    def interrupt(*_: Any) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        deadline.start()
+        raise KeyboardInterrupt
+
+    deadline, threads = threading.Timer(_SECONDS_TO_STOP, leave), set(threading.enumerate())
+    ours = threading.current_thread() is threading.main_thread()
+    if ours := ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    except BaseException as error:
+        # A library may turn the interruption into an error of its own.
+        if not (deadline.is_alive() or isinstance(error, KeyboardInterrupt)):
+            raise
+        if ours and any(not each.daemon for each in set(threading.enumerate()) - threads - {deadline}):
+            leave()  # Python would wait for those threads, or tear JAX down under them
+        print(message, file=sys.stderr)
+        raise typer.Exit(INTERRUPTED) from None
+    finally:
+        deadline.cancel()
+        if ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from jpalt.backend import slices
 from jpalt.design.change_time import optimal_change_time
-from jpalt.runtime import slices
 from jpalt.studies.draws import exceeded_with
 from jpalt.studies.fields import at
-from jpalt.studies.grid import Cell, Grid, Optimal
+from jpalt.studies.grid import Block, Cell, Grid
+from jpalt.studies.models import MODEL_KEYS, describe, has_levels
+from jpalt.studies.plans import Changes, Optimal, listed
+from jpalt.studies.schemes import OPTIONS
 from jpalt.studies.summaries import COLUMNS
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-_BEFORE = ("set", "lifetime", "effect", "fit_lifetime", "fit_effect")
-_AFTER = ("drawn", "fixed", "prior", "scheme", "stress", "group_size", "time_limit", "criterion", "change_time")
+_BEFORE = ("set", *MODEL_KEYS, *(f"fit_{key}" for key in MODEL_KEYS))
+_AFTER = ("drawn", "fixed", "prior", "scheme", "stress", "stress_levels", *OPTIONS, "masking", "criterion")
 # These follow from the axes, and are no axes themselves.
 DERIVED = ("units", "failures", "plan_status")
 _SETTINGS_PER_CALL = 1 << 14
@@ -27,53 +28,76 @@ _SETTINGS_PER_CALL = 1 << 14
 
 def cell_table(grid: Grid, cells: range) -> pa.Table:
     """A row for each of some cells. A column that would be empty throughout is left out."""
-    import pyarrow as pa
-
     names = dict.fromkeys(name for block in grid.blocks for name in block.model.parameters)
-    taken = {"cell", *_BEFORE, *_AFTER, *DERIVED, *COLUMNS}
-    headers = {name: f"param_{name}" if name in taken else name for name in names}
-    columns: dict[str, list[Any]] = {key: [] for key in (*_BEFORE, *headers.values(), *_AFTER, *DERIVED)}
-    searches = defaultdict(list)
+    steps = max(len(each.levels) for block in grid.blocks for each in block.loadings)
+    after = (*_AFTER, *_change_columns(1), *(_change_columns(steps - 1) if steps > 2 else ()), *DERIVED)
+    headers = {name: f"param_{name}" if name in ("cell", *_BEFORE, *after, *COLUMNS) else name for name in names}
+    columns: dict[str, list[Any]] = {key: [] for key in (*_BEFORE, *headers.values(), *after)}
+    searches, block, shared = defaultdict(list), None, {}
     for index in cells:
         cell = grid[index]
-        row = _describe(cell, grid) | {headers[n]: v for n, v in cell.params.items() if not isinstance(v, str)}
+        if cell.block is not block:
+            block, shared = cell.block, _describe_block(cell.block, grid)
+        row = shared | _describe(cell) | {headers[n]: v for n, v in cell.params.items() if not isinstance(v, str)}
         for key, column in columns.items():
             column.append(row.get(key))
-        if isinstance(cell.change_time, Optimal):
-            searches[cell.block.model, cell.schemes[0], cell.change_time, _known(cell, grid)].append(index)
+        if isinstance(cell.loading.changes, Optimal):
+            searches[block.model, cell.schemes[0], cell.loading, _known(cell, grid)].append(index)
     for indices in searches.values():
-        for part in slices(0, len(indices), _SETTINGS_PER_CALL):
-            some = indices[part]
-            for index, time, status in zip(some, *_best_times(grid, some), strict=True):
-                columns["change_time"][cells.index(index)] = None if math.isnan(time) else time
+        for some in (indices[part] for part in slices(0, len(indices), _SETTINGS_PER_CALL)):
+            for index, times, status in zip(some, *_best_times(grid, some), strict=True):
+                for key, time in zip(_change_columns(len(times)), times, strict=True):
+                    columns[key][cells.index(index)] = None if math.isnan(time) else time
                 columns["plan_status"][cells.index(index)] = status
     kept = {key: column for key, column in columns.items() if any(each is not None for each in column)}
     return pa.table({"cell": np.array(cells, np.int64), **kept})
 
 
-def _describe(cell: Cell, grid: Grid) -> dict[str, Any]:
-    block, fit, change = cell.block, grid.document["fit"], cell.change_time
-    sizes, limits = {each.group_size for each in cell.schemes}, {each.time_limit for each in cell.schemes}
-    drawn = [f"{name} ~ {value}" for name, value in cell.params.items() if isinstance(value, str)]
+def _change_columns(count: int) -> list[str]:
+    return ["change_time"] if count == 1 else [f"change_time_{number}" for number in range(1, count + 1)]
+
+
+def changes_of(grid: Grid, table: pa.Table, cell: int, row: int | None = None) -> Changes | None:
+    """A cell's change times, from its row of the table if they are optimal. None if there is no optimum."""
+    _, levels, changes = grid[cell].loading
+    if not isinstance(changes, Optimal):
+        return changes
+    names = [name for name in _change_columns(max(len(levels) - 1, 1)) if name in table.column_names]
+    times = tuple(table[name][cell if row is None else row].as_py() for name in names)
+    return None if None in times or not times else times
+
+
+def _describe_block(block: Block, grid: Grid) -> dict[str, Any]:
     fixed = [name if value == "true" else f"{name} = {value:.12g}" for name, value in block.fixed.items()]
     return {
         "set": block.set,
-        "lifetime": block.model.lifetime.name,
-        "effect": block.model.effect or "none",
-        "fit_lifetime": block.fitted.lifetime.name if "lifetime" in fit else None,
-        "fit_effect": (block.fitted.effect or "none") if "effect" in fit else None,
-        "drawn": "; ".join(drawn) or None,
+        **{key: describe(block.model, key) for key in MODEL_KEYS if key != "law" or has_levels(block.model)},
+        **{f"fit_{key}": describe(block.fitted, key) for key in MODEL_KEYS if key in grid.document["fit"]},
         "fixed": "; ".join(fixed) or None,
         "prior": block.prior,
         "scheme": block.scheme,
-        "stress": block.stress,
-        "group_size": max(sizes),
-        "time_limit": min(limits) if min(limits) < math.inf else None,
-        "criterion": str(change.criterion) if isinstance(change, Optimal) else None,
-        "change_time": change if block.stress == "step" and not isinstance(change, Optimal) else None,
-        "units": sum(each.units for each in cell.schemes),
-        "failures": sum(each.failures for each in cell.schemes),
     }
+
+
+def _describe(cell: Cell) -> dict[str, Any]:
+    (kind, levels, changes), schemes = cell.loading, cell.schemes
+    drawn = [f"{name} ~ {value}" for name, value in cell.params.items() if isinstance(value, str)]
+    # Of several arms, the value that is farthest from the default is shown.
+    options = {
+        key: (min if usual == math.inf else max)(getattr(s, key) for s in schemes) for key, usual in OPTIONS.items()
+    }
+    row = {
+        "drawn": "; ".join(drawn) or None,
+        "stress": kind,
+        "stress_levels": listed(levels) or None,
+        **{key: value for key, value in options.items() if key == "group_size" or value != OPTIONS[key]},
+        "masking": cell.masking if cell.block.maskings != [0] else None,
+        "units": sum(each.units for each in schemes),
+        "failures": sum(each.failures for each in schemes),
+    }
+    if isinstance(changes, Optimal):
+        return row | {"criterion": str(changes.criterion)}
+    return row | dict(zip(_change_columns(len(changes)), changes, strict=True))
 
 
 def _known(cell: Cell, grid: Grid) -> tuple[str, ...]:
@@ -83,11 +107,11 @@ def _known(cell: Cell, grid: Grid) -> tuple[str, ...]:
     return tuple(cell.block.fixed) if cell.block.model == cell.block.fitted else ()
 
 
-def _best_times(grid: Grid, indices: list[int]) -> tuple[list[float], list[str]]:
+def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list[str]]:
     cells, plan = [grid[index] for index in indices], grid.document["plan"]
     first, medians = cells[0], {}
-    model = first.block.model
-    assert isinstance(first.change_time, Optimal)
+    model, (_, levels, optimal) = first.block.model, first.loading
+    assert isinstance(optimal, Optimal)
 
     def planning_value(cell: Cell, name: str) -> float:
         value = plan.get("planning", {}).get(name, cell.params[name])
@@ -101,8 +125,9 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[float], list[str]]
             model,
             values,
             first.schemes[0],
-            first.change_time.criterion,
+            optimal.criterion,
             fixed=list(_known(first, grid)),
             max_empty_chance=plan.get("max_empty_chance"),
+            **({"levels": levels} if levels else {}),
         )
-    return best.change_time.tolist(), best.status.tolist()
+    return np.reshape(best.change_time, (len(cells), -1)).tolist(), best.status.tolist()

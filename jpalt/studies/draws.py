@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
+import jax
 import numpy as np
 
+from jpalt.backend import batched
+from jpalt.base.calls import parse_call
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
-from jpalt.model.model import Model, Params
+from jpalt.model.base import LifeModel
+from jpalt.model.parameters import Params
 from jpalt.model.targets import Parameter, Target
-from jpalt.runtime import kernel, pad, slices
 from jpalt.simulation.simulate import Seed, seed_sequence
-
-_LANES = 1024
 
 
 @functools.lru_cache(maxsize=1024)
-def distribution(prior: str) -> Any:
-    """A prior in normal form as a SciPy distribution, for the sake of its inverse cdf."""
+def distribution(prior: str) -> tuple[Any, float, float]:
+    """A prior in normal form as a SciPy distribution, for the sake of its inverse cdf, and the range it is cut to."""
     from scipy import stats
 
     families = {
@@ -37,20 +39,27 @@ def distribution(prior: str) -> Any:
         "Uniform": lambda low, high: stats.uniform(low, high - low),
         "LogUniform": stats.loguniform,
     }
-    family, _, numbers = prior.rstrip(")").partition("(")
+    family, (_, numbers, cut) = prior.partition("(")[0], parse_call(prior) or ("", [], {})
     if family not in families:
         raise InputError(f"No value can be drawn from the prior {prior}. Give a number, or a proper prior.")
-    return families[family](*map(float, numbers.split(",")))
+    return families[family](*map(float, numbers)), cut.get("low", -math.inf), cut.get("high", math.inf)
 
 
 def exceeded_with(prior: str, positive: bool, chance: Array) -> Array:
     """The value that a prior exceeds with a given chance. A positive parameter confines it, as in a posterior."""
-    law, limits = distribution(prior), np.finfo(float)
-    if positive and not law.sf(0.0) > 0:
-        raise InputError(f"The prior {prior} has no positive values, but the parameter is positive.")
+    (law, low, high), limits = distribution(prior), np.finfo(float)
+    low = max(low, 0.0) if positive else low
     with np.errstate(all="ignore"):
-        values = law.isf(chance * (law.sf(0.0) if positive else 1.0))
-    return np.clip(values, limits.tiny if positive else limits.min, limits.max)
+        # Far in the lower tail the survival function rounds to 1, so the cdf takes over.
+        if high < math.inf and law.cdf(high) < 0.5:
+            mass = law.cdf(high) - law.cdf(low)
+            values = law.ppf(law.cdf(high) - chance * mass)
+        else:
+            mass = law.sf(low) - law.sf(high)
+            values = law.isf(law.sf(high) + chance * mass)
+    if not mass > 0:
+        raise InputError(f"The prior {prior} has no {'positive ' * positive}values that can be drawn. Widen it.")
+    return np.clip(values, max(low, limits.tiny if positive else limits.min), min(high, limits.max))
 
 
 def draw(prior: str, positive: bool, stream: Seed, start: int, count: int) -> Array:
@@ -59,18 +68,12 @@ def draw(prior: str, positive: bool, stream: Seed, start: int, count: int) -> Ar
     return exceeded_with(prior, positive, ((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-def values_of(model: Model, target: Target, params: Params) -> Array:
+def values_of(model: LifeModel, target: Target, params: Params) -> Array:
     """A target at parameters that are numbers, or arrays with an entry for each replicate."""
     if isinstance(target, Parameter):
         return np.asarray(params[target.name], float)
-    arrays = dict(zip(params, np.broadcast_arrays(*map(np.atleast_1d, params.values())), strict=True))
-    count, compiled = max(map(len, arrays.values())), kernel(_value, model, quick=True)
-    parts = [
-        compiled({name: pad(array[part], _LANES) for name, array in arrays.items()}, target)
-        for part in slices(0, count, _LANES)
-    ]
-    return np.concatenate(parts)[:count]
+    return batched(_value, model)(*jax.tree.map(np.atleast_1d, (dict(params), target)))
 
 
-def _value(model: Model, params: Params, target: Target) -> Array:
+def _value(model: LifeModel, params: Params, target: Target) -> Array:
     return target.value(model, params)

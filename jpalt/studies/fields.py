@@ -6,12 +6,13 @@ import contextlib
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.base.errors import InputError, as_change_time, as_whole, unknown
 
+Document: TypeAlias = dict[str, Any]
 MOST_CELLS = 1_000_000
 REQUIRED: Any = object()
 
@@ -66,6 +67,12 @@ class Section:
         """One value, a list or a range, as a list."""
         return self.one(key, lambda given: _distinct([read(each) for each in self._listed(key, given)], empty), default)
 
+    def lists(self, key: str, read: Callable[[Any], Any]) -> list[Any]:
+        """An axis whose values are lists: one list of numbers, or a list of such lists and of words."""
+        given = self.values[key].tolist() if isinstance(self.values[key], np.ndarray) else self.values[key]
+        nested = isinstance(given, list | tuple) and not all(isinstance(x, numbers.Real) or x == "inf" for x in given)
+        return self.one(key, lambda _: _distinct([read(each) for each in (given if nested else [given])], False))  # type: ignore[no-any-return]
+
     def _listed(self, key: str, given: Any) -> list[Any]:
         if isinstance(given, Mapping):
             return _range(Section(given, self.key(key), ("from", "to", "count", "log")))
@@ -116,6 +123,24 @@ def finite(value: Any) -> float:
     return float(value)
 
 
+def numbers_in(value: Any) -> tuple[float, ...]:
+    """A list of numbers, or one by itself."""
+    values = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(values, list | tuple) and not values:
+        raise InputError("the list is empty. Give at least one value.")
+    return tuple(map(number, values if isinstance(values, list | tuple) else [values]))
+
+
+def change_time(value: Any) -> float:
+    return float(as_change_time(number(value)))
+
+
+def chance(value: Any) -> float:
+    if not 0 < number(value) < 1:
+        raise InputError(f"it is {value!r}, but it must lie between 0 and 1.")
+    return float(value)
+
+
 def whole(least: int, most: float = math.inf) -> Callable[[Any], int]:
     def read(value: Any) -> int:
         if as_whole("it", value, least) > most:
@@ -135,6 +160,13 @@ def text(value: Any) -> str:
     if not isinstance(value, str):
         raise InputError(f"it is {shown(value)}, but it must be text in quotes.")
     return value
+
+
+def not_code(value: Any) -> str:
+    """Text, where a manifest may have the description of something written in Python."""
+    if isinstance(value, Mapping) and "python" in value:
+        raise InputError(f"{value['python']} was defined in Python, so pass the original specification from Python.")
+    return text(value)
 
 
 def name(value: Any) -> str:

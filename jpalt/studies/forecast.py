@@ -1,25 +1,29 @@
-"""The dry run: how long a study would take and how much it would write, from a few of its cells."""
+"""The dry run: how long a study would take and how much it would write, from a few replicates of a few cells."""
 
 from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.csv
 
+from jpalt.backend import core_count, devices, map_chunks, thread_count
 from jpalt.base.tabular import Table, Tabular
-from jpalt.runtime import map_chunks, thread_count
-from jpalt.studies import parquet
-from jpalt.studies.cells import cell_table
+from jpalt.studies import encoding
+from jpalt.studies.background import in_background
+from jpalt.studies.cells import cell_table, changes_of
 from jpalt.studies.methods import counting_doubts
 from jpalt.studies.progress import duration
+from jpalt.studies.record import Record
 from jpalt.studies.specification import Source
 from jpalt.studies.summaries import summarise
-from jpalt.studies.work import Work
+from jpalt.studies.sweep import Sweep
 
-_CELLS_TRIED, _CELLS_PLANNED = 4, 512
-_SECONDS_TIMED = 0.5
+_CELLS_TRIED, _CELLS_PLANNED = 4, 64
+_SECONDS_TIMED = 0.4
+_FIRST_SHARE, _LARGEST_SHARE = 16, 8  # a trial begins with 1/16 of a piece, and takes at most 1/8 of the study
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,42 +46,102 @@ class Forecast(Tabular):
     def _table(self) -> Table:
         counts = {name: [value] for name, value in vars(self).items()}
         note = f"About {duration(self.seconds)} on this machine, and {self.disk_bytes / 1e6:,.1f} MB of disk."
-        return Table("Dry run", counts, [note, "Both are scaled up from a few cells. Nothing was written."])
+        return Table("Dry run", counts, [note, "Both are scaled up from a few replicates. Nothing was written."])
+
+
+class _Round(NamedTuple):
+    """Some replicates of each cell that is tried, run side by side as a study would."""
+
+    replicates: int
+    seconds: float
+    records: list[Record]
+    rows: list[dict[str, Any]]
 
 
 def forecast_study(specification: Source, *, keep_replicates: bool = False) -> Forecast:
-    """Check a specification, and estimate its time and disk by running a few cells. Nothing is written."""
-    work = Work(specification)
-    layout, condition = work.layout, work.document["condition"]
-    planned = range(0, layout.cells, -(-layout.cells // _CELLS_PLANNED))
-    started = time.perf_counter()
-    cell_table(work.grid, planned[:1])
-    compiled = time.perf_counter()
-    cells = cell_table(work.grid, planned)
-    planning = (time.perf_counter() - compiled) * layout.cells / len(planned)
-    count = min(_CELLS_TRIED, len(planned))
-    tried = cells.take([(2 * place + 1) * len(planned) // (2 * count) for place in range(count)]).to_pylist()
+    """Check a specification, and estimate its time and disk from a few replicates. Nothing is written.
 
-    def try_cell(place: slice) -> tuple[list[dict[str, object]], int]:
-        cell = tried[place.start % count]
-        record = work.record(cell["cell"], work.trial(cell["cell"], cell.get("change_time"), layout.replicates_of(0)))
-        kept = keep_replicates or work.document["keep_replicates"]
-        return [cell | row for row in summarise(record, condition)], kept and len(parquet.encode_record(record, ""))
+    Args:
+        specification: As for `run_study`.
+        keep_replicates: Count the disk that every replicate's estimates and bounds would take.
 
+    Returns:
+        The numbers of `.cells`, `.replicates` and `.tasks`, with `.seconds` and `.disk_bytes` for a run from the start.
+
+    Raises:
+        InputError: If the specification has a mistake.
+
+    Example:
+        >>> import jpalt as jp
+        >>> model = {"model": {"lifetime": "Exponential", "effect": "none"}, "params": {"rate": [1, 2]}}
+        >>> jp.forecast_study({"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}).replicates
+        100
+    """
+    return forecast(Sweep(specification), keep_replicates)
+
+
+def forecast(sweep: Sweep, keep_replicates: bool) -> Forecast:
+    layout = sweep.layout
     with counting_doubts():
-        warming = time.perf_counter()
-        results = map_chunks(try_cell, count, 1)
-        timing, pieces = time.perf_counter(), 0
-        while not pieces or time.perf_counter() - timing < _SECONDS_TIMED:
-            pieces += len(map_chunks(try_cell, max(count, min(thread_count(), layout.tasks)), 1))
-    each = (time.perf_counter() - timing) / pieces
-    compiling = compiled - started + max(timing - warming - each * count, 0)
-    rows = [row for some, _ in results for row in some]
-    text, figures = pa.BufferOutputStream(), parquet.summary_table(rows)
+        cells, planning = in_background(lambda: _plan(sweep))
+        cold, small, large = in_background(lambda: _rounds(sweep, cells))
+    # A piece costs something however small it is, and then so much for each replicate.
+    more = large.replicates - small.replicates
+    each = (large.seconds - small.seconds) / more if more and large.seconds > 1.5 * small.seconds else None
+    each = each or large.seconds / large.replicates
+    per_round = layout.pieces * max(large.seconds - each * large.replicates, 0) + each * layout.replicates
+    at_once = min(thread_count(), max(core_count(), len(devices())))
+    rounds = layout.cells / len(cells) * min(len(cells), at_once) / min(layout.tasks, at_once)
+    seconds = planning + max(cold.seconds - small.seconds, 0) + per_round * rounds
+    retains = keep_replicates or sweep.document["keep_replicates"] or sweep.manifest["retains_replicates"]
+    disk = _disk(sweep, cells, large, retains)
+    return Forecast(layout.cells, layout.cells * layout.replicates, layout.tasks, round(seconds, 1), disk)
+
+
+def _plan(sweep: Sweep) -> tuple[pa.Table, float]:
+    """The rows of the cells to try, and the seconds that the table of all cells would take."""
+    size = sweep.grid.size
+    planned, started = range(0, size, -(-size // _CELLS_PLANNED)), time.perf_counter()
+    cell_table(sweep.grid, planned[:1])
+    compiled = time.perf_counter()
+    table = cell_table(sweep.grid, planned)
+    seconds = compiled - started + (time.perf_counter() - compiled) * size / len(planned)
+    count = min(_CELLS_TRIED, len(planned))
+    return table.take([(2 * place + 1) * len(planned) // (2 * count) for place in range(count)]), seconds
+
+
+def _rounds(sweep: Sweep, cells: pa.Table) -> tuple[_Round, _Round, _Round]:
+    """One that compiles, the same again, and the first that is long enough to time or as large as is allowed."""
+    layout, axes = sweep.layout, cells.to_pylist()
+
+    def run(replicates: int) -> _Round:
+        def one(place: slice) -> tuple[Record, list[dict[str, Any]]]:
+            cell = axes[place.start]["cell"]
+            record = sweep.record(cell, changes_of(sweep.grid, cells, cell, place.start), range(replicates), layout, [])
+            return record, [{"cell": cell, **row} for row in summarise(record, sweep.document["condition"])]
+
+        started = time.perf_counter()
+        records, rows = zip(*map_chunks(one, len(axes), 1), strict=True)
+        return _Round(replicates, time.perf_counter() - started, list(records), [row for some in rows for row in some])
+
+    most = min(layout.replicates_per_piece, layout.cells * layout.replicates // (_LARGEST_SHARE * len(axes)))
+    first = max(1, min(layout.replicates_per_piece // _FIRST_SHARE, most // 4))
+    cold, small = run(first), run(first)
+    large = small
+    while large.replicates < most and large.seconds < (2.5 if large is small else 1) * _SECONDS_TIMED:
+        large = run(min(4 * large.replicates, most))
+    return cold, small, large
+
+
+def _disk(sweep: Sweep, cells: pa.Table, tried: _Round, retains: bool) -> int:
+    layout, text, figures = sweep.layout, pa.BufferOutputStream(), encoding.summary_table(tried.rows)
     pyarrow.csv.write_csv(figures, text, pyarrow.csv.WriteOptions(include_header=False))
     # The figures are held three times: as text, and as eight bytes each in the chunks and in summary.parquet.
-    per_cell = text.tell() + 2 * 8 * sum(len(each) - each.null_count for each in figures.columns)
-    per_cell += len(rows) * 8 * cells.num_columns + layout.pieces * sum(size for _, size in results)
-    disk = per_cell * layout.cells // count + (layout.chunks + 2) * len(parquet.encode(figures.slice(0, 1), ""))
-    seconds = compiling + planning + each * layout.cells * layout.pieces
-    return Forecast(layout.cells, layout.cells * layout.replicates, layout.tasks, round(seconds, 1), disk)
+    size = text.tell() + 2 * 8 * sum(len(each) - each.null_count for each in figures.columns)
+    size += len(figures) * 8 * cells.num_columns
+    for record in tried.records if retains else ():
+        whole = len(encoding.encode_record(record, ""))
+        bare = len(encoding.encode_record(record._replace(columns={n: c[:0] for n, c in record.columns.items()}), ""))
+        floats = sum(column.dtype.kind == "f" for column in record.columns.values())
+        size += layout.pieces * bare + layout.replicates * min((whole - bare) // tried.replicates, 8 * (floats + 1))
+    return int(size * layout.cells // len(cells) + (layout.chunks + 2) * len(encoding.encode(figures.slice(0, 1), "")))

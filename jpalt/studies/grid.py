@@ -1,4 +1,4 @@
-"""The cells of a specification, checked before any work and made one at a time."""
+"""The cells of a specification, made one at a time."""
 
 from __future__ import annotations
 
@@ -17,24 +17,18 @@ import numpy as np
 from jpalt.base.errors import InputError, unknown
 from jpalt.bayes.priors import as_prior
 from jpalt.design.criteria import parse_criterion
-from jpalt.design.information import free_parameters
-from jpalt.model.families import LIFETIMES
-from jpalt.model.lifetime import ACCELERATION
-from jpalt.model.model import Model
+from jpalt.model.base import LifeModel
+from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
-from jpalt.model.targets import Parameter, Target, as_target
+from jpalt.model.targets import LifeTarget, Parameter, Target, as_target
 from jpalt.studies.draws import exceeded_with
-from jpalt.studies.fields import MOST_CELLS, SpecificationError, at
-from jpalt.studies.schemes import arms_of, schemes_of
-from jpalt.studies.specification import SET_KEYS, Document
+from jpalt.studies.fields import MOST_CELLS, Document, SpecificationError, at
+from jpalt.studies.models import describe, has_levels, laws_of, meaning, models_of
+from jpalt.studies.plans import Changes, Loading, Optimal, kinds_of, listed, loadings_of, plan_of
+from jpalt.studies.schemes import OPTIONS, arms_of, is_set, schemes_of
+from jpalt.studies.specification import SET_KEYS
 
 MOST_BLOCKS = 20_000
-
-
-class Optimal(NamedTuple):
-    """A change time that is still to be found."""
-
-    criterion: str | Target
 
 
 @dataclass(frozen=True)
@@ -42,15 +36,22 @@ class Block:
     """Cells that share their models, priors and scheme, and differ in numbers alone."""
 
     set: str | None
-    model: Model
-    fitted: Model
+    model: LifeModel
+    fitted: LifeModel
     fixed: dict[str, float | str]
     prior: str | None
     priors: dict[str, str]
     scheme: str
-    stress: str
+    entry: Document  # the scheme's
     targets: list[Target]
-    axes: list[list[Any]]  # the model's parameters, then group sizes, time limits and change times
+    values: list[list[Any]]  # of each of the model's parameters
+    options: dict[str, list[Any]]  # of the schemes
+    maskings: list[float]
+    loadings: list[Loading]
+
+    @property
+    def axes(self) -> list[list[Any]]:
+        return [*self.values, *self.options.values(), self.maskings, self.loadings]
 
     @property
     def size(self) -> int:
@@ -58,10 +59,19 @@ class Block:
 
     def has_truth(self, target: Target) -> bool:
         """Whether a target of the fitted model means the same under the true one."""
-        same_lifetime = self.model.lifetime is self.fitted.lifetime
         if isinstance(target, Parameter):
-            return self.model.effect == self.fitted.effect if target.name == ACCELERATION else same_lifetime
-        return hasattr(target, "at") or self.model == self.fitted
+            return meaning(self.model, target.name) == meaning(self.fitted, target.name)
+        try:
+            target.check(self.model)
+        except InputError:
+            return False
+        return isinstance(target, LifeTarget) or self.model == self.fitted
+
+    def extremes(self) -> Iterator[tuple[Scheme, ...]]:
+        """The schemes at each corner of the options' ranges, in the fewest arms and in the most."""
+        arms = [each.arms for each in self.loadings]
+        for corner in itertools.product(*({min(axis), max(axis)} for axis in (arms, *self.options.values()))):
+            yield schemes_of(self.entry, *corner)
 
 
 class Cell(NamedTuple):
@@ -70,14 +80,33 @@ class Cell(NamedTuple):
     block: Block
     params: dict[str, float | str]
     schemes: tuple[Scheme, ...]
-    change_time: float | Optimal
+    masking: float
+    loading: Loading
+
+    def plan(self, changes: Changes) -> Plan:
+        return plan_of(self.schemes, self.loading.histories(self.block.entry, changes))
 
     def stream(self, seed: int) -> tuple[int, ...]:
-        """Named by what makes the data, so cells that differ only in their analysis see the same samples."""
-        model, arms = self.block.model, [(s.removals, s.group_size, s.time_limit) for s in self.schemes]
-        change = f"optimal {self.change_time.criterion}" if isinstance(self.change_time, Optimal) else self.change_time
-        words = json.dumps([model.lifetime.name, model.effect, self.params, arms, change])
-        return (seed, *np.frombuffer(hashlib.sha256(words.encode()).digest()[:8], "<u4").tolist())
+        """Named by what makes the data, so cells that differ only in their analysis see the same samples.
+
+        What release 0.2.0 lacked is named only where a cell has it, so that no stream moves.
+        """
+        model, (kind, levels, changes) = self.block.model, self.loading
+        arms = [(s.removals, s.group_size, s.time_limit) if s.is_progressive else s.options() for s in self.schemes]
+        change = f"optimal {changes.criterion}" if isinstance(changes, Optimal) else (*changes, math.inf)[0]
+        effect = describe(model, "effect") if laws_of(model) else None
+        words = [describe(model, "lifetime"), effect, self.params, arms, change]
+        if levels or self.masking or kind == "own":
+            own = list(map(repr, self.loading.histories(self.block.entry, ()))) if kind == "own" else []
+            words += [describe(model, "law"), kind, levels, not isinstance(changes, Optimal) and changes, own]
+            words += [self.masking]
+        return (seed, *np.frombuffer(hashlib.sha256(json.dumps(words).encode()).digest()[:8], "<u4").tolist())
+
+    def __str__(self) -> str:
+        values = [f"{name} = {value}" for name, value in self.params.items()]
+        changes = self.loading.changes
+        when = ["optimal change"] if isinstance(changes, Optimal) else [f"change at {listed(changes)}"] * bool(changes)
+        return "; ".join([str(self.block.model), *values, f"scheme {self.block.scheme}", *when])
 
 
 class Grid:
@@ -92,57 +121,49 @@ class Grid:
                 "Split the study, or give ranges of parameters in place of sets."
             )
         _check_names(document, choices)
+        parameters = {name for choice in choices for name in choice.fitted.parameters}
         self.blocks: list[Block] = []
         self.starts, self.size = [0], 0
         for choice in choices:
-            self.blocks.append(_block(document, choice))
+            self.blocks.append(_block(document, choice, parameters))
             self.size += self.blocks[-1].size
             self.starts.append(self.size)
             if self.size > MOST_CELLS:
                 raise InputError(
                     f"The grid has {self.size:,} cells or more, but the most is {MOST_CELLS:,}. Shorten some lists."
                 )
-        _check_use(document, self.blocks)
-        self.schemes = functools.lru_cache(1024)(lambda name, *rest: schemes_of(document["schemes"][name], *rest))
+        self._schemes = functools.lru_cache(1024)(lambda name, *rest: schemes_of(document["schemes"][name], *rest))
 
     def __getitem__(self, index: int) -> Cell:
         place = bisect.bisect_right(self.starts, index) - 1
-        block = self.blocks[place]
-        picks = np.unravel_index(index - self.starts[place], [len(axis) for axis in block.axes])
-        *values, group_size, limit, change = (axis[pick] for axis, pick in zip(block.axes, picks, strict=True))
-        schemes = self.schemes(block.scheme, block.stress, group_size, limit)
-        return Cell(block, dict(zip(block.model.parameters, values, strict=True)), schemes, change)
+        block, rest, picks = self.blocks[place], index - self.starts[place], []
+        for axis in reversed(block.axes):
+            rest, pick = divmod(rest, len(axis))
+            picks.append(axis[pick])
+        *values, masking, loading = reversed(picks)
+        schemes = self._schemes(block.scheme, loading.arms, *values[len(block.values) :])
+        return Cell(block, dict(zip(block.model.parameters, values, strict=False)), schemes, masking, loading)
 
 
 class _Choice(NamedTuple):
     set: str | None
     settings: Document
-    model: Model
-    fitted: Model
+    model: LifeModel
+    fitted: LifeModel
     prior: str | None
     scheme: str
     stress: str
 
 
 def _choices(document: Document) -> Iterator[_Choice]:
-    fit, schemes = document["fit"], document["schemes"]
-    shared = {**document["model"], **document["plan"], "fixed": fit["fixed"], "scheme": list(schemes)}
+    schemes = document["schemes"]
+    shared = {**document["model"], **document["plan"], "fixed": document["fit"]["fixed"], "scheme": list(schemes)}
     for name, own in (document["sets"] or {None: {}}).items():
         settings = {"prior": list(document["priors"]) or [None], **shared, **own}
-        if "lifetime" not in settings:
-            raise SpecificationError('model.lifetime: this key is missing. Write, say, lifetime = "Weibull".')
-        for lifetime, effect in itertools.product(settings["lifetime"], settings["effect"]):
-            analyses = (fit.get("lifetime", [lifetime]), fit.get("effect", [effect]), settings["prior"])
-            for fit_lifetime, fit_effect, prior, scheme in itertools.product(*analyses, settings["scheme"]):
-                models = _model(lifetime, effect), _model(fit_lifetime, fit_effect)
-                is_pair = len(arms_of(schemes[scheme])) == 2
-                stresses = ["none"] if effect == "none" else settings.get("stress", ["step"])
-                for stress in ["constant"] if is_pair else stresses:
-                    yield _Choice(name, settings, *models, prior, scheme, stress)
-
-
-def _model(lifetime: Any, effect: str) -> Model:
-    return Model(LIFETIMES.get(lifetime, lifetime), None if effect == "none" else effect)
+        for model, fitted in models_of(document, settings):
+            for prior, scheme in itertools.product(settings["prior"], settings["scheme"]):
+                for stress in kinds_of(model, schemes[scheme], settings):
+                    yield _Choice(name, settings, model, fitted, prior, scheme, stress)
 
 
 def _check_names(document: Document, choices: list[_Choice]) -> None:
@@ -163,61 +184,74 @@ def _check_names(document: Document, choices: list[_Choice]) -> None:
             if key not in valid:
                 with at(f"{path}.{key}".replace("priors.given.", "priors.")):
                     raise unknown("parameter", key, valid)
-    with at("targets"):
-        for target in document["targets"]:
-            if not (isinstance(target, str) and target in fitted):
-                as_target(choices[0].fitted, target)
-    lifetimes = {model.lifetime for choice in choices for model in (choice.model, choice.fitted)}
+    models = {model for choice in choices for model in (choice.model, choice.fitted)}
+    lifetimes = {part.lifetime for model in models for part, _ in model.components}
     if len({each.name for each in lifetimes}) < len(lifetimes):
         raise SpecificationError("model.lifetime: two different lifetimes share a name. Give each its own.")
 
 
-def _block(document: Document, choice: _Choice) -> Block:
-    model, fitted, settings = choice.model, choice.fitted, choice.settings
+def _block(document: Document, choice: _Choice, parameters: set[str]) -> Block:
+    model, fitted, settings, entry = choice.model, choice.fitted, choice.settings, document["schemes"][choice.scheme]
     priors, own = document["priors"].get(choice.prior, {}), document["sets"].get(choice.set, {})
 
     def key(section: str, name: str) -> str:
         return f"sets.{choice.set}.{name}" if name in own else f"{section}.{name}"
 
-    if choice.stress == "constant" and model.effect is None:
-        raise SpecificationError(f'schemes.{choice.scheme}: a pair of arms needs an effect, but it is "none".')
-    if (model.effect is None) != (fitted.effect is None):
-        raise SpecificationError(
-            'fit.effect: it must be "none" exactly where model.effect is. To ignore the stress on purpose, '
-            "write fixed = { acceleration = 1 }."
-        )
-    axes = []
+    _check_effects(choice)
+    values = []
     for name in model.parameters:
         with at(key("params", name)):
-            axes.append(_true_values(model, name, own.get(name, document["params"].get(name)), priors))
-    arms = arms_of(document["schemes"][choice.scheme])
-    for name, default in (("group_size", [1]), ("time_limit", [math.inf])):
-        axes.append(default if all(name in arm for arm in arms) else settings.get(name, default))
-    with at(key("plan", "group_size")):
-        schemes_of(document["schemes"][choice.scheme], choice.stress, max(axes[-2]), math.inf)
+            values.append(_true_values(model, name, own.get(name, document["params"].get(name)), priors))
+    options = {
+        name: [default] if all(is_set(arm, name) for arm in arms_of(entry)) else settings.get(name, [default])
+        for name, default in OPTIONS.items()
+    }
     with at(key("plan", "criterion")):
         criteria = [Optimal(parse_criterion(model, each)) for each in settings.get("criterion", ["D"])]
-    if choice.stress == "step" and "change_time" not in settings:
-        raise SpecificationError(
-            'plan.change_time: this key is missing. Give a time or "optimal"; or write stress = "constant" '
-            'for two arms, or effect = "none" under [model] for a test without acceleration.'
-        )
-    times = settings["change_time"] if choice.stress == "step" else [math.inf]
-    axes.append([each for time in times for each in (criteria if time == "optimal" else [time])])
+    loadings = loadings_of(model, choice.stress, settings, criteria)
     fixed = {name: settings["fixed"][name] for name in fitted.parameters if name in settings["fixed"]}
     with at("targets"):
-        targets = _targets(document["targets"], fitted, fixed)
+        targets = _targets(document["targets"], fitted, parameters - (fitted.records.keys() - fixed.keys()))
     free = {name: prior for name, prior in priors.items() if name in fitted.parameters and name not in fixed}
     for name, prior in free.items():
         with at(f"priors.{choice.prior}.{name}".replace("priors.given.", "priors.")):
             as_prior(fitted, name, prior)
-    block = Block(choice.set, model, fitted, fixed, choice.prior, free, choice.scheme, choice.stress, targets, axes)
+    axes = values, options, settings.get("masking", [0.0]), loadings
+    block = Block(choice.set, model, fitted, fixed, choice.prior, free, choice.scheme, entry, targets, *axes)
     with at(key("fit", "fixed")):
         _check_fixed(block)
+    with at(f"schemes.{choice.scheme}"):
+        list(block.extremes())
+    for loading in {each.levels: each for each in loadings}.values():
+        with at(key("plan", "levels") if loading.levels and len(arms_of(entry)) == 1 else f"schemes.{choice.scheme}"):
+            _check_stress(block, loading)
     return block
 
 
-def _true_values(model: Model, name: str, given: list[Any] | None, priors: dict[str, str]) -> list[Any]:
+def _check_effects(choice: _Choice) -> None:
+    if choice.stress in ("constant", "own") and not laws_of(choice.model):
+        raise SpecificationError(f'schemes.{choice.scheme}: a test of several arms needs an effect, but it is "none".')
+    if bool(laws_of(choice.model)) != bool(laws_of(choice.fitted)):
+        raise SpecificationError(
+            'fit.effect: it must be "none" exactly where model.effect is. To ignore the stress on purpose, '
+            "write fixed = { acceleration = 1 }."
+        )
+    if has_levels(choice.model) != has_levels(choice.fitted):
+        raise SpecificationError('fit.law: it must be "none" exactly where model.law is. Give both a law, or neither.')
+
+
+def _check_stress(block: Block, loading: Loading) -> None:
+    """Refuse levels that either model cannot describe. Any change times will do for that."""
+    histories = loading.histories(block.entry, tuple(range(1, len(loading.levels))))
+    plan = plan_of(schemes_of(block.entry, loading.arms, *(axis[0] for axis in block.options.values())), histories)
+    for model, arm in itertools.product((block.model, block.fitted), plan.arms):
+        model.check_stress(arm.stress, "the plan has")
+    free = [name for name in block.fitted.neutral if name not in block.fixed]
+    if free and len(levels := plan.stress.distinct_levels()) == 1:
+        raise InputError(f"every unit is at {levels[0]:g}, which tells nothing of {free[0]}. Add a level, or fix it.")
+
+
+def _true_values(model: LifeModel, name: str, given: list[Any] | None, priors: dict[str, str]) -> list[Any]:
     if given is None:
         raise InputError(f"this key is missing. The model ({model}) has {', '.join(model.parameters)}.")
     if "prior" in given and name not in priors:
@@ -229,11 +263,9 @@ def _true_values(model: Model, name: str, given: list[Any] | None, priors: dict[
     return values
 
 
-def _targets(given: list[Any], fitted: Model, fixed: Document) -> list[Target]:
-    def applies(each: Any) -> bool:
-        return not isinstance(each, str) or "(" in each or (each in fitted.parameters and each not in fixed)
-
-    targets = [as_target(fitted, each) for each in given or fitted.parameters if applies(each)]
+def _targets(given: list[Any], fitted: LifeModel, foreign: set[str]) -> list[Target]:
+    """`foreign` are the parameters that are fixed, or belong to the grid's other models."""
+    targets = [as_target(fitted, each) for each in given or fitted.parameters if each not in foreign]
     if len({each.name for each in targets}) < len(targets):
         raise InputError("two targets have one name. List each once, and name functions with jp.Function(f, name).")
     return targets
@@ -250,43 +282,3 @@ def _check_fixed(block: Block) -> None:
                 f"{name} of the fitted model ({block.fitted}) has no true value under {block.model}. "
                 f"Give a number: fixed = {{ {name} = 1.5 }}."
             )
-
-
-def needs_posterior(document: Document) -> bool:
-    return "bayes" in document or bool(
-        {"posterior", "independent"} & {*document.get("prediction", {}).get("forms", ())}
-    )
-
-
-def _check_use(document: Document, blocks: list[Block]) -> None:
-    """Refuse settings that would have no effect, since their writer expects one."""
-    plan, bayes = document["plan"], document.get("bayes", {})
-    optimal = any(isinstance(each, Optimal) for block in blocks for each in block.axes[-1])
-    drawn = any("prior" in each for own in (document["params"], *document["sets"].values()) for each in own.values())
-    idle = {
-        f"plan.{key}": 'it applies only where change_time is "optimal".'
-        for key in ("criterion", "planning", "known", "max_empty_chance")
-        if key in plan and not optimal
-    }
-    if "change_time" in plan and all(block.stress != "step" for block in blocks):
-        idle["plan.change_time"] = "no test in this study has step stress. Remove the key."
-    for key in ("group_size", "time_limit"):
-        if key in plan and all(key in arm for scheme in document["schemes"].values() for arm in arms_of(scheme)):
-            idle[f"plan.{key}"] = "every scheme states its own. Remove it here, or from the schemes."
-    if document["priors"] and not (drawn or needs_posterior(document)):
-        idle["priors"] = 'nothing uses them. Add a [bayes] table, or give a parameter the value "prior".'
-    if document["condition"] != "none" and any(block.stress == "none" for block in blocks):
-        idle["condition"] = "a test without acceleration has only one phase."
-    if "prediction" not in document:
-        if not all(block.targets for block in blocks):
-            idle["targets"] = "none of them is free in one of the fitted models. List one that is."
-        if bayes and not (bayes["losses"] or bayes["intervals"]):
-            idle["bayes"] = "it asks for nothing. List a loss or an interval."
-    for key, why in idle.items():
-        raise SpecificationError(f"{key}: {why}")
-    for block in blocks:
-        with at("plan.known"):
-            free_parameters(block.model, [name for name in plan.get("known", []) if name in block.model.parameters])
-        with at("plan.planning"):
-            planning = plan.get("planning", {})
-            block.model.checked({n: planning[n] for n in block.model.parameters if n in planning}, complete=False)

@@ -15,18 +15,21 @@ from jpalt.base.errors import JpaltWarning
 from jpalt.base.numerics import Array
 from jpalt.bayes.engine import posterior
 from jpalt.bayes.posterior import Posterior
-from jpalt.inference.estimates import estimate_together
-from jpalt.inference.fit import Fit
-from jpalt.model.data import Data, compact
+from jpalt.inference.bootstrap import Bootstrap
+from jpalt.inference.fit import Fit, fit_quietly
+from jpalt.model.data import Data
+from jpalt.model.stress import compact
 from jpalt.simulation.simulate import simulate
 from jpalt.studies.draws import draw, values_of
+from jpalt.studies.fields import Document
 from jpalt.studies.grid import Cell
+from jpalt.studies.plans import Changes
 from jpalt.studies.record import Record, Row
-from jpalt.studies.schemes import plan_of
-from jpalt.studies.specification import Document
+from jpalt.studies.specification import POSTERIOR_DEFAULTS
+from jpalt.studies.tasks import cut
 
 # Each use of chance has a stream of its own within the cell's. These numbers are part of the folder format.
-DATA, TRUTH, RESAMPLES, CHAINS, FUTURE = range(5)
+DATA, TRUTH, RESAMPLES, CHAINS, FUTURE, CALIBRATION = range(6)
 
 
 @contextlib.contextmanager
@@ -40,9 +43,10 @@ def counting_doubts() -> Iterator[None]:
 class Trial:
     """Consecutive replicates of a cell. Methods add their columns and rows to it."""
 
-    def __init__(self, document: Document, cell: Cell, change_time: float, replicates: range) -> None:
-        self.document, self.cell, self.block, self.change_time = document, cell, cell.block, change_time
+    def __init__(self, document: Document, cell: Cell, changes: Changes, replicates: range, per_stream: int) -> None:
+        self.document, self.cell, self.block, self.plan = document, cell, cell.block, cell.plan(changes)
         self.start, self.count, self.stream = replicates.start, len(replicates), cell.stream(document["seed"])
+        self.replicates, self.per_stream = replicates, per_stream
         model = self.block.model
         self.truth: dict[str, Array] = {
             name: draw(value, model.is_positive(name), (*self.stream, TRUTH, place), self.start, self.count)
@@ -51,8 +55,7 @@ class Trial:
             for place, (name, value) in enumerate(cell.params.items())
         }
         self.fixed = {name: self.truth[name] if each == "true" else each for name, each in self.block.fixed.items()}
-        plan = plan_of(cell.schemes, change_time)
-        self.data = simulate(model, self.truth, plan, self.count, (*self.stream, DATA), start=self.start)
+        self.data = simulate(model, self.truth, self.plan, self.count, (*self.stream, DATA), start=self.start)
         before, after = _failures_by_phase(self.data)
         self.rows: list[Row] = []
         self.columns: dict[str, Array] = {
@@ -64,13 +67,14 @@ class Trial:
 
     @cached_property
     def fit(self) -> Fit:
-        fit_together([self])
-        return self.fit
+        found = fit_quietly(self.block.fitted, self.data, self.fixed)
+        self.columns["status"] = found._fits.found.status.astype(np.int8)
+        return found
 
     @cached_property
     def posterior(self) -> Posterior:
-        options = {k: v for k, v in self.document.get("bayes", {}).items() if k not in ("losses", "intervals")}
-        options = {name: value for name, value in options.items() if value != "auto"}
+        given = self.document.get("bayes", POSTERIOR_DEFAULTS)
+        options = {name: given[name] for name in POSTERIOR_DEFAULTS if given[name] != "auto"}
         options |= {"fixed": self.fixed, "seed": (*self.stream, CHAINS), "start": self.start}
         result = posterior(self.block.fitted, self.data, self.block.priors, **options)
         self.columns["proper"] = result.proper
@@ -95,20 +99,14 @@ class Trial:
         return Record(self.columns, sorted(self.rows, key=lambda row: order[row.target]), drawn)
 
 
-def fit_together(trials: list[Trial]) -> None:
-    """Give each trial its `fit`. One large batch is faster than many small ones."""
-    for model in dict.fromkeys(trial.block.fitted for trial in trials):
-        alike = [trial for trial in trials if trial.block.fitted == model]
-        batches = [(t.data, {name: np.full(t.count, value, float) for name, value in t.fixed.items()}) for t in alike]
-        for trial, fits in zip(alike, estimate_together(model, batches), strict=True):
-            trial.fit, trial.columns["status"] = Fit(fits), fits.found.status.astype(np.int8)
-
-
 def _failures_by_phase(data: Data) -> tuple[Array, Array]:
-    """Two of `Data.counts`, sooner: a simulated row holds at most one failure, and many samples share their counts."""
-    failed, late = compact(data.failed), data.time > compact(data.change_time)
-    after = np.einsum("ij->i", late if failed.all() else late & (failed > 0), dtype=np.int32)
-    return np.einsum("ij->i", failed) - after, after.astype(np.int64)
+    """The failures at the first level of the first arm, and the others. Many samples share their counts."""
+    failed, (levels, changes) = compact(data.failed), (data.stress.levels, data.stress.changes)
+    late = data.time > (compact(changes[0]) if changes else math.inf)
+    if levels:
+        late |= compact(levels[0]) != compact(levels[0])[:, :1]
+    after = np.einsum("ij->i", late if (failed == 1).all() else late * failed, dtype=np.int64)
+    return np.einsum("ij->i", failed) - after, after
 
 
 def maximum_likelihood(trial: Trial, settings: Document) -> None:
@@ -124,11 +122,25 @@ def maximum_likelihood(trial: Trial, settings: Document) -> None:
 
 
 def bootstrap(trial: Trial, settings: Document) -> None:
-    resampled = trial.fit.bootstrap(settings["resamples"], (*trial.stream, RESAMPLES, trial.start))
-    for interval in resampled.intervals(trial.block.targets, trial.document["levels"], settings["intervals"]):
-        row = Row(interval.target, f"bootstrap_{interval.method}", "mle", level=interval.level)
-        trial.add_interval(row, interval)
-        trial.columns[row.bound("unreliable")] = ~interval.reliable
+    first, runs = trial.start - trial.start % trial.per_stream, []
+    for part in cut(trial.replicates, range(first, trial.replicates.stop, trial.per_stream)):
+        own, origin = (
+            slice(part.start - trial.start, part.stop - trial.start),
+            part.start - part.start % trial.per_stream,
+        )
+        fit = trial.fit
+        if part != trial.replicates:
+            known = {name: value[own] if np.ndim(value) else value for name, value in trial.fixed.items()}
+            fit = fit_quietly(fit.model, trial.data[own], known)
+        seed = (*trial.stream, RESAMPLES, origin)
+        resampled = Bootstrap(fit._fits, settings["resamples"], seed, start=part.start - origin)
+        runs.append(resampled.intervals(trial.block.targets, trial.document["levels"], settings["intervals"]))
+    for parts in zip(*runs, strict=True):
+        row = Row(parts[0].target, f"bootstrap_{parts[0].method}", "mle", level=parts[0].level)
+        columns = zip(*((each.estimate, each.lower, each.upper, each.reliable) for each in parts), strict=True)
+        *bounds, reliable = map(np.concatenate, columns)
+        trial.add(row, *bounds)
+        trial.columns[row.bound("unreliable")] = ~reliable
 
 
 def bayes(trial: Trial, settings: Document) -> None:

@@ -14,12 +14,11 @@ from jpalt.model.scheme import Scheme
 from jpalt.model.targets import Quantile
 from jpalt.simulation.simulate import simulate
 from jpalt.studies.draws import values_of
-from jpalt.studies.fields import at
+from jpalt.studies.fields import Document, at
 from jpalt.studies.grid import Cell
 from jpalt.studies.methods import FUTURE, Trial
 from jpalt.studies.record import Row
 from jpalt.studies.schemes import MOST_FAILURES
-from jpalt.studies.specification import Document
 
 
 def futures(settings: Document, cell: Cell) -> list[tuple[str, int, int]]:
@@ -38,13 +37,13 @@ def futures(settings: Document, cell: Cell) -> list[tuple[str, int, int]]:
                     )
             found.append((f"failure({given_rank} of {given_size})", rank, size))
     with at("prediction.change_time"):
-        if cell.block.stress == "none" and settings["change_time"] not in ("never", "plan", math.inf):
+        if cell.loading.kind == "none" and settings["change_time"] not in ("never", "plan", math.inf):
             raise InputError('a model whose effect is "none" cannot predict under stress. Remove the key.')
     return found
 
 
 def prediction(trial: Trial, settings: Document) -> None:
-    as_planned = 0.0 if trial.block.stress == "constant" else trial.change_time
+    as_planned = trial.plan.arms[-1].change_time
     change: Any = {"never": math.inf, "plan": as_planned}.get(settings["change_time"], settings["change_time"])
     levels = trial.document["levels"]
     shares = [0.5, *((1 + side * level) / 2 for level in levels for side in (-1, 1))]

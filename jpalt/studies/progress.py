@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import sys
+import threading
 import time
 
-_SECONDS_BETWEEN_LOG_LINES = 15
+from jpalt.base.terminal import redraw
+
+_SECONDS_BETWEEN_REDRAWS, _SECONDS_TO_FIRST_LOG_LINE, _SECONDS_BETWEEN_LOG_LINES = 0.25, 3, 15
 
 
 def duration(seconds: float) -> str:
@@ -21,34 +24,65 @@ def duration(seconds: float) -> str:
 
 
 class Progress:
-    """Counts replicates. A terminal gets one line that is redrawn, and a log a line now and then."""
+    """Counts replicates. A terminal gets one line that is redrawn, and a log a line now and then.
 
-    def __init__(self, total: int, done: int, shown: bool) -> None:
-        self.total, self.done, self._shown = total, done, shown
-        self._live = shown and sys.stderr.isatty()
-        self._marks = [(time.monotonic(), done)]
-        self._printed = self._marks[0][0]
-        self._print(f"Resuming: {done:,} of {total:,} replicates are done." if done else f"{total:,} replicates to do.")
+    It keeps its own time, so it also shows that a study is alive while that plans or compiles.
+    """
+
+    def __init__(self, shown: bool) -> None:
+        self.total, self.done, self._shown = 0, 0, shown
+        self._live, self._started = shown and sys.stderr.isatty(), time.monotonic()
+        self._marks: list[tuple[float, int]] = []
+        self._closed, self._printing = threading.Event(), threading.RLock()
+        if shown:
+            threading.Thread(target=self._keep_time, name="jpalt-progress", daemon=True).start()
+
+    def begin(self, total: int, done: int) -> None:
+        self.total, self.done, self._marks = total, done, [(time.monotonic(), done)]
+        self.say(f"Resuming: {done:,} of {total:,} replicates are done." if done else f"{total:,} replicates to do.")
 
     def advance(self, replicates: int) -> None:
-        now = time.monotonic()
         self.done += replicates
+        first = len(self._marks) == 1
         # The rate is that of the latest tasks, so the time spent compiling soon drops out of it.
-        self._marks = [*self._marks[-63:], (now, self.done)]
-        if self.done == self.total or now - self._printed >= (0.2 if self._live else _SECONDS_BETWEEN_LOG_LINES):
-            (then, before), self._printed = self._marks[0], now
-            rate = (self.done - before) / max(now - then, 1e-6)
-            self._print(
-                f"{100 * self.done // self.total}%  {self.done:,} of {self.total:,} replicates  "
-                f"{rate:,.0f} a second  {duration((self.total - self.done) / rate)} left"
-            )
+        self._marks = [*self._marks[-63:], (time.monotonic(), self.done)]
+        if first or self.done == self.total:
+            self._print(self._line())
+
+    def say(self, line: str) -> None:
+        """Print a line that stays."""
+        with self._printing, contextlib.suppress(OSError, ValueError):  # a closed pipe must not end the study
+            if self._live:
+                redraw("")
+            if self._shown and not self._closed.is_set():
+                print(line, file=sys.stderr, flush=True)
 
     def close(self) -> None:
-        if self._live:
-            print(file=sys.stderr)
+        with self._printing:
+            if self._live:
+                self.say(self._line())
+            self._closed.set()
+
+    def _keep_time(self) -> None:
+        pause = _SECONDS_TO_FIRST_LOG_LINE
+        while not self._closed.wait(_SECONDS_BETWEEN_REDRAWS if self._live else pause):
+            self._print(self._line())
+            pause = min(2 * pause, _SECONDS_BETWEEN_LOG_LINES)
+
+    def _line(self) -> str:
+        marks, so_far = self._marks, f"{duration(time.monotonic() - self._started)} so far"
+        if not marks:
+            return f"Planning the cells, {so_far}"
+        (then, before), (now, done) = marks[0], marks[-1]
+        share = f"{100 * done // self.total if self.total else 100}%  {done:,} of {self.total:,} replicates"
+        if done == before:
+            return (
+                f"{share}  {'compiling and running the first tasks' if done < self.total else 'summarising'}, {so_far}"
+            )
+        rate = (done - before) / max(now - then, 1e-6)
+        return f"{share}  {rate:,.0f} a second  {duration((self.total - done) / rate)} left"
 
     def _print(self, line: str) -> None:
-        if self._shown:
-            with contextlib.suppress(OSError):  # a closed pipe must not end the study
-                print(f"\r{line}\x1b[K" if self._live else line, end="" if self._live else "\n", file=sys.stderr)
-                sys.stderr.flush()
+        with self._printing:
+            if not self._closed.is_set():
+                (redraw if self._live else self.say)(line)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jpalt.base.numerics import Array
+
+_TABLES = {name: name for name in ("spacings", "bootstrap", "bayes")} | {"credible": "bayes", "predict": "prediction"}
 
 
 class Row(NamedTuple):
@@ -17,6 +21,16 @@ class Row(NamedTuple):
     posterior: bool = False
     loss: str | None = None
     level: float | None = None
+
+    @property
+    def table(self) -> str:
+        """The table of the specification that asks for this row."""
+        return _TABLES.get(self.method.partition("_")[0], "mle")
+
+    @property
+    def verdict(self) -> str:
+        """The column that says in which replicates this row's estimator exists."""
+        return "proper" if self.posterior else "spacings_status" if self.table == "spacings" else "status"
 
     @property
     def truth(self) -> str:
@@ -45,3 +59,16 @@ class Record(NamedTuple):
     columns: Mapping[str, Array]
     rows: list[Row]
     drawn: bool
+
+
+def is_status(column: str) -> bool:
+    """Whether a column holds the codes of `Status`."""
+    return column in ("status", "spacings_status")
+
+
+def end_to_end(records: Sequence[Record]) -> Record:
+    """One record from those of consecutive replicates."""
+    first, *others = records
+    if not others:
+        return first
+    return first._replace(columns={name: np.concatenate([r.columns[name] for r in records]) for name in first.columns})

@@ -1,4 +1,4 @@
-"""Runs whatever a study's folder still lacks, and merges the folders of shards."""
+"""Runs whatever a study's folder still lacks."""
 
 from __future__ import annotations
 
@@ -11,22 +11,21 @@ import time
 import uuid
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
+from jpalt.backend import devices, thread_count
 from jpalt.base.errors import InputError, JpaltWarning
-from jpalt.runtime import core_count, devices, map_chunks, slices, thread_count
-from jpalt.studies import cluster, files
-from jpalt.studies.cells import cell_table
-from jpalt.studies.folder import CELLS, Folder, PathLike, as_json, environment, manifest_of
-from jpalt.studies.layout import Task
+from jpalt.studies import cluster, opening
+from jpalt.studies.background import each_in_background, in_background
+from jpalt.studies.cells import cell_table, changes_of
+from jpalt.studies.growth import Earlier, discard_earlier
+from jpalt.studies.manifest import as_json, changes_since, environment
 from jpalt.studies.methods import counting_doubts
 from jpalt.studies.progress import Progress
 from jpalt.studies.specification import Source
+from jpalt.studies.store import CELLS, PathLike, Store, as_path, write
 from jpalt.studies.study import Study
-from jpalt.studies.work import Work
-
-_TASKS_PER_WAVE = 4096
+from jpalt.studies.sweep import Order, Sweep
 
 
 def run_study(
@@ -37,17 +36,26 @@ def run_study(
     shard: str | tuple[int, int] | None = None,
     keep_replicates: bool = False,
     progress: bool = False,
+    extend: bool = False,
 ) -> Study:
-    """Run a simulation study into a folder, or resume it there.
+    """Run a simulation study into a folder, or resume or extend it there.
 
     Args:
         specification: The path of a TOML file, or a dict with the same keys. A dict may also hold a `Lifetime`,
-            a `Scheme`, targets, losses and NumPyro priors.
+            a law, a `Scheme`, targets, losses and NumPyro priors.
         out: A new or empty folder, or one that holds this same study.
         dask: "local" for worker processes on this machine, the address of a running scheduler, or a Dask client.
         shard: "3/20" or (3, 20) does the third of twenty shares. `merge_study` then writes the summary.
         keep_replicates: Store every replicate's estimates and bounds too.
         progress: Show the rate and the time left on standard error.
+        extend: Let `out` hold a study with fewer cells, methods or replicates, whose results are reused.
+
+    Returns:
+        The study in `out`. After a shard it has no summary yet.
+
+    Raises:
+        InputError: If the specification has a mistake, or `out` holds something else or is in use.
+        OSError: If the disk or the cluster fails. The same call then resumes.
 
     Example:
         >>> import tempfile, jpalt as jp
@@ -62,30 +70,37 @@ def run_study(
         ...     jp.run_study(specification, folder).summary.converged.unique().tolist()
         [100]
     """
-    share, work, path = _as_shard(shard), Work(specification), Path(out)
-    manifest, threads = manifest_of(work), thread_count()
-    found, started = Folder.existing(path, manifest), time.monotonic()
+    share, sweep, path, started = _as_shard(shard), Sweep(specification), as_path(out), time.monotonic()
+    found, threads = opening.inspect(path, sweep, extend), thread_count()
     with contextlib.ExitStack() as stack:
-        client = None if dask is None else stack.enter_context(cluster.connected(dask, min(threads, core_count())))
-        cells = None if found and found.has(CELLS) else cell_table(work.grid, range(work.grid.size))
-        folder = Folder.create(path, manifest)
-        stack.enter_context(folder.claimed(share))
+        meter = stack.enter_context(contextlib.closing(Progress(progress)))
+        client = None if dask is None else stack.enter_context(cluster.connected(dask))
+        planned = found and found.hash == sweep.hash and found.has(CELLS)
+        cells = None if planned else in_background(lambda: cell_table(sweep.grid, range(sweep.grid.size)))
+        store = opening.open_for(path, sweep)
+        stack.enter_context(store.claimed(share))
         if cells is not None:
-            folder.write(CELLS, cells)
-        folder.amend(work.document["title"], bool(keep_replicates) or work.document["keep_replicates"])
-        mine = range(folder.layout.tasks)[share[0] - 1 :: share[1]] if share else range(folder.layout.tasks)
-        missing = folder.missing(mine)
-        if missing:
-            _warn_of_changes(folder)
-        total, left = (sum(folder.layout.task(number).size for number in each) for each in (mine, missing))
-        meter = stack.enter_context(contextlib.closing(Progress(total, total - left, progress)))
+            store.write(CELLS, cells)
+        store.amend(sweep.stored, bool(keep_replicates))
+        mine = range(store.layout.tasks)[share[0] - 1 :: share[1]] if share else range(store.layout.tasks)
+        missing = store.missing(mine)
+        total, left = (sum(store.layout.task(number).size for number in each) for each in (mine, missing))
+        meter.begin(total, total - left)
         if missing or share:
+            earlier = Earlier(store, sweep)
+            _tell_of_changes(store, earlier, meter, bool(missing))
+            collector = _Collector(store, sweep, earlier, missing, meter, settles=not share)
             notes = {"shard": share, "dask": client is not None, "threads": threads, "devices": len(devices())}
-            stack.enter_context(_noted(folder, notes, meter, started))
-        _compute(work, _Collector(folder, missing, meter, settles=not share), missing, client)
+            stack.enter_context(collector.noted(notes, started))
+            if client is None:
+                with counting_doubts():
+                    each_in_background(missing, lambda number: sweep.compute(collector.order(number)), collector.store)
+            else:
+                cluster.compute(client, sweep, missing, collector.order, collector.store)
         if not share:
-            folder.finish()
-    return Study(folder, work)
+            store.finish()
+            discard_earlier(store)
+    return Study(store, sweep)
 
 
 def _as_shard(shard: Any) -> tuple[int, int] | None:
@@ -98,103 +113,67 @@ def _as_shard(shard: Any) -> tuple[int, int] | None:
     return int(parts[1]), int(parts[2])
 
 
-def _warn_of_changes(folder: Folder) -> None:
-    then, now = ({**each["versions"], **each["device"]} for each in (folder.manifest, environment()))
-    changes = [f"{name} {then[name]} is now {value}" for name, value in now.items() if then.get(name, value) != value]
-    if changes:
+def _tell_of_changes(store: Store, earlier: Earlier, meter: Progress, computes: bool) -> None:
+    if earlier.outdated:
+        meter.say(f"Extending: the results of jpalt {earlier.outdated[0]} are computed again, to match a fresh run's.")
+    elif earlier.sources:
+        meter.say("Extending: the smaller study's results are reused where they apply.")
+    manifests = [store.manifest, *(source.manifest for source in earlier.sources)]
+    if computes and (changes := dict.fromkeys(change for each in manifests for change in changes_since(each))):
         message = f"Since this study began, {', '.join(changes)}. Its figures may differ from an unbroken run's."
         warnings.warn(message, JpaltWarning, stacklevel=3)
 
 
-@contextlib.contextmanager
-def _noted(folder: Folder, notes: dict[str, Any], meter: Progress, started: float) -> Iterator[None]:
-    """Timings go in a file for each run, so that equal studies give equal summaries."""
-    now, before = datetime.datetime.now(datetime.UTC), meter.done
-    path = folder.path / "runs" / f"{now:%Y%m%dT%H%M%S%f}-{uuid.uuid4().hex[:8]}.json"
-    notes = {
-        "started": now.isoformat(timespec="seconds"),
-        "seconds": None,
-        "replicates": None,
-        **notes,
-        **environment(),
-    }
-    files.write(path, as_json(notes))
-    try:
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            done = {"seconds": round(time.monotonic() - started, 3), "replicates": meter.done - before}
-            files.write(path, as_json(notes | done))
-
-
 class _Collector:
-    """Stores each task's files, from any thread, and summarises a cell as soon as all its pieces are in."""
+    """Hands out tasks and stores their files, from any thread. A cell is summarised once all its pieces are in."""
 
-    def __init__(self, folder: Folder, missing: list[int], meter: Progress, settles: bool) -> None:
-        self.folder, self._meter, self._lock = folder, meter, threading.Lock()
-        self._settles = settles and folder.layout.pieces > 1
-        self._left = collections.Counter(number // folder.layout.pieces for number in missing)
+    def __init__(
+        self, store: Store, sweep: Sweep, earlier: Earlier, missing: list[int], meter: Progress, settles: bool
+    ) -> None:
+        self._grid = sweep.grid
+        self._store, self._earlier, self._meter, self._lock = store, earlier, meter, threading.Lock()
+        self._settles = settles and store.layout.pieces > 1
+        self._left = collections.Counter(number // store.layout.pieces for number in missing)
+        self._reusing: dict[int, int] = {}
+        self._counts = {"replicates": 0, "reused": 0}
+        self._workers: dict[str, Any] = {}
+        self._save_notes = lambda: None
 
-    def order(self, number: int) -> tuple[Task, list[float | None], bool, bool]:
-        """The arguments of `Work.compute`."""
-        task = self.folder.layout.task(number)
-        return task, self.folder.change_times(task.cells), self.folder.layout.pieces == 1, self.folder.keeps
+    def order(self, number: int) -> Order:
+        store, task = self._store, self._store.layout.task(number)
+        reused = [self._earlier.reused(cell, task.replicates) for cell in task.cells]
+        counts = (len(task.replicates) if rows else sum(len(part) for part, _ in known) for rows, known in reused)
+        self._reusing[number] = sum(counts)
+        changes = [changes_of(self._grid, store.cells, cell) for cell in task.cells]
+        return Order(task, store.layout, store.stamp, store.retains, changes, reused)
 
-    def store(self, number: int, results: dict[str, bytes]) -> None:
-        task = self.folder.layout.task(number)
-        for name, content in results.items():
-            files.write(self.folder.path / name, content)
+    def store(self, number: int, files: dict[str, bytes], worker: dict[str, Any] | None = None) -> None:
+        task = self._store.layout.task(number)
+        for name, content in files.items():
+            write(self._store.path / name, content)
         with self._lock:
+            self._counts["replicates"] += task.size
+            self._counts["reused"] += self._reusing.pop(number)
             self._meter.advance(task.size)
+            if worker and worker["address"] not in self._workers:
+                self._workers[worker["address"]] = worker
+                self._save_notes()
             self._left[task.chunk] -= 1
             if self._settles and not self._left[task.chunk]:
-                self.folder.settle(task.chunk)  # under the lock, so that only one large cell is in memory
+                self._store.settle(task.chunk)  # under the lock, so that only one large cell is in memory
 
-
-def _compute(work: Work, collector: _Collector, missing: list[int], client: Any) -> None:
-    if client is not None:
-        cluster.compute(client, work, missing, collector.order, collector.store)
-        return
-    with counting_doubts():
-        for wave in slices(0, len(missing), _TASKS_PER_WAVE):
-
-            def run(place: slice, first: int = wave.start) -> None:
-                number = missing[first + place.start]
-                collector.store(number, work.compute(*collector.order(number)))
-
-            map_chunks(run, wave.stop - wave.start, 1)
-
-
-def merge_study(*folders: PathLike, out: PathLike | None = None) -> Study:
-    """Gather the shards of a study and write its summary. If some are missing, the error names them.
-
-    Args:
-        folders: The one folder that all shards wrote to, or the folder of each.
-        out: Where to gather them. By default the first folder; no other is changed.
-    """
-    if not folders:
-        raise InputError("No folder was given. Give the --out folder of each shard.")
-    sources = [Folder(each) for each in folders]
-    for source in sources:
-        Folder.existing(source.path, sources[0].manifest)
-    target = Folder.create(Path(folders[0] if out is None else out), sources[0].manifest)
-    for source in sources:
-        if source.layout != target.layout:
-            raise InputError(f"{source.path} was cut into other tasks, by another release. Run its shard again.")
-    with target.claimed():
-        for source in sources:
-            if not source.path.samefile(target.path):
-                _gather(source, target)
-        if missing := target.missing(range(target.layout.tasks)):
-            raise target.unfinished(missing)
-        target.finish()
-    return Study(target)
-
-
-def _gather(source: Folder, target: Folder) -> None:
-    wanted = ["chunks/[!.]*.parquet", "runs/[!.]*.json"]
-    wanted += ["replicates/[!.]*.parquet"] if target.keeps or target.layout.pieces > 1 else []
-    for path in [source.path / CELLS, *(path for pattern in wanted for path in source.path.glob(pattern))]:
-        name = path.relative_to(source.path).as_posix()
-        if path.suffix == ".json" or (not target.has(name) and source.has(name)):
-            files.write(target.path / name, path.read_bytes())
+    @contextlib.contextmanager
+    def noted(self, notes: dict[str, Any], started: float) -> Iterator[None]:
+        """Timings go in a file for each run, so that equal studies give equal summaries."""
+        now = datetime.datetime.now(datetime.UTC)
+        path = self._store.path / "runs" / f"{now:%Y%m%dT%H%M%S%f}-{uuid.uuid4().hex[:8]}.json"
+        start = {"started": now.isoformat(timespec="seconds"), **dict.fromkeys(["seconds", *self._counts])}
+        notes = {**start, "hash": self._store.hash, **notes, **environment()}
+        self._save_notes = lambda: write(path, as_json(notes | {"workers": list(self._workers.values())}))
+        self._save_notes()
+        try:
+            yield
+        finally:
+            notes |= {"seconds": round(time.monotonic() - started, 3), **self._counts}
+            with contextlib.suppress(OSError):
+                self._save_notes()

@@ -1,87 +1,116 @@
-"""The named schemes of a specification, and the plans that they make."""
+"""The named schemes of a specification: one for all arms, or one for each."""
 
 from __future__ import annotations
 
-import math
-import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from jpalt.base.errors import InputError, as_counts
-from jpalt.model.plan import Plan
-from jpalt.model.scheme import Scheme
+from jpalt.model.patterns import parse_removals
+from jpalt.model.scheme import RULE_DEFAULTS, Scheme
+from jpalt.model.scheme_keys import KEYS, scheme_of
+from jpalt.model.stress import Stress
 from jpalt.studies import fields
-from jpalt.studies.fields import Section, at
+from jpalt.studies.fields import Document, Section, SpecificationError, at
 
-ARMS = ("use", "accelerated")
+PAIR = ("use", "accelerated")
 MOST_FAILURES = 100_000
-_KEYS = ("removals", "units", "failures", "group_size", "time_limit")
+# A scheme may leave these to [plan], where they are axes.
+OPTIONS = {"group_size": 1, **RULE_DEFAULTS}
+_STRESS_KEYS = ("levels", "change_times", "change_time")
 
 
-def read_schemes(section: Section) -> dict[str, Any]:
-    """Each scheme as its removals and options, or as a pair of those."""
+def _time(key: str) -> Callable[[Any], float]:
+    return lambda value: getattr(Scheme([0], **{key: fields.number(value)}), key)  # type: ignore[arg-type]
+
+
+OPTION_READERS: dict[str, Callable[[Any], Any]] = {
+    "group_size": fields.whole(1),
+    "time_limit": _time("time_limit"),
+    "min_failures": fields.whole(0),
+    "min_time": _time("min_time"),
+    "removals_until": _time("removals_until"),
+}
+
+
+def read_schemes(section: Section) -> Document:
+    """Each scheme as the keywords of `scheme_of`, or as a pair or a list of those."""
     if not section.values:
-        raise fields.SpecificationError("schemes: there is none. Add, say, [schemes] and a = { removals = [4, 2, 4] }.")
-    return {name: _scheme_or_pair(given, section.key(name)) for name, given in section.values.items()}
+        raise SpecificationError("schemes: there is none. Add, say, [schemes] and a = { removals = [4, 2, 4] }.")
+    return {name: _entry(given, section.key(name)) for name, given in section.values.items()}
 
 
-def time_limit(value: Any) -> float:
-    return Scheme([0], time_limit=fields.number(value)).time_limit
-
-
-def _scheme_or_pair(given: Any, path: str) -> dict[str, Any]:
-    if isinstance(given, Scheme) or not any(arm in Section(given, path, (*_KEYS, *ARMS)) for arm in ARMS):
+def _entry(given: Any, path: str) -> Document:
+    if isinstance(given, Scheme) or not Section(given, path, (*KEYS, *PAIR, "arms")).values.keys() & {*PAIR, "arms"}:
         return _scheme(given, path)
-    pair = Section(given, path, ARMS)
-    return {arm: _scheme(pair.one(arm, lambda each: each), pair.key(arm)) for arm in ARMS}
+    if "arms" not in given:
+        pair = Section(given, path, PAIR)
+        return {arm: _scheme(pair.one(arm, lambda each: each), pair.key(arm)) for arm in PAIR}
+    listed = Section(given, path, ["arms"]).values["arms"]
+    if not isinstance(listed, list | tuple) or not listed:
+        raise SpecificationError(f"{path}.arms: it must list a table for each arm, such as [{{ units = 20 }}, ...].")
+    arms = [_arm(each, f"{path}.arms[{place}]") for place, each in enumerate(listed)]
+    if len({stress_of(arm) is None for arm in arms}) > 1:
+        raise SpecificationError(f"{path}.arms: only some arms state their stress. Give it for all, or for none.")
+    return {"arms": arms}
 
 
-def _scheme(given: Any, path: str) -> dict[str, Any]:
+def _arm(given: Any, path: str) -> Document:
     if isinstance(given, Scheme):
-        options = {"group_size": given.group_size} if given.group_size > 1 else {}
-        given = {"removals": given.removals, **options} | (
-            {"time_limit": given.time_limit} if given.time_limit < math.inf else {}
-        )
-    section = Section(given, path, _KEYS)
-    units, removals = section.one("units", fields.whole(1), None), section.one("removals", _removals, None)
-    failures = section.one("failures", fields.whole(1, MOST_FAILURES), None)
-    readers = {"group_size": fields.whole(1), "time_limit": time_limit}
-    options = {key: section.one(key, read) for key, read in readers.items() if key in section}
+        return _scheme(given, path)
+    section = Section(given, path, (*KEYS, *_STRESS_KEYS))
+    readers = {"levels": fields.numbers_in, "change_times": fields.numbers_in, "change_time": fields.change_time}
+    stress = {key: section.one(key, read) for key, read in readers.items() if key in section}
     with at(path):
-        if removals is None:
-            if units is None:
-                raise InputError("give either removals, or units with an optional failures.")
-            removals = list(Scheme.type2(units, failures or fields.whole(1, MOST_FAILURES)(units)).removals)
-        if failures not in (None, len(removals)):
-            raise InputError(f"failures is {failures}, but removals has {len(removals)} entries, one for each failure.")
-        if units not in (None, total := sum(removals) + len(removals)):
-            raise InputError(f"units is {units}, but the failures and removals add up to {total}.")
-        Scheme(removals, **options)
-    return {"removals": removals, **options}
+        if "change_times" in stress and ("levels" not in stress or "change_time" in stress):
+            raise InputError("change_times needs levels, and takes the place of change_time.")
+        stress_of(stress)
+    return _scheme({key: value for key, value in given.items() if key not in stress}, path) | stress
+
+
+def _scheme(given: Any, path: str) -> Document:
+    section = Section(given.options() if isinstance(given, Scheme) else given, path, KEYS)
+    readers = {"removals": _removals, "units": fields.whole(1), "failures": fields.whole(1, MOST_FAILURES)}
+    readers |= {"removal_chance": fields.finite, "times": fields.numbers_in, "shares": fields.numbers_in}
+    options = {key: section.one(key, (readers | OPTION_READERS).get(key, fields.flag)) for key in section.values}
+    with at(path):
+        if "units" in options and not options.keys() & {"removals", "failures", "times"}:
+            fields.whole(1, MOST_FAILURES)(options["units"])
+        if (scheme := scheme_of(**options)).rows > MOST_FAILURES:
+            raise InputError(f"a sample would have {scheme.rows:,} rows, but the most allowed is {MOST_FAILURES:,}.")
+    # An option that is stated stays, even at its default, since it comes before that of [plan].
+    return scheme.options() | {key: options[key] for key in OPTIONS if key in options}
 
 
 def _removals(given: Any) -> list[int]:
-    """A list, or text such as "10, 0*19" in which 0*19 is nineteen zeros."""
-    if isinstance(given, str):
-        runs = [re.fullmatch(r"\s*(\d{1,15})\s*(?:\*\s*(\d{1,15})\s*)?", part) for part in given.split(",")]
-        pairs = [(int(run[1]), int(run[2] or 1)) for run in runs if run]
-        if len(pairs) < len(runs) or sum(times for _, times in pairs) > MOST_FAILURES:
-            raise InputError(f'{fields.shown(given)} is not a pattern such as "10, 0*19" of at most 100,000 entries.')
-        given = [count for count, times in pairs for _ in range(times)]
-    removals = as_counts("removals", given)
+    removals = as_counts("removals", parse_removals(given, MOST_FAILURES) if isinstance(given, str) else given)
     if removals.ndim != 1 or not 0 < removals.size <= MOST_FAILURES:
         raise InputError(f"it must list one count for each planned failure, from 1 to {MOST_FAILURES:,} of them.")
     return removals.tolist()  # type: ignore[no-any-return]
 
 
-def arms_of(scheme: dict[str, Any]) -> list[dict[str, Any]]:
-    return [scheme] if "removals" in scheme else [scheme[arm] for arm in ARMS]
+def arms_of(entry: Document) -> list[Document]:
+    return entry.get("arms") or ([entry[arm] for arm in PAIR] if PAIR[0] in entry else [entry])
 
 
-def schemes_of(scheme: dict[str, Any], stress: str, group_size: int, limit: float) -> tuple[Scheme, ...]:
-    """One scheme for each arm. An arm's own group size and time limit come before those of the plan."""
-    arms = [Scheme(**{"group_size": group_size, "time_limit": limit, **arm}) for arm in arms_of(scheme)]
-    return (arms[0], arms[-1]) if stress == "constant" else (arms[0],)
+def is_set(arm: Document, option: str) -> bool:
+    """Whether [plan] has no say in one of an arm's `OPTIONS`. Removals at set times have no stopping rule."""
+    return option in arm or ("times" in arm and option in RULE_DEFAULTS)
 
 
-def plan_of(schemes: tuple[Scheme, ...], change_time: float) -> Plan:
-    return Plan.constant_stress(*schemes) if len(schemes) == 2 else Plan.step_stress(schemes[0], change_time)
+def stress_of(arm: Mapping[str, Any]) -> Stress | None:
+    """The history that an arm states for itself."""
+    if "levels" in arm:
+        return Stress(arm["levels"], np.atleast_1d(arm.get("change_times", arm.get("change_time", ()))))
+    return Stress.raised_at(arm["change_time"]) if "change_time" in arm else None
+
+
+def schemes_of(entry: Document, count: int, *options: Any) -> tuple[Scheme, ...]:
+    """The scheme of each of `count` arms, given the values that [plan] has for `OPTIONS`."""
+    schemes = []
+    for arm in arms_of(entry):
+        shared = {key: value for key, value in zip(OPTIONS, options, strict=True) if not is_set(arm, key)}
+        schemes.append(scheme_of(**shared, **{key: value for key, value in arm.items() if key in KEYS}))
+    return tuple(schemes * count if len(schemes) == 1 else schemes)

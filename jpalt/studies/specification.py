@@ -1,6 +1,7 @@
 """Reads a specification into its normal form: every default filled in, and every axis a list.
 
-The normal form is itself a specification. It is what a study folder stores and hashes.
+The normal form is itself a specification. It is what a study folder stores and hashes, so a key that release 0.2.0
+lacked appears in it only where it is given.
 """
 
 from __future__ import annotations
@@ -12,37 +13,44 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from jpalt.base.errors import InputError, as_change_time, as_level
+from jpalt.base.errors import InputError, as_level
 from jpalt.bayes.engine import METHODS as POSTERIOR_METHODS
 from jpalt.bayes.losses import as_loss
 from jpalt.bayes.priors import describe_prior, parse_prior
 from jpalt.bayes.reads import INTERVALS as CREDIBLE_INTERVALS
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_INTERVALS
-from jpalt.model.families import LIFETIMES, lifetime_named
-from jpalt.model.lifetime import Lifetime
+from jpalt.model.stress import Stress
 from jpalt.model.targets import Function, Target
 from jpalt.studies import fields
-from jpalt.studies.fields import Section, choice, whole, word_or
-from jpalt.studies.schemes import read_schemes, time_limit
+from jpalt.studies.fields import Document, Section, choice, whole, word_or
+from jpalt.studies.models import MODEL_KEYS, model_readers, read_lifetimes
+from jpalt.studies.schemes import OPTION_READERS, read_schemes
 from jpalt.studies.summaries import CONDITIONS
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
-Document: TypeAlias = dict[str, Any]
 FORMAT = 1
 MOST_REPLICATES = 10_000_000
 _LARGEST_FILE = 1 << 26
 _SETTINGS = ("format", "title", "replicates", "seed", "targets", "levels", "condition", "keep_replicates")
-_GRID = ("model", "fit", "params", "sets", "plan", "schemes", "priors")
-_METHODS = ("mle", "bootstrap", "bayes", "prediction")
+_GRID = ("lifetimes", "model", "causes", "fit", "params", "sets", "plan", "schemes", "priors")
+METHODS = ("mle", "spacings", "bootstrap", "bayes", "prediction")
+POSTERIOR_DEFAULTS: Document = {"method": "auto", "tolerance": 2e-4, "draws": 1000, "warmup": 1000, "chains": 4}
 
 
 def read_specification(source: Source) -> Document:
     """The normal form of a TOML file, a JSON file or a mapping. Nothing in a file is ever executed."""
-    top = Section(source if isinstance(source, Mapping) else _load(source), "", (*_SETTINGS, *_GRID, *_METHODS))
+    given = source if isinstance(source, Mapping) else _load(source)
+    top = Section(given, "", (*_SETTINGS, "labels", *_GRID, *METHODS))
     if top.one("format", whole(1), FORMAT) > FORMAT:
         raise InputError(f"format: this jpalt reads specifications up to format {FORMAT}. Upgrade jpalt.")
-    model, fit = top.section("model", ("lifetime", "effect")), top.section("fit", ("lifetime", "effect", "fixed"))
-    params, schemes, priors = top.section("params"), read_schemes(top.section("schemes")), _priors(top)
+    lifetimes, labels, named = read_lifetimes(top.section("lifetimes")), top.section("labels"), top.section("causes")
+    readers = model_readers(lifetimes)
+    causes = {name: _given(named.section(name, MODEL_KEYS), readers) for name in named.values}
+    model, fit = top.section("model", (*MODEL_KEYS, "shared")), top.section("fit", (*MODEL_KEYS, "fixed"))
+    params, schemes = _by_parameter(top, "params", causes), read_schemes(top.section("schemes"))
+    priors = _priors(top, causes)
+    optional = {"labels": {key: labels.one(key, fields.text) for key in labels.values}}
+    optional |= {"lifetimes": lifetimes, "causes": causes}
     return {
         "format": FORMAT,
         "title": top.one("title", fields.text, ""),
@@ -52,11 +60,12 @@ def read_specification(source: Source) -> Document:
         "levels": top.many("levels", as_level, [0.95]),
         "condition": top.one("condition", choice("condition", CONDITIONS), "none"),
         "keep_replicates": top.one("keep_replicates", fields.flag, False),
-        "model": {"effect": ["time"], **_given(model, {"lifetime": _lifetime, "effect": _effect})},
-        "fit": {**_given(fit, {"lifetime": _lifetime, "effect": _effect}), "fixed": _fixed(fit)},
+        **{key: table for key, table in optional.items() if table},
+        "model": {"effect": ["time"], **_given(model, readers | {"shared": fields.name})},
+        "fit": {**_given(fit, readers), "fixed": _fixed(fit, causes)},
         "params": {name: params.many(name, _true_value) for name in params.values},
-        "sets": _sets(top, list(schemes), list(priors)),
-        "plan": _plan(top),
+        "sets": _sets(top, readers | _names(schemes, priors), causes),
+        "plan": _plan(top, causes),
         "schemes": schemes,
         "priors": priors,
         **_methods(top),
@@ -66,7 +75,7 @@ def read_specification(source: Source) -> Document:
 def _load(source: Any) -> Any:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A specification is a dict or the path of a TOML file, but this is {fields.shown(source)}.")
-    path = Path(source)
+    path = Path(os.path.expanduser(source))
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_FILE + 1)
@@ -87,20 +96,13 @@ def _given(section: Section, readers: dict[str, Callable[[Any], Any]]) -> Docume
     return {key: section.many(key, read) for key, read in readers.items() if key in section}
 
 
-def _lifetime(value: Any) -> str | Lifetime:
-    if isinstance(value, Lifetime):
-        return value.name if LIFETIMES.get(fields.name(value.name)) is value else value
-    return lifetime_named(_not_code(value)).name
-
-
-def _not_code(value: Any) -> str:
-    if isinstance(value, Mapping) and "python" in value:
-        raise InputError(f"{value['python']} was defined in Python, so pass the original specification from Python.")
-    return fields.text(value)
-
-
-def _effect(value: Any) -> str:
-    return choice("effect", ("time", "hazard", "none"))("none" if value is None else value)
+def _by_parameter(parent: Section, key: str, causes: Document) -> Section:
+    """A table with an entry for each parameter. TOML reads wear.scale = 1 as a table called wear, which is undone."""
+    section, values = parent.section(key), {}
+    for name, value in section.values.items():
+        nested = name in causes and isinstance(value, Mapping)
+        values |= {f"{name}.{own}": each for own, each in value.items()} if nested else {name: value}
+    return Section(values, section.path)
 
 
 def _target(value: Any) -> str | Target:
@@ -111,7 +113,7 @@ def _target(value: Any) -> str | Target:
         fields.name(target.name)
         plain = not isinstance(target, Function) and getattr(target, "change_time", None) is None
         return target.name if plain else target
-    return _not_code(value)
+    return fields.not_code(value)
 
 
 def _prior(value: Any) -> str:
@@ -128,66 +130,74 @@ def _true_value(value: Any) -> float | str:
     return _prior(value) if isinstance(value, str) or hasattr(value, "log_prob") else fields.finite(value)
 
 
-def _change_time(value: Any) -> float:
-    return float(as_change_time(fields.number(value)))
-
-
-def _fixed(section: Section) -> Document:
+def _fixed(section: Section, causes: Document) -> Document:
     if not isinstance(section.values.get("fixed"), Mapping):
         return dict.fromkeys(section.many("fixed", fields.name, [], empty=True), "true")
-    fixed = section.section("fixed")
+    fixed = _by_parameter(section, "fixed", causes)
     return {name: fixed.one(name, word_or(fields.finite, "true")) for name in fixed.values}
+
+
+def _change_times(value: Any) -> tuple[float, ...]:
+    times = fields.numbers_in(value)
+    Stress(range(len(times) + 1), times)  # type: ignore[arg-type]
+    return times
+
+
+def _share(value: Any) -> float:
+    return 0.0 if fields.number(value) == 0 else fields.chance(value)
 
 
 _PLAN_AXES: dict[str, Callable[[Any], Any]] = {
     "stress": choice("stress", ("step", "constant")),
-    "change_time": word_or(_change_time, "optimal"),
+    "levels": lambda value: tuple(map(fields.finite, fields.numbers_in(value))),
+    "change_time": word_or(fields.change_time, "optimal"),
+    "change_times": word_or(_change_times, "optimal"),
     "criterion": _target,
-    "group_size": whole(1),
-    "time_limit": time_limit,
+    **OPTION_READERS,
+    "masking": _share,
 }
-SET_KEYS = ("lifetime", "effect", "scheme", "prior", "fixed", *_PLAN_AXES)
+SET_KEYS = (*MODEL_KEYS, "scheme", "prior", "fixed", *_PLAN_AXES)
 
 
-def _plan(top: Section) -> Document:
+def _axis(section: Section, key: str, read: Callable[[Any], Any]) -> list[Any]:
+    return section.lists(key, read) if key in ("levels", "change_times") else section.many(key, read)
+
+
+def _plan(top: Section, causes: Document) -> Document:
     section = top.section("plan", (*_PLAN_AXES, "planning", "known", "max_empty_chance"))
-    plan = _given(section, _PLAN_AXES)
+    plan: Document = {key: _axis(section, key, read) for key, read in _PLAN_AXES.items() if key in section}
     if "planning" in section:
-        planning = section.section("planning")
+        planning = _by_parameter(section, "planning", causes)
         plan["planning"] = {name: planning.one(name, fields.finite) for name in planning.values}
     if "known" in section:
         plan["known"] = section.many("known", fields.name, empty=True)
     if "max_empty_chance" in section:
-        plan["max_empty_chance"] = section.one("max_empty_chance", _chance)
+        plan["max_empty_chance"] = section.one("max_empty_chance", fields.chance)
     return plan
 
 
-def _chance(value: Any) -> float:
-    if not 0 < fields.number(value) < 1:
-        raise InputError(f"it is {value!r}, but it must lie between 0 and 1.")
-    return float(value)
+def _names(schemes: Document, priors: Document) -> dict[str, Callable[[Any], Any]]:
+    return {"scheme": choice("scheme", schemes), "prior": choice("set of priors", priors)}
 
 
-def _sets(top: Section, schemes: list[str], priors: list[str]) -> Document:
+def _sets(top: Section, readers: dict[str, Callable[[Any], Any]], causes: Document) -> Document:
     given = top.values.get("sets", {})
     if isinstance(given, list | tuple):
         given = {f"set {number}": each for number, each in enumerate(given, 1)}
-    readers = {"lifetime": _lifetime, "effect": _effect, "scheme": choice("scheme", schemes), **_PLAN_AXES}
-    readers["prior"] = choice("set of priors", priors)
-    named, sets = Section(given, "sets"), {}
+    named, readers, sets = Section(given, "sets"), readers | _PLAN_AXES, {}
     for name in named.values:
-        section = named.section(name)
+        section = _by_parameter(named, name, causes)
         sets[name] = {
-            key: _fixed(section) if key == "fixed" else section.many(key, readers.get(key, _true_value))
+            key: _fixed(section, causes) if key == "fixed" else _axis(section, key, readers.get(key, _true_value))
             for key in section.values
         }
     return sets
 
 
-def _priors(top: Section) -> Document:
-    section = top.section("priors")
+def _priors(top: Section, causes: Document) -> Document:
+    section = _by_parameter(top, "priors", causes)
     if any(isinstance(each, Mapping) for each in section.values.values()):
-        sets = {name: section.section(name) for name in section.values}
+        sets = {name: _by_parameter(section, name, causes) for name in section.values}
     else:
         sets = {"given": section} if section.values else {}
     return {name: {key: each.one(key, _prior) for key in each.values} for name, each in sets.items()}
@@ -201,12 +211,18 @@ def _methods(top: Section) -> Document:
         return section.many("intervals", choice("interval", valid), default, empty=empty)  # type: ignore[no-any-return]
 
     methods: Document = {}
-    if "mle" in top or not any(each in top for each in _METHODS):
-        mle = top.section("mle", ("intervals", "losses"))
-        methods["mle"] = {
-            "intervals": intervals(mle, ("wald", "log", "profile"), ["wald", "log"]),
-            "losses": losses(mle, []),
-        }
+    if "mle" in top or not any(each in top for each in METHODS):
+        mle = top.section("mle", ("intervals", "losses", "resamples"))
+        kinds = intervals(mle, ("wald", "log", "profile", "calibrated"), ["wald", "log"])
+        methods["mle"] = {"intervals": kinds, "losses": losses(mle, [])}
+        if "calibrated" in kinds:
+            methods["mle"]["resamples"] = mle.one("resamples", whole(2, 1_000_000), 1000)
+        elif "resamples" in mle:
+            raise InputError('mle.resamples: it applies only to the interval "calibrated". See also [bootstrap].')
+    if "spacings" in top:
+        spacings = top.section("spacings", ("intervals", "losses"))
+        kinds = intervals(spacings, ("wald", "log"), ["wald", "log"])
+        methods["spacings"] = {"intervals": kinds, "losses": losses(spacings, [])}
     if "bootstrap" in top:
         bootstrap = top.section("bootstrap", ("resamples", "intervals"))
         methods["bootstrap"] = {
@@ -214,22 +230,26 @@ def _methods(top: Section) -> Document:
             "intervals": intervals(bootstrap, BOOTSTRAP_INTERVALS, ["percentile"], empty=False),
         }
     if "bayes" in top:
-        bayes = top.section("bayes", ("losses", "intervals", "method", "tolerance", "draws", "warmup", "chains"))
+        bayes = top.section("bayes", ("losses", "intervals", *POSTERIOR_DEFAULTS))
+        readers = {"method": choice("method", ("auto", *POSTERIOR_METHODS)), "tolerance": fields.chance}
+        readers |= {"draws": whole(20, 1_000_000), "warmup": whole(20, 1_000_000), "chains": whole(1, 64)}
         methods["bayes"] = {
             "losses": losses(bayes, ["SquaredError()"]),
             "intervals": intervals(bayes, CREDIBLE_INTERVALS, []),
-            "method": bayes.one("method", choice("method", ("auto", *POSTERIOR_METHODS)), "auto"),
-            "tolerance": bayes.one("tolerance", _chance, 2e-4),
-            "draws": bayes.one("draws", whole(20, 1_000_000), 1000),
-            "warmup": bayes.one("warmup", whole(20, 1_000_000), 1000),
-            "chains": bayes.one("chains", whole(1, 64), 4),
+            **{key: bayes.one(key, readers[key], default) for key, default in POSTERIOR_DEFAULTS.items()},
         }
     if "prediction" in top:
         future = top.section("prediction", ("ranks", "sizes", "change_time", "forms"))
         methods["prediction"] = {
             "ranks": future.many("ranks", word_or(whole(1), "last"), [1]),
             "sizes": future.many("sizes", word_or(whole(1, 100_000), "failures", "units")),
-            "change_time": future.one("change_time", word_or(_change_time, "never", "plan"), "never"),
+            "change_time": future.one("change_time", word_or(fields.change_time, "never", "plan"), "never"),
             "forms": future.many("forms", choice("form", ("posterior", "independent", "plug_in")), ["posterior"]),
         }
     return methods
+
+
+def needs_posterior(document: Document) -> bool:
+    return "bayes" in document or bool(
+        {"posterior", "independent"} & {*document.get("prediction", {}).get("forms", ())}
+    )

@@ -13,16 +13,17 @@ import pyarrow as pa
 from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.base.tabular import Table, Tabular, format_cell
 from jpalt.inference.fit import Fit, fit_quietly
+from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
-from jpalt.model.model import Model
 from jpalt.model.status import Status
-from jpalt.studies import parquet, tables
-from jpalt.studies.cells import DERIVED
-from jpalt.studies.folder import SUMMARY, Folder, PathLike
+from jpalt.studies import encoding, tables
+from jpalt.studies.cells import DERIVED, changes_of
 from jpalt.studies.methods import counting_doubts
+from jpalt.studies.record import is_status
 from jpalt.studies.specification import Source
+from jpalt.studies.store import SUMMARY, SUMMARY_TEXT, PathLike, Store
 from jpalt.studies.summaries import CONDITIONS
-from jpalt.studies.work import Work
+from jpalt.studies.sweep import Sweep
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,11 +36,25 @@ def load_study(folder: PathLike, specification: Source | None = None, *, partial
         folder: The `out` of `run_study`, or the `--out` of `jpalt study`.
         specification: Needed only to replay a study whose lifetime or target was defined in Python.
         partial: Let `summary` hold just the finished cells of a study that is still running.
+
+    Returns:
+        The study, whose files are read as they are needed.
+
+    Raises:
+        InputError: If the folder holds no study, or another than that of `specification`.
+
+    Example:
+        >>> import tempfile, jpalt as jp
+        >>> model = {"model": {"lifetime": "Exponential", "effect": "none"}, "params": {"rate": [1, 2]}}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = jp.run_study({"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}, folder)
+        ...     jp.load_study(folder).cells.rate.tolist()
+        [1.0, 2.0]
     """
-    opened, work = Folder(folder), None if specification is None else Work(specification)
-    if work and work.hash != opened.hash:
+    opened, sweep = Store(folder), None if specification is None else Sweep(specification)
+    if sweep and sweep.hash != opened.hash:
         raise InputError(f"That is not the specification of the study in {folder}. Give the one that it was run with.")
-    return Study(opened, work, partial)
+    return Study(opened, sweep, partial)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,7 +72,7 @@ class Replay(Tabular):
 
     cell: int
     index: int
-    model: Model
+    model: LifeModel
     params: dict[str, float]
     fixed: dict[str, float]
     priors: dict[str, str]
@@ -85,43 +100,48 @@ class Study(Tabular):
         manifest: The format, the specification with every default filled in, its hash, versions and the device.
     """
 
-    def __init__(self, folder: Folder, work: Work | None = None, partial: bool = False) -> None:
-        self._folder, self._work, self._partial = folder, work, partial
-        self.folder, self.manifest = folder.path, folder.manifest
+    def __init__(self, store: Store, sweep: Sweep | None = None, partial: bool = False) -> None:
+        self._store, self._sweep, self._partial = store, sweep, partial
+        self.folder, self.manifest = store.path, store.manifest
 
     @property
     def title(self) -> str:
         """From the specification, or else the folder's name."""
         return self.manifest["specification"]["title"] or self.folder.resolve().name  # type: ignore[no-any-return]
 
+    @property
+    def labels(self) -> dict[str, str]:
+        """What tables call a parameter, method or scheme, from the specification's [labels]."""
+        return dict(self.manifest["specification"].get("labels", {}))
+
     @cached_property
     def cells(self) -> pd.DataFrame:
         """A row for each cell of the grid, with its settings."""
-        return self._folder.cells.to_pandas()
+        return self._store.cells.to_pandas()
 
     @property
     def axes(self) -> list[str]:
         """The columns of the summary that hold the grid's settings, whether or not they vary."""
-        return [name for name in self._folder.cells.column_names if name not in ("cell", *DERIVED)]
+        return [name for name in self._store.cells.column_names if name not in ("cell", *DERIVED)]
 
     @property
     def runs(self) -> list[dict[str, Any]]:
         """For each run that worked on the folder: when, for how many seconds, and on what."""
-        return self._folder.runs()
+        return self._store.runs()
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """What summary.csv holds: a row for each cell, target, method, loss and level."""
-        folder = self._folder
-        if (table := folder.read(SUMMARY)) is not None:
+        store = self._store
+        if (table := store.stored_rows(SUMMARY)) is not None:
             return table.to_pandas()
-        if not self._partial and (missing := folder.missing(range(folder.layout.tasks))):
-            raise folder.unfinished(missing)
-        return self._frame([folder.rows(chunk) for chunk in range(folder.layout.chunks)])
+        if not self._partial and (missing := store.missing(range(store.layout.tasks))):
+            raise store.unfinished(missing)
+        return self._frame([store.rows(chunk) for chunk in range(store.layout.chunks)])
 
     def cautions(self) -> list[str]:
         """What a reader of the summary must not miss, in sentences."""
-        table = self._folder.read(SUMMARY, ["replicates", "estimates", "dominated", "unreliable"])
+        table = self._store.read(SUMMARY, ["replicates", "estimates", "dominated", "unreliable"])
         rows = self.summary if table is None else table.to_pandas()
         counts = {
             "belong to cells with no optimal change time (see plan_status)": rows.replicates == 0,
@@ -134,15 +154,15 @@ class Study(Tabular):
         return [f"{which.sum():,} of {len(rows):,} rows {what}." for what, which in counts.items() if which.any()]
 
     def _frame(self, chunks: list[pa.Table | None]) -> pd.DataFrame:
-        parts = [each.replace_schema_metadata() for each in chunks if each is not None]
-        return self._folder.with_axes(pa.concat_tables([parquet.summary_table([]), *parts])).to_pandas()
+        parts = [each for each in chunks if each is not None]
+        return self._store.with_axes(pa.concat_tables([encoding.summary_table([]), *parts])).to_pandas()
 
     def summarise(self, condition: str = "none") -> pd.DataFrame:
         """The summary afresh from the kept replicates: all, or with "both_phases" those with a failure in each."""
         if condition not in CONDITIONS:
             raise unknown("condition", condition, CONDITIONS)
-        chunks = [self._folder.summarise(chunk, condition) for chunk in range(self._folder.layout.chunks)]
-        if not self._folder.keeps or (not self._partial and any(each is None for each in chunks)):
+        chunks = [self._store.summarise(chunk, condition) for chunk in range(self._store.layout.chunks)]
+        if not self._store.retains or (not self._partial and any(each is None for each in chunks)):
             raise self._not_kept()
         return self._frame(chunks)
 
@@ -150,7 +170,7 @@ class Study(Tabular):
         """The kept replicates of a cell: a row for each, with its status, true values, estimates and bounds."""
         import pandas as pd
 
-        if (record := self._folder.record(_below("cell", cell, self._folder.layout.cells))) is None:
+        if (record := self._store.record(_below("cell", cell, self._store.layout.cells))) is None:
             raise self._not_kept()
         return pd.DataFrame(_named(record.columns))
 
@@ -162,15 +182,15 @@ class Study(Tabular):
 
     def replay(self, cell: int, index: int) -> Replay:
         """Compute one replicate again, whether or not it was kept. Cells and replicates count from 0."""
-        layout = self._folder.layout
+        layout = self._store.layout
         cell, index = _below("cell", cell, layout.cells), _below("index", index, layout.replicates)
-        work = self._work = self._work or Work(self.manifest["specification"])
-        piece, place = divmod(index, layout.replicates_per_piece)
-        # Its whole piece is run, as in the study, so the figures agree to the last bit.
-        with counting_doubts():
-            trial = work.trial(cell, self._folder.change_times(range(cell, cell + 1))[0], layout.replicates_of(piece))
-        if trial is None:
+        sweep = self._sweep = self._sweep or Sweep(self.manifest["specification"])
+        if (changes := changes_of(sweep.grid, self._store.cells, cell)) is None:
             raise InputError(f"Cell {cell} has no optimal change time (see plan_status), so it has no replicates.")
+        piece, place = divmod(index, layout.replicates_per_piece)
+        # Its whole piece is run, as in the study, so the figures agree to the last bit on any back end.
+        with counting_doubts():
+            trial = sweep.trial(cell, changes, layout.replicates_of(piece), layout)
 
         def own(columns: Mapping[str, Any]) -> dict[str, Any]:
             return {name: np.broadcast_to(each, trial.count)[place].item() for name, each in columns.items()}
@@ -201,10 +221,10 @@ class Study(Tabular):
         return Table(self.title, {name: self.summary[name].tolist() for name in self.summary})
 
     def _summary(self) -> Table:
-        layout, columns = self._folder.layout, self._folder.cells
+        layout, columns = self._store.layout, self._store.cells
         values = [[format_cell(each) for each in columns[name].unique().to_pylist()] for name in self.axes]
         shown = [", ".join(each if len(each) < 7 else [*each[:3], "...", each[-1]]) for each in values]
-        state = "summary.csv is written." if (self.folder / "summary.csv").exists() else "It has no summary.csv yet."
+        state = "summary.csv is written." if (self.folder / SUMMARY_TEXT).exists() else "It has no summary.csv yet."
         note = f"{layout.cells:,} cells of {layout.replicates:,} replicates, in {self.folder}. {state}"
         return Table(f"Study: {self.title}", {"axis": self.axes, "values": shown}, [note])
 
@@ -217,4 +237,4 @@ def _below(name: str, value: int, count: int) -> int:
 
 def _named(columns: Mapping[str, Any]) -> dict[str, Any]:
     """With each status as its name."""
-    return {name: np.array(list(Status))[each] if name == "status" else each for name, each in columns.items()}
+    return {name: np.array(list(Status))[each] if is_status(name) else each for name, each in columns.items()}

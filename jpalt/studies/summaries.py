@@ -10,7 +10,7 @@ import numpy as np
 from jpalt.base.numerics import Array
 from jpalt.bayes.losses import parse_loss
 from jpalt.model.status import Status
-from jpalt.studies.record import Record, Row
+from jpalt.studies.record import Record, Row, is_status
 
 CONDITIONS = ("none", "both_phases")
 FIGURES = (
@@ -105,12 +105,7 @@ def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
     eligible = before & after if condition == "both_phases" else np.ones(len(before), bool)
     shared = {"replicates": len(before), "eligible": np.count_nonzero(eligible), "condition": condition}
     shared |= {"no_failure_before": np.count_nonzero(~before), "no_failure_after": np.count_nonzero(~after)}
-    counts: dict[bool, dict[str, int]] = {}
-    if "status" in columns:
-        by_code = np.bincount(columns["status"], minlength=len(Status)).tolist()
-        counts[False] = {"converged": by_code[Status.CONVERGED.code]} | {n: by_code[c] for n, c in _STATUSES.items()}
-    if "proper" in columns:
-        counts[True] = {"converged": int(np.count_nonzero(columns["proper"]))}
+    counts = {name: _counts(columns[name], name) for name in {row.verdict for row in record.rows}}
     points: dict[str, _Figures] = {}
     rows = []
     with np.errstate(all="ignore"):
@@ -123,8 +118,15 @@ def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
             labels = {"target": row.target, "method": row.method, "loss": row.loss, "level": row.level}
             figures = {name: value for part in parts for name, value in part.values.items()}
             dominated = " ".join(name for part in parts for name in part.dominated) or None
-            rows.append({**labels, **shared, **counts[row.posterior], **figures, "dominated": dominated})
+            rows.append({**labels, **shared, **counts[row.verdict], **figures, "dominated": dominated})
     return rows
+
+
+def _counts(verdicts: Array, name: str) -> dict[str, int]:
+    if not is_status(name):
+        return {"converged": int(np.count_nonzero(verdicts))}
+    by_code = np.bincount(verdicts, minlength=len(Status)).tolist()
+    return {"converged": by_code[Status.CONVERGED.code]} | {column: by_code[code] for column, code in _STATUSES.items()}
 
 
 def _present(eligible: Array, *columns: Array) -> list[Array]:

@@ -7,7 +7,8 @@ import time
 import pytest
 
 import jpalt as jp
-from jpalt.studies import work
+from jpalt.studies import effort
+from jpalt.studies.sweep import Sweep
 
 
 @pytest.fixture(scope="session")
@@ -34,7 +35,7 @@ def sweep(small, tmp_path_factory):
     params = {"rate": {"from": 0.5, "to": 2, "count": 12}, "acceleration": [2, 3]}
     specification = small(replicates=100_000, params=params, mle={"intervals": "log"}, targets="acceleration")
     (folder / "spec.json").write_text(json.dumps(specification))
-    assert work.Work(specification).layout.tasks == 12
+    assert Sweep(specification).layout.tasks == 12
     jp.run_study(folder / "spec.json", folder / "plain")
     return folder / "spec.json", (folder / "plain/summary.csv").read_bytes()
 
@@ -43,9 +44,9 @@ def sweep(small, tmp_path_factory):
 def tiny_tasks(monkeypatch):
     """Cut a small study as a large one would be: a cell to a chunk, or a cell into pieces."""
 
-    def cut(piece=work.PIECE_EFFORT):
-        monkeypatch.setattr(work, "CHUNK_EFFORT", 1)
-        monkeypatch.setattr(work, "PIECE_EFFORT", piece)
+    def cut(piece=effort.PIECE_EFFORT):
+        monkeypatch.setattr(effort, "CHUNK_EFFORT", 1)
+        monkeypatch.setattr(effort, "PIECE_EFFORT", piece)
 
     return cut
 

@@ -11,6 +11,7 @@ import jpalt as jp
 from jpalt.studies import draws
 from jpalt.studies.record import Record, Row
 from jpalt.studies.summaries import ranked, summarise
+from jpalt.studies.sweep import Sweep
 
 UNITS, Z = 8, stats.norm.ppf(0.95)
 ESTIMATE = stats.invgamma(UNITS, scale=UNITS)
@@ -119,11 +120,9 @@ def test_empty_phases_are_counted_and_conditioning_is_explicit(small, tmp_path):
 
 @pytest.mark.parametrize("plan", [{"change_time": 0.3}, {"stress": "constant"}])
 def test_failures_by_phase_are_those_of_the_samples(small, plan):
-    from jpalt.studies.work import Work
-
-    work = Work(small(plan=plan | {"time_limit": [0.5, math.inf]}, schemes={"a": {"removals": [2, 0, 1, 1]}}))
+    sweep = Sweep(small(plan=plan | {"time_limit": [0.5, math.inf]}, schemes={"a": {"removals": [2, 0, 1, 1]}}))
     for cell in (0, 1):
-        trial = work.trial(cell, None, range(600))
+        trial = sweep.trial(cell, sweep.grid[cell].loading.changes, range(600), sweep.layout)
         assert np.array_equal(trial.columns["failed_before"], trial.data.counts.failed_before)
         assert np.array_equal(trial.columns["failed_after"], trial.data.counts.failed_after)
 
@@ -219,15 +218,15 @@ def test_a_dominated_mean_is_flagged_and_extreme_values_stay_in():
     ],
 )
 def test_true_values_come_from_the_prior_that_the_posterior_uses(prior):
+    from jpalt.backend import float64
     from jpalt.bayes.priors import parse_prior
-    from jpalt.runtime import float64
 
     drawn = draws.draw(prior, False, (1, 2), 0, 2000)
-    assert stats.kstest(drawn, draws.distribution(prior).cdf).pvalue > 1e-4
+    assert stats.kstest(drawn, draws.distribution(prior)[0].cdf).pvalue > 1e-4
     assert np.array_equal(draws.draw(prior, False, (1, 2), 1500, 500), drawn[1500:])
     with float64():
         density = np.asarray(parse_prior(prior).log_prob(drawn[:4]))
-    assert density == pytest.approx(draws.distribution(prior).logpdf(drawn[:4]), rel=1e-6)
+    assert density == pytest.approx(draws.distribution(prior)[0].logpdf(drawn[:4]), rel=1e-6)
 
 
 def test_a_positive_parameter_confines_its_prior():

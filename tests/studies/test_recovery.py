@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import jpalt as jp
-from jpalt.studies import parquet
+from jpalt.studies import encoding
 
 
 def snapshot(folder, pattern="**/*"):
@@ -55,7 +55,7 @@ def test_ctrl_c_then_a_second_run_then_kill_9(sweep, tmp_path, launch, wait_for_
     assert summary_in(tmp_path) == expected
 
 
-@pytest.mark.parametrize("piece", [600, 300])
+@pytest.mark.parametrize("piece", [600, 500])
 def test_a_disk_that_fills_at_any_write(small, tmp_path, monkeypatch, tiny_tasks, piece):
     tiny_tasks(piece)
     monkeypatch.setenv("JPALT_THREADS", "1")
@@ -111,7 +111,7 @@ DAMAGE = {
 @pytest.mark.parametrize("damage", DAMAGE)
 @pytest.mark.parametrize("name", ["chunks/0000000.parquet", "cells.parquet", "replicates/0000000-00001.parquet"])
 def test_a_damaged_file_is_made_again(small, tmp_path, tiny_tasks, damage, name):
-    tiny_tasks(300)
+    tiny_tasks(500)
     jp.run_study(small(), tmp_path, keep_replicates=name.startswith("replicates"))
     expected, content, other = summary_in(tmp_path), (tmp_path / name).read_bytes(), snapshot(tmp_path, "*/0000001*")
     (tmp_path / name).write_bytes(DAMAGE[damage](content, next(iter(other.values()))[1]))
@@ -128,13 +128,13 @@ def test_pieces_add_up_to_the_whole_cell(small, tmp_path, tiny_tasks, monkeypatc
         replicates=2400, params={"rate": "Gamma(4, 4)", "acceleration": 2}, mle={"losses": "Linex(1)"}
     )
     whole = jp.run_study(specification, tmp_path / "whole", keep_replicates=True)
-    tiny_tasks(800)
-    monkeypatch.setattr(parquet, "_MOST_HELD", 1000)
+    tiny_tasks(1000)
+    monkeypatch.setattr(encoding, "_MOST_HELD", 1000)
     pieces = jp.run_study(specification, tmp_path / "pieces", keep_replicates=True)
-    assert pieces.manifest["layout"]["replicates_per_piece"] == 800
+    assert pieces.manifest["layout"]["replicates_per_piece"] == 1000
     assert summary_in(pieces.folder) == summary_in(whole.folder)
     kept = pieces.replicates(0)
-    index = kept["rate:mle"][1600:].idxmax()
+    index = kept["rate:mle"][2000:].idxmax()
     assert kept.equals(whole.replicates(0))
     assert pieces.replay(0, index).values == kept.loc[index].to_dict()
     assert pieces.replay(0, index).fit.params["rate"] == pytest.approx(kept["rate:mle"][index])
@@ -157,7 +157,7 @@ def test_a_folder_with_anything_else_is_left_alone(small, tmp_path):
     for name, content in {
         "notes/a.txt": "mine",
         "broken/manifest.json": "{",
-        "newer/manifest.json": '{"format": 2}',
+        "newer/manifest.json": '{"format": 3}',
     }.items():
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).write_text(content)

@@ -31,8 +31,8 @@ def test_shards_in_folders_of_their_own(sweep, tmp_path, jpalt_command):
 
 
 def test_shards_at_once_in_one_folder_that_split_its_cells(small, tmp_path, tiny_tasks):
-    tiny_tasks(600)
-    specification, folder = small(replicates=1800), tmp_path / "shared"
+    tiny_tasks(500)
+    specification, folder = small(replicates=1500), tmp_path / "shared"
     plain = jp.run_study(specification, tmp_path / "plain")
     with ThreadPoolExecutor(7) as pool:  # one more than there are tasks
         list(pool.map(lambda shard: jp.run_study(specification, folder, shard=(shard, 7)), range(1, 8)))

@@ -8,13 +8,13 @@ import pytest
 
 import jpalt as jp
 from jpalt.studies.cells import cell_table
-from jpalt.studies.work import Work
+from jpalt.studies.sweep import Sweep
 
 DOCUMENTED = re.findall(r"```toml\n(.*?)```", (Path(__file__).parents[2] / "docs/studies.md").read_text(), re.DOTALL)
 
 
 def cells_of(specification):
-    grid = Work(specification).grid
+    grid = Sweep(specification).grid
     return cell_table(grid, range(grid.size)).to_pandas()
 
 
@@ -112,22 +112,22 @@ def test_an_unreadable_file_is_no_traceback(jpalt_command, tmp_path, content):
 
 
 def test_the_documented_specifications_have_the_cells_that_they_should():
-    assert [Work(tomllib.loads(text)).grid.size for text in DOCUMENTED] == [4, 12]
+    assert [Sweep(tomllib.loads(text)).grid.size for text in DOCUMENTED] == [4, 12]
 
 
 @pytest.mark.parametrize("text", DOCUMENTED)
 def test_the_stored_form_is_the_same_specification(text):
-    first = Work(tomllib.loads(text) | {"plan": {"change_time": [1, math.inf], "time_limit": [4, math.inf]}})
-    assert Work(first.stored).stored == first.stored
+    first = Sweep(tomllib.loads(text) | {"plan": {"change_time": [1, math.inf], "time_limit": [4, math.inf]}})
+    assert Sweep(first.stored).stored == first.stored
 
 
 def test_the_hash_follows_meaning_and_not_spelling(small):
     respelled = small(params={"acceleration": np.array([2.0, 3.0]), "rate": [1]}, title="T", levels=0.95, mle={})
     respelled |= {"model": {"lifetime": jp.Exponential}, "schemes": {"a": jp.Scheme([2, 0, 1, 0, 0, 2])}}
-    assert Work(respelled).hash == Work(small()).hash
+    assert Sweep(respelled).hash == Sweep(small()).hash
     two = {"a": {"units": 4}, "b": {"units": 5}}
     others = [small(), small(seed=4), small(levels=0.9), small(schemes=two), small(schemes=dict(reversed(two.items())))]
-    assert len({Work(each).hash for each in others}) == len(others)
+    assert len({Sweep(each).hash for each in others}) == len(others)
 
 
 def test_ranges_give_the_numbers_that_one_would_type(small):
@@ -144,7 +144,7 @@ def test_scheme_shorthands(small):
         "runs": {"removals": "3, 0*2", "units": 6, "group_size": 2},
         "arms": {"use": {"units": 2}, "accelerated": {"removals": [1]}},
     }
-    grid = Work(small(schemes=schemes, **rate(1))).grid
+    grid = Sweep(small(schemes=schemes, **rate(1))).grid
     assert [grid[index].schemes for index in range(grid.size)] == [
         (jp.Scheme.type1(3, 2),),
         (jp.Scheme([0, 3]),),

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
 from typing import NamedTuple
+
+from jpalt.base.errors import as_whole
 
 
 class Task(NamedTuple):
@@ -21,12 +25,21 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """A chunk is a file of summary rows. It has several cells only if each is a single piece."""
+    """A chunk is a file of summary rows. It has several cells only if each is a single piece.
+
+    Attributes:
+        replicates_per_stream: The bootstrap starts another stream of random numbers after so many replicates.
+    """
 
     cells: int
     replicates: int
     cells_per_chunk: int
     replicates_per_piece: int
+    replicates_per_stream: int
+
+    def __post_init__(self) -> None:
+        for size in astuple(self):
+            as_whole("A size in the layout", size)
 
     @property
     def chunks(self) -> int:
@@ -59,6 +72,7 @@ def piece_file(cell: int, piece: int) -> str:
     return f"replicates/{cell:07d}-{piece:05d}.parquet"
 
 
-def label(study: str, file: str) -> str:
-    """What a file says that it is: its study's hash and its own name."""
-    return f"{study}/{file}"
+def cut(replicates: range, at: Iterable[int]) -> list[range]:
+    """Some replicates in consecutive runs, of which another starts at each given number."""
+    ends = sorted({replicates.start, replicates.stop, *(number for number in at if number in replicates)})
+    return list(itertools.starmap(range, itertools.pairwise(ends)))
