@@ -67,25 +67,33 @@ class Choices:
 
 
 class Question(InputError):
-    """A doubt that an option settles. `meanwhile` is an answer under which the reader can look for further doubts."""
+    """A doubt that an option settles.
 
-    def __init__(self, text: str, meanwhile: Mapping[str, Any] | None = None) -> None:
+    Args:
+        meanwhile: An answer under which the reader can look for further doubts.
+        untimed: What to say instead while the column of times is itself only assumed; it may be nothing.
+    """
+
+    def __init__(self, text: str, meanwhile: Mapping[str, Any] | None = None, untimed: str | None = None) -> None:
         super().__init__(text)
-        self.meanwhile = dict(meanwhile or {})
+        self.meanwhile, self.untimed = dict(meanwhile or {}), text if untimed is None else untimed
 
 
 def asking_together(attempt: Callable[[Choices], T], choices: Choices) -> T:
     """The result of `attempt`, or one error with all its questions. No result rests on an assumed answer."""
     texts: list[str] = []
-    while len(texts) < _MOST_QUESTIONS:
+    named_time = choices.time
+    for _ in range(_MOST_QUESTIONS):
         try:
             result = attempt(choices)
         except Question as question:
-            if str(question) in texts:
+            text = str(question) if choices.time == named_time else question.untimed
+            if text in texts:
                 break
-            texts.append(str(question))
-            ignore = [*as_list(choices.ignore), *question.meanwhile.get("ignore", [])]
-            choices = replace(choices, **question.meanwhile | {"ignore": ignore})
+            texts += [text] if text else []
+            answers = question.meanwhile
+            answers["ignore"] = [*as_list(choices.ignore), *answers.get("ignore", [])]
+            choices = replace(choices, **answers)
         except InputError:
             if not texts:
                 raise
@@ -97,7 +105,7 @@ def asking_together(attempt: Callable[[Choices], T], choices: Choices) -> T:
     if len(texts) == 1:
         raise InputError(texts[0])
     lines = [f"There are {len(texts)} questions.", *(f"{number}. {text}" for number, text in enumerate(texts, 1))]
-    if sum("--ignore" in text for text in texts) > 1:
+    if sum("--ignore" in text for text in texts) > 1 and not any("--named-only" in text for text in texts):
         lines.append(f"To read the columns that you name, and ignore all others, add {option('named_only', True)}.")
     raise InputError("\n".join(lines))
 

@@ -29,12 +29,12 @@ TIME_UNITS = word_set(
 )
 _SHORT_UNITS = word_set("h s d y")
 _TIME_WORDS = word_set(
-    "time times ttf tbf lifetime lifetimes lifespan runtime futime zeit ausfallzeit lebensdauer laufzeit temps tiempo "
-    "tempo"
+    "time times ttf tbf lifetime lifetimes lifespan duration durations mileage distance runtime futime zeit "
+    "ausfallzeit lebensdauer laufzeit temps duree tiempo tempo"
 )
-# These name a time in some files, and a patient's age, a calendar year or a dimension in others.
-_WEAK_TIME = word_set("t age life lives duration durations duree mileage distance year month week day min second")
-_TIME = TIME_UNITS | _TIME_WORDS | _WEAK_TIME - {"t"}
+# These name a time in some files, and a patient's age or a calendar year in others.
+_WEAK_TIME = word_set("age life lives year month week day")
+_TIME = TIME_UNITS | _TIME_WORDS | _WEAK_TIME
 ENTRY_WORDS = word_set("start entry entered enter begin tstart initial prior install installed")
 _STRESS = word_set(
     "stress stresses temp temperature temperatur temperatura degrees deg degc degf celsius kelvin fahrenheit volt "
@@ -57,6 +57,7 @@ _WEIGHT = word_set("weight weights wt")
 _CAUSE = word_set("mode modes cause causes")
 _LABEL = word_set("id serial sn index idx lot batch comment comments note notes name operator unnamed")
 _NUMBERING = word_set("unit item specimen device part no nr obs observation row rank order i")
+_SUBJECTS = word_set("specimen device part ob observation sample case subject patient component")
 
 
 def tokens(header: str) -> list[str]:
@@ -90,7 +91,7 @@ def role_of(header: str) -> str | None:
         ("upper", (words & {"upper", "right"} and rest <= _BOUND_WORDS) or rest == {"interval", "end"}),
         ("entry", rest in ({"start"}, {"entry"}, {"begin"}, {"tstart"}) or any("trunc" in word for word in words)),
         ("time_unit", words - {"time", "of"} in ({"unit"}, {"units"}) and timed),
-        ("sample", words - {"id"} - _FILLER in ({"sample"}, {"replicate"}, {"rep"}, {"replication"})),
+        ("sample", words - {"id"} - (_FILLER - _COUNT) in ({"sample"}, {"replicate"}, {"rep"}, {"replication"})),
         ("cause", words & _CAUSE and not words & _STRESS),
         ("label", words & _LABEL and not words & _STRESS),
         ("time", timed or (words == {"t"} and not unit_words & _STRESS_UNITS) or words in ({"stop"}, {"tstop"})),
@@ -99,8 +100,9 @@ def role_of(header: str) -> str | None:
         ("failed", (core and core <= _FAILED) or ordered == ["n", "event"]),
         ("censored", core & CENSORED_HEADERS and core <= CENSORED_HEADERS | {"right"}),
         ("removed", core & _REMOVED and core <= _REMOVED | {"i", "groups"}),
-        ("count", (words & _COUNT and core <= _COUNT and counted_in) or ordered == ["number", "in", "state"]),
+        ("count", (words & _COUNT and is_plain_count(name) and counted_in) or ordered == ["number", "in", "state"]),
         ("maybe_count", words & (_COUNT | _FREQUENCY) and counted_in),
+        ("maybe_count", is_number_of(name) and core and {word.removesuffix("s") for word in core} <= _SUBJECTS),
         ("status", words & (_STATUS | CENSORED_HEADERS) or words - {"or"} in ({"f", "s"}, {"f", "c"})),
         ("arm", words == {"arm"}),
         ("stress", words & (_STRESS | {"accelerated"}) or unit_words & _STRESS_UNITS or temperature_unit(header)),
@@ -111,18 +113,37 @@ def role_of(header: str) -> str | None:
 
 
 def is_weak_time(header: str) -> bool:
-    """Whether a header that suggests a time could as well name something else."""
+    """Whether a header that suggests a time could as well name something else, by its word or by its unit."""
     name, unit = _split_unit(header)
     words = set(tokens(name))
+    if set(tokens(unit)) & (_STRESS_UNITS - {"k", "a", "w"} | {"mm", "cm", "kg"}) or "%" in unit:
+        return True
     if words & (_TIME_WORDS | _FAILED):
         return False
     return "age" in words or (bool(words & _WEAK_TIME) and not unit and not words & (TIME_UNITS - _WEAK_TIME))
 
 
+def is_plain_time(header: str) -> bool:
+    """Whether a header that suggests a time has no word for what else it might time, as "Repair time" has."""
+    words = set(tokens(_split_unit(header)[0]))
+    return bool(words & _FAILED) or words <= _TIME | _FILLER | word_set("to on in test survival")
+
+
+def hints_at_time(header: str) -> bool:
+    """Whether a piece of a header, as in "survtime" or "N_f", points to the times."""
+    return bool(re.search(r"time|surv|fail|life|cycl|ttf|^nf$", "".join(tokens(header))))
+
+
+def is_number_of(header: str) -> bool:
+    """Whether a header reads like "No. of bulbs", and not like "Bulb no."."""
+    words = tokens(header)
+    return len(words) > 1 and words[0] in ("number", "num", "no", "nr", "n") and "risk" not in words
+
+
 def is_plain_count(header: str) -> bool:
     """Whether a header that suggests a count has no word for what else it might count, as "Crack count" has."""
-    known = _FILLER | _COUNT | _FREQUENCY | _WEIGHT | _FAILED | _STATUS | _NUMBERING | {"case", "group", "sample"}
-    return set(tokens(header)) <= known
+    words = set(tokens(header)) - _FILLER - _COUNT - _FREQUENCY - _WEIGHT - {"group", "state", "in"}
+    return {word.removesuffix("s") for word in words} <= _SUBJECTS
 
 
 def temperature_unit(header: str) -> str | None:

@@ -18,7 +18,7 @@ from jpalt.io.numerals import decimal_mark
 from jpalt.io.outcomes import COUNTS, Outcomes, read_outcomes
 from jpalt.io.roles import Roles, assign_roles
 from jpalt.io.spare import check_spare_columns, pooling_notes
-from jpalt.io.steps import given_changes
+from jpalt.io.steps import StepTable, given_changes, read_steps
 from jpalt.io.stress import change_times, describe_arms, find_arms, rows_in_arms, spans_in_turn
 from jpalt.model.data import Data
 from jpalt.model.plan import Plan
@@ -66,10 +66,11 @@ class Interpretation(NamedTuple):
 
 def interpret(grid: Grid, choices: Choices) -> Interpretation:
     grid = _only_wanted_rows(grid.without_blanks(), choices)
-    return asking_together(lambda answers: _interpret(grid, answers), choices)
+    steps = None if choices.steps is None else read_steps(choices.steps, choices.decimal)
+    return asking_together(lambda answers: _interpret(grid, answers, steps), choices)
 
 
-def _interpret(grid: Grid, choices: Choices) -> Interpretation:
+def _interpret(grid: Grid, choices: Choices, steps: StepTable | None) -> Interpretation:
     roles = assign_roles(grid, choices)
     _assign_sample(roles, choices)
     by_level = has_levels(roles, choices)
@@ -88,7 +89,7 @@ def _interpret(grid: Grid, choices: Choices) -> Interpretation:
     outcomes = read_outcomes(roles, choices, mark, details)
     time, levels, use = outcomes.time, None, None
     if by_level:
-        levels = read_levels(grid, roles, choices, time, mark)
+        levels = read_levels(roles, choices, steps, time, mark)
         stress = levels.stress
         if choices.use is not None:
             use = levels.scale.level(choices.use, "use", stress.distinct_levels())

@@ -9,11 +9,11 @@ import numpy as np
 
 from jpalt.base.errors import InputError
 from jpalt.io.choices import Choices, Question, as_list, listed, option
-from jpalt.io.grid import Column, Floats, Grid, as_text
+from jpalt.io.grid import Column, Floats, as_text
 from jpalt.io.numerals import numbers_in
 from jpalt.io.roles import Roles, names_of
-from jpalt.io.steps import check_step_count, given_changes, read_steps
-from jpalt.io.stress import ask_for_steps, looks_like_levels, spans_in_turn
+from jpalt.io.steps import StepTable, check_step_count, given_changes
+from jpalt.io.stress import ask_for_steps, looks_like_levels, spans_in_turn, untimed
 from jpalt.io.units import Scale, scale_for, split_level, written_levels
 from jpalt.model.stress import Stress, side_by_side
 
@@ -33,7 +33,7 @@ def has_levels(roles: Roles, choices: Choices) -> bool:
     return changes > 1 or any(each is not None for each in given)
 
 
-def read_levels(grid: Grid, roles: Roles, choices: Choices, time: Floats, mark: str) -> Levels:
+def read_levels(roles: Roles, choices: Choices, table: StepTable | None, time: Floats, mark: str) -> Levels:
     if choices.accelerated is not None:
         raise InputError(
             f"{option('accelerated')} is for two arms without a law. Leave it out; {option('only')} keeps some levels."
@@ -41,10 +41,10 @@ def read_levels(grid: Grid, roles: Roles, choices: Choices, time: Floats, mark: 
     if "arm" in roles.used and "stress" not in roles.used:
         roles.used["stress"] = roles.used.pop("arm")
     changes = given_changes(choices.change_time)
-    if choices.steps is not None:
+    if table:
         if choices.levels is not None or len(changes):
             raise InputError(f"{option('steps')} gives the levels and the change times. Leave out the other options.")
-        return _from_table(grid, roles, choices, time, mark)
+        return _from_table(roles, choices, table, time, mark)
     if choices.levels is not None:
         return _from_options(roles, choices, changes, time, mark)
     if roles.suggested("change_time") and not len(changes):
@@ -55,7 +55,8 @@ def read_levels(grid: Grid, roles: Roles, choices: Choices, time: Floats, mark: 
         return Levels(_from_rows(column, values, changes, time), column.name, scale)
     if spans := spans_in_turn(column, time):
         if not asked:
-            raise Question(ask_for_steps(column, spans, with_law=True), {"stress": column.handle})
+            text = ask_for_steps(column, spans, with_law=True)
+            raise Question(text, {"stress": column.handle}, untimed(roles, column, time))
         roles.cautions.append(f"The levels are taken as constant. {ask_for_steps(column, spans, with_law=True)}")
     return Levels(Stress.unchecked([values]), column.name, scale)
 
@@ -137,8 +138,7 @@ def _from_options(roles: Roles, choices: Choices, changes: Floats, time: Floats,
     return Levels(stress, _check_column(roles, stress, scale, time, mark), scale)
 
 
-def _from_table(grid: Grid, roles: Roles, choices: Choices, time: Floats, mark: str) -> Levels:
-    table = read_steps(choices.steps, choices.decimal)
+def _from_table(roles: Roles, choices: Choices, table: StepTable, time: Floats, mark: str) -> Levels:
     scale = scale_for(choices.law, [choices.stress_unit, table.unit], "the table of steps", table.stress_name)
     profiles, codes = list(table.profiles.values()), None
     if table.profile_name and len(profiles) > 1:
@@ -146,7 +146,7 @@ def _from_table(grid: Grid, roles: Roles, choices: Choices, time: Floats, mark: 
         if not found:
             raise InputError(
                 f"The table of steps has several profiles, so the data need a column {listed([table.profile_name])} "
-                f"that gives each row's. They have {names_of(grid.columns)}."
+                f"that gives each row's."
             )
         found[0].require(found[0].levels.rows_with(table.profiles), "the table of steps has no such profile")
         roles.assign("profile", found[0])
@@ -170,7 +170,7 @@ def _from_columns(roles: Roles, choices: Choices, mark: str) -> Levels:
         )
     values, scales = zip(*(_column_levels(column, choices, mark) for column in levels), strict=True)
     times = [numbers_in(column, mark, "a change time (inf for a step that never begins)") for column in changes]
-    for column, earlier, later in zip(changes, [-math.ulp(0), *times], times, strict=False):
+    for column, earlier, later in zip(changes, [np.array(-math.ulp(0)), *times], times, strict=False):
         column.require((later > earlier) | (later == math.inf), "change times must rise, from zero or more")
     for number, column in enumerate([*levels, *changes]):
         roles.assign(f"{'stress' if column in levels else 'change_time'} {number}", column)

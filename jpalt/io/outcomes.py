@@ -99,7 +99,10 @@ def _intervals(
             marks.require(fails | ~(since < high) | (np.isnan(low) & statuses.right), rule)
         since = np.where(statuses.left, 0.0, since)
     if "upper" not in roles.used:
-        rule = "a failure needs 0 here if it came at any earlier time, or its own time if it was seen exactly"
+        rule = (
+            f"that could mean an exact failure, or one at any earlier time; give {option('upper', upper.handle)} in "
+            "place of the time for the second, or repeat the row's time here for the first"
+        )
         lower.require(~(fails & np.isnan(low)) | (statuses.left if statuses else False), rule)
     since = np.where(fails, since, time)
     return time, since if (since < time).any() else None

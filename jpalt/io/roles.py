@@ -14,7 +14,9 @@ from jpalt.io.headers import (
     CENSORED_HEADERS,
     ENTRY_WORDS,
     TIME_UNITS,
+    hints_at_time,
     is_plain_count,
+    is_plain_time,
     is_weak_time,
     role_of,
     tokens,
@@ -96,13 +98,18 @@ def precedes(earlier: Floats, later: Floats, overlapping: bool = True) -> bool:
     return not overlapping or bool(np.nanmax(earlier) >= np.nanmin(later))
 
 
+def are_whole(column: Column, least: int) -> bool:
+    values = first_numbers(column)
+    return bool(((values >= least) & (values < np.inf) & (values == np.floor(values))).all())
+
+
 def holds_counts(column: Column) -> bool:
     """Whether the cells look like counts of units: whole numbers from 1 up, and not a few levels, each repeated."""
-    values = first_numbers(column)
-    if not ((values >= 1) & (values == np.floor(values))).all() or values.min() != 1:
+    if not are_whole(column, least=1) or "1" not in column.levels.keys:
         return False
-    ones, *others = np.unique(values, return_counts=True)[1]
-    return bool(others) and (min(ones, *others) == 1 or ones > max(others))
+    repeats = np.bincount(column.levels.codes)
+    ones, others = repeats[place := column.levels.keys.index("1")], np.delete(repeats, place)
+    return len(others) > 0 and bool(repeats.min() == 1 or ones > others.max())
 
 
 def _refuse_uncalculated(roles: Roles) -> None:
@@ -114,13 +121,17 @@ def _refuse_uncalculated(roles: Roles) -> None:
             roles.cautions.append(f"The reader could not judge {column.title}: {UNCALCULATED}.")
 
 
+def other_than_entry(column: Column) -> str:
+    """What to do about a column that looks like entry times, if it is something else."""
+    answer = f"if it does not say when units joined the test, give {option('ignore', column.handle)}"
+    if any(word.startswith(("trunc", "ent")) for word in tokens(column.name)):
+        return answer
+    return f"{answer}, or {option('lower', column.handle)} if it starts the interval in which each failure came"
+
+
 def _refuse_unsupported(roles: Roles) -> None:
     for column in filter(_has_numbers, roles.suggested("entry")):
-        rule = (
-            f"{LATE_ENTRY}; if failures came between that time and the row's other one, give "
-            f"{option('lower', column.handle)}; if the times count from each unit's own start, and none was lost "
-            f"before it, give {option('ignore', column.handle)}"
-        )
+        rule = f"{LATE_ENTRY}; {other_than_entry(column)}"
         column.require(column.levels.rows_with(["0", ""]), rule, {"ignore": [column.handle]})
     _refuse_survivors_apart(roles)
     for column in roles.suggested("time_unit", "numbering", "maybe_count"):
@@ -131,7 +142,7 @@ def _refuse_unsupported(roles: Roles) -> None:
 
 def _refuse_survivors_apart(roles: Roles) -> None:
     """Failure times in one column and survivors' times in another: reading either alone would lose the rest."""
-    if "status" in roles.used or roles.suggested("status"):
+    if {"status", "lower", "upper"} & {*roles.used, *roles.spare.values()}:
         return
     times = roles.suggested("time")
     if "time" in roles.used or times:
@@ -152,12 +163,13 @@ def _assign_times(roles: Roles, grid: Grid, choices: Choices) -> None:
     if {"time", "lower", "upper"} <= set(used):
         raise InputError(f"{option('time')} does not go with both {option('lower')} and {option('upper')}.")
     for role in ("lower", "upper"):
-        # "To" names a bound only beside "From". An upper bound may be empty throughout.
+        # "To" names a bound only beside "From". One of a pair may be empty throughout.
         found = roles.suggested(role)
         if role == "upper" and "lower" in used and "from" in tokens(used["lower"].name):
             partner = ["to" if word == "from" else word for word in tokens(used["lower"].name)]
             found += [column for column in roles.spare if tokens(column.name) == partner]
-        found = [column for column in found if _has_numbers(column) or (role == "upper" and "lower" in used)]
+        is_pair = "lower" in used if role == "upper" else any(map(_has_numbers, roles.suggested("upper")))
+        found = [column for column in found if is_pair or _has_numbers(column)]
         if role not in used and found:
             if len(found) > 1 or len({"time", "lower", "upper"} & set(used)) == 2:
                 raise _is_it_a_bound(found[0], role)
@@ -201,12 +213,12 @@ def _time_column(roles: Roles, grid: Grid) -> Column:
     found = [column for column in headed if column not in entries] or headed
     dates = [column for column in roles.spare if any(map(is_date, column.first_cells(20)))]
     unnamed = [column for column in roles.suggested(None) if _has_numbers(column)]
+    # A frame's index, when saved, has no header.
+    unnamed = [column for column in unnamed if column.name or not numbers_rows(column)] or unnamed
     if not found and len(unnamed) == 1 and not dates:
         found = unnamed
-    if len(found) > 1 or (found and (found == unnamed or is_weak_time(found[0].name))):
-        # "R" counts removals, unless it is the right end of an interval.
-        ends = [each for each in roles.suggested("removed") if precedes(*map(first_numbers, (found[0], each)))]
-        found = list(dict.fromkeys([*found, *filter(could_be_times, [*unnamed, *ends])]))
+    if found:
+        found = list(dict.fromkeys([*found, *_rivals(found, unnamed, roles)]))
     if len(found) == 1:
         return found[0]
     if found or (unnamed and not dates and any(column.name for column in grid.columns)):
@@ -224,22 +236,46 @@ def _time_column(roles: Roles, grid: Grid) -> Column:
     raise InputError(f"Which column holds the times? Give {option('time')} with one of {names_of(grid.columns)}.")
 
 
+def _rivals(found: list[Column], unnamed: list[Column], roles: Roles) -> list[Column]:
+    """The other columns that could as well hold the times. The plainer the header, the fewer they are."""
+    column, values = found[0], first_numbers(found[0])
+    if column in unnamed or all(is_weak_time(each.name) for each in found):
+        # "R" counts removals, unless it is the right end of an interval.
+        ends = [each for each in roles.suggested("removed") if precedes(values, first_numbers(each))]
+        return list(filter(could_be_times, [*unnamed, *ends]))
+    if len(found) == 1 and is_plain_time(column.name):
+        return []
+
+    def is_rival(other: Column) -> bool:
+        if hints_at_time(other.name) or tokens(column.name) != ["t"]:
+            return hints_at_time(other.name)
+        # "T" may also be a temperature, an entry time or a bound.
+        theirs = first_numbers(other)
+        return 2 * len(np.unique(values)) <= len(values) or precedes(values, theirs) or precedes(theirs, values)
+
+    return list(filter(is_rival, filter(could_be_times, unnamed)))
+
+
 def _is_entry(column: Column, values: Floats, times: Floats) -> bool:
     return bool(ENTRY_WORDS & set(tokens(column.name))) and precedes(values, times, overlapping=False)
 
 
 def _which_time(found: list[Column]) -> Question:
-    found = sorted(found, key=lambda column: column.position)[:_MOST_CANDIDATES]
+    def doubt(column: Column) -> tuple[bool, int]:
+        is_likely = role_of(column.name) == "time" or hints_at_time(column.name)
+        return not is_likely or is_weak_time(column.name), column.position
+
+    found = sorted(found, key=doubt)[:_MOST_CANDIDATES]
     values = {column: first_numbers(column) for column in found}
     whole = [column for column in found if np.isfinite(values[column]).all()] or found
     text = f"Which column holds the times: {names_of(found)}? Give "
     text += " or ".join(option("time", column.handle) for column in whole) + "."
-    if pairs := [(a, b) for a, b in permutations(found, 2) if precedes(values[a], values[b])][:6]:
+    ordered = [(a, b) for a, b in permutations(found, 2) if precedes(values[a], values[b])]
+    if pairs := [(a, b) for a, b in ordered if not any((a, c) in ordered and (c, b) in ordered for c in found)][:6]:
         answers = " or ".join(options(lower=a.handle, upper=b.handle) for a, b in pairs)
         text += f" If each failure came between two of them, give {answers}. If one says when units joined the test, "
         text += f"{LATE_ENTRY}."
-    others = [column.handle for column in found if column is not whole[0]]
-    return Question(text, {"time": whole[0].handle, "ignore": others})
+    return Question(text, {"time": whole[0].handle})
 
 
 def _assign_outcome(roles: Roles, choices: Choices) -> None:
@@ -294,23 +330,39 @@ def _role_alone(column: Column, role: str, told: bool) -> str:
 
 def _find_status_by_cells(roles: Roles) -> None:
     """Without a status every row is a failure, so make sure that no other column says otherwise."""
+    candidates = []
     for column in roles.suggested(None, "label", "cause", "stress", "maybe_count"):
         cells = column.first_cells()
         known = [cell for cell in cells if is_status_word(cell)]
         survivors = set(map(label_key, cells)) == {"s"} or any(map(tells_of_survival, column.texts))
         failures = any(label_key(cell).startswith("f") for cell in known)
-        if known and len(known) == len(cells) and failures and roles.spare[column] is None:
+        if known and len(known) == len(cells) and failures and roles.spare[column] is None and not candidates:
             roles.assign("status", column)
             return
         flags = cells and all(map(is_flag, cells)) and len(column.levels.keys) > 1 and roles.spare[column] is None
         if survivors or flags or (failures and 2 * len(known) > len(cells) and len(column.levels.keys) > 1):
-            causes = f", {option('cause', column.handle)} if it also gives causes" * (roles.spare[column] == "cause")
-            raise Question(
-                f"Does {column.title} tell failures from survivors? It holds {listed(column.levels.labels)}. Give "
-                f"{options(status=column.handle, failure_value=...)} if so{causes}, or "
-                f"{option('ignore', column.handle)} if every row is a failure.",
-                {"ignore": [column.handle]},
-            )
+            candidates.append(column)
+    if not candidates:
+        return
+    first, names = candidates[0], names_of(candidates)
+    ignore: object
+    if len(candidates) == 1:
+        asked, ignore = (
+            f"Does {first.title} tell failures from survivors? It holds {listed(first.levels.labels)}.",
+            first.handle,
+        )
+    else:
+        asked, ignore = f"Does one of {names} tell failures from survivors?", ...
+    answers = [options(status=each.handle, failure_value=...) for each in candidates[:_MOST_CANDIDATES]]
+    causes = "".join(
+        f", {option('cause', each.handle)} if it also gives causes"
+        for each in candidates
+        if roles.spare[each] == "cause"
+    )
+    raise Question(
+        f"{asked} Give {' or '.join(answers)} if so{causes}, or {option('ignore', ignore)} if every row is a failure.",
+        {"ignore": [each.handle for each in candidates]},
+    )
 
 
 def _assign_count(roles: Roles) -> None:
@@ -325,8 +377,7 @@ def _assign_count(roles: Roles) -> None:
     if {"failed", "censored"} <= set(roles.used) or not clear + doubtful:
         return
     column, *others = clear or doubtful
-    # A word such as "N", "weight" or "frequency" needs cells that bear it out.
-    borne_out = bool(clear) or column.levels.keys == ["1"] or holds_counts(column)
+    borne_out = bool(clear) or _bears_out_count(column)
     if others or counted_already or not borne_out:
         raise Question(
             f"Does {column.title} count the units in each row? Give {option('count', column.handle)} if so, or "
@@ -334,8 +385,26 @@ def _assign_count(roles: Roles) -> None:
             {"ignore": [column.handle]},
         )
     roles.assign("count", column)
-    if not clear and not is_plain_count(column.name) and column.levels.keys != ["1"]:
+    if not clear and column.levels.keys != ["1"] and not (is_plain_count(column.name) and "1" in column.levels.keys):
         roles.cautions.append(
             f"The reader took {column.title} for the number of units in each row. Give "
             f"{option('count', column.handle)} if it is, or {option('ignore', column.handle)} if not."
         )
+
+
+def _bears_out_count(column: Column) -> bool:
+    """Whether the cells support a word such as "N", "weight" or "frequency", which alone is not enough."""
+    keys, words = column.levels.keys, set(tokens(column.name))
+    repeats = "1" in keys and 2 * len(keys) <= len(column.rows) + 2
+    if not any(word.startswith(("freq", "count", "q")) for word in words):
+        is_weight = any(word.startswith("w") for word in words)
+        return repeats and are_whole(column, least=0) and (not is_weight or keys == ["1"] or holds_counts(column))
+    if keys == ["1"] or holds_counts(column):
+        return True
+    # A rig's frequencies are round, or each is repeated.
+    values = first_numbers(column)
+    if not (is_plain_count(column.name) and are_whole(column, least=0)):
+        return False
+    return bool(
+        values.min() < 10 and np.gcd.reduce(values.astype(int)) == 1 and min(np.bincount(column.levels.codes)) == 1
+    )

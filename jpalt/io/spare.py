@@ -11,12 +11,22 @@ import numpy as np
 
 from jpalt.io.choices import Choices, Question, listed, option, options
 from jpalt.io.grid import Column, Floats
-from jpalt.io.headers import ENTRY_WORDS, time_unit, tokens
+from jpalt.io.headers import ENTRY_WORDS, is_number_of, time_unit, tokens
 from jpalt.io.numerals import first_numbers
 from jpalt.io.outcomes import Outcomes
-from jpalt.io.roles import LATE_ENTRY, Roles, could_be_times, holds_counts, numbers_rows, precedes
+from jpalt.io.roles import (
+    LATE_ENTRY,
+    Roles,
+    are_whole,
+    could_be_times,
+    holds_counts,
+    names_of,
+    numbers_rows,
+    other_than_entry,
+    precedes,
+)
 from jpalt.io.status import MISSING, is_flag
-from jpalt.io.stress import ask_about_levels, in_rising_order, looks_like_levels
+from jpalt.io.stress import ask_about_levels, in_rising_order, looks_like_levels, untimed
 from jpalt.model.stress import Stress
 
 _MOST_LABELS = 12
@@ -26,30 +36,45 @@ _LEAST_ORDERED_ROWS = 4
 
 def check_spare_columns(roles: Roles, choices: Choices, outcomes: Outcomes, stress: Stress) -> None:
     _check_removals(roles, choices)
+    unexplained = {}
     for column, role in roles.spare.items():
         if not outcomes.censored.any() and not {"status", "failed"} & set(roles.used):
             _check_survivors(roles, column, outcomes.time)
         if role in ("failed", "censored", "removed", "status"):
             _check_outcome_counts(roles, column)
-        if role in (None, "time") and could_be_times(column):
+        could_count = role is None and _could_count(roles, column)
+        if role in (None, "time") and not could_count and could_be_times(column):
             _check_times(roles, column, outcomes)
         if role in ("stress", "arm") or (role in (None, "time") and looks_like_levels(column)):
             if _varies(column, outcomes.time, stress):
-                counts = role is None and _lacks_counts(roles) and holds_counts(column)
-                _ask(column, ask_about_levels(column, outcomes.time, stress, could_count=counts))
-        elif role is None and _lacks_counts(roles) and holds_counts(column) and not numbers_rows(column):
+                unexplained[column] = could_count
+        elif could_count:
             roles.cautions.append(
                 f"Each row is taken as one unit. If {column.title} counts the units, give "
                 f"{option('count', column.handle)}; if not, {option('ignore', column.handle)}."
             )
+    # Covariates come in numbers, and one question does for all those whose headers say nothing.
+    plain = [column for column, counts in unexplained.items() if roles.spare[column] is None and not counts]
+    for column, counts in unexplained.items():
+        if column not in plain or len(plain) == 1:
+            text = ask_about_levels(column, outcomes.time, stress, counts)
+            raise Question(text, {"ignore": [column.handle]}, untimed(roles, column, outcomes.time))
+    if plain:
+        raise Question(
+            f"Each of {names_of(plain)} has a few repeated values, as levels of stress have. Give {option('ignore')} "
+            f"for each that is no stress, or name the columns to read and add {option('named_only', True)}.",
+            {"ignore": [column.handle for column in plain]},
+        )
 
 
 def _ask(column: Column, text: str) -> NoReturn:
     raise Question(text, {"ignore": [column.handle]})
 
 
-def _lacks_counts(roles: Roles) -> bool:
-    return not {"count", "failed", "removed"} & set(roles.used)
+def _could_count(roles: Roles, column: Column) -> bool:
+    if {"count", "failed", "removed"} & set(roles.used) or numbers_rows(column):
+        return False
+    return holds_counts(column) or (is_number_of(column.name) and are_whole(column, least=0))
 
 
 def _check_removals(roles: Roles, choices: Choices) -> None:
@@ -111,21 +136,24 @@ def _check_times(roles: Roles, column: Column, outcomes: Outcomes) -> None:
     if len({time_unit(column.name), time_unit(clock.name)} - {None}) > 1:
         return
     words, bounded = set(tokens(column.name)), bool({"lower", "upper"} & set(roles.used))
+    if bounded:  # A survivor's interval has no end.
+        time = np.where(outcomes.failed[: len(values)] > 0, time, np.nan)
     # Columns of one name, such as time1 and time2, are the ends of something.
     alike = bounded or (bool(words) and words <= {*tokens(clock.name), "t"})
     ignore = option("ignore", column.handle)
     if precedes(values, time, overlapping=not headed):
-        answer = "" if bounded else f"if failures came between the two, give {option('lower', column.handle)}; "
-        text = f"The values of {column.title} never exceed the times. If units joined the test then, {LATE_ENTRY}; "
-        text, certain = f"{text}{answer}otherwise give {ignore}.", alike or bool(words & ENTRY_WORDS)
-    elif precedes(time, values) and not bounded:
-        text = f"The times never exceed {column.title}. If failures came between the two, give "
-        text += f"{options(lower=clock.handle, upper=column.handle)} and no time; otherwise give {ignore}."
+        remedy = f"if it says something else, give {ignore}" if bounded else other_than_entry(column)
+        text = f"The values of {column.title} never exceed the times, as if they were entry times. But {LATE_ENTRY}; "
+        text, certain = f"{text}{remedy}.", alike or bool(words & ENTRY_WORDS)
+    elif precedes(time, values):
+        bounds = option("upper", column.handle) if bounded else options(lower=clock.handle, upper=column.handle)
+        text = f"The times never exceed {column.title}. If it ends the interval in which each failure came, give "
+        text += f"{bounds} and no time; if not, {ignore}."
         certain = alike or (not outcomes.censored.any() and not np.isfinite(values).all())
     else:
         return
     if certain:
-        _ask(column, text)
+        raise Question(text, {"ignore": [column.handle]}, untimed="")
     if len(values) >= _LEAST_ORDERED_ROWS:
         roles.cautions.append(text)
 

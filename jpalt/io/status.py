@@ -73,9 +73,10 @@ def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: boo
     if left - keys:
         raise InputError(f"{option('left_value')} is not in {column.title}, which holds {listed(levels.labels)}.")
     interval, rest = set(), keys - failed - censored - left
-    # Beside a gap that marks survivors, or under "Failure mode", any other text says how a unit failed.
-    names_failures = bool(censored & (MISSING | {"0"})) or role_of(column.name) == "cause"
-    if are_causes or (censored and not failed and names_failures and not all(map(is_flag, rest))):
+    # Once the survivors' mark is given, other text says how a unit failed. Under "Status" it may be a misspelling.
+    role, is_coded = role_of(column.name), all(map(str.isdigit, keys)) or any(map(is_status_word, rest))
+    says_how = role == "cause" or (not is_coded and (role in (None, "label") or "" in censored))
+    if are_causes or (censored and not failed and not left and says_how):
         failed, censored = _by_cause(column, failed | _keys(column, choices.unknown_cause), censored, bounded)
     else:
         column.require(~column.blank | ("" not in rest), "every row needs a status; fill it in or delete the row")
@@ -102,7 +103,8 @@ def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: boo
         if (labels := [label for label, key in zip(levels.labels, levels.keys, strict=True) if key in kind])
     ]
     right = {key for key in censored if not word(key).startswith(("c", "z"))}
-    return Statuses(*map(levels.rows_with, (failed | interval | left, left, interval, right)), "; ".join(meanings))
+    rows = levels.rows_with
+    return Statuses(rows(failed | interval | left), rows(left), rows(interval), rows(right), "; ".join(meanings))
 
 
 def _by_cause(column: Column, failed: set[str], censored: set[str], bounded: bool) -> tuple[set[str], set[str]]:
@@ -112,7 +114,7 @@ def _by_cause(column: Column, failed: set[str], censored: set[str], bounded: boo
         holds = listed(column.levels.labels)
         raise InputError(f"{option('censored_value', value)} is not in {column.title}, which holds {holds}.")
     for label, key in zip(column.levels.labels, column.levels.keys, strict=True):
-        if key in failed | censored or (bounded and key in MISSING):
+        if key in failed | censored or (key in MISSING and (bounded or (censored and len(keys) == 2))):
             continue
         if len(key) > 1 and tells_of_survival(key):
             censored = censored | {key}

@@ -13,8 +13,8 @@ from jpalt.base.errors import InputError
 from jpalt.io.choices import Choices, Question, counted, listed, only_option, option, options, quoted
 from jpalt.io.grid import Column, Floats, Mask, label_key
 from jpalt.io.headers import temperature_unit, tokens
-from jpalt.io.numerals import is_number, numbers_in
-from jpalt.io.roles import Roles, names_of
+from jpalt.io.numerals import first_numbers, is_number, numbers_in
+from jpalt.io.roles import Roles, could_be_times, names_of
 from jpalt.io.units import is_temperature, level_number, split_level
 from jpalt.model.stress import Stress
 
@@ -135,6 +135,14 @@ def ask_about_levels(column: Column, time: Floats, stress: Stress, could_count: 
     return " ".join([*parts, f"To pool all rows on purpose, give {option('ignore', column.handle)}."])
 
 
+def untimed(roles: Roles, column: Column, time: Floats) -> str | None:
+    """The question in place of advice, if the choice of times decides whether the levels are steps."""
+    others = [each for each in roles.suggested(None, "time") if each is not column and could_be_times(each)]
+    if any(spans_in_turn(column, each) for each in (time, *map(first_numbers, others[:_MOST_LEVELS]))):
+        return f"Is {column.title} a stress in steps, or in arms? Name the times first, as the advice depends on them."
+    return None
+
+
 def ask_for_steps(column: Column, spans: list[Span], with_law: bool) -> str:
     """Arms are not offered for such a test, as they would leave out the time spent in earlier steps."""
     gaps = "; ".join(f"from {a.last:g} to just under {b.first:g}" for a, b in pairwise(spans[:_MOST_LEVELS]))
@@ -191,8 +199,10 @@ def _is_level(cell: str) -> bool:
 def spans_in_turn(column: Column, time: Floats) -> list[Span]:
     """The times at each level, if higher levels come later. At constant stress they would come sooner."""
     labels, _, codes = column.levels
+    codes = codes[: len(time)]
+    labels, places = [labels[code] for code in np.flatnonzero(np.bincount(codes))], labels
     rising = in_rising_order(labels) if 1 < len(labels) <= _MOST_STEPS and time.min() < time.max() else None
-    spans = [Span(times.min(), times.max()) for times in (time[codes == labels.index(each)] for each in rising or [])]
+    spans = [Span(times.min(), times.max()) for times in (time[codes == places.index(each)] for each in rising or [])]
     return spans if all(a.last <= b.first for a, b in pairwise(spans)) else []
 
 

@@ -79,6 +79,20 @@ def test_formulas_give_their_saved_results():
     assert jp.read_data(saved).time.tolist() == [2, 6]
 
 
+@pytest.mark.parametrize("header", ["removed", "status", "volts"])
+def test_the_zero_that_a_library_stores_for_a_formula_is_no_result(header):
+    rows = [("time", header), (2, "=1+2"), (3, "=1-1")]
+    zeros = edited(workbook(A=rows), (b"<v />", b"<v>0</v>"))
+    with pytest.raises(jp.InputError, match=f"Row 2, column '{header}'.*open the workbook"):
+        jp.read_data(zeros)
+
+
+def test_a_zero_among_calculated_results_is_one():
+    rows = [("time", "removed"), (2, "=1+2"), (3, "=1-1")]
+    saved = edited(workbook(A=rows), (b"1+2</f><v />", b"1+2</f><v>3</v>"), (b"<v />", b"<v>0</v>"))
+    assert jp.read_data(saved).censored.tolist() == [3, 0]
+
+
 @pytest.mark.parametrize("cell", [datetime.date(2024, 3, 1), datetime.time(12, 30), datetime.timedelta(hours=30)])
 def test_dates_are_not_read_as_their_serial_numbers(cell):
     for source in (workbook(A=[("time",), (cell,)]), pd.DataFrame({"time": [cell]}), pl.DataFrame({"time": [cell]})):
