@@ -26,6 +26,7 @@ from jpalt.studies.fields import Document, Section, choice, whole, word_or
 from jpalt.studies.models import MODEL_KEYS, model_readers, read_lifetimes
 from jpalt.studies.schemes import OPTION_READERS, read_schemes
 from jpalt.studies.summaries import CONDITIONS
+from jpalt.studies.tables.markup import read_label
 
 Source: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 FORMAT = 1
@@ -49,7 +50,7 @@ def read_specification(source: Source) -> Document:
     model, fit = top.section("model", (*MODEL_KEYS, "shared")), top.section("fit", (*MODEL_KEYS, "fixed"))
     params, schemes = _by_parameter(top, "params", causes), read_schemes(top.section("schemes"))
     priors = _priors(top, causes)
-    optional = {"labels": {key: labels.one(key, fields.text) for key in labels.values}}
+    optional = {"labels": {key: labels.one(key, _label) for key in labels.values}}
     optional |= {"lifetimes": lifetimes, "causes": causes}
     return {
         "format": FORMAT,
@@ -103,6 +104,11 @@ def _by_parameter(parent: Section, key: str, causes: Document) -> Section:
         nested = name in causes and isinstance(value, Mapping)
         values |= {f"{name}.{own}": each for own, each in value.items()} if nested else {name: value}
     return Section(values, section.path)
+
+
+def _label(value: Any) -> str:
+    read_label(fields.text(value))
+    return str(value)
 
 
 def _target(value: Any) -> str | Target:

@@ -24,6 +24,7 @@ from jpalt.studies.specification import Source
 from jpalt.studies.store import SUMMARY, SUMMARY_TEXT, PathLike, Store
 from jpalt.studies.summaries import CONDITIONS
 from jpalt.studies.sweep import Sweep
+from jpalt.studies.tables import JournalTables, journal_tables
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -216,6 +217,32 @@ class Study(Tabular):
     ) -> str:
         """`to_markdown` as a LaTeX tabular, which needs no package."""
         return tables.latex(tables.page_of(self.summary, self.axes, columns, where, digits))
+
+    def tables(
+        self,
+        columns: Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+        digits: int = 3,
+        *,
+        labels: Mapping[str, str] | None = None,
+        errors: bool = False,
+    ) -> JournalTables:
+        r"""The tables of a paper: a row for each setting, methods across, and estimates apart from intervals.
+
+        Args:
+            columns: Figures of the summary. By default the bias and MSE, and the mean length and coverage.
+            where: Keep the rows with these values, as in `to_markdown`.
+            digits: Significant digits of a typical figure.
+            labels: What to call any name of the summary, such as {"rate": r"$\lambda$"}.
+            errors: Give each figure's Monte Carlo error beside it.
+
+        Returns:
+            The tables, with `to_latex()`, `to_markdown()` and `save("tables.xlsx")`.
+
+        Raises:
+            InputError: For an unknown name, or mathematics that a label may not hold.
+        """
+        return journal_tables(self, self.summary, columns, where, digits, labels, errors)
 
     def _table(self) -> Table:
         return Table(self.title, {name: self.summary[name].tolist() for name in self.summary})

@@ -11,6 +11,7 @@ from jpalt.base.numerics import Array
 from jpalt.bayes.losses import parse_loss
 from jpalt.model.status import Status
 from jpalt.studies.record import Record, Row, is_status
+from jpalt.studies.tails import HEAVY, HEAVY_BESIDE_GAPS, HEAVY_FOR_ESTIMATES, is_dominated
 
 CONDITIONS = ("none", "both_phases")
 FIGURES = (
@@ -27,7 +28,6 @@ COLUMNS = {
     **dict.fromkeys(("dominated", "condition"), "string"),
     **dict.fromkeys(("unreliable", "no_failure_before", "no_failure_after", *_STATUSES), "int64"),
 }
-_FEWEST_TO_JUDGE = 20
 _PILOT = 512
 
 
@@ -38,27 +38,20 @@ class _Figures:
         self.values: dict[str, Any] = {}
         self.dominated: list[str] = []
 
-    def mean(self, name: str, values: Array) -> None:
+    def mean(self, name: str, values: Array, heavy: float = HEAVY) -> None:
         count = len(values)
         if not count:
             return
-        sizes = values if (positive := values.min() >= 0) else np.abs(values)
-        largest = float(sizes.max())
+        largest = float(max(values.max(), -values.min()))
         # Scaled by a power of two where the squares would leave float64.
         unit = 1.0 if 1e-100 < largest < 1e100 or not 0 < largest < math.inf else 2.0 ** math.floor(math.log2(largest))
-        if unit != 1:
-            values, sizes, largest = values / unit, sizes / unit, largest / unit
-        total = values.sum()
-        mean = total / count
+        values = values if unit == 1 else values / unit
+        mean = values.sum() / count
+        squares = np.square(values - mean)
+        spread = squares.sum()
         self.values[name] = mean * unit
-        spread = np.square(values - mean).sum()
         self.values[f"{name}_mcse"] = np.sqrt(spread / (count * (count - 1.0))) * unit
-        few, half = -(-count // 100), (total if positive else sizes.sum()) / 2
-        # By Cauchy and Schwarz the largest few sum to no more than this, which mostly saves finding them.
-        most = min(few * largest, np.sqrt(few * (spread + count * mean**2)))
-        if largest == math.inf or (
-            count >= _FEWEST_TO_JUDGE and most > half and ranked(sizes, count - few, count).sum() > half
-        ):
+        if largest == math.inf or is_dominated(values, squares, spread, heavy):
             self.dominated.append(name)
 
     def median(self, name: str, values: Array) -> None:
@@ -139,15 +132,18 @@ def _estimates(record: Record, row: Row, eligible: Array) -> _Figures:
     figures, every_truth = _Figures(), record.columns[row.truth]
     estimate, truth = _present(eligible, record.columns[row.estimate], every_truth)
     figures.values["estimates"] = len(estimate)
-    figures.mean("mean", estimate)
+    heavy = HEAVY_FOR_ESTIMATES if len(estimate) == np.count_nonzero(eligible) else HEAVY_BESIDE_GAPS
+    figures.mean("mean", estimate, heavy)
     figures.median("median", estimate)
     if np.isnan(every_truth[0]):
         return figures
     if not row.method.startswith("predict") and (every_truth == every_truth[0]).all():
         figures.values["truth"] = every_truth[0]
     error = np.where(estimate == truth, 0.0, estimate - truth)
-    figures.mean("bias", error)
+    figures.mean("bias", error, heavy)
     figures.mean("mse", error * error)
+    if "bias" in figures.dominated and "mse" not in figures.dominated:  # squaring doubles a tail's shape
+        figures.dominated.append("mse")
     figures.median("median_abs_error", np.abs(error))
     return figures
 

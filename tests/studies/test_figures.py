@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import jpalt as jp
-from jpalt.studies import draws
+from jpalt.studies import draws, tails
 from jpalt.studies.record import Record, Row
 from jpalt.studies.summaries import ranked, summarise
 from jpalt.studies.sweep import Sweep
@@ -202,11 +202,33 @@ def test_medians_at_every_size(count):
 def test_a_dominated_mean_is_flagged_and_extreme_values_stay_in():
     values = np.random.default_rng(0).normal(1, 1, 1000)
     assert summary_of(values)["dominated"] is None
-    assert summary_of(np.r_[values, 300])["dominated"] == "mse"
+    assert summary_of(np.r_[values, 25])["dominated"] == "mse"
     assert summary_of(np.r_[values, 1e9])["dominated"] == "mean bias mse"
     assert summary_of(values * 1e300)["mean_mcse"] == pytest.approx(stats.sem(values) * 1e300)
     assert summary_of(np.r_[values, math.inf])["mean"] == math.inf
     assert "mean" not in summary_of(values * math.nan)
+
+
+@pytest.mark.parametrize("shape", [-0.2, 0, 0.3])
+def test_the_pareto_shape_of_a_known_tail(shape):
+    excesses = stats.genpareto(shape, scale=7).ppf((np.arange(20_000) + 0.5) / 20_000)
+    assert tails.pareto_shape(excesses) == pytest.approx(shape, abs=0.002)
+
+
+def test_a_repeated_cell_is_flagged_where_its_error_does_not_hold(tmp_path):
+    """The scale only sets the unit, so each set is one cell run 32 times over."""
+    scales = np.geomspace(1, 2, 32)
+    sets = [{"scale": scale, "change_time": 0.35 * scale, "scheme": "few"} for scale in scales]
+    sets += [{"scale": scale, "change_time": 0.7 * scale, "scheme": "many"} for scale in scales]
+    schemes = {"few": {"units": 40, "failures": 10}, "many": {"units": 64}}
+    changes = {"model": {"lifetime": "Weibull"}, "params": {"shape": 1.5, "acceleration": 2}, "targets": "shape"}
+    changes |= {"replicates": 1000, "sets": sets, "schemes": schemes, "mle": {"intervals": []}}
+    summary = jp.run_study(PLAIN | changes, tmp_path).summary
+    for scheme, (least, most) in {"few": (28, 32), "many": (0, 2)}.items():
+        rows = summary[summary.scheme == scheme]
+        flagged = rows.dominated.fillna("").str.contains("bias")
+        assert least <= flagged.sum() <= most
+        assert (~flagged & ((rows.bias - rows.bias.mean()).abs() > 2 * rows.bias_mcse)).sum() <= 4
 
 
 @pytest.mark.parametrize(
@@ -232,6 +254,12 @@ def test_true_values_come_from_the_prior_that_the_posterior_uses(prior):
 def test_a_positive_parameter_confines_its_prior():
     drawn = draws.draw("Normal(1, 2)", True, 1, 0, 2000)
     assert stats.kstest(drawn, stats.truncnorm(-0.5, math.inf, 1, 2).cdf).pvalue > 1e-4
+
+
+@pytest.mark.parametrize(("low", "high"), [(1, math.inf), (1, 2), (-40, -30), (60, 70)])
+def test_values_are_drawn_from_inside_a_prior_that_is_cut(low, high):
+    drawn = draws.draw(f"Normal(1, 2, low={low}, high={high})", False, 1, 0, 2000)
+    assert stats.kstest(drawn, stats.truncnorm((low - 1) / 2, (high - 1) / 2, 1, 2).cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("kind", ["random", "sorted", "tied", "gaps"])

@@ -22,6 +22,10 @@ def rate(value):
     return {"params": {"rate": value, "acceleration": 2}}
 
 
+def law(text="InversePower(2)", **plan):
+    return {"model": {"lifetime": "Exponential", "law": text}, "params": {"rate": 1, "exponent": 2}, "plan": plan}
+
+
 def scheme(**keys):
     return {"schemes": {"a": keys}}
 
@@ -94,6 +98,28 @@ def scheme(**keys):
         ({"prediction": {"ranks": 7, "sizes": "failures"}}, "prediction.ranks: rank 7 .* among 6 units"),
         ({"params": dict.fromkeys(("rate", "acceleration"), range(1, 2001))}, "4,000,000 cells"),
         ({"replicates": 10**7, "bootstrap": {"resamples": 10**6}}, "tasks of some seconds each"),
+        ({"labels": {"rate": r"$\input{x}$"}}, "labels.rate: "),
+        ({"mle": {"resamples": 100}}, 'mle.resamples: it applies only to the interval "calibrated"'),
+        (scheme(removals=[1, 1], min_failures=3), "schemes.a: min_failures is 3"),
+        (scheme(units=9, times=[2, 1]), r"schemes.a: times\[1\] is 1"),
+        (scheme(units=9, failures=3, removal_chance=20), "schemes.a: chance is 20"),
+        ({"plan": {"change_time": 1, "min_time": [1, 3], "time_limit": [2, 4]}}, "schemes.a: min_time is 3"),
+        ({"plan": {"change_time": 1, "levels": [2, 3]}}, "plan.levels: they need a law"),
+        ({"plan": {"change_time": 1, "masking": 0.1}}, "plan.masking: only causes"),
+        ({"model": {"lifetime": "Exponential", "shared": "rate"}}, "model.shared: only causes"),
+        ({"causes": {"wear": {}}}, "model: .* two or more"),
+        ({"fit": {"law": "LogLinear(1)"}}, "fit.law: "),
+        (law("Arhenius(300)"), "model.law: .* Did you mean 'Arrhenius'"),
+        (law("Arrhenius"), "model.law: .* needs its use level"),
+        (law("Arrhenius(-5)"), "model.law: .* kelvin"),
+        (law(), "plan.levels: this key is missing"),
+        (law(levels=[2, 3, 4], change_time=1), "plan.change_times: the 3 levels 2, 3, 4 need a list of 2"),
+        (law(levels=[2, 3], change_times=[[1], [1, 2]]), "plan.change_times: no test has 3 steps"),
+        (law(levels=[2, 3, 4], change_times=[2, 1]), r"plan.change_times: changes\[1\] is 1"),
+        (law(levels=[0, 3], change_time=1), "plan.levels: .* above 0"),
+        (law(levels=[3]), "plan.levels: every unit is at 3"),
+        (law(levels=[2, 3, 4]) | scheme(arms=[{"units": 4}] * 2), "schemes.a: it has 2 arms, but the test has 3"),
+        (law() | scheme(arms=[{"units": 4, "levels": 3}, {"units": 4}]), "schemes.a.arms: only some"),
     ],
 )
 def test_a_mistake_names_its_key_before_any_work(small, tmp_path, changes, message):
@@ -195,3 +221,48 @@ def test_optimal_change_times_match_the_closed_form(small):
     assert set(cells.drop(best.index).change_time) == {5}
     planned = cells_of(small(plan=plan | {"planning": {"rate": 8}}, **complete, **rate(1)))
     assert planned.change_time[0] == pytest.approx(math.log(2) / 8, rel=1e-4)
+
+
+def test_stream_names_are_those_of_release_0_2_0(small):
+    schemes = {"a": {"removals": [2, 1], "time_limit": 3}, "b": {"use": {"units": 2}, "accelerated": {"units": 3}}}
+    plan = {"change_time": [0.3, "optimal"], "group_size": 2}
+    sweep = Sweep(small(schemes=schemes, plan=plan, **rate("Gamma(2, 1)"), targets=jp.Reliability(1, 0.5), bayes={}))
+    assert (sweep.hash[:16], [sweep.grid[index].stream(3)[1] for index in range(3)]) == (
+        "e19ac58901c87897",
+        [449528750, 2257623933, 2030100886],
+    )
+
+
+def test_laws_levels_and_change_times_are_axes(small):
+    given = law(levels=[[2, 3], [2, 3, 4]], change_times=[[1], [1, 2], [1, 3]], stress=["step", "constant"])
+    given["model"]["law"], given["params"]["slope"] = ["InversePower(2)", jp.LogLinear(2)], 0.5
+    cells = cells_of(small(**given)).fillna(0)
+    assert cells.law.tolist() == ["InversePower(2)"] * 5 + ["LogLinear(2)"] * 5
+    assert cells[["stress_levels", "change_time", "change_time_1", "change_time_2", "units"]][:5].values.tolist() == [
+        ["2, 3", 1, 0, 0, 11],
+        ["2, 3, 4", 0, 1, 2, 11],
+        ["2, 3, 4", 0, 1, 3, 11],
+        ["2, 3", 0, 0, 0, 22],
+        ["2, 3, 4", 0, 0, 0, 33],
+    ]
+    sweep = Sweep(small(**given))
+    assert len({sweep.grid[index].stream(0) for index in range(10)}) == 10
+    assert Sweep(sweep.stored).hash == sweep.hash
+
+
+def test_every_kind_of_scheme_and_arm(small):
+    given = [
+        jp.Scheme([1, 1, 1], min_failures=2, time_limit=3, removals_until=1),
+        jp.Scheme.binomial(9, 4, 0.2, removals_until=2),
+        jp.Scheme.timed(9, [1, 2], shares=[0.25, 1], inspected=True),
+    ]
+    arms = [{"units": 3, "levels": [2, 3], "change_times": [5]}, {"removals": "1*2", "levels": 4}]
+    schemes = {str(place): each for place, each in enumerate(given)} | {"arms": {"arms": arms}}
+    sweep = Sweep(small(**law(levels=[2, 3], change_time=1, removals_until=[5, 6]), schemes=schemes))
+    for grid in (sweep.grid, Sweep(sweep.stored).grid):
+        assert [grid[index].schemes[0] for index in range(3)] == given
+        assert grid.size == 5
+        assert grid[4].plan(()) == jp.Plan.of(
+            (jp.Scheme([0] * 3, removals_until=6), jp.Stress([2, 3], [5])),
+            (jp.Scheme([1, 1], removals_until=6), jp.Stress(4)),
+        )

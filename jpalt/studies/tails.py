@@ -1,0 +1,43 @@
+"""Judges whether a mean over replicates, and its Monte Carlo error, can be trusted.
+
+The error needs a finite variance, which a tail with a Pareto shape of 1/2 or more does not have. A cell that happens
+to miss the rare huge values looks steady, but its largest values still show the shape.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from jpalt.base.numerics import Array
+
+HEAVY = 0.5
+# The tail of an estimate grows heavier beyond what one cell sees: with ten Weibull failures, the shape shows as 0.3.
+HEAVY_FOR_ESTIMATES = 0.2
+# Where some samples have no estimate at all, those that only just have one may put it anywhere.
+HEAVY_BESIDE_GAPS = 0.03
+_FEWEST_TO_JUDGE = 20
+
+
+def is_dominated(values: Array, squares: Array, spread: float, heavy: float) -> bool:
+    """Whether the tail's shape is above `heavy`. `squares` are the squared deviations, and `spread` is their sum."""
+    count, farthest = len(values), squares.argmax()
+    # In such a tail, one value nearly always has more than this share of the spread. That mostly saves the search.
+    if count < _FEWEST_TO_JUDGE or not squares[farthest] > min(heavy / 20, count**-0.5) * spread:
+        return False
+    size = min(count // 5, int(9 * math.sqrt(count)))
+    outwards = values if values[farthest] == values.max() else -values
+    tail = np.sort(np.partition(outwards, count - size - 1)[count - size - 1 :])
+    # The shape of a short tail is known only to about 1 / sqrt(size), so its bar is higher.
+    return pareto_shape(tail[1:] - tail[0]) > max(heavy, min(2 / math.sqrt(size), 1.8 * heavy))
+
+
+def pareto_shape(excesses: Array) -> float:
+    """The generalised Pareto shape of some rising values, by Hosking and Wallis's probability-weighted moments.
+
+    It is 0 for an exponential tail. Past 1/2 it falls short of the truth, and a single huge value takes it to 1.
+    """
+    count, total = len(excesses), excesses.sum()
+    weighted = (excesses * np.arange(count - 1, -1, -1)).sum() / (count - 1)
+    return float(2 - total / (total - 2 * weighted)) if total > 2 * weighted else -math.inf
