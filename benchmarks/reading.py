@@ -11,6 +11,7 @@ import argparse
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,8 +58,9 @@ def write(path: Path, form: Form, rows: int) -> int:
 
 def measure(path: Path) -> tuple[float, float, float, int]:
     """Wall seconds, CPU seconds, megabytes above the imported library, and the survivors read."""
-    from jpalt import read_data
+    from jpalt import JpaltWarning, read_data
 
+    warnings.simplefilter("ignore", JpaltWarning)  # removals of only 0 and 1 could be a flag
     memory, wall, cpu = peak_megabytes(), time.perf_counter(), time.process_time()
     data = read_data(path)
     return time.perf_counter() - wall, time.process_time() - cpu, peak_megabytes() - memory, data.counts.censored

@@ -112,7 +112,7 @@ def read_bundled(name: str, choices: Choices) -> Interpretation:
     key = name.lower().replace("-", "_")
     if key not in DATASETS:
         raise unknown("data set", name, DATASETS)
-    dataset, is_plain = DATASETS[key], replace(choices, change_time=None) == Choices()
+    dataset = DATASETS[key]
     if dataset.changes:
         if choices.change_time is not None and tuple(given_changes(choices.change_time)) != dataset.changes:
             given, own = option("change_time", choices.change_time), ", ".join(f"{each:g}" for each in dataset.changes)
@@ -125,7 +125,7 @@ def read_bundled(name: str, choices: Choices) -> Interpretation:
     with files("jpalt.io").joinpath("datasets", f"{key}.csv").open("rb") as stream:
         found = interpret(read_grid(stream, choices), choices)
     data = found.data
-    if dataset.time_limit and is_plain:
+    if dataset.time_limit and not found.levels and choices == Choices(dataset.changes):
         plan = Plan.step_stress(Scheme.type1(data.counts.units, dataset.time_limit), dataset.changes[0])
         data = plan.observe(np.repeat(data.time, data.failed))
     notes = [f"{dataset.description}.", f"Source: {dataset.credit}.", *found.notes]

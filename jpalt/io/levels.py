@@ -41,13 +41,18 @@ def read_levels(roles: Roles, choices: Choices, table: StepTable | None, time: F
     if "arm" in roles.used and "stress" not in roles.used:
         roles.used["stress"] = roles.used.pop("arm")
     changes = given_changes(choices.change_time)
+    if (table or len(changes)) and (columns := roles.suggested("change_time")):
+        raise InputError(
+            f"Both an option and {columns[0].title} give change times. Leave out the option, or give "
+            f"{option('ignore', columns[0].handle)}."
+        )
     if table:
         if choices.levels is not None or len(changes):
             raise InputError(f"{option('steps')} gives the levels and the change times. Leave out the other options.")
         return _from_table(roles, choices, table, time, mark)
     if choices.levels is not None:
         return _from_options(roles, choices, changes, time, mark)
-    if roles.suggested("change_time") and not len(changes):
+    if roles.suggested("change_time"):
         return _from_columns(roles, choices, mark)
     column, asked = _level_column(roles), "stress" in choices.named or "arm" in choices.named
     values, scale = _column_levels(column, choices, mark)

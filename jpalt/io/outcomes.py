@@ -33,18 +33,18 @@ def read_outcomes(roles: Roles, choices: Choices, mark: str, details: dict[str, 
     used, rows = roles.used, len(roles.clock.rows)
     bounded = "lower" in used or "upper" in used
     low, high = _bounds(roles, mark) if bounded else (None, times_in(used["time"], mark))
-    statuses = None
+    is_open, statuses = np.isnan(high) if bounded else np.False_, None
+    # A column of causes says who survived only if nothing else does.
     if marks := used.get("status") or (None if {"failed", "removed"} & set(used) else used.get("cause")):
-        role = "status" if "status" in used else "cause"
-        statuses = statuses_in(marks, choices, are_causes=marks is used.get("cause"), bounded=bounded)
-        details[role] = statuses.meanings
+        statuses = statuses_in(marks, choices, marks is used.get("cause"), bounded, "upper" in used)
+        if marks is used.get("cause") and bounded:
+            statuses = statuses._replace(failed=statuses.failed & ~(is_open & marks.levels.rows_with(MISSING)))
+        details["status" if "status" in used else "cause"] = statuses.meanings
     counts = {role: counts_in(used[role], mark) for role in COUNTS if role in used}
     each = counts.get("count", np.broadcast_to(1.0, rows))
-    # A column of causes says who survived only if nothing else does.
-    if statuses and (not bounded or "status" in used or not statuses.failed.all()):
+    if statuses:
         failed, censored = each * statuses.failed, each * ~statuses.failed
     else:
-        statuses, is_open = None, np.isnan(high) if bounded else np.False_
         failed = counts.get("failed", each * ~is_open if bounded else each)
         censored = counts.get("censored", counts.get("removed", np.broadcast_to(0.0, rows)))
         if bounded and "failed" not in counts:

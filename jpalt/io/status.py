@@ -65,7 +65,8 @@ def _keys(column: Column, given: Any) -> set[str]:
     return keys if "blank" in column.levels.keys else {"" if key == "blank" else key for key in keys}
 
 
-def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: bool) -> Statuses:
+def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: bool, has_upper: bool) -> Statuses:
+    """With `has_upper`, an open interval marks a survivor, so a gap among the causes need not."""
     levels, keys = column.levels, set(column.levels.keys)
     failed, censored, left = (
         _keys(column, each) for each in (choices.failure_value, choices.censored_value, choices.left_value)
@@ -77,7 +78,7 @@ def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: boo
     role, is_coded = role_of(column.name), all(map(str.isdigit, keys)) or any(map(is_status_word, rest))
     says_how = role == "cause" or (not is_coded and (role in (None, "label") or "" in censored))
     if are_causes or (censored and not failed and not left and says_how):
-        failed, censored = _by_cause(column, failed | _keys(column, choices.unknown_cause), censored, bounded)
+        failed, censored = _by_cause(column, failed | _keys(column, choices.unknown_cause), censored, has_upper)
     else:
         column.require(~column.blank | ("" not in rest), "every row needs a status; fill it in or delete the row")
         left |= {key for key in rest if word(key) in _LEFT_WORDS}
@@ -107,14 +108,14 @@ def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: boo
     return Statuses(rows(failed | interval | left), rows(left), rows(interval), rows(right), "; ".join(meanings))
 
 
-def _by_cause(column: Column, failed: set[str], censored: set[str], bounded: bool) -> tuple[set[str], set[str]]:
+def _by_cause(column: Column, failed: set[str], censored: set[str], has_upper: bool) -> tuple[set[str], set[str]]:
     """Any value is a cause, but for the words for survivors. A gap, a 0 or a letter such as C could be either."""
     keys = set(column.levels.keys)
     for value in sorted(censored - keys):
         holds = listed(column.levels.labels)
         raise InputError(f"{option('censored_value', value)} is not in {column.title}, which holds {holds}.")
     for label, key in zip(column.levels.labels, column.levels.keys, strict=True):
-        if key in failed | censored or (key in MISSING and (bounded or (censored and len(keys) == 2))):
+        if key in failed | censored or (key in MISSING and (has_upper or (censored and len(keys) == 2))):
             continue
         if len(key) > 1 and tells_of_survival(key):
             censored = censored | {key}
@@ -135,9 +136,10 @@ def causes_in(column: Column, fails: Mask, choices: Choices) -> Any:
         raise InputError(f"{option('unknown_cause', value)} is not in {column.title}, which holds {listed(labels)}.")
     survivors = {key for key in keys if len(key) > 1 and word(key) in CENSORED_WORDS} - told - unknown
     column.require(~(fails & column.levels.rows_with(survivors)), "the row has failures; give their cause")
-    names = [
-        None if key in unknown | MISSING | _UNKNOWN_WORDS else label for label, key in zip(labels, keys, strict=True)
-    ]
+    unknown |= MISSING | _UNKNOWN_WORDS
+    if fails.any() and not (fails & ~column.levels.rows_with(unknown)).any():
+        raise InputError(f"No failure has a cause in {column.title}. Fill it in, or leave out {option('cause')}.")
+    names = [None if key in unknown else " ".join(label.split()) for label, key in zip(labels, keys, strict=True)]
     return np.array([*names, None], object)[np.where(fails, codes, -1)]
 
 

@@ -100,12 +100,19 @@ def test_each_way_to_write_causes_gives_the_same_rows(content, options):
     assert (data.failed.tolist(), data.censored.tolist()) == ([1, 1, 1, 1, 0], [0, 0, 0, 0, 1])
 
 
+def test_between_bounds_a_gap_among_the_causes_follows_the_interval():
+    data = read("lower,upper,mode / 0,1,a / 1,2, / 2,,b / 3,, / 4,,censored", cause="mode")
+    assert (data.failed.tolist(), data.cause.tolist()) == ([1, 1, 1, 0, 0], ["a", None, "b", None, None])
+    assert "mark a survivor" in refusal("since,time,mode / 0,1,a / 1,2,b / 2,2,", cause="mode")
+
+
 def test_a_cause_that_may_be_a_survivor_is_asked_about(capsys):
     letters = "time,mode / 1,A / 2,B / 3,C"
     assert "(--censored-value C) if so, or failure_value='C'" in refusal(letters, cause="mode")
     assert read(letters, cause="mode", failure_value="C").causes == ("A", "B", "C")
     assert read(letters, cause="mode", censored_value="C").causes == ("A", "B")
     assert "--unknown-cause blank" in refusal("time,mode / 1,A / 2,B / 3,", cause="mode")
+    assert "No failure has a cause" in refusal("time,mode,status / 1,,F / 2,,S", cause="mode")
     assert "give their cause" in refusal("time,mode,status / 1,A,F / 2,Censored,F", cause="mode")
     assert read("time,mode,status / 1,A,F / 2,B,F", echo=True).causes == ()
     assert "--cause mode" in capsys.readouterr().err
@@ -211,6 +218,10 @@ def test_each_way_to_give_steps_gives_the_same_history(options):
 def test_steps_that_cannot_be_are_refused(options, message):
     with pytest.raises(jp.InputError, match=message):
         read(STEPPED, **options | ({"steps": text(options["steps"])} if "steps" in options else {}))
+
+
+def test_change_times_come_from_one_place():
+    assert "--ignore change_time" in refusal("time,change_time / 1,5 / 7,5", levels=[2, 3], change_time=4)
 
 
 def test_each_row_may_follow_its_own_profile():
