@@ -141,7 +141,7 @@ def _role_alone(column: Column, role: str, told: bool) -> str:
 
 def _find_status_by_cells(roles: Roles) -> None:
     """Without a status every row is a failure, so make sure that no other column says otherwise."""
-    candidates = []
+    candidates: list[Column] = []
     for column in roles.suggested(None, "label", "cause", "stress", "maybe_count"):
         cells = column.first_cells()
         known = [cell for cell in cells if is_status_word(cell)]

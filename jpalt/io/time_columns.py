@@ -112,7 +112,8 @@ def _time_column(roles: Roles, grid: Grid) -> Column:
 def _rivals(found: list[Column], unnamed: list[Column], roles: Roles) -> list[Column]:
     """The other columns that could as well hold the times. The plainer the header, the fewer they are."""
     column, values = found[0], first_numbers(found[0])
-    if column in unnamed or all(is_weak_time(each.name) for each in found):
+    sure = [each for each in found if not is_weak_time(each.name) and (len(found) == 1 or is_plain_time(each.name))]
+    if column in unnamed or not sure:
         # "R" counts removals, unless it is the right end of an interval.
         ends = [each for each in roles.suggested("removed") if precedes(values, first_numbers(each))]
         return list(filter(could_be_times, [*unnamed, *ends]))

@@ -58,6 +58,10 @@ def test_a_weak_word_does_not_make_the_time(real, weak):
     assert read(content, time=real).time.tolist() == [5, 12, 20, 31]
 
 
+def test_two_doubtful_headers_do_not_hide_the_real_column():
+    assert {"time": "y"} in answers_in(question("age,Repair time,y,status / 61,3,50,F / 47,9,12,F / 55,4,20,S"))
+
+
 @pytest.mark.parametrize("header", ["Age", "Life", "T", "Duration"])
 def test_a_weak_word_is_enough_where_no_other_column_could_be_the_time(header):
     assert counts(f"{header},status,serial / 5,F,1007 / 12,F,1100 / 20,S,1032") == (2, 1)
