@@ -1,34 +1,50 @@
-"""The best split of units between the arms of a constant-stress test."""
+"""The best split of units between the arms of a test."""
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
-from jpalt.design.evaluation import evaluate
-from jpalt.design.optimum import TIE, OptimalPlan, Question, status_of
-from jpalt.design.settings import Fixed, Settings
-from jpalt.model.model import Model, Params
+from jpalt.design.assessment import flat_arms
+from jpalt.design.change_time import checked_levels
+from jpalt.design.optimum import TIE, OptimalPlan, Question, Verdict, status_of
+from jpalt.design.process import process_of
+from jpalt.design.resizing import resized, size_of
+from jpalt.design.settings import Fixed, Settings, taken
+from jpalt.model.base import LifeModel
+from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
+from jpalt.model.stress import Stress
 from jpalt.model.targets import TargetLike
 
 _SCANNED = 33
 
 
-class OptimalAllocation(OptimalPlan):
-    """An `OptimalPlan` for a constant-stress test."""
+class SplitPlan(OptimalPlan):
+    """An `OptimalPlan` whose settings may differ in the sizes of their arms."""
 
-    def __init__(self, question: Question, plans: dict[int, Plan], chosen: Array, *rest: Array) -> None:
-        self._groups = [(np.flatnonzero(chosen == key), plans[key].arms) for key in np.unique(chosen)]
-        super().__init__(question, self._groups[0][1], *rest)
+    def __init__(
+        self, question: Question, schemes: Sequence[tuple[Scheme, ...]], stresses: Sequence[Stress], *rest: Array
+    ) -> None:
+        """`schemes` has an entry for each setting, and `stresses` one for each arm."""
+        members: dict[tuple[int, ...], list[int]] = {}
+        for setting, each in enumerate(schemes):
+            members.setdefault(tuple(scheme.units for scheme in each), []).append(setting)
+        self._groups = [
+            (index, [Arm(s, taken(stress, index)) for s, stress in zip(schemes[index[0]], stresses, strict=True)])
+            for index in map(np.array, members.values())
+        ]
+        super().__init__(question, list(map(Arm, schemes[0], stresses)), *rest)
 
     def _over(self, function: Callable[[Settings, Sequence[Arm]], Any]) -> Any:
         parts = [function(self._settings.take(index), arms) for index, arms in self._groups]
@@ -41,14 +57,14 @@ class OptimalAllocation(OptimalPlan):
         return [self._settings.shaped(size if self._exists.all() else self._masked(size)) for size in sizes]
 
     @property
-    def units_use(self) -> Any:
-        """The units to run at use conditions. NaN where there is no plan."""
-        return self._sizes[0]
+    def units_by_arm(self) -> Array:
+        """The units to run in each arm, on a last axis. NaN where there is no plan."""
+        return np.stack(self._sizes, -1)
 
     @property
-    def units_accelerated(self) -> Any:
-        """The units to run under stress. NaN where there is no plan."""
-        return self._sizes[1]
+    def shares(self) -> Array:
+        """Each arm's share of the units, on a last axis."""
+        return self.units_by_arm / self.units_by_arm.sum(-1, keepdims=True)
 
     @property
     def plan(self) -> Plan:
@@ -58,26 +74,49 @@ class OptimalAllocation(OptimalPlan):
         return super().plan
 
 
+class OptimalAllocation(SplitPlan):
+    """An `OptimalPlan` for a test in several arms."""
+
+    @property
+    def units_use(self) -> Any:
+        """The units to run in the first arm, which in a two-level test is at use. NaN where there is no plan."""
+        return self._sizes[0]
+
+    @property
+    def units_accelerated(self) -> Any:
+        """The units to run in the other arms. NaN where there is no plan."""
+        return sum(self._sizes[1:])
+
+
 def optimal_allocation(
-    model: Model,
+    model: LifeModel,
     params: Params,
     scheme: Scheme | Plan,
     criterion: TargetLike = "D",
     *,
+    levels: ArrayLike | None = None,
     fixed: Fixed = None,
     max_empty_chance: float | None = None,
     targets: Sequence[TargetLike] = (),
 ) -> OptimalAllocation:
-    """The best split of units between the use arm and the accelerated arm.
+    """The best split of units between the arms of a test.
 
-    Each arm is a smaller copy of the scheme: it keeps the time limit, the group size, the share of units that are
-    run to failure, and the pattern of removals. The other arguments are those of `optimal_change_time`.
+    Each arm is a smaller copy of the scheme: it keeps the times, the group size, the share of units that are run to
+    failure, and the pattern of removals. The other arguments are those of `optimal_change_time`.
 
     Args:
-        model: The lifetime and the effect of stress.
+        model: A `Model`, or `CompetingRisks`.
         params: Planning values. Arrays broadcast to make a batch.
-        scheme: A scheme for all the units. Or a constant-stress plan, if the arms are to be censored differently.
+        scheme: A scheme for all the units. Or a plan of several arms, each of which keeps its stress and its pattern.
         criterion: "D", "A", or the parameter or target whose variance matters.
+        levels: With a scheme and a law, the constant level of each arm. `FreeFactors` has its own by default.
+
+    Returns:
+        The best plan, with its `units_by_arm`, its `shares` and all that `assess_plan` gives. Every arm keeps at
+        least one planned failure.
+
+    Raises:
+        InputError: If there are fewer planned failures than arms, or the levels do not suit the law.
 
     Example:
         >>> import jpalt as jp
@@ -86,66 +125,133 @@ def optimal_allocation(
         >>> best.units_use, best.units_accelerated
         (72, 28)
     """
-    if not (isinstance(scheme, Scheme) or (isinstance(scheme, Plan) and len(scheme.arms) == 2)):
+    if isinstance(scheme, Scheme):
+        constant = [Stress(level) for level in checked_levels(model, levels)]
+        stresses = constant or [Stress.raised_at(math.inf), Stress.raised_at(0.0)]
+        plan, units = Plan(tuple(Arm(scheme, stress) for stress in stresses)), scheme.units
+    elif isinstance(scheme, Plan) and len(scheme.arms) > 1 and levels is None:
+        plan, units = scheme, scheme.units
+    else:
         raise InputError(
             "scheme must be a Scheme for all the units, such as jp.Scheme.type1(40, time_limit=100), or a "
-            f"constant-stress Plan, but is {repr(scheme)[:80]}."
+            f"constant-stress Plan, which has its own levels, but is {repr(scheme)[:80]}."
         )
-    best = best_allocation(Question.of(model, params, criterion, fixed, max_empty_chance, targets), scheme)
+    question = Question.of(model, params, criterion, fixed, max_empty_chance, targets, stress=plan.batch_shape)
+    best = best_allocation(question, flat_arms(question.settings, plan), units)
     best._warn(best._warning)
     return best
 
 
-def best_allocation(question: Question, whole: Scheme | Plan) -> OptimalAllocation:
-    """`optimal_allocation` for a checked question. Splits are numbered by the planned failures of the use arm."""
-    use, accelerated = (whole, whole) if isinstance(whole, Scheme) else (arm.scheme for arm in whole.arms)
+def best_allocation(question: Question, arms: Sequence[Arm], units: int) -> OptimalAllocation:
+    """`optimal_allocation` for a checked question. The arms' schemes are patterns, and `units` is their new total."""
+    patterns, stresses = [arm.scheme for arm in arms], [arm.stress for arm in arms]
+    if len(arms) == 2:
+        found = _between(question, patterns, tuple(patterns), stresses, (0, 1), units)
+    else:
+        each = [
+            _among(question.take(index), patterns, [taken(stress, index) for stress in stresses], units)
+            for index in np.arange(question.settings.count)[:, None]
+        ]
+        found = Split(*(np.concatenate(parts) for parts in zip(*each, strict=True)))
+    status = status_of(found.rank, question.criterion.defined, found.computed)
+    exists, least = status == "optimal", np.array([[size_of(each) == 1 for each in row] for row in found.schemes])
+    ends = {"skips_level": least.any(1), "lower_end": least[:, 0], "upper_end": least[:, -1] | found.at_most}
+    for name, where in (ends | {"capped": found.losses.min(1) < found.rank - TIE}).items():
+        status[exists & where] = name
+    return OptimalAllocation(question, list(map(tuple, found.schemes)), stresses, status, found.units, found.losses)
+
+
+class Split(NamedTuple):
+    """For each setting, the best schemes and their rank; and the curve over the units of one arm."""
+
+    schemes: Array
+    rank: Array
+    computed: Array
+    at_most: Array  # whether that arm is as large as it can be
+    units: Array
+    losses: Array
+
+
+def splits(first: Scheme, second: Scheme, units: int) -> tuple[int, Callable[[int], tuple[Scheme, Scheme]]]:
+    """The largest size of a first arm that shares `units` with a second, and the two schemes for each size."""
+    for scheme in (first, second):
+        process_of(scheme)  # one that is too large is refused before it is copied
     # The most that leaves the other arm one failure's worth of units.
-    spare = whole.units - accelerated.group_size * (_groups(accelerated) // accelerated.failures)
-    last = spare * use.failures // use.units
+    last = (units - second.group_size * (second.groups // size_of(second))) * size_of(first) // first.units
+
+    @functools.cache
+    def split(size: int) -> tuple[Scheme, Scheme]:
+        one = resized(first, size / size_of(first))
+        return one, resized(second, (units - one.units) / second.units)
+
+    return last, split
+
+
+def scan_sizes(judge: Callable[[int], Verdict], last: int, first: set[int]) -> tuple[Array, Verdict]:
+    """Try sizes from 1 to `last`, ever closer around each setting's best: those tried, and their verdicts."""
     if last < 1:
-        raise InputError("The scheme plans only one failure, but each of two arms needs one. Plan for at least two.")
-
-    @functools.cache
-    def split(failures: int) -> Plan:
-        first = resized(use, failures / use.failures)
-        return Plan.constant_stress(first, resized(accelerated, (whole.units - first.units) / accelerated.units))
-
-    @functools.cache
-    def score(failures: int) -> Array:
-        outcome = evaluate(question.settings, split(failures).arms)
-        return np.array([*question.rank(split(failures).arms, outcome), np.isfinite(outcome.by_phase[0, 0, 0])])
-
-    def spread(low: int, high: int, count: int) -> set[int]:
-        return set(np.linspace(low, high, count).round().astype(int).tolist())
-
-    wanted = spread(1, last, _SCANNED) | ({use.failures} if isinstance(whole, Plan) else set())
-    tried: list[int] = []
-    while not wanted.issubset(tried):
-        tried = sorted(wanted.union(tried))
-        losses, ranks, computed = np.moveaxis(np.array([score(each) for each in tried]), 0, -1)
-        place = ranks.argmin(1)
-        for best in np.unique(place):
-            wanted |= spread(tried[max(best - 1, 0)], tried[min(best + 1, len(tried) - 1)], 7)
-
-    rank, chosen = ranks.min(1), np.array(tried)[place]
-    status = status_of(rank, question.criterion.defined, computed.all(1))
-    found = status == "optimal"
-    status[found & (chosen == 1)], status[found & (chosen == last)] = "lower_end", "upper_end"
-    status[found & (losses.min(1) < rank - TIE)] = "capped"
-    units = np.broadcast_to([split(each).arms[0].scheme.units for each in tried], losses.shape)
-    return OptimalAllocation(question, {each: split(each) for each in tried}, chosen, status, units, losses)
+        raise InputError("The scheme plans only one failure, but each arm needs one. Plan for one in each, or more.")
+    wanted, verdicts = {size for size in first if 1 <= size <= last}, {}
+    while wanted:
+        verdicts.update({size: judge(size) for size in wanted})
+        tried = sorted(verdicts)
+        found = Verdict(*(np.stack(each, -1) for each in zip(*map(verdicts.__getitem__, tried), strict=True)))
+        best = np.unique(found.rank.argmin(1))
+        around = (spread(tried[max(place - 1, 0)], tried[min(place + 1, len(tried) - 1)], 7) for place in best)
+        wanted = set().union(*around) - set(tried)
+    return np.array(tried), found
 
 
-def resized(scheme: Scheme, factor: float) -> Scheme:
-    """A scheme with `factor` times the units and failures, and each removal after the same share of the failures."""
-    groups = max(1, math.floor(_groups(scheme) * factor + 1e-9))
-    failures = min(groups, max(1, round(scheme.failures * factor)))
-    removed = np.cumsum([0, *scheme.removals])
-    if not removed[-1]:
-        return Scheme([0] * groups, scheme.group_size, scheme.time_limit)
-    share = removed[np.arange(failures + 1) * scheme.failures // failures] / removed[-1]
-    return Scheme(np.diff(np.round(share * (groups - failures))).tolist(), scheme.group_size, scheme.time_limit)
+def spread(low: int, high: int, count: int) -> set[int]:
+    """Up to `count` whole numbers, evenly from `low` to `high`."""
+    return set(np.linspace(low, high, count).round().astype(int).tolist())
 
 
-def _groups(scheme: Scheme) -> int:
-    return scheme.units // scheme.group_size
+def _between(
+    question: Question,
+    patterns: Sequence[Scheme],
+    schemes: tuple[Scheme, ...],
+    stresses: Sequence[Stress],
+    pair: tuple[int, int],
+    units: int,
+    scanned: int = _SCANNED,
+) -> Split:
+    """The best split of `units` between a pair of arms, while the others keep their schemes."""
+    last, split = splits(patterns[pair[0]], patterns[pair[1]], units)
+
+    def schemes_for(size: int) -> list[Scheme]:
+        own = dict(zip(pair, split(size), strict=True))
+        return [own.get(arm, scheme) for arm, scheme in enumerate(schemes)]
+
+    first = spread(1, last, scanned) | {size_of(schemes[pair[0]])}
+    tried, found = scan_sizes(lambda size: question.judge(list(map(Arm, schemes_for(size), stresses))), last, first)
+    chosen, at = tried[found.rank.argmin(1)], [split(size)[0].units for size in tried.tolist()]
+    best = np.array([schemes_for(size) for size in chosen.tolist()], object)
+    at_most = (chosen == last) & (len(schemes) == 2)
+    return Split(best, found.rank.min(1), found.computed.all(1), at_most, np.tile(at, (len(best), 1)), found.loss)
+
+
+def _among(question: Question, patterns: Sequence[Scheme], stresses: Sequence[Stress], units: int) -> Split:
+    """For one setting and three arms or more: from equal arms, move units within each pair until none gains."""
+    schemes: tuple[Scheme, ...] = ()
+    for arms_left, pattern in zip(range(len(patterns), 0, -1), patterns, strict=True):
+        left = units - sum(each.units for each in schemes)
+        size = left * size_of(pattern) // (arms_left * pattern.units)
+        if size < 1:
+            raise InputError(f"The scheme plans too few failures for {len(patterns)} arms. Plan for one in each.")
+        schemes += (resized(pattern, size / size_of(pattern) if arms_left > 1 else left / pattern.units),)
+    pairs, rank, settled = list(itertools.combinations(range(len(patterns)), 2)), math.inf, 0
+    for pair in itertools.cycle(pairs):
+        found = _between(question, patterns, schemes, stresses, pair, sum(schemes[arm].units for arm in pair), 5)
+        if found.rank[0] < rank - TIE:
+            schemes, rank, settled = tuple(found.schemes[0]), found.rank[0], 0
+        if (settled := settled + 1) >= len(pairs):
+            break
+    # The curve moves units between the first arm and the last.
+    last, split = splits(patterns[0], patterns[-1], schemes[0].units + schemes[-1].units)
+    ends = [split(round(size)) for size in np.linspace(1, last, _SCANNED).tolist()]
+    losses = [question.judge(list(map(Arm, (low, *schemes[1:-1], high), stresses))).loss[0] for low, high in ends]
+    at = [low.units for low, _ in ends]
+    return Split(
+        np.array([schemes], object), np.array([rank]), found.computed, found.at_most, *np.array([[at], [losses]])
+    )

@@ -12,12 +12,16 @@ import numpy as np
 from jpalt.base.errors import InputError, JpaltWarning, require_type
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, plain
+from jpalt.design import wording
 from jpalt.design.criteria import variances
 from jpalt.design.duration import expected_duration
 from jpalt.design.evaluation import FEWEST_FAILURES, chances_of_no_failure, evaluate
-from jpalt.design.settings import Fixed, Settings
-from jpalt.model.model import Model, Params, check_stress
+from jpalt.design.process import process_of
+from jpalt.design.settings import Fixed, Settings, history_of
+from jpalt.model.base import LifeModel, require_model
+from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
+from jpalt.model.stress import Stress
 from jpalt.model.targets import Target, TargetLike, as_target
 
 OUT_OF_RANGE = (
@@ -28,7 +32,7 @@ _WORRYING_CHANCE = 0.05
 
 
 class Phases(NamedTuple):
-    """A figure for each phase: before and after the change, or the two arms of a constant-stress test."""
+    """A figure for each phase of a two-level test: before and after the change, or in its two arms."""
 
     use: Any
     accelerated: Any
@@ -42,16 +46,19 @@ class Assessment(Tabular):
         information: The expected information, on the last two axes.
         stderr: Large-sample standard errors, by name of parameter or target. NaN where one is not identified.
         identified: By name, whether the plan can tell the quantity's value.
-        expected_failures: In each phase.
+        expected_failures: In each phase. A two-level test has the pair `.use` and `.accelerated`; any other has a
+            tuple with an entry for each step of each arm.
+        expected_failures_by_cause: By name of cause, in the whole test. Empty if the model has no causes.
         chance_of_no_failure: In each phase.
-        chance_of_empty_phase: The chance that at least one phase has no failure.
+        chance_of_empty_phase: The chance that at least one phase has no failure; an upper bound on it if an arm has
+            more than two steps.
         expected_duration: The mean time until the test ends. It may be infinite.
     """
 
     def __init__(
         self, settings: Settings, arms: Sequence[Arm], targets: Sequence[Target] = (), exists: Array = True
     ) -> None:
-        """Change times in `arms` are one number or flat. Where `exists` is false they only hold a place."""
+        """Each level and change time is one number or flat. Where `exists` is false they only hold a place."""
         self._settings, self._arms, self._exists = settings, arms, np.broadcast_to(exists, settings.count)
         self.model, self.parameters = settings.model, settings.names
         self._outcome = self._over(partial(evaluate, fine=True))
@@ -64,7 +71,9 @@ class Assessment(Tabular):
         self.stderr = {name: self._shown(error) for name, error in zip(gradients, errors, strict=True)}
         self.identified = {name: settings.shaped(settings.flat(np.isfinite(e))) for name, e in self.stderr.items()}
         self.information = settings.shaped(np.moveaxis(self._masked(self._outcome.information), -1, 0))
-        self.expected_failures = Phases(*map(self._shown, self._outcome.failures))
+        self.expected_failures = self._by_phase(self._outcome.failures)
+        by_cause = map(self._shown, self._outcome.by_cause.sum(1))
+        self.expected_failures_by_cause = dict(zip(self.model.causes, by_cause, strict=False))
 
     def _over(self, function: Callable[[Settings, Sequence[Arm]], Any]) -> Any:
         """`function` of the settings and their arms."""
@@ -81,12 +90,19 @@ class Assessment(Tabular):
     def _shown(self, array: Array) -> Any:
         return self._settings.shaped(self._masked(array))
 
+    def _by_phase(self, figures: Array) -> Any:
+        return tuple(map(self._shown, figures)) if self._arms[0].stress.levels else Phases(*map(self._shown, figures))
+
     @cached_property
     def plan(self) -> Plan:
         """The plan itself, ready for `simulate` or `observe`."""
         if not self._exists.all():
             raise InputError(f"{np.sum(~self._exists)} of {self._exists.size} settings have no plan: status says why.")
-        return Plan(tuple(Arm(s, self._settings.shaped(e) if np.ndim(e) else e) for s, e in self._arms))
+
+        def shaped(each: Array) -> Any:
+            return self._settings.shaped(each) if np.ndim(each) else each
+
+        return Plan(tuple(Arm(arm.scheme, _without_empty_steps(arm.stress.map(shaped))) for arm in self._arms))
 
     @property
     def units(self) -> Any:
@@ -94,30 +110,20 @@ class Assessment(Tabular):
         return sum(self._sizes)
 
     @cached_property
-    def _chances(self) -> list[Any]:
-        chances = self._over(lambda settings, arms: chances_of_no_failure(arms, evaluate(settings, arms)))
-        return [self._shown(chance) for chance in chances]
+    def _chances(self) -> tuple[Array, Array]:
+        return self._over(lambda settings, arms: chances_of_no_failure(arms, evaluate(settings, arms)))  # type: ignore[no-any-return]
 
     @property
-    def chance_of_no_failure(self) -> Phases:
-        return Phases(*self._chances[:2])
+    def chance_of_no_failure(self) -> Any:
+        return self._by_phase(self._chances[0])
 
     @property
     def chance_of_empty_phase(self) -> Any:
-        return self._chances[2]
+        return self._shown(self._chances[1])
 
     @cached_property
     def expected_duration(self) -> Any:
         return self._shown(self._over(expected_duration))
-
-    @property
-    def _places(self) -> Phases:
-        constant = len(self._arms) > 1
-        return (
-            Phases("in the use arm", "in the accelerated arm")
-            if constant
-            else Phases("before the change", "after the change")
-        )
 
     def _problem(self) -> str:
         """For one setting: why some standard errors are missing, or nothing."""
@@ -131,71 +137,83 @@ class Assessment(Tabular):
         )
 
     def _cause(self) -> str:
-        empty = self._outcome.failures[:, 0] < FEWEST_FAILURES
-        scheme, change = self._arms[0].scheme, float(np.ravel(self._arms[0].change_time)[0])
+        arms, empty = self._arms, self._outcome.failures[:, 0] < FEWEST_FAILURES
         if empty.all():
             return "almost no failure is expected. Run it for longer, or with more units."
-        if not empty.any() or self.model.effect is None:
-            return "the parameters' effects cannot be told apart. Fix one of them, or choose a simpler lifetime."
-        if len(self._arms) > 1:
-            return f"almost no failure is expected {self._places[empty.argmax()]}. Give it more time or more units."
+        if not empty.any() or not self.model.neutral:
+            more = ", test at more levels" * (bool(arms[0].stress.levels) and self._settings.learns_stress)
+            more += ", inspect more often" * any(getattr(arm.scheme, "inspected", False) for arm in arms)
+            return f"the parameters' effects cannot be told apart. Fix one of them{more}, or choose a simpler lifetime."
+        scarce = f"almost no failure is expected {wording.places(arms)[empty.argmax()]}."
+        if len(arms) > 1 or arms[0].stress.levels:
+            return f"{scarce} Give it more time or more units."
+        change, last = float(np.ravel(arms[0].change_time)[0]), process_of(arms[0].scheme).times[-1]
         if change == np.inf:
             return "the stress is never raised."
-        if change >= scheme.time_limit:
-            return f"the change at {change:g} does not come before the time limit, {scheme.time_limit:g}."
-        mend = "later" if empty[0] else "earlier"
-        return f"almost no failure is expected {self._places[empty.argmax()]}. Raise the stress {mend}."
+        if change >= last:
+            return f"the change at {change:g} does not come before the time limit, {last:g}."
+        return f"{scarce} Raise the stress {'later' if empty[0] else 'earlier'}."
 
     def _figures(self) -> dict[str, Any]:
         """The plan's own figures, by the names that tables and JSON use."""
-        sizes = {f"units_{phase}": size for phase, size in zip(Phases._fields, self._sizes, strict=False)}
+        arms, phases = self._arms, () if self._arms[0].stress.levels else Phases._fields
         return {
-            **(sizes if len(self._arms) > 1 else {"change_time": self._shown(self._arms[0].change_time)}),
+            **{name: self._shown(each) for name, each in wording.settings_by_name(arms).items()},
+            **wording.numbered("units", self._sizes, phases * wording.is_two_arm(arms)),
             "units": self.units,
-            **{f"expected_failures_{phase}": each for phase, each in self.expected_failures._asdict().items()},
-            **{f"chance_of_no_failure_{phase}": each for phase, each in self.chance_of_no_failure._asdict().items()},
+            **wording.numbered("expected_failures", self.expected_failures, phases),
+            **{f"expected_failures_by_{cause}": each for cause, each in self.expected_failures_by_cause.items()},
+            **wording.numbered("chance_of_no_failure", self.chance_of_no_failure, phases),
             "chance_of_empty_phase": self.chance_of_empty_phase,
             "expected_duration": self.expected_duration,
         }
 
+    @property
+    def instruction(self) -> str:
+        """For one setting, the plan in words."""
+        if not self._exists.all():
+            return "No plan"
+        return wording.instruction(self._arms) if self.model.neutral else f"Run {self.units:,} units"
+
     def _title(self) -> str:
         if self._settings.shape:
             return f"Plans for {self._settings.count:,} settings ({self.model})"
-        if not self._exists.all():
-            return f"No plan ({self.model})"
-        if len(self._arms) > 1:
-            use, accelerated = self._sizes
-            return f"Run {use:,} units at use and {accelerated:,} under stress ({self.model})"
-        return f"{step_title(self._arms[0])} ({self.model})"
+        return f"{self.instruction} ({self.model})"
 
     def _notes(self) -> list[str]:
+        notes = list(dict.fromkeys(filter(None, (process_of(arm.scheme).approximation for arm in self._arms))))
         if self._settings.shape:
             lacking = np.sum(~np.all(list(self.identified.values()), 0))
-            return [f"In {lacking:,} settings some quantity is not identified, and has no standard error."] * bool(
-                lacking
-            )
+            unknown = f"In {lacking:,} settings some quantity is not identified, and has no standard error."
+            return notes + [unknown] * bool(lacking)
         if not self._exists.all():
             return []
-        stressed = self.model.effect is not None
-        places = self._places if stressed else ("in all",)
-        notes = [
-            f"Failures {place}: {count:.3g} expected, and the chance of none is {chance_text(chance)}."
+        places = wording.places(self._arms) if self.model.neutral else ["in all"]
+        notes += [
+            f"Failures {place}: {count:.3g} expected, and the chance of none is {wording.chance_text(chance)}."
             for place, count, chance in zip(places, self.expected_failures, self.chance_of_no_failure, strict=False)
         ]
+        if by_cause := self.expected_failures_by_cause:
+            notes.append(f"Failures by cause: {', '.join(f'{name} {count:.3g}' for name, count in by_cause.items())}.")
         endless = "infinite, because the last failure may come very late or never. Set a time limit"
         duration = self.expected_duration
         notes.append(f"Expected duration: {f'{duration:.4g}' if duration < np.inf else endless}.")
         if problem := self._problem():
             return [*notes, problem]
-        if "acceleration" in self.parameters and self.chance_of_empty_phase > _WORRYING_CHANCE:
+        if self._settings.learns_stress and self.chance_of_empty_phase > _WORRYING_CHANCE and not self._skips_a_step:
+            bound = "Up to " * any(len(arm.stress.changes) > 1 for arm in self._arms)
             notes.append(
-                f"{self.chance_of_empty_phase:.0%} of such tests have a phase with no failure, and may give no "
+                f"{bound}{self.chance_of_empty_phase:.0%} of such tests have a phase with no failure, and may give no "
                 "estimate. The standard errors do not allow for that."
             )
         vague = [n for n in self.parameters if self.model.is_positive(n) and self.stderr[n] > self._values[n][0]]
         if vague:
             notes.append(f"The test says little about {', '.join(vague)}: the standard error exceeds the value.")
         return notes
+
+    @property
+    def _skips_a_step(self) -> bool:
+        return bool(self._arms[0].stress.levels) and not self._outcome.failures.all()
 
     def _table(self) -> Table:
         settings = self._settings
@@ -218,31 +236,36 @@ class Assessment(Tabular):
             warnings.warn(message, JpaltWarning, stacklevel=3)
 
 
-def step_title(arm: Arm) -> str:
-    """One step-stress plan, in words."""
-    change = np.ravel(arm.change_time)[0]
-    action = f"raise the stress at {change:.6g}" if change < arm.scheme.time_limit else "never raise the stress"
-    return f"Run {arm.scheme.units:,} units and {action}"
-
-
-def chance_text(chance: float) -> str:
-    """A chance for a reader."""
-    return "under 0.01%" if chance < 1e-4 else f"{100 * chance:.3g}%"
+def _without_empty_steps(stress: Stress) -> Stress:
+    """One history, less the steps between equal change times, which a search may give and a user cannot."""
+    if stress.shape or not stress.levels:
+        return stress
+    starts = [0.0, *stress.changes]
+    kept = [i for i, start in enumerate(starts) if i in (0, len(starts) - 1) or start < starts[i + 1]]
+    return Stress.unchecked([stress.levels[i] for i in kept], [starts[i] for i in kept[1:]])
 
 
 def settings_for(
-    model: Model, params: Params, plan: Plan, fixed: Fixed, **shapes: tuple[int, ...]
+    model: LifeModel, params: Params, plan: Plan, fixed: Fixed, **shapes: tuple[int, ...]
 ) -> tuple[Settings, list[Arm]]:
-    """The checked batch, and the plan's arms with a change time for each of its settings."""
+    """The checked batch, and the plan's arms laid flat with it."""
     require_type("plan", plan, Plan, "jp.Plan.step_stress(scheme, change_time=5)")
-    check_stress(model, plan.is_stressed, "the plan has")
     settings = Settings.of(model, params, fixed, change_time=plan.batch_shape, **shapes)
-    return settings, [Arm(scheme, settings.flat(change) if np.ndim(change) else change) for scheme, change in plan.arms]
+    return settings, flat_arms(settings, plan)
 
 
-def as_targets(model: Model, targets: TargetLike | Sequence[TargetLike]) -> list[Target]:
+def flat_arms(settings: Settings, plan: Plan) -> list[Arm]:
+    """A plan's checked arms, in which each level and change time is one number, or one for each setting."""
+
+    def flat(each: Array) -> Array:
+        return settings.flat(each) if np.ndim(each) else each
+
+    return [Arm(arm.scheme, history_of(settings.model, arm.stress).map(flat)) for arm in plan.arms]
+
+
+def as_targets(model: LifeModel, targets: TargetLike | Sequence[TargetLike]) -> list[Target]:
     """One target or several, each with a name of its own."""
-    require_type("model", model, Model, "jp.Model(jp.Weibull)")
+    require_model(model)
     found = [as_target(model, each) for each in (targets if isinstance(targets, list | tuple) else [targets])]  # type: ignore[arg-type]
     by_name = {target.name: target for target in found}
     for target in found:
@@ -256,7 +279,7 @@ def shapes_of(targets: Sequence[Target]) -> dict[str, tuple[int, ...]]:
     return {f"target {target.name}": target.shape for target in targets}
 
 
-def expected_information(model: Model, params: Params, plan: Plan, *, fixed: Fixed = None) -> Array:
+def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed: Fixed = None) -> Array:
     """The expected (Fisher) information of a plan, by quadrature, to six digits or better.
 
         I = integral from 0 to H(T) of  s s' Y(u) du,   summed over arms,
@@ -266,10 +289,17 @@ def expected_information(model: Model, params: Params, plan: Plan, *, fixed: Fix
     errors, and `jpalt.core.expected_information` the same matrix under `jit` and `grad`.
 
     Args:
-        model: The lifetime and the effect of stress.
-        params: Planning values. Arrays broadcast with the plan's change times, and the matrix takes the last two axes.
-        plan: How the test is run.
+        model: A `Model`, or `CompetingRisks`.
+        params: Planning values. Arrays broadcast with the plan's levels and change times.
+        plan: How the test is run: any arms, steps and schemes.
         fixed: Known parameters, as names or as a mapping to their values. Their rows and columns are left out.
+
+    Returns:
+        The matrix, on the last two axes, in the order of `model.parameters`.
+
+    Raises:
+        InputError: If a value is out of range, the model cannot describe the plan's stress, or a scheme is larger
+            than planning takes.
 
     Example:
         >>> import math, jpalt as jp
@@ -283,16 +313,22 @@ def expected_information(model: Model, params: Params, plan: Plan, *, fixed: Fix
 
 
 def assess_plan(
-    model: Model, params: Params, plan: Plan, *, targets: Sequence[TargetLike] = (), fixed: Fixed = None
+    model: LifeModel, params: Params, plan: Plan, *, targets: Sequence[TargetLike] = (), fixed: Fixed = None
 ) -> Assessment:
     """The standard errors, failures and duration to expect of a plan.
 
     Args:
-        model: The lifetime and the effect of stress.
-        params: Planning values. Arrays broadcast with the plan's change times.
-        plan: How the test is run.
+        model: A `Model`, or `CompetingRisks`.
+        params: Planning values. Arrays broadcast with the plan's levels and change times.
+        plan: How the test is run: any arms, steps and schemes.
         targets: Further quantities whose standard errors are wanted, such as `jp.Quantile(0.1)`.
         fixed: Known parameters, as names or as a mapping to their values.
+
+    Returns:
+        An `Assessment`. A quantity that the plan cannot identify has a standard error of NaN.
+
+    Raises:
+        InputError: As `expected_information` does.
 
     Example:
         >>> import math, jpalt as jp

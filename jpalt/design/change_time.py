@@ -1,35 +1,35 @@
-"""The best time to raise the stress: a scan of the whole range, then a search around each promising dip."""
+"""The best times to change the stress."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jpalt.base.errors import require_type
+from jpalt.backend import map_chunks
+from jpalt.base.errors import InputError, require_type
 from jpalt.base.numerics import Array
-from jpalt.design.evaluation import evaluate
-from jpalt.design.information_chain import chain_of
-from jpalt.design.optimum import OVER_CAP, TIE, OptimalPlan, Question, status_of
-from jpalt.design.settings import Fixed, Settings
-from jpalt.model.model import Model, Params
+from jpalt.base.progress import counting
+from jpalt.design.line_search import refine_by_values, search
+from jpalt.design.optimum import OptimalPlan, Question, Verdict
+from jpalt.design.process import process_of
+from jpalt.design.settings import Fixed, Settings, law_of
+from jpalt.design.several_changes import MOST_CHANGES, best_changes
+from jpalt.model.base import LifeModel, require_model
+from jpalt.model.laws import FreeFactors
+from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm
 from jpalt.model.scheme import Scheme
+from jpalt.model.stress import Stress, as_levels
 from jpalt.model.targets import TargetLike
-from jpalt.runtime import map_chunks
 
-# The scan is over the log odds that a failure of the unstressed test would come before the change.
+# The scan is over the log odds that a failure of a test left at its first level would come before the change.
 _LOG_ODDS = 1.5 * np.sinh(np.linspace(-3.0, 3.0, 33))
 _EARLIER, _LATER = np.array([[0.0], [1e-3], [0.1], [0.4], [0.7]]), np.array([[1.3], [3.0]])
-_SETTINGS_PER_CHUNK = 2048
-_PROMISING = 0.5  # a dip whose loss is further than this above the scan's best is not searched
-
-# From change times and the rows they belong to: losses, ranks, and whether the information could be computed.
-Score: TypeAlias = Callable[[Array, Array], tuple[Array, Array, Array]]
-# From brackets of three change times, their ranks and their rows: the best change time in each, and its rank.
-Refine: TypeAlias = Callable[[Score, Array, Array, Array], tuple[Array, Array]]
+# A scan holds some forty plans for each setting, so this bounds the memory.
+_SETTINGS_AT_ONCE = 2048
 
 
 class OptimalChangeTime(OptimalPlan):
@@ -37,34 +37,43 @@ class OptimalChangeTime(OptimalPlan):
 
     @property
     def change_time(self) -> Any:
-        """When to raise the stress. NaN where there is no plan."""
-        return self._shown(self._arms[0].change_time)
+        """When to change the stress, with a last axis if there are several changes. NaN where there is no plan."""
+        changes = [self._shown(each) for each in self._arms[0].stress.changes]
+        return changes[0] if len(changes) == 1 else np.moveaxis(np.array(changes), 0, -1)
 
 
 def optimal_change_time(
-    model: Model,
+    model: LifeModel,
     params: Params,
     scheme: Scheme,
     criterion: TargetLike = "D",
     *,
+    levels: ArrayLike | None = None,
     fixed: Fixed = None,
     max_empty_chance: float | None = None,
     targets: Sequence[TargetLike] = (),
 ) -> OptimalChangeTime:
-    """The best time to raise the stress in a step-stress test.
+    """The best times to change the stress in a step-stress test.
 
-    Every change time from 0 to the time limit is a candidate. A single setting warns if it has no plan, or if the
+    Every change time from 0 to the end of the test is a candidate. A single setting warns if it has no plan, or if the
     best lies at an end of that range; in a batch, `status` says so for each.
 
     Args:
-        model: The lifetime and the effect of stress.
+        model: A `Model`, or `CompetingRisks`.
         params: Planning values. Arrays broadcast to make a batch.
         scheme: The units, and when they leave the test.
         criterion: "D" for the largest determinant of the information, "A" for the least sum of the parameters'
             variances, or a parameter's name or a target for the least variance of that.
+        levels: Under a law, the level of each step, in order. `FreeFactors` has its own by default.
         fixed: Known parameters, as names or as a mapping to their values.
         max_empty_chance: Allow only plans in which the chance of a phase with no failure is at most this.
         targets: Further quantities whose standard errors are wanted.
+
+    Returns:
+        The best plan, with its `change_time`, its `status` and all that `assess_plan` gives.
+
+    Raises:
+        InputError: If the model has no effect of stress, or the levels do not suit its law.
 
     Example:
         >>> import jpalt as jp
@@ -73,115 +82,91 @@ def optimal_change_time(
         >>> round(best.change_time, 4), best.status
         (0.6931, 'optimal')
     """
-    require_type("scheme", scheme, Scheme, "jp.Scheme([4, 2, 4]) or jp.Scheme.type1(40, time_limit=100)")
-    best = best_change_time(Question.of(model, params, criterion, fixed, max_empty_chance, targets), scheme)
+    require_scheme(scheme)
+    steps = checked_steps(model, levels)
+    best = best_change_time(Question.of(model, params, criterion, fixed, max_empty_chance, targets), scheme, steps)
     best._warn(best._warning)
     return best
 
 
-def best_change_time(question: Question, scheme: Scheme) -> OptimalChangeTime:
+def require_scheme(scheme: object) -> None:
+    """Refuse an argument that is no scheme."""
+    require_type("scheme", scheme, Scheme, "jp.Scheme([4, 2, 4]) or jp.Scheme.type1(40, time_limit=100)")
+
+
+def checked_levels(model: LifeModel, levels: ArrayLike | None, least: int = 2) -> tuple[float, ...]:
+    """The levels that a search is to use: none for the two-level test."""
+    require_model(model)
+    law = law_of(model)
+    if levels is None and law is None:
+        model.check_stress(Stress.raised_at(0.0), "the plans to compare have")
+        return ()
+    if levels is None and not isinstance(law, FreeFactors):
+        raise InputError(f"The law {law!r} needs the levels of the test. Give them, as in levels=[2, 3, 4].")
+    values = np.atleast_1d(as_levels(law.levels if levels is None else levels, "levels"))  # type: ignore[union-attr]
+    if values.ndim != 1 or len(values) < least:
+        raise InputError(f"levels has the shape {values.shape}, but it must be one list of {least} levels or more.")
+    model.check_stress(Stress.unchecked([values]), "the plans to compare have")
+    return tuple(values.tolist())
+
+
+def checked_steps(model: LifeModel, levels: ArrayLike | None, least: int = 2) -> tuple[float, ...]:
+    """The levels of the steps whose change times are sought."""
+    steps = checked_levels(model, levels, least)
+    if len(steps) > MOST_CHANGES + 1:
+        raise InputError(
+            f"There are {len(steps)} steps, but the search takes at most {MOST_CHANGES + 1}. Leave some levels out, or "
+            "compare plans of your own with assess_plan."
+        )
+    return steps
+
+
+def best_change_time(question: Question, scheme: Scheme, levels: tuple[float, ...] = ()) -> OptimalChangeTime:
     """`optimal_change_time` for a checked question."""
-    _ = chain_of(scheme).blocks  # once, before the threads need it
-    count = question.settings.count
-    parts = map_chunks(
-        lambda chunk: _search(question.take(np.arange(count)[chunk]), scheme), count, _SETTINGS_PER_CHUNK
-    )
-    change, status, times, losses = map(np.concatenate, zip(*parts, strict=True))
-    return OptimalChangeTime(question, [Arm(scheme, change)], status, times, losses)
+    process_of(scheme)  # once, before the threads need it
+    count, several = question.settings.count, len(levels) > 2
+    with counting(count, "settings") as advance:
+
+        def work(chunk: slice) -> tuple[Array, ...]:
+            some = question.take(np.arange(chunk.start, chunk.stop))
+            found = (_several if several else _one)(some, scheme, levels)
+            advance(some.settings.count)
+            return found
+
+        # SciPy's SLSQP is not safe across threads in every version.
+        parts = [work(slice(i, i + 1)) for i in range(count)] if several else map_chunks(work, count, _SETTINGS_AT_ONCE)
+    changes, status, times, losses = map(np.concatenate, zip(*parts, strict=True))
+    stress = Stress.unchecked(levels, list(changes.reshape(count, -1).T))
+    return OptimalChangeTime(question, [Arm(scheme, stress)], status, times, losses)
 
 
-def scan_times(settings: Settings, scheme: Scheme) -> Array:
-    """For each setting, a row of change times from 0 to the limit, spread by the share of failures before them."""
-    chain = chain_of(scheme)
-    top = np.fmin(settings.cumulative_hazard(min(scheme.time_limit, 1e300)), chain.table.ceiling)
-    failures = np.maximum.accumulate(chain.failures)
-    before = np.interp(top, chain.knots, failures) / (1 + np.exp(-_LOG_ODDS[:, None]))
-    times = settings.time_at(np.interp(before, failures, chain.knots))
-    inner = np.clip(np.nan_to_num(times, nan=0.0), 1e-300, min(scheme.time_limit, 1e300))
-    # Stress can act on stretches of time in which the unstressed test has next to no failures, so cover those too.
-    early, late = (
-        inner[0] * _EARLIER,
-        np.minimum(inner[-1] * _LATER, inner[-1] / _LATER + (1 - 1 / _LATER) * scheme.time_limit),
-    )
-    return np.concatenate([early, inner, late, np.full((1, settings.count), scheme.time_limit)]).T
+def scan_times(settings: Settings, scheme: Scheme, levels: tuple[float, ...] = ()) -> Array:
+    """For each setting, a row of change times from 0 to the end, spread by the share of failures before them."""
+    process, unchanged = process_of(scheme), Stress.unchecked(levels[:2], [np.inf])
+    last = process.times[-1]
+    top = np.fmin(settings.cumulative_hazard(min(last, 1e300), unchanged), process.ceiling)
+    before = np.interp(top, process.knots, process.failures) / (1 + np.exp(-_LOG_ODDS[:, None]))
+    times = settings.time_at(np.interp(before, process.failures, process.knots), unchanged)
+    inner = np.clip(np.nan_to_num(times, nan=0.0), 1e-300, min(last, 1e300))
+    # Stress can act on stretches of time in which the unchanged test has next to no failures, so cover those too.
+    early, late = inner[0] * _EARLIER, np.minimum(inner[-1] * _LATER, inner[-1] / _LATER + (1 - 1 / _LATER) * last)
+    # The criterion has a kink at each of the scheme's own times, and the best is often at one.
+    set_times = np.broadcast_to(process.times[1:, None], (len(process.times) - 1, settings.count))
+    return np.sort(np.concatenate([early, inner, late, set_times]).T, 1)
 
 
-def _search(question: Question, scheme: Scheme) -> tuple[Array, Array, Array, Array]:
-    def score(change_time: Array, row: Array) -> Any:
-        some, arms = question.take(row.ravel().astype(int)), [Arm(scheme, change_time.ravel())]
-        outcome = evaluate(some.settings, arms)
-        found = (*some.rank(arms, outcome), np.isfinite(outcome.by_phase[0, 0, 0]))
-        return tuple(each.reshape(change_time.shape) for each in found)
+def _one(question: Question, scheme: Scheme, levels: tuple[float, ...]) -> tuple[Array, ...]:
+    def score(change_time: Array, row: Array) -> Verdict:
+        arm = Arm(scheme, Stress.unchecked(levels, [change_time.ravel()]))
+        return question.take(row.ravel().astype(int)).judge([arm]).reshaped(change_time.shape)
 
-    times = scan_times(question.settings, scheme)
-    return search(score, refine_by_values, times, question.criterion.defined, question.cap is not None)
+    times = scan_times(question.settings, scheme, levels)
+    return search(score, refine_by_values, times, question.criterion.defined, question.is_capped)
 
 
-def refine_by_values(score: Score, bracket: Array, ranks: Array, row: Array) -> tuple[Array, Array]:
-    """Chandrupatla's method, which needs no derivative and so can also find the edge of what a cap allows."""
-    from scipy.optimize.elementwise import find_minimum
+def _several(question: Question, scheme: Scheme, levels: tuple[float, ...]) -> tuple[Array, ...]:
+    def judge(changes: Array) -> Verdict:
+        return question.take(np.zeros(changes.shape[1], int)).judge([Arm(scheme, Stress.unchecked(levels, changes))])
 
-    # Each bracket is searched on a scale of its own, so the tolerance is a share of its width in any unit of time.
-    logs = np.log(bracket / bracket[1])
-    width = logs[2] - logs[0]
-    places = logs / width
-
-    def rank_at(x: Array, which: Array) -> Array:
-        which = which.astype(int)
-        rank = np.select(list(places[:, which] == x), list(ranks[:, which]), np.nan)
-        if (new := np.isnan(rank)).any():
-            rank[new] = score((bracket[1, which] * np.exp(x * width[which]))[new], row[which][new])[1]
-        return rank
-
-    found = find_minimum(
-        rank_at,
-        tuple(places),
-        args=(np.arange(len(row)),),
-        # Around a smooth minimum the losses level off long before the bracket closes. At a cap's edge they never do.
-        tolerances={"xatol": 2e-6, "xrtol": 0.0, "fatol": 1e-9, "frtol": 0.0},
-    )
-    return bracket[1] * np.exp(found.x * width), found.f_x
-
-
-def search(
-    score: Score, refine: Refine, times: Array, defined: Array, has_cap: bool
-) -> tuple[Array, Array, Array, Array]:
-    """For each row of `times`: the best change time, its status, and the times and losses of the scan."""
-    every = np.arange(len(times))
-    losses, ranks, computed = score(times, np.broadcast_to(every[:, None], times.shape))
-    place = ranks.argmin(1)
-    change, rank = times[every, place], ranks[every, place]
-    capped = np.zeros(len(times), bool)
-
-    row, column = _dips(ranks)
-    if row.size:
-        around = row, column + np.array([[-1], [0], [1]])
-        dip_times, dip_ranks = refine(score, times[around], ranks[around], row)
-        np.fmin.at(rank, row, dip_ranks)
-        won = dip_ranks == rank[row]
-        change[row[won]], place[row[won]] = dip_times[won], column[won]
-    if has_cap:
-        beside = score(change[:, None] * [1 - 1e-4, 1 + 1e-4], np.stack([every, every], 1))
-        capped = ((beside[1] >= OVER_CAP) & (beside[0] < rank[:, None])).any(1) | (losses.min(1) < rank - TIE)
-
-    status = status_of(rank, defined, computed[:, 1:-1].all(1))
-    found = status == "optimal"
-    status[found & capped] = "capped"
-    for name, end, near in (("lower_end", 0, place <= 1), ("upper_end", -1, place >= times.shape[1] - 2)):
-        # Towards an end the criterion levels off, and rounding must not pass for a dip.
-        level = found & (ranks[:, end] <= rank + TIE)
-        change[level], status[level | (found & near & ~capped)] = times[level, end], name
-    # A best that borders on times where nothing can be computed may not be the best.
-    borders = ~computed[every[:, None], np.clip(place[:, None] + [-1, 1], 1, times.shape[1] - 2)].all(1)
-    status[found & borders] = "out_of_range"
-    return np.where(found, change, math.inf), status, times, losses
-
-
-def _dips(ranks: Array) -> tuple[Array, Array]:
-    """The rows and columns of promising local minima that have a finite, positive change time on each side."""
-    left, middle, right = ranks[:, 1:-3], ranks[:, 2:-2], ranks[:, 3:-1]
-    rise = np.maximum(left, right) - middle
-    # Between evenly spaced points a parabola falls by at most a quarter of that rise, so this leaves a wide margin.
-    promising = middle - np.minimum(3 * rise, _PROMISING) <= ranks.min(1, keepdims=True)
-    row, column = np.nonzero((middle <= np.minimum(left, right)) & (rise > TIE) & promising)
-    return row, column + 2
+    found = best_changes(judge, question.settings, scheme, levels, bool(np.all(question.criterion.defined)))
+    return tuple(np.array([each]) for each in found)

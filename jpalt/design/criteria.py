@@ -11,7 +11,7 @@ from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array, namespace
 from jpalt.design.evaluation import Yield
 from jpalt.design.settings import Settings
-from jpalt.model.model import Model
+from jpalt.model.base import LifeModel
 from jpalt.model.targets import Target, TargetLike, as_target
 
 # A parameter with less than this share of its information left, once the others are allowed for, is confounded.
@@ -79,7 +79,7 @@ def loss_of(information: Array, gradients: Array | None) -> Array:
     return namespace(information).log(sum(factors.variance(gradient) for gradient in gradients))
 
 
-def parse_criterion(model: Model, criterion: TargetLike) -> str | Target:
+def parse_criterion(model: LifeModel, criterion: TargetLike) -> str | Target:
     """ "D", "A" or a target."""
     if isinstance(criterion, str) and criterion not in model.parameters and criterion.upper() in ("D", "A"):
         return criterion.upper()

@@ -1,81 +1,125 @@
-"""What a plan yields under each setting: information of checked accuracy, failures, and the chance of none."""
+"""What a plan yields under each setting: information of checked accuracy, failures, and the chance of none.
+
+A phase is one step of one arm. The two-level test has just two, at use and accelerated, which its arms share.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
-from jpalt.design.information import Integrals, arm_integrals
-from jpalt.design.information_chain import chain_of
-from jpalt.design.settings import Settings
+from jpalt.design.integrals import LARGEST_LOSS, arm_integrals, square
+from jpalt.design.process import process_of
+from jpalt.design.settings import Settings, shared, taken
 from jpalt.model.plan import Arm
 
 # A phase that expects fewer failures than this is not relied on to identify anything.
 FEWEST_FAILURES = 1e-3
 # The gap is the error of a rule with half the nodes. The full rule has about twice as many correct digits.
 _LARGEST_GAP = 3e-4
-_LARGEST_LOSS = 1e-8
 _DOUBLINGS = 6
 
 
 class Yield(NamedTuple):
-    """Settings are on the last axis, and the two phases, at use and accelerated, on the one before."""
+    """Settings are on the last axis, and phases on the one before."""
 
     by_phase: Array  # the information about the free parameters; NaN where the quadrature cannot be trusted
-    failures: Array
-    ends: list[Array]  # for each arm, H at the end of each phase
+    by_cause: Array  # the failures
+    edges: list[Array]  # for each arm, H at the start of each step and at the end of the last
+    marks: list[Array]  # for each arm, H at the scheme's set times
 
     @property
     def information(self) -> Array:
-        return self.by_phase[:, :, 0] + self.by_phase[:, :, 1]
+        return self.by_phase.sum(2)
+
+    @property
+    def failures(self) -> Array:
+        return self.by_cause.sum(0)
 
     @property
     def dependable(self) -> Array:
         """The information from phases in which a failure is more than a remote chance."""
-        kept = self.by_phase * (self.failures >= FEWEST_FAILURES)
-        return kept[:, :, 0] + kept[:, :, 1]
+        return np.einsum("ijps,ps->ijs", self.by_phase, 1.0 * (self.failures >= FEWEST_FAILURES))
+
+    @property
+    def computed(self) -> Array:
+        """False where the information is out of float64's range."""
+        return np.isfinite(self.by_phase[0, 0]).all(0)
 
 
 def evaluate(settings: Settings, arms: Sequence[Arm], fine: bool = False) -> Yield:
-    """Integrate every arm. Change times are one number, or one for each setting. `fine` is for figures to report."""
-    parts = [_refined(settings, arm, int(fine)) for arm in arms]
-    by_phase = np.sum([part.information for part in parts], 0)[np.ix_(settings.free, settings.free)]
-    return Yield(by_phase, sum(part.failures for part in parts), [part.ends for part in parts])
+    """Integrate every arm. A level or a change time is one number, or one for each setting. `fine` is for reports."""
+    triangles, failures, edges, marks = zip(*(_refined(settings, arm, int(fine)) for arm in arms), strict=True)
+    triangle, by_cause = (
+        np.concatenate(parts, 1) if arms[0].stress.levels else sum(parts[1:], parts[0])
+        for parts in (triangles, failures)
+    )
+    places = square(np.arange(len(triangle)))[np.ix_(settings.free, settings.free)]
+    return Yield(triangle[places], by_cause, list(edges), list(marks))
 
 
-def chances_of_no_failure(arms: Sequence[Arm], outcome: Yield) -> tuple[Array, Array, Array]:
-    """The chance of no failure at use, of none under stress, and of either."""
-    at_use, stressed, neither = 1.0, 1.0, 1.0
-    for (scheme, _), (change, end) in zip(arms, outcome.ends, strict=True):
-        at_use = at_use * np.exp(-float(scheme.units) * change)
-        stressed = stressed * chain_of(scheme).no_failure(change, end)
-        neither = neither * np.exp(-float(scheme.units) * end)
-    return at_use, stressed, np.clip(at_use + stressed - neither, 0.0, 1.0)
+def chances_of_no_failure(arms: Sequence[Arm], outcome: Yield) -> tuple[Array, Array]:
+    """The chance of no failure in each phase, and the chance that some phase has none.
+
+    The second is exact for up to two steps in an arm. For more it is Hunter's upper bound: the sum over the steps,
+    less that over each two neighbours together.
+    """
+    single, double = [], []
+    for arm, edges, marks in zip(arms, outcome.edges, outcome.marks, strict=True):
+        steps = len(edges) - 1
+        starts, ends = np.concatenate([edges[:-1], edges[:-2]]), np.concatenate([edges[1:], edges[2:]])
+        chances = process_of(arm.scheme).no_failure(np.tile(marks, len(starts)), starts.ravel(), ends.ravel())
+        single.append(chances.reshape(starts.shape)[:steps])
+        double.append(chances.reshape(starts.shape)[steps:])
+    if not arms[0].stress.levels:
+        single, double = [np.prod(single, 0)], [np.prod(double, 0)]
+    some = np.clip([one.sum(0) - two.sum(0) for one, two in zip(single, double, strict=True)], 0.0, 1.0)
+    with np.errstate(divide="ignore"):
+        return np.concatenate(single), -np.expm1(np.log1p(-some).sum(0))
 
 
-def _refined(settings: Settings, arm: Arm, doublings: int) -> Integrals:
-    """Integrate, and again with twice the nodes for the settings that need it."""
-    chain, change = chain_of(arm.scheme), np.broadcast_to(arm.change_time, settings.count)
-    blocks = np.int64(chain.blocks << doublings)
-    found = settings.run(arm_integrals, (change,), np.float64(arm.scheme.time_limit), chain.table, blocks)
-    matters = ~(found.failures < 1e-3 * FEWEST_FAILURES)
-    hopeless = np.any(matters & ~(found.lost <= _LARGEST_LOSS * found.failures), 0)
-    rough = np.zeros(settings.count, bool)
-    for i, name in enumerate(settings.model.parameters):
-        diagonal = found.information[i, i].sum(0)
-        if settings.model.is_positive(name):
-            # A score that cancels to nothing leaves rounding noise, which would pass for information.
-            noise = np.sqrt(diagonal) * settings.values[name] < 1e-9 * np.sqrt(found.failures.sum(0))
-            found.information[i, :, :, noise] = found.information[:, i, :, noise] = found.gap[i, :, noise] = 0.0
-        rough |= np.any(matters & ~(np.abs(found.gap[i]) <= _LARGEST_GAP * diagonal), 0)
+def _refined(settings: Settings, arm: Arm, doublings: int) -> tuple[Array, Array, Array, Array]:
+    """An arm's triangle, failures, edges and marks, with twice the nodes again for the settings that need it."""
+    process, records = process_of(arm.scheme), settings.model.records
+    stress = arm.stress.map(lambda each: np.broadcast_to(np.asarray(each, float), settings.count))
+    sums, edges, marks = settings.run(arm_integrals, stress, shared(process.risk), process.nodes << doublings)
+    _refuse_moving_support(settings, arm, marks[-1] >= process.ceiling)
+    triangle, by_cause = np.array(sums.triangle), np.array(sums.failures)
+    failures, places = by_cause.sum(0), square(np.arange(len(triangle)))
+    matters = ~(failures < 1e-3 * FEWEST_FAILURES)
+    hopeless = np.any(matters & ~(sums.lost <= LARGEST_LOSS * failures), 0)
+    rough, least = np.zeros(settings.count, bool), 1e-9 * np.sqrt(failures.sum(0))
+    for i, (name, record) in enumerate(records.items()):
+        diagonal = triangle[places[i, i]].sum(0)
+        # A score that cancels to nothing leaves rounding noise, which would pass for information.
+        noise = record.is_positive & (np.sqrt(diagonal) * settings.values[name] < least)
+        if noise.any():
+            triangle[places[i]] *= ~noise
+        rough |= ~noise & np.any(matters & ~(np.abs(sums.gap[i]) <= _LARGEST_GAP * diagonal), 0)
     again = np.flatnonzero(rough & ~hopeless)
     if again.size and doublings < _DOUBLINGS:
-        finer = _refined(settings.take(again), Arm(arm.scheme, change[again]), doublings + 1)
-        found.information[..., again], found.failures[..., again] = finer.information, finer.failures
+        finer = _refined(settings.take(again), Arm(arm.scheme, taken(stress, again)), doublings + 1)
+        triangle[..., again], by_cause[..., again] = finer[:2]
     else:
         hopeless |= rough
-    found.information[..., hopeless] = np.nan
-    return found
+    triangle[..., hopeless] = np.nan
+    return triangle, by_cause, edges, marks
+
+
+def _refuse_moving_support(settings: Settings, arm: Arm, runs_out: Array) -> None:
+    """Under the time effect, an unknown factor moves the ends of a support, and large-sample theory fails."""
+    for part, names in settings.model.components:
+        low, high = part.lifetime.support
+        moves = part.effect == "time" and any(names[name] in settings.names for name in part.neutral)
+        if moves and (low > 0 or (high < math.inf and runs_out.any())) and arm.stress.is_stressed:
+            sooner = "" if low else ", or set a time limit that comes before that end even under the highest stress"
+            raise InputError(
+                f"{part.lifetime.name} has the support ({low:g}, {high:g}), and under the time effect an unknown "
+                f"acceleration moves its {'start' if low else 'end'}, so the expected information does not give the "
+                f"standard errors. Use effect='hazard', or fix the parameters of stress{sooner}."
+            )

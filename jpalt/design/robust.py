@@ -1,8 +1,7 @@
-"""The change time that is best on average over uncertain planning values."""
+"""The change times that are best on average over uncertain planning values."""
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,32 +9,37 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jpalt.base.errors import InputError, JpaltWarning, as_whole, require_type, unknown
+from jpalt.backend import float64
+from jpalt.base.errors import InputError, JpaltWarning, as_whole, unknown
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, plain
-from jpalt.design.assessment import Assessment, chance_text, step_title
-from jpalt.design.change_time import Score, best_change_time, refine_by_values, scan_times, search
-from jpalt.design.criteria import loss_of
-from jpalt.design.evaluation import chances_of_no_failure, evaluate
-from jpalt.design.information import arm_integrals
-from jpalt.design.information_chain import RiskTable, chain_of
-from jpalt.design.optimum import FOUND, MESSAGES, OVER_CAP, Curve, Question, ranked, warning_for
+from jpalt.design import wording
+from jpalt.design.assessment import Assessment
+from jpalt.design.averaging import Average
+from jpalt.design.change_time import best_change_time, checked_steps, require_scheme, scan_times
+from jpalt.design.line_search import search
+from jpalt.design.optimum import FOUND, Curve, Question
 from jpalt.design.settings import Fixed
-from jpalt.model.model import Model, Params
+from jpalt.design.several_changes import best_changes
+from jpalt.model.base import LifeModel
+from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
+from jpalt.model.stress import Stress
 from jpalt.model.targets import TargetLike
-from jpalt.runtime import float64, kernel
 from jpalt.simulation.simulate import Seed, seed_sequence
 
 AVERAGES = ("log", "efficiency")
 _SCANNED = 49
 _SAMPLES_PER_DRAW = 64
-_MOST_STEPS = 20
-_SMALLEST_STEP = 1e-6  # as a share of the bracket
+MOST_DRAWS = 100_000
+_HOPELESS_DRAW = (
+    "No change time identifies what the criterion needs under every draw. Narrow the planning values, or use "
+    "average='efficiency', which gives a hopeless draw a score of 0."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,7 +47,7 @@ class RobustPlan(Tabular):
     """The step-stress plan that is best on average.
 
     Attributes:
-        change_time: When to raise the stress. NaN if there is no plan.
+        change_time: When to change the stress; an array if there are several changes. NaN if there is no plan.
         status: As in `OptimalPlan`.
         criterion: "D", "A", or "variance of ...".
         average: "log" or "efficiency".
@@ -53,7 +57,7 @@ class RobustPlan(Tabular):
         assessment: For each draw, the standard errors, failures and duration to expect.
     """
 
-    change_time: float
+    change_time: Any
     status: str
     criterion: str
     average: str
@@ -61,6 +65,7 @@ class RobustPlan(Tabular):
     draws: dict[str, Array]
     efficiency: Array
     assessment: Assessment
+    _message: str
 
     @property
     def found(self) -> bool:
@@ -72,45 +77,32 @@ class RobustPlan(Tabular):
         """The plan itself, ready for `simulate` or `observe`."""
         if not self.found:
             raise InputError(f"There is no plan. {self._message}")
-        return Plan.step_stress(self.assessment._arms[0].scheme, self.change_time)
+        return self.assessment.plan
 
     @property
     def chance_of_empty_phase(self) -> float:
         """The chance that at least one phase has no failure, over the draws and the test's own randomness."""
         return float(np.mean(self.assessment.chance_of_empty_phase))
 
-    @property
-    def _message(self) -> str:
-        if self.status == "unidentified" and self.average == "log":
-            return (
-                "No change time identifies what the criterion needs under every draw. Narrow the planning values, "
-                "or use average='efficiency', which gives a hopeless draw a score of 0."
-            )
-        return MESSAGES[self.status]
-
     def _table(self) -> Table:
         each = self.assessment
-        rows = {
-            "efficiency": self.efficiency,
-            **{f"stderr of {name}": error for name, error in each.stderr.items()},
-            "failures before the change": each.expected_failures.use,
-            "failures after the change": each.expected_failures.accelerated,
-            "expected duration": each.expected_duration,
-        }
+        phases = [f"failures {place}" for place in wording.places(each._arms)]
+        names = ["efficiency", *(f"stderr of {name}" for name in each.stderr), *phases, "expected duration"]
+        rows = [self.efficiency, *each.stderr.values(), *each.expected_failures, each.expected_duration]
         # A figure that does not exist sorts last, so a percentile is missing only if it falls among those.
         places = {f"{share}%": round((len(self.efficiency) - 1) * share / 100) for share in (5, 50, 95)}
-        columns = {label: [np.sort(row)[place] for row in rows.values()] for label, place in places.items()}
+        columns = {label: [np.sort(row)[place] for row in rows] for label, place in places.items()}
         lacking = np.sum(~np.all(list(each.identified.values()), 0))
         notes = [
             f"Best {self.curve.label}; the columns are percentiles of {len(self.efficiency):,} draws.",
             f"Mean efficiency: {np.mean(self.efficiency):.1%}.",
-            f"The chance of a phase with no failure is {chance_text(self.chance_of_empty_phase)}.",
+            f"The chance of a phase with no failure is {wording.chance_text(self.chance_of_empty_phase)}.",
             *[f"Under {lacking:,} of the draws some quantity is not identified."] * bool(lacking),
         ]
         said = [*filter(None, [self._message]), *notes * self.found]
         return Table(
-            f"{step_title(each._arms[0]) if self.found else 'No plan'} ({each.model})",
-            {"quantity": list(rows), **columns},
+            f"{each.instruction} ({each.model})",
+            {"quantity": names, **columns},
             said,
         )
 
@@ -122,11 +114,12 @@ class RobustPlan(Tabular):
 
 
 def robust_change_time(
-    model: Model,
+    model: LifeModel,
     params: Mapping[str, Any],
     scheme: Scheme,
     criterion: TargetLike = "D",
     *,
+    levels: ArrayLike | None = None,
     average: str = "log",
     fixed: Fixed = None,
     max_empty_chance: float | None = None,
@@ -134,16 +127,17 @@ def robust_change_time(
     draws: int = 256,
     seed: Seed = 0,
 ) -> RobustPlan:
-    """The change time that is best on average over uncertain planning values.
+    """The change times that are best on average over uncertain planning values.
 
-    The whole range is scanned, and Optax then follows the derivative of the average through the information.
+    The whole range is scanned. For one change, Optax then follows the derivative of the average.
 
     Args:
-        model: The lifetime and the effect of stress.
+        model: A `Model`, or `CompetingRisks`.
         params: For each parameter a number, an array of draws, or a NumPyro distribution. Arrays go together entry
             by entry, so they can hold a posterior sample. Distributions are independent of the rest.
         scheme: The units, and when they leave the test.
         criterion: "D", "A", or the parameter or target whose variance matters.
+        levels: Under a law, the level of each step, in order.
         average: "log" averages the logarithm of the criterion, and so guards hard against a bad draw. "efficiency"
             averages each draw's efficiency against its own best plan, and gives up on a hopeless draw.
         fixed: Parameters that will be known when the test is analysed.
@@ -152,51 +146,74 @@ def robust_change_time(
         draws: How many values to draw from distributions, if no array sets the number.
         seed: For those draws.
 
+    Returns:
+        A `RobustPlan`, with its `change_time` and the efficiency that it has under each draw.
+
+    Raises:
+        InputError: If a distribution cannot be drawn from, or reaches values that its parameter cannot take.
+
     Example:
         >>> import jpalt as jp
         >>> params = {"rate": [0.5, 1.0, 2.0], "acceleration": 3}
         >>> round(jp.robust_change_time(jp.Model(jp.Exponential), params, jp.Scheme.complete(20)).change_time, 2)
         0.6
     """
-    require_type("model", model, Model, "jp.Model(jp.Weibull)")
-    require_type("scheme", scheme, Scheme, "jp.Scheme([4, 2, 4]) or jp.Scheme.type1(40, time_limit=100)")
+    steps = checked_steps(model, levels)
+    require_scheme(scheme)
     if average not in AVERAGES:
         raise unknown("average", average, AVERAGES)
-    values = _drawn(model, params, as_whole("draws", draws), seed)
+    if as_whole("draws", draws) > MOST_DRAWS:
+        raise InputError(f"draws is {draws:,}, but at most {MOST_DRAWS:,} are taken. A few hundred are enough.")
+    values = _drawn(model, params, int(draws), seed)
     question = Question.of(model, values, criterion, fixed, max_empty_chance, targets)
     if any(target.shape for target in question.targets):
         raise InputError("A target lists several times or probabilities. Here each needs a target of its own.")
     question = question.take(np.arange(question.settings.count))
-    mean = _Average(question, scheme, best_change_time(replace(question, cap=None), scheme)._loss, average == "log")
-
-    pooled = np.quantile(scan_times(question.settings, scheme)[:, 1:-1], np.linspace(0, 1, _SCANNED), method="nearest")
-    times = np.concatenate([[0.0], pooled, [scheme.time_limit]])[None]
-    defined = np.all(question.criterion.defined) if mean.in_logs else np.any(question.criterion.defined)
-    (change,), (status,), _, (losses,) = search(mean.score, mean.refine, times, defined, question.cap is not None)
+    own_best = best_change_time(replace(question, cap=None), scheme, steps)._loss
+    mean = Average(question, scheme, steps, own_best, average == "log")
+    changes, status, times, losses = _search(mean)
 
     exists = status in FOUND
-    assessment = Assessment(question.settings, [Arm(scheme, float(change))], question.targets, exists)
+    arm = Arm(scheme, Stress.unchecked(steps, changes.tolist()))
+    assessment = Assessment(question.settings, [arm], question.targets, exists)
     loss = np.where(exists, mean.losses(assessment._outcome.information), np.nan)
     if mean.in_logs:
         value, label = question.criterion.value(losses), f"geometric mean of the {question.criterion.label}"
     else:
         value, label = np.exp(-losses), f"mean efficiency in the {question.criterion.label}"
-    best = RobustPlan(
-        float(change) if exists else math.nan,
-        str(status),
+    shown = np.where(exists, changes, math.nan)
+    message = _HOPELESS_DRAW if status == "unidentified" and mean.in_logs else question.messages[status]
+    if message and status != "capped":
+        warnings.warn(message, JpaltWarning, stacklevel=2)
+    return RobustPlan(
+        shown if len(shown) > 1 else float(shown[0]),
+        status,
         question.criterion.name,
         average,
-        Curve(times[0], value, np.exp(mean.of(loss) - losses), label),
+        Curve(times, value, np.exp(mean.of(loss) - losses), label),
         question.settings.values,
         np.minimum(mean.efficiencies(loss), 1.0),
         assessment,
+        message,
     )
-    if warning_for(status):
-        warnings.warn(best._message, JpaltWarning, stacklevel=2)
-    return best
 
 
-def _drawn(model: Model, params: Mapping[str, Any], draws: int, seed: Seed) -> Params:
+def _search(mean: Average) -> tuple[Array, str, Array, Array]:
+    """The best change times, their status, and the times and losses of the curve."""
+    settings, criterion = mean.question.settings, mean.question.criterion
+    defined = np.all(criterion.defined) if mean.in_logs else np.any(criterion.defined)
+    if len(mean.levels) > 2:
+        middle = {name: np.median(value, keepdims=True) for name, value in settings.values.items()}
+        typical = replace(settings, values=middle, shape=(1,))
+        return best_changes(mean.judge, typical, mean.scheme, mean.levels, bool(defined))
+    each = scan_times(settings, mean.scheme, mean.levels)
+    pooled = np.quantile(each[:, 1:-1], np.linspace(0, 1, _SCANNED), method="nearest")
+    times = np.concatenate([[0.0], pooled, each[0, -1:]])[None]
+    change, (status,), _, (losses,) = search(mean.score, mean.refine, times, defined, mean.question.is_capped)
+    return change, str(status), times[0], losses
+
+
+def _drawn(model: LifeModel, params: Mapping[str, Any], draws: int, seed: Seed) -> Params:
     """`params` with a Latin hypercube in place of its distributions."""
     model.check_names(params, complete=False)
     priors = {name: params[name] for name in model.parameters if hasattr(params.get(name), "log_prob")}
@@ -220,98 +237,3 @@ def _drawn(model: Model, params: Mapping[str, Any], draws: int, seed: Seed) -> P
             raise InputError(f"The prior of {name} reaches {strata[0]:g}, but {name} is positive. Try LogNormal.")
         given[name] = generator.permutation(strata).reshape(shape)
     return given
-
-
-@dataclass(frozen=True)
-class _Average:
-    """The average loss over the draws, as a function of the change time."""
-
-    question: Question
-    scheme: Scheme
-    best: Array  # each draw's own least loss, or NaN
-    in_logs: bool
-
-    def losses(self, information: Array) -> Array:
-        """Each draw's loss. Even a phase with few failures counts, or the worst draw would become a hard limit."""
-        with np.errstate(all="ignore"):
-            loss = loss_of(information, self.question.criterion.gradients)
-        return np.where(np.isfinite(loss + self.best), loss, np.inf)
-
-    def efficiencies(self, losses: Array) -> Array:
-        return np.exp(np.nan_to_num(self.best, nan=-np.inf) - losses)
-
-    def of(self, losses: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return losses.mean(-1) if self.in_logs else -np.log(self.efficiencies(losses).mean(-1))
-
-    def score(self, change_time: Array, _: Array) -> Any:
-        found = np.array([self._score(each) for each in change_time.ravel()]).T.reshape(3, *change_time.shape)
-        return found[0], found[1], found[2] > 0
-
-    def _score(self, change_time: float) -> tuple[Array, Array, bool]:
-        arms, cap = [Arm(self.scheme, change_time)], self.question.cap
-        outcome = evaluate(self.question.settings, arms)
-        loss = self.of(self.losses(outcome.information))
-        chance = None if cap is None else chances_of_no_failure(arms, outcome)[2].mean()
-        return loss, ranked(loss, chance, cap), bool(np.isfinite(outcome.by_phase).all())
-
-    def refine(self, score: Score, brackets: Array, known: Array, row: Array) -> tuple[Array, Array]:
-        """Descend in each bracket. Where that does not settle at a better time that is allowed, compare values."""
-        times, settled = np.array([self._descend(*bracket) for bracket in brackets.T]).T
-        ranks = score(times, row)[1]
-        barred = (settled == 0) | (ranks >= OVER_CAP) | (ranks > known[1])
-        if barred.any():
-            times[barred], ranks[barred] = refine_by_values(score, brackets[:, barred], known[:, barred], row[barred])
-        return times, ranks
-
-    def _descend(self, low: float, start: float, high: float) -> tuple[float, bool]:
-        """L-BFGS on the log of the change time, kept inside a bracket: where it stops, and whether it has settled."""
-        place, box = np.float64(0), np.log([low / start, high / start])
-        with float64():
-            state = jax.tree.map(np.asarray, _optimiser().init(place))
-        for step in range(_MOST_STEPS):
-            before, slope = place, self._slope(start * math.exp(place))
-            place, state = kernel(_step, quick=True)(place, state, slope, box)
-            if step and abs(place - before) < _SMALLEST_STEP * (box[1] - box[0]):
-                return start * math.exp(place), True
-        return start, False
-
-    def _slope(self, change_time: float) -> Array:
-        """The average's derivative in the log of the change time."""
-        settings, chain = self.question.settings, chain_of(self.scheme)
-        each = (np.full(settings.count, change_time), self.question.criterion.gradients)
-        shared = (np.array(settings.free), np.float64(self.scheme.time_limit), chain.table, np.int64(2 * chain.blocks))
-        losses, slopes = settings.run(_loss_and_slope, each, *shared)
-        usable = np.isfinite(losses) & np.isfinite(slopes)
-        weights = usable if self.in_logs else self.efficiencies(np.where(usable, losses, np.inf))
-        return np.sum(weights * np.where(usable, slopes, 0.0)) / max(weights.sum(), 1e-300)
-
-
-def _loss_and_slope(
-    model: Model,
-    params: Params,
-    change: Array,
-    gradients: Array,
-    free: Array,
-    limit: Array,
-    table: RiskTable,
-    blocks: Array,
-) -> tuple[Array, Array]:
-    def loss(change: Array) -> Array:
-        information = arm_integrals(model, params, change, limit, table, blocks).information.sum(2)
-        return loss_of(information[free][:, free], gradients)
-
-    return jax.jvp(loss, (change,), (change,))
-
-
-@functools.cache
-def _optimiser() -> Any:
-    import optax
-
-    # In one variable and inside a bracket this is the secant method, which needs no line search.
-    return optax.lbfgs(memory_size=1, linesearch=None)
-
-
-def _step(place: Array, state: Any, slope: Array, box: Array) -> tuple[Array, Any]:
-    update, state = _optimiser().update(slope, state, place)
-    return jnp.clip(place + update, *box), state

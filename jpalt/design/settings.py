@@ -10,32 +10,68 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from jpalt.base.errors import InputError, broadcast_shapes, require_type
+from jpalt.backend import batched
+from jpalt.base.errors import InputError, broadcast_shapes, unknown
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import unboxed
-from jpalt.design.information import free_parameters
-from jpalt.model.model import Model, Params
+from jpalt.design.integrals import with_gradients
+from jpalt.model.base import LifeModel, require_model
+from jpalt.model.laws import Law
+from jpalt.model.parameters import Params
+from jpalt.model.stress import Stress
 from jpalt.model.targets import Target
-from jpalt.runtime import kernel, map_chunks, pad, platform
 
 Fixed: TypeAlias = Mapping[str, Any] | Iterable[str] | None
-_LANES = {"cpu": 512}
-_ACCELERATOR_LANES = 1 << 14
+
+
+def free_parameters(model: LifeModel, fixed: Iterable[str] | None) -> list[int]:
+    """The positions in `model.parameters` of those that are not named in `fixed`."""
+    if not isinstance(fixed, Iterable | None):
+        raise InputError(f"fixed is {fixed!r}, but it must list names of parameters, or map them to their values.")
+    names = [fixed] if isinstance(fixed, str) else [] if fixed is None else list(fixed)
+    for name in names:
+        if name not in model.parameters:
+            raise unknown(f"parameter of the model ({model})", name, model.parameters)
+    if set(names) == set(model.parameters):
+        raise InputError("Every parameter is fixed, so a test has nothing to learn. Leave at least one free.")
+    return [i for i, name in enumerate(model.parameters) if name not in names]
+
+
+def law_of(model: LifeModel) -> Law | None:
+    """The law that gives the model's levels their meaning, if its levels have values."""
+    return next((part.law for part, _ in model.components if part.has_levels), None)
+
+
+def history_of(model: LifeModel, stress: Stress) -> Stress:
+    """An arm's checked history. Under a law with levels, an arm that names none runs at the use level."""
+    model.check_stress(stress, "the plan has")
+    law = law_of(model)
+    return Stress.unchecked([law.use]) if law and not stress.levels else stress
+
+
+def taken(stress: Stress, index: Array) -> Stress:
+    """The history under some of the settings. Each of its values is one number, or one for each setting."""
+    return stress.map(lambda each: each[index] if np.ndim(each) else each)
+
+
+def shared(tree: Any) -> Any:
+    """Arrays as `batched` takes what all settings share."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
 
 
 @dataclass(frozen=True)
 class Settings:
     """Planning values with one entry for each setting, and the shape that results take."""
 
-    model: Model
+    model: LifeModel
     values: dict[str, Array]
     free: list[int]
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, model: Model, params: Params, fixed: Fixed, **shapes: tuple[int, ...]) -> Settings:
+    def of(cls, model: LifeModel, params: Params, fixed: Fixed, **shapes: tuple[int, ...]) -> Settings:
         """Check the user's values, and broadcast them with other named shapes."""
-        require_type("model", model, Model, "jp.Model(jp.Weibull)")
+        require_model(model)
         free, values = free_parameters(model, fixed), model.checked(params, complete=False)
         known = model.checked(fixed, complete=False) if isinstance(fixed, Mapping) else {}
         named = {name: value.shape for name, value in values.items()}
@@ -72,43 +108,39 @@ class Settings:
         """Some of the settings, by number. They may repeat."""
         return replace(self, values={name: value[index] for name, value in self.values.items()}, shape=(len(index),))
 
-    def run(self, function: Callable[..., Any], each: tuple[Any, ...], *shared: Any) -> Any:
-        """`function(model, values, *each, *shared)` as a kernel. Settings are on the last axis, in and out."""
-        # One width for every batch: one compilation, and a setting's answer does not depend on its neighbours.
-        lanes, compiled = _LANES.get(platform(), _ACCELERATOR_LANES), kernel(function, self.model)
+    @property
+    def learns_stress(self) -> bool:
+        """Whether a parameter of stress is among the free ones."""
+        return any(self.model.records[name].role == "stress" for name in self.names)
 
-        def work(chunk: slice) -> Any:
-            arrays = jax.tree.map(lambda array: pad(array[..., chunk], lanes, -1), (self.values, *each))
-            return compiled(*arrays, *shared)
+    def run(self, kernel: Callable[..., Any], *arguments: Any) -> Any:
+        """`kernel(model, values, *arguments)` for each setting. In the result, the settings are on the last axis."""
+        found = batched(kernel, self.model)(self.values, *arguments)
+        return jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), found)
 
-        parts = map_chunks(work, self.count, lanes)
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1)[..., : self.count], *parts)
-
-    def time_at(self, cumulative_hazard: Array, change_time: Array = math.inf) -> Array:
+    def time_at(self, cumulative_hazard: Array, stress: Stress) -> Array:
         """When H reaches given values. Their last axis is the settings."""
-        return self._clock(cumulative_hazard, change_time)[0]
+        return self._clock(cumulative_hazard, stress)[0]
 
-    def cumulative_hazard(self, time: Array, change_time: Array = math.inf) -> Array:
-        """H at positive times. Their last axis is the settings."""
-        return self._clock(time, change_time)[1]
+    def cumulative_hazard(self, time: Array, stress: Stress) -> Array:
+        """H at given times. Their last axis is the settings."""
+        return np.where(np.greater(time, 0), self._clock(time, stress)[1], 0.0)
 
-    def _clock(self, points: Array, change_time: Array) -> Array:
-        index, points, change_time = np.broadcast_arrays(np.arange(self.count), points, change_time)
-        both = self.take(index.ravel()).run(_time_and_hazard, (points.ravel(), change_time.ravel()))
-        return [each.reshape(points.shape) for each in both]
+    def _clock(self, points: Array, stress: Stress) -> Array:
+        index, points = np.broadcast_arrays(np.arange(self.count), np.asarray(points, float))
+        each = taken(stress.map(lambda values: np.broadcast_to(values, self.count)), index.ravel())
+        return [found.reshape(points.shape) for found in self.take(index.ravel()).run(_clock, points.ravel(), each)]
 
     def gradient(self, target: Target) -> tuple[Array, Array]:
         """A target's value, and its gradient in the free parameters on a first axis."""
-        value, gradient = self.run(_value_and_gradient, (jax.tree.map(self.flat, target),))
-        return value, np.where(np.isfinite(value), gradient[self.free], np.nan)
+        value, gradient = self.run(_value_and_gradient, jax.tree.map(self.flat, target))
+        return value, np.where(np.isfinite(value), np.array(gradient)[self.free], np.nan)
 
 
-def _time_and_hazard(model: Model, params: Params, points: Array, change_time: Array) -> tuple[Array, Array]:
-    return model.time_at(params, points, change_time), model.cumulative_hazard(params, points, change_time)
+def _clock(model: LifeModel, params: Params, point: Array, stress: Stress) -> tuple[Array, Array]:
+    return model.time_at(params, point, stress=stress), model.cumulative_hazard(params, point, stress=stress)
 
 
-def _value_and_gradient(model: Model, params: Params, target: Target) -> tuple[Array, Array]:
-    def value(shift: Array) -> Array:
-        return target.value(model, {name: params[name] + shift[i] for i, name in enumerate(model.parameters)})
-
-    return target.value(model, params), jax.jacfwd(value)(np.zeros(len(params))).T
+def _value_and_gradient(model: LifeModel, params: Params, target: Target) -> Any:
+    (value,), (gradient,) = with_gradients(lambda params: [target.value(model, params)], model, params)
+    return value, gradient

@@ -5,30 +5,36 @@ from __future__ import annotations
 import math
 import numbers
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jpalt.base.confidence import normal_quantile
-from jpalt.base.errors import InputError, JpaltWarning, as_level, require_type
-from jpalt.design.allocation import best_allocation, resized
+from jpalt.base.errors import InputError, JpaltWarning, as_level
+from jpalt.design.allocation import best_allocation
 from jpalt.design.assessment import Assessment, as_targets, settings_for, shapes_of
-from jpalt.design.change_time import best_change_time
+from jpalt.design.change_time import best_change_time, checked_steps
 from jpalt.design.criteria import parse_criterion, shape_of
-from jpalt.design.optimum import MESSAGES, Question
+from jpalt.design.optimum import OptimalPlan, Question
+from jpalt.design.process import MOST_FAILURES, MOST_UNITS
+from jpalt.design.resizing import resized, size_of
 from jpalt.design.settings import Fixed
-from jpalt.model.model import Model, Params
+from jpalt.model.base import LifeModel, require_model
+from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
+from jpalt.model.scheme import Scheme, TimedScheme
 from jpalt.model.targets import TargetLike
 
-# The most failures that a search will plan for, without and with removals, whose law takes longer to find.
-_MOST_FAILURES = {False: 1_000_000, True: 20_000}
+# The law of a scheme with removals takes longer to find, and a search needs several.
+_MOST_FAILURES_WITH_REMOVALS = 20_000
+_FIRST_SIZE = 100
 
 
 def plan_efficiency(
-    model: Model, params: Params, plan: Plan, criterion: TargetLike = "D", *, fixed: Fixed = None
+    model: LifeModel, params: Params, plan: Plan, criterion: TargetLike = "D", *, fixed: Fixed = None
 ) -> Any:
-    """A plan's efficiency against the best change time, or the best split, for the same scheme.
+    """A plan's efficiency against the best change times, or the best split, for the same schemes and levels.
 
         D:      (det I / best det I) ^ (1 / parameters)
         A, c:   best variance / variance
@@ -37,11 +43,17 @@ def plan_efficiency(
     criterion needs, and NaN if no plan does; a single setting then also warns.
 
     Args:
-        model: The lifetime and the effect of stress.
+        model: A `Model`, or `CompetingRisks`.
         params: Planning values. Arrays broadcast with the plan's change times.
-        plan: The plan to judge.
+        plan: The plan to judge. One arm is held against the best change times, and several against the best split.
         criterion: "D", "A", or the parameter or target whose variance matters.
         fixed: Known parameters, as names or as a mapping to their values.
+
+    Returns:
+        A number from 0 to 1, or an array of them for a batch.
+
+    Raises:
+        InputError: If the plan is one arm at one level, which leaves nothing to choose.
 
     Example:
         >>> import math, jpalt as jp
@@ -49,22 +61,40 @@ def plan_efficiency(
         >>> round(jp.plan_efficiency(jp.Model(jp.Exponential), {"rate": 1, "acceleration": 3}, plan), 4)
         0.6
     """
-    require_type("model", model, Model, "jp.Model(jp.Weibull)")
+    efficiency, best, judged = against_the_best(model, params, plan, criterion, fixed)
+    if not np.ndim(efficiency) and not efficiency > 0:
+        warnings.warn(judged._problem() if best.found else best._warning, JpaltWarning, stacklevel=2)
+    return efficiency
+
+
+def against_the_best(
+    model: LifeModel, params: Params, plan: Plan, criterion: TargetLike, fixed: Fixed
+) -> tuple[Any, OptimalPlan, Assessment]:
+    """A plan's efficiency, the best plan that it is measured against, and its own assessment."""
+    require_model(model)
     settings, arms = settings_for(model, params, plan, fixed, criterion=shape_of(parse_criterion(model, criterion)))
-    # The best plan does not depend on the change times being judged, so it is found once for all of them.
-    question = Question.of(model, params, criterion, fixed)
-    best = best_allocation(question, plan) if len(arms) > 1 else best_change_time(question, arms[0].scheme)
+    best: OptimalPlan
+    if len(arms) > 1:
+        question = Question.of(model, params, criterion, fixed, stress=plan.batch_shape)
+        best = best_allocation(question, arms, plan.units)
+    else:
+        levels = arms[0].stress.levels
+        if len(levels) == 1 or any(map(np.ndim, levels)):
+            raise InputError(
+                "A plan of one arm is held against the best change times for its levels, so it needs one list of two "
+                "levels or more. To compare other plans, divide their variances from assess_plan."
+            )
+        # The best plan does not depend on the change times being judged, so it is found once for all of them.
+        steps, question = checked_steps(model, levels or None), Question.of(model, params, criterion, fixed)
+        best = best_change_time(question, arms[0].scheme, steps)
     which = settings.flat(np.arange(question.settings.count).reshape(question.settings.shape))
     judged = Assessment(settings, arms, question.targets)
     efficiency = np.minimum(np.exp(best._loss[which] - question.criterion.take(which).loss(judged._outcome)), 1.0)
-    efficiency[np.isnan(judged._outcome.by_phase[0, 0, 0])] = np.nan
-    if not settings.shape and not efficiency[0] > 0:
-        warnings.warn(judged._problem() if best.found else MESSAGES[best.status], JpaltWarning, stacklevel=2)
-    return settings.shaped(efficiency)
+    return settings.shaped(np.where(judged._outcome.computed, efficiency, np.nan)), best, judged
 
 
 def units_needed(
-    model: Model,
+    model: LifeModel,
     params: Params,
     plan: Plan,
     target: TargetLike,
@@ -76,11 +106,11 @@ def units_needed(
 ) -> Assessment:
     """The smallest copy of a plan that gives a wanted precision. Its `units` and `plan` are the answer.
 
-    A copy keeps the change time, the time limit, the split between arms, the share of units that are run to failure,
-    and the pattern of removals. Give either `stderr` or `factor`.
+    A copy keeps the levels and all times, the split between arms, the share of units that are run to failure, and the
+    pattern of removals. Give either `stderr` or `factor`.
 
     Args:
-        model: The lifetime and the effect of stress.
+        model: A `Model`, or `CompetingRisks`.
         params: One setting of planning values.
         plan: The plan to scale. Its own size does not matter.
         target: The parameter or target whose precision matters.
@@ -88,6 +118,12 @@ def units_needed(
         factor: The interval should lie between estimate / factor and estimate * factor.
         level: The level of that interval.
         fixed: Known parameters, as names or as a mapping to their values.
+
+    Returns:
+        The `Assessment` of that copy.
+
+    Raises:
+        InputError: If the plan does not identify the target, or the copy would be larger than planning takes.
 
     Example:
         >>> import jpalt as jp
@@ -105,26 +141,57 @@ def units_needed(
         reason = found._problem() if math.isnan(found.stderr[wanted.name]) else "It is known already."
         raise InputError(f"No number of units can be found for {wanted.name}. {reason}")
 
-    # Sizes are counted in planned failures of the arm that has most. The variance falls about as 1 / size.
-    size = own = max(arm.scheme.failures for arm in arms)
-    most = max(own, _MOST_FAILURES[any(any(arm.scheme.removals) for arm in arms)])
-    too_few, enough, smallest = 0, most + 1, found
+    # Sizes are counted in the arm that has most.
+    own = max(size_of(arm.scheme) for arm in arms)
+
+    def copy(size: int) -> Assessment:
+        return Assessment(settings, [Arm(resized(arm.scheme, size / own), arm.stress) for arm in arms], [wanted])
+
+    most = max(own, min(_largest(arm.scheme) for arm in arms))
+    return _least_size(copy, own, found, wanted.name, allowed, 1, most)[1]
+
+
+def fewest_units(
+    solve: Callable[[int], Assessment], target: str, factor: float, level: float, least: int
+) -> tuple[int, Assessment]:
+    """The least size whose own plan, as `solve` gives it, pins a target within a factor; and that plan."""
+    size = max(_FIRST_SIZE, least)
+    found = solve(size)
+    (wanted,) = as_targets(found.model, [target])
+    if not found.stderr[wanted.name] > 0 and getattr(found, "status", "") != "cap_unmet":
+        return size, found
+    allowed = _allowed_stderr(wanted.name, found._values[wanted.name][0], None, factor, level)
+    return _least_size(solve, size, found, wanted.name, allowed, least, MOST_FAILURES)
+
+
+def _least_size(
+    assess: Callable[[int], Assessment], size: int, found: Assessment, name: str, allowed: float, least: int, most: int
+) -> tuple[int, Assessment]:
+    """Search from one size and its assessment. The variance falls about as 1 / size."""
+    too_few, enough, smallest = least - 1, most + 1, found
     while True:
-        excess = min(found.stderr[wanted.name] / allowed, 1e100) ** 2
+        excess = min(found.stderr[name] / allowed, 1e100) ** 2
         if excess <= 1 + 1e-9:
             enough, smallest = size, found
         else:
             too_few = size
-        if enough > most and size * excess > most:
+        if enough > most and (size * excess > most or too_few == most):
+            need = f"about {found.units * excess:.2g} units" if math.isfinite(excess) else "more units"
             raise InputError(
-                f"That precision needs about {found.units * excess:.2g} units, with more than the {most:,} planned "
-                "failures that the search covers. Ask for less precision, or improve the plan."
+                f"That precision needs {need}, but the search covers only plans with up to {most:,} planned failures "
+                "in an arm. Ask for less precision, or improve the plan."
             )
         if enough == too_few + 1:
-            return smallest
-        guess = math.ceil(size * excess - 1e-6) if math.isfinite(excess) else (too_few + enough) // 2
+            return enough, smallest
+        guess = math.ceil(size * excess - 1e-6) if math.isfinite(excess) else min(4 * size, (too_few + enough) // 2)
         size = min(max(guess, too_few + 1), enough - 1)
-        found = Assessment(settings, [Arm(resized(scheme, size / own), change) for scheme, change in arms], [wanted])
+        found = assess(size)
+
+
+def _largest(scheme: Scheme) -> int:
+    if isinstance(scheme, TimedScheme):
+        return MOST_UNITS // scheme.group_size
+    return _MOST_FAILURES_WITH_REMOVALS if any(scheme.removals) else MOST_FAILURES
 
 
 def _allowed_stderr(name: str, value: float, stderr: Any, factor: Any, level: float) -> float:

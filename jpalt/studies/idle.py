@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from jpalt.design.information import free_parameters
+from jpalt.design.settings import free_parameters
 from jpalt.studies.fields import SpecificationError, at
 from jpalt.studies.grid import Grid
 from jpalt.studies.models import has_levels

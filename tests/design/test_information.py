@@ -13,7 +13,7 @@ from scipy.linalg import expm
 import jpalt as jp
 from jpalt.core import observed_information
 from jpalt.design.information import expected_information as traceable_information
-from jpalt.design.information_chain import chain_of
+from jpalt.design.process import process_of
 
 EXPONENTIAL, WEIBULL, GOMPERTZ = jp.Model(jp.Exponential), jp.Model(jp.Weibull), jp.Model(jp.Gompertz, "hazard")
 LOMAX = jp.Lifetime(
@@ -151,7 +151,7 @@ def test_number_at_risk_is_stable_where_the_alternating_sum_needs_hundreds_of_di
         expected = [
             float(sum(t * mpmath.exp(-r * mpmath.mpf(u)) for t, r in zip(total, rates, strict=True))) for u in points
         ]
-    np.testing.assert_allclose(chain_of(scheme).at_risk(points), expected, rtol=1e-8)
+    np.testing.assert_allclose(np.exp(process_of(scheme).risk.log_at_risk.at(0, points)), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("removals", [REMOVALS, [0] * 12])
@@ -161,7 +161,8 @@ def test_chance_of_no_failure_agrees_with_the_matrix_exponential(removals):
     generator = np.diag(-rates) + np.diag(rates[:-1], 1)
     start, width = np.array([0.0, 0.01, 0.3, 1.5, 4.0]), np.array([0.02, 0.1, 0.01, 1.0, 50.0])
     expected = [expm(generator * u)[0] @ np.exp(-rates * w) for u, w in zip(start, width, strict=True)]
-    np.testing.assert_allclose(chain_of(scheme).no_failure(start, start + width), expected, rtol=1e-9)
+    marks = np.outer([0.0, np.inf], np.ones(len(start)))
+    np.testing.assert_allclose(process_of(scheme).no_failure(marks, start, start + width), expected, rtol=1e-9)
 
 
 SCHEMES = {

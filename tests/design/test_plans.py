@@ -8,8 +8,9 @@ import pytest
 from scipy import optimize, special
 
 import jpalt as jp
-from jpalt.design.allocation import resized
-from jpalt.design.change_time import refine_by_values, search
+from jpalt.design.line_search import refine_by_values, search
+from jpalt.design.optimum import Verdict
+from jpalt.design.resizing import resized
 
 EXPONENTIAL, WEIBULL, GIED = jp.Model(jp.Exponential), jp.Model(jp.Weibull), jp.Model(jp.GIED)
 GOMPERTZ = jp.Model(jp.Gompertz, "hazard")
@@ -73,7 +74,7 @@ def test_no_change_time_on_a_fine_grid_beats_the_optimum(criterion):
 def test_search_finds_a_narrow_dip_that_the_scan_ranks_second():
     def score(time, _):
         loss = np.minimum(0.01 * (time - 3) ** 2, (time - 7.5) ** 2 - 0.1)
-        return loss, loss, np.ones(time.shape, bool)
+        return Verdict(loss, np.zeros(time.shape), np.ones(time.shape, bool))
 
     change, status, *_ = search(score, refine_by_values, np.arange(12.0)[None], np.True_, False)
     assert change[0] == pytest.approx(7.5, rel=1e-5) and status[0] == "optimal"
@@ -235,7 +236,7 @@ def test_best_on_average_against_the_closed_form(average, monkeypatch):
         return 2 * np.sqrt(-np.expm1(-rate * change) * np.exp(-rate * change))
 
     # The descent must get there by itself.
-    monkeypatch.delattr("jpalt.design.robust.refine_by_values")
+    monkeypatch.delattr("jpalt.design.averaging.refine_by_values")
     best = jp.robust_change_time(EXPONENTIAL, {"rate": rate, "acceleration": 3}, COMPLETE, average=average)
     scale = np.log if average == "log" else np.asarray
     assert best.change_time == pytest.approx(least(lambda e: -scale(efficiencies(e)).mean(), 0.05, 3), rel=1e-6)
