@@ -4,8 +4,8 @@ They do not check values, and they need float64 to be on.
 """
 
 from jpalt.design.information import expected_information
-from jpalt.likelihood.fitting import fit
 from jpalt.likelihood.terms import log_likelihood, observed_information, score
+from jpalt.likelihood.traceable import fit
 from jpalt.model.observations import Observations, Rows
 from jpalt.simulation.sampling import sample
 

@@ -1,38 +1,39 @@
-"""Maximum likelihood estimates as flat arrays: what every kind of interval is computed from."""
+"""Estimates as flat arrays, and the delta method: what every kind of interval is computed from."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from operator import itemgetter
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.backend import Ragged, batched
+from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
 from jpalt.likelihood.derivatives import partial
-from jpalt.likelihood.fitting import Found
-from jpalt.model.data import Data, Rows
-from jpalt.model.model import Model, Params
+from jpalt.likelihood.fitting import Found, fit_batch
+from jpalt.model.base import LifeModel
+from jpalt.model.data import Data
+from jpalt.model.observations import Observations, as_ragged, flat_batch, observations_of
+from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
-from jpalt.runtime import joined, kernel, map_chunks, pad, padded_size
-from jpalt.runtime.lanes import layout_for, shares_rows
-from jpalt.runtime.solver import maximise
 
-_ENTRIES = 1 << 13
+METHODS = ("likelihood", "spacings")
 
 
 class Estimates(NamedTuple):
     """A batch of samples and their fits. `fixed` has the batch's shape; `found` is flat."""
 
-    model: Model
+    model: LifeModel
     data: Data
     fixed: Params
     solver: str
     found: Found
+    method: str = "likelihood"
 
     @property
     def params(self) -> dict[str, Array]:
@@ -42,31 +43,35 @@ class Estimates(NamedTuple):
     def converged(self) -> Array:
         return self.found.status == Status.CONVERGED.code
 
+    @property
+    def inputs(self) -> tuple[Ragged, Params]:
+        """The rows whose terms were maximised, and the known parameters, as a kernel takes them."""
+        batch = self.data.batch_shape
+        rows = as_ragged(objective_rows(self.model, self.data, self.method), batch)
+        return rows, {name: flat_batch(value, batch) for name, value in self.fixed.items()}
 
-def estimate(model: Model, data: Data, fixed: Params, solver: str) -> Estimates:
-    return Estimates(model, data, fixed, solver, maximise(model, data, fixed, solver))
+
+def objective_rows(model: LifeModel, data: Data, method: str) -> Observations:
+    """The rows whose likelihood a method maximises."""
+    if method == "likelihood":
+        return observations_of(model, data)
+    if model.causes:
+        raise InputError("The product of spacings is not offered for competing causes. Use method='likelihood'.")
+    from jpalt.inference.spacings import spacing_rows
+
+    return spacing_rows(observations_of(model, data))
 
 
-def estimate_together(model: Model, batches: Sequence[tuple[Data, Params]]) -> list[Estimates]:
-    """`estimate` by Newton for several flat batches, with the same results to the last bit.
+def estimate(
+    model: LifeModel, data: Data, fixed: Params, solver: str = "newton", method: str = "likelihood"
+) -> Estimates:
+    """Fit checked data. Columns that are on a device stay there, and only the results come back."""
+    found = fit_batch(model, objective_rows(model, data, method), fixed, data.batch_shape, solver)
+    return Estimates(model, data, fixed, solver, jax.tree.map(np.asarray, found), method)
 
-    Those that would run on the same kernel are fitted as one, so that they wait only once for their slowest samples.
-    """
-    groups: dict[Hashable, list[int]] = {}
-    for place, (data, fixed) in enumerate(batches):
-        shared = tuple(column[0].tobytes() for column in data.rows[1:]) if shares_rows(data) else None
-        key = place if layout_for(*data.time.shape).quick else (data.time.shape[1], tuple(fixed), shared)
-        groups.setdefault(key, []).append(place)
-    results = {}
-    for places in groups.values():
-        parts, known = zip(*(batches[place] for place in places), strict=True)
-        times, *others = map(list, zip(*(data.rows for data in parts), strict=True))
-        rest = [column[0][0] if shares_rows(parts[0]) else joined(column) for column in others]
-        found = maximise(model, Data._trusted(Rows(joined(times), *rest), None), joined(list(known)))
-        ends = np.cumsum([0, *(len(data.time) for data in parts)])
-        for place, own in zip(places, map(slice, ends, ends[1:]), strict=True):
-            results[place] = Estimates(model, *batches[place], "newton", jax.tree.map(itemgetter(own), found))
-    return [results[place] for place in range(len(batches))]
+
+def estimate_together(model: LifeModel, batches: Sequence[tuple[Data, Params]]) -> list[Estimates]:
+    return [estimate(model, data, fixed) for data, fixed in batches]
 
 
 class Linearised(NamedTuple):
@@ -78,7 +83,7 @@ class Linearised(NamedTuple):
     unbounded_stderr: Array
 
 
-def linearise(model: Model, found: Found, target: Target) -> Linearised:
+def linearise(model: LifeModel, found: Found, target: Target) -> Linearised:
     """The delta method, for every sample and every point of the target."""
     if isinstance(target, Parameter):
         index = model.parameters.index(target.name)
@@ -87,34 +92,43 @@ def linearise(model: Model, found: Found, target: Target) -> Linearised:
             return Linearised(value, spread, value, spread)
         with np.errstate(over="ignore"):
             return Linearised(value, value * spread, np.log(value), spread)
-    return Linearised(*_over_samples(_linearise, model, found, target))
+    return Linearised(*over_points(batched(_linearise, model), (found.params, found.covariance), target))
 
 
-def steepest_direction(model: Model, found: Found, target: Target) -> list[Array]:
+def steepest_direction(model: LifeModel, found: Found, target: Target) -> list[Array]:
     """How far each parameter moves with the target: the covariance times the target's gradient."""
-    return _over_samples(_steepest_direction, model, found, target)
+    return over_points(batched(_steepest_direction, model), (found.params, found.covariance), target)  # type: ignore[no-any-return]
 
 
-def flat_points(target: Target) -> Target:
-    """The target with its times or probabilities on one axis."""
-    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, target.shape).reshape(-1), target)  # type: ignore[no-any-return]
+def take(tree: Any, samples: Array | slice) -> Any:
+    """Some samples of every array of a flat batch. What they share stays shared."""
+    return jax.tree.map(lambda leaf: leaf[samples] if np.ndim(leaf) and len(leaf) > 1 else leaf, tree)
 
 
-def _over_samples(function: Callable[..., list[Array]], model: Model, found: Found, target: Target) -> list[Array]:
-    count, points = len(found.status), math.prod(target.shape)
-    width = padded_size(points, least=1)
-    padded = jax.tree.map(lambda leaf: pad(leaf, width), flat_points(target))
-    lanes = 1 if count == 1 else max(1, _ENTRIES // width)
+def over_points(run: Callable[..., Any], by_sample: tuple[Any, ...], target: Target, *by_both: Any) -> Any:
+    """A batched `run(*by_sample, target, *by_both)` for every sample and point of a target, as (samples, points).
 
-    def run(chunk: slice) -> list[Array]:
-        own = jax.tree.map(lambda each: pad(each[chunk], lanes)[:, None], (found.params, found.covariance))
-        results = kernel(function, model, quick=count == 1)(*own, padded)
-        return [each[: chunk.stop - chunk.start, :points] for each in results]
+    The longer of the two axes is the batch and the other a loop, so that no sample's rows are repeated.
+    """
+    points, target = math.prod(target.shape), jax.tree.map(lambda leaf: flat_batch(leaf, target.shape), target)
+    count = max(len(leaf) for leaf in jax.tree.leaves((by_sample, by_both)) if np.ndim(leaf))
+    both = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, points)), by_both)
 
-    return joined(map_chunks(run, count, lanes))
+    def one(samples: Array | slice, at: Array | slice) -> Any:
+        own = jax.tree.map(lambda leaf: leaf[samples, at].reshape(-1), both)
+        return run(*take(by_sample, samples), take(target, at), *own)
+
+    everything, axis, length = slice(None), int(count >= points), max(count, points)
+    parts = [
+        one(everything, slice(i, i + 1)) if axis else one(slice(i, i + 1), everything)
+        for i in range(min(count, points))
+    ]
+    return jax.tree.map(lambda *each: np.stack([np.broadcast_to(x, length) for x in each], axis), *parts)
 
 
-def _slopes(model: Model, values: list[Array], target: Target) -> tuple[tuple[Array, Array], list[tuple[Array, Array]]]:
+def _slopes(
+    model: LifeModel, values: list[Array], target: Target
+) -> tuple[tuple[Array, Array], list[tuple[Array, Array]]]:
     """The target on both scales, and its slopes along the coordinates that the covariance is in."""
 
     @jax.jit
@@ -136,7 +150,7 @@ def _times_covariance(covariance: list[Array], vector: list[Array]) -> list[Arra
     return [sum(entry(i, j) * each for j, each in enumerate(vector)) for i in range(len(vector))]
 
 
-def _linearise(model: Model, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
+def _linearise(model: LifeModel, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
     scales, slopes = _slopes(model, values, target)
     results = []
     for value, gradient in zip(scales, zip(*slopes, strict=True), strict=True):
@@ -146,10 +160,12 @@ def _linearise(model: Model, values: list[Array], covariance: list[Array], targe
         variance = sum(a * b for a, b in zip(unit, _times_covariance(covariance, unit), strict=True))
         stderr = jnp.where(jnp.isfinite(value), size * jnp.sqrt(jnp.maximum(variance, 0.0)), jnp.nan)
         results += [jnp.where(jnp.isnan(values[0]), jnp.nan, value), stderr]
+    # A probability of 0 or 1 that no parameter moves, such as R(0), is known exactly.
+    results[3] = jnp.where(jnp.isinf(results[2]) & (results[1] == 0), 0.0, results[3])
     return results
 
 
-def _steepest_direction(model: Model, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
+def _steepest_direction(model: LifeModel, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
     moves = _times_covariance(covariance, [slope for _, slope in _slopes(model, values, target)[1]])
     names = model.parameters
     return [move * (value if model.is_positive(n) else 1) for n, value, move in zip(names, values, moves, strict=True)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,40 +10,57 @@ from typing import Any
 
 import numpy as np
 
+from jpalt.backend import map_chunks
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, plain, unboxed
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
 from jpalt.inference.bootstrap import Bootstrap
-from jpalt.inference.estimates import Estimates, estimate, linearise
+from jpalt.inference.estimates import METHODS, Estimates, estimate, linearise
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
 from jpalt.inference.intervals import METHOD_NAMES, Interval, normal_interval
-from jpalt.inference.profile import Profile, profile_curve, profile_interval
-from jpalt.likelihood.fitting import square
+from jpalt.inference.law_check import free_factors_for
+from jpalt.inference.profile import Profile, interval_from, profile_bounds, profile_curve
+from jpalt.likelihood.fitting import SOLVERS, square
+from jpalt.model.base import LifeModel, require_model
 from jpalt.model.data import Data
-from jpalt.model.lifetime import ACCELERATION
-from jpalt.model.model import Model, Params, check_stress
+from jpalt.model.parameters import Params
 from jpalt.model.status import Status
+from jpalt.model.suitability import check_data
 from jpalt.model.targets import TargetLike, as_target
-from jpalt.runtime import map_chunks
-from jpalt.runtime.solver import SOLVERS
 from jpalt.simulation.simulate import Seed
 
 JSON_FORMAT = 1
+HIGHER_AT_BOUNDARY = (
+    "The estimates are those of a peak, but the likelihood is higher still in a limit of the family, where a parameter "
+    "is zero or infinite. Treat them with care, and compare with a simpler lifetime."
+)
 _SAMPLES_PER_CHUNK = 1 << 15
 
 
-def fit(model: Model, data: Data, fixed: Params | None = None, *, solver: str = "newton") -> Fit:
+def fit(
+    model: LifeModel, data: Data, fixed: Params | None = None, *, solver: str = "newton", method: str = "likelihood"
+) -> Fit:
     """Fit a model to each sample by maximum likelihood, starting from the data alone.
 
     A sample without a finite maximum is a result, not an error: its `status` says why, and its estimates are NaN.
 
     Args:
-        model: The lifetime and the effect of stress.
+        model: A `Model` or `CompetingRisks`.
         data: One sample or a batch.
         fixed: Known parameters. Each value is a number, or an array with one for each sample.
-        solver: "newton", which calls on L-BFGS where it stalls, or "lbfgs" from the start.
+        solver: "newton", or "lbfgs" to climb by L-BFGS before Newton's method judges the point.
+        method: "likelihood", or "spacings" for the maximum product of spacings.
+
+    Returns:
+        A `Fit`, whose figures are numbers for one sample and arrays for a batch.
+
+    Raises:
+        InputError: If the model cannot describe the data's stress or causes, or a known value is out of range.
+
+    Warns:
+        JpaltWarning: If one sample has no maximum, or a limit of the family is higher than its peak.
 
     Example:
         >>> import jpalt as jp
@@ -52,16 +68,22 @@ def fit(model: Model, data: Data, fixed: Params | None = None, *, solver: str = 
         >>> round(fit.params["acceleration"], 4)
         11.4263
     """
-    result = fit_quietly(model, data, fixed, solver)
+    result = fit_quietly(model, data, fixed, solver, method)
     if not data.batch_shape and not result.converged:
         warnings.warn(f"No estimate ({result.status}). {result.status.message}", JpaltWarning, stacklevel=2)
+    elif not data.batch_shape and result.higher_at_boundary:
+        warnings.warn(HIGHER_AT_BOUNDARY, JpaltWarning, stacklevel=2)
     return result
 
 
-def fit_quietly(model: Model, data: Data, fixed: Params | None = None, solver: str = "newton") -> Fit:
+def fit_quietly(
+    model: LifeModel, data: Data, fixed: Params | None = None, solver: str = "newton", method: str = "likelihood"
+) -> Fit:
     """`fit`, for callers that report the status themselves."""
     require_type("data", data, Data, "jp.Data(time=[...]), plan.observe(times) or jp.read_data('test.csv')")
-    check_stress(model, data.is_stressed, "the data have")
+    require_model(model)
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
     if solver not in SOLVERS:
         raise unknown("solver", solver, SOLVERS)
     if not data.time.size:
@@ -75,18 +97,30 @@ def fit_quietly(model: Model, data: Data, fixed: Params | None = None, solver: s
                 f"The fixed {name} has the shape {value.shape}, but the batch has {data.batch_shape}. "
                 "Give one number, or one for each sample."
             ) from None
-    return Fit(estimate(model, data, known, solver))
+    check_data(model, data, known)
+    return Fit(estimate(model, data, known, solver, method))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class LikelihoodRatio(Tabular):
-    """Twice the gain in log-likelihood over a model without acceleration, and its chi-squared(1) p-value."""
+    """Twice the gain in log-likelihood over a simpler model, and its chi-squared p-value."""
 
     statistic: Array
     p_value: Array
+    degrees_of_freedom: int = 1
+    hypothesis: str = "no acceleration"
+
+    @classmethod
+    def of(cls, gain: Array, degrees_of_freedom: int, hypothesis: str) -> LikelihoodRatio:
+        from scipy.special import chdtrc
+
+        statistic = np.maximum(2 * gain, 0.0)
+        return cls(unboxed(statistic), unboxed(chdtrc(degrees_of_freedom, statistic)), degrees_of_freedom, hypothesis)
 
     def _table(self) -> Table:
-        return Table("Likelihood-ratio test of no acceleration", {n: np.ravel(v) for n, v in vars(self).items()})
+        columns = {"statistic": np.ravel(self.statistic), "p_value": np.ravel(self.p_value)}
+        notes = [f"{self.degrees_of_freedom} degrees of freedom."] * (self.degrees_of_freedom > 1)
+        return Table(f"Likelihood-ratio test of {self.hypothesis}", columns, notes)
 
 
 class Fit(Tabular):
@@ -97,7 +131,7 @@ class Fit(Tabular):
 
     def __init__(self, fits: Estimates) -> None:
         self._fits = fits
-        self.model, self.data = fits.model, fits.data
+        self.model, self.data, self.method = fits.model, fits.data, fits.method
         self.fixed = {name: unboxed(value) for name, value in fits.fixed.items()}
 
     def _shaped(self, flat: Array) -> Array:
@@ -119,6 +153,11 @@ class Fit(Tabular):
         """Whether the likelihood has a finite maximum, and it was found."""
         return self._shaped(self._fits.converged)
 
+    @property
+    def higher_at_boundary(self) -> Array:
+        """Whether a peak was found, but the likelihood is higher still in a limit of the family."""
+        return self._shaped(self._fits.found.higher_at_boundary)
+
     @cached_property
     def status(self) -> Any:
         """A `Status`, which equals its name as text; for a batch, an array of them."""
@@ -132,8 +171,9 @@ class Fit(Tabular):
 
     @cached_property
     def log_likelihood(self) -> Array:
-        """At the maximum, without any combinatorial constant."""
-        return self._shaped(np.where(self._fits.converged, self._fits.found.height, np.nan))
+        """At the maximum, without any combinatorial constant. NaN for a fit by spacings."""
+        exists = self._fits.converged & (self.method == "likelihood")
+        return self._shaped(np.where(exists, self._fits.found.log_likelihood, np.nan))
 
     @cached_property
     def covariance(self) -> Array:
@@ -182,28 +222,68 @@ class Fit(Tabular):
         """The fitted cumulative hazard of each row (Cox-Snell residuals): unit exponential if the model holds."""
         return self._shaped(residuals(self._fits))
 
-    def interval(self, target: TargetLike, level: float = 0.95, method: str | None = None) -> Interval:
+    def interval(
+        self,
+        target: TargetLike,
+        level: float = 0.95,
+        method: str | None = None,
+        *,
+        resamples: int = 1000,
+        seed: Seed = 0,
+        start: int = 0,
+    ) -> Interval:
         """A confidence interval.
 
         Args:
-            target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)` or a function of the parameters.
+            target: A parameter's name, a `Target`, text such as "B10", or a function of the parameters.
             level: Between 0 and 1.
-            method: "wald", "log" (log-log for a probability) or "profile". The default stays inside the target's
-                range: "log", or "wald" for a target that can be negative.
+            method: "wald", "log" (log-log for a probability), "profile" or "calibrated". The default stays inside
+                the target's range: "log", or "wald" for a target that can be negative. "calibrated" keeps its
+                level with few failures, and also gives the one-sided bounds of a test with no failure at some stress.
+            resamples: For "calibrated", how many tests are simulated for each bound.
+            seed: Their seed.
+            start: The number of the batch's first sample, to calibrate a long run piece by piece.
+
+        Returns:
+            An `Interval`. If a profile meets a point above the estimate, this fit restarts from there, with a warning.
+
+        Raises:
+            InputError: For a target that the model does not have, or a method that does not suit the fit.
         """
         wanted, level = as_target(self.model, target), as_level(level)
         method = method or ("wald" if wanted.range == "real" else "log")
         if method in ("bootstrap", *BOOTSTRAP_METHODS):
             raise InputError(f"For the method {method!r}, write fit.bootstrap().interval(target, level, method).")
-        if method == "profile":
-            return profile_interval(self._fits, wanted, level)
-        if method not in ("wald", "log"):
-            raise unknown("interval method", method, ("wald", "log", "profile"))
-        return normal_interval(self._fits, wanted, level, method)
+        if method in ("wald", "log"):
+            return normal_interval(self._fits, wanted, level, method)
+        if method not in ("profile", "calibrated"):
+            raise unknown("interval method", method, ("wald", "log", "profile", "calibrated"))
+        self._needs_likelihood(f"A {method} interval")
+        fits, at, bounds = profile_bounds(self._fits, wanted, level)
+        self._restart(fits)
+        ends = [each.value for each in bounds]
+        return interval_from(fits, wanted, method, level, at, ends)
+
+    def _needs_likelihood(self, what: str) -> None:
+        if self.method != "likelihood":
+            raise InputError(f"{what} needs a likelihood, which a fit by spacings lacks. Fit with method='likelihood'.")
+
+    def _restart(self, fits: Estimates) -> None:
+        if fits is self._fits:
+            return
+        count = int((fits.found.log_likelihood > self._fits.found.log_likelihood).sum())
+        vars(self).clear()
+        self.__init__(fits)  # type: ignore[misc]
+        if count:
+            samples = f" of {count:,} samples" if self.data.batch_shape else ""
+            warnings.warn(
+                f"A profile met a higher peak, so the estimates{samples} have moved there.", JpaltWarning, stacklevel=3
+            )
 
     def profile(self, target: TargetLike, level: float = 0.99, points: int = 61) -> Profile:
         """The profile likelihood of one sample, at evenly spread values across its interval at `level`."""
         wanted = as_target(self.model, target)
+        self._needs_likelihood("A profile")
         if self.data.batch_shape or wanted.shape:
             raise InputError("A profile curve needs one sample and one target. Fit data[i], and give a single time.")
         return profile_curve(self._fits, wanted, as_level(level), as_whole("points", points, least=2))
@@ -217,13 +297,27 @@ class Fit(Tabular):
         return goodness_of_fit(self._fits, resamples, seed)
 
     def acceleration_test(self) -> LikelihoodRatio:
-        """Test that the acceleration is 1, against either side. NaN unless both fits have a maximum."""
-        if self.model.effect is None or ACCELERATION in self.fixed:
+        """Test that stress has no effect, against either side. NaN unless both fits have a maximum."""
+        neutral = {name: value for name, value in self.model.neutral.items() if name not in self.fixed}
+        if not neutral:
             raise InputError("This fit does not estimate an acceleration, so there is none to test.")
-        null = fit_quietly(self.model, self.data, {**self.fixed, ACCELERATION: 1.0}, self._fits.solver)
-        statistic = np.maximum(2 * (self.log_likelihood - null.log_likelihood), 0.0)
-        with np.errstate(invalid="ignore"):
-            return LikelihoodRatio(unboxed(statistic), unboxed(np.vectorize(math.erfc)(np.sqrt(statistic / 2))))
+        self._needs_likelihood("A likelihood-ratio test")
+        null = fit_quietly(self.model, self.data, {**self.fixed, **neutral}, self._fits.solver)
+        return LikelihoodRatio.of(self.log_likelihood - null.log_likelihood, len(neutral), "no acceleration")
+
+    def law_test(self) -> LikelihoodRatio:
+        """Test the law against a free factor for each level. A small p-value says that the law does not hold.
+
+        Levels without failures are left out of both fits, because their free factors have no estimate.
+
+        Raises:
+            InputError: Without a fitted law, for a batch, or with failures at fewer than three levels.
+        """
+        self._needs_likelihood("A likelihood-ratio test")
+        free, data = free_factors_for(self.model, self.data, self.fixed)
+        own, wider = (fit_quietly(model, data, self.fixed, self._fits.solver) for model in (self.model, free))
+        more = len(free.parameters) - len(self.model.parameters)
+        return LikelihoodRatio.of(wider.log_likelihood - own.log_likelihood, more, "the law against free factors")
 
     def to_dict(self, intervals: Sequence[Interval] | None = None) -> dict[str, Any]:
         """The fit as plain values, with the given intervals or else the default ones. None stands for NaN."""
@@ -233,12 +327,12 @@ class Fit(Tabular):
         }
         summary = {
             "format": JSON_FORMAT,
-            "lifetime": self.model.lifetime.name,
-            "effect": self.model.effect,
-            "survival": self.model.lifetime.survival,
+            **_model_as_dict(self.model),
+            "method": self.method,
             "status": self.status,
             **({} if self.data.batch_shape else {"message": self.status.message}),
-            **self.data.counts._asdict(),
+            "higher_at_boundary": self.higher_at_boundary,
+            **_counts_as_dict(self.data),
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "bic": self.bic,
@@ -250,7 +344,8 @@ class Fit(Tabular):
         return plain(summary)  # type: ignore[no-any-return]
 
     def _table(self, intervals: Sequence[Interval] | None = None) -> Table:
-        title, notes = f"Maximum likelihood: {self.model}", [*self.model.describe(), *self.data.describe()]
+        title = f"Maximum {'likelihood' if self.method == 'likelihood' else 'product of spacings'}: {self.model}"
+        notes = [*self.model.describe(), *self.data.describe()]
         columns: dict[str, Any]
         if self.data.batch_shape:
             columns = {"status": np.ravel(self.status).astype(str), "log_likelihood": np.ravel(self.log_likelihood)}
@@ -264,10 +359,29 @@ class Fit(Tabular):
         columns["interval"] = ["fixed" if each.target in self.fixed else each.method for each in intervals]
         if not self.converged:
             return Table(title, columns, [*notes, f"No estimate ({self.status}). {self.status.message}"])
-        notes.append(f"Log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}.")
+        if self.method == "likelihood":
+            notes.append(f"Log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}.")
+        notes += [HIGHER_AT_BOUNDARY] * self.higher_at_boundary
         methods = "; ".join(dict.fromkeys(METHOD_NAMES[each.method] for each in intervals))
         notes.append(f"{percent(intervals[0].level)} intervals: {methods}.")
         for each in intervals:
             for side in [side for side in ("lower", "upper") if getattr(each, f"{side}_open")]:
                 notes.append(f"The {side} bound of {each.target} is open: the data do not rule out the range's end.")
         return Table(title, columns, notes)
+
+
+def _model_as_dict(model: LifeModel) -> dict[str, Any]:
+    described = [
+        {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
+        | ({"law": part.law.name, "use": part.law.use} if part.law and part.has_levels else {})
+        for part, _ in model.components
+    ]
+    return {"causes": dict(zip(model.causes, described, strict=True))} if model.causes else described[0]
+
+
+def _counts_as_dict(data: Data) -> dict[str, Any]:
+    counts = data.counts._asdict()
+    if not data.stress.levels:
+        return counts
+    levels = [{"level": x, "failed": d, "censored": c} for x, (d, c) in data.counts_by_level().items()]
+    return {name: counts[name] for name in ("units", "failed", "censored")} | {"levels": levels}

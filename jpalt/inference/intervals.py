@@ -18,10 +18,12 @@ METHOD_NAMES = {
     "wald": "Wald",
     "log": "Wald on the log scale (log-log for a probability)",
     "profile": "profile likelihood",
+    "calibrated": "profile likelihood, calibrated by simulation",
     "percentile": "bootstrap percentile",
     "bca": "bootstrap BCa",
     "t": "bootstrap-t",
 }
+_MAY_BE_OPEN = ("profile", "calibrated")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +49,7 @@ class Interval(Tabular):
 
     def _table(self) -> Table:
         names = ["estimate", "stderr", "lower", "upper"]
-        names += ["lower_open", "upper_open"] if self.method == "profile" else []
+        names += ["lower_open", "upper_open"] if self.method in _MAY_BE_OPEN else []
         names += ["reliable"] if self.method in ("percentile", "bca", "t") else []
         title = f"{self.target}: {percent(self.level)} interval, {METHOD_NAMES[self.method]}"
         return Table(title, {name: np.ravel(getattr(self, name)) for name in names})
@@ -68,8 +70,9 @@ def make_interval(
 ) -> Interval:
     """From the estimate, its standard error and the two bounds, each (samples, points)."""
     lower, upper = columns[2:]
-    least, most = target.bounded(np.array([-math.inf, math.inf])) if method == "profile" else (math.nan, math.nan)
-    flags = (lower == least, upper == most, reliable & (lower <= upper))
+    least, most = target.bounded(np.array([-math.inf, math.inf])) if method in _MAY_BE_OPEN else (math.nan, math.nan)
+    uncertain = columns[1] != 0
+    flags = (uncertain & (lower == least), uncertain & (upper == most), reliable & (lower <= upper))
     return Interval(target.name, method, level, *(shaped(fits, target, each) for each in (*columns, *flags)))
 
 

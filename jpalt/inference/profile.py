@@ -1,157 +1,94 @@
-"""Profile likelihoods of any target, followed outwards from the maximum."""
+"""Profile likelihood intervals and curves, for any target."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.backend import batched
 from jpalt.base.confidence import normal_quantile
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular
-from jpalt.inference.estimates import Estimates, flat_points, linearise
+from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.intervals import Interval, make_interval
-from jpalt.likelihood.constrained import held_maximum
-from jpalt.likelihood.problem import Problem, searched
-from jpalt.model.data import Rows
-from jpalt.model.model import Model, Params
-from jpalt.model.targets import Target
-from jpalt.runtime import map_chunks, pad, slices
-from jpalt.runtime.lanes import Lanes, layout_for, over_tiles, take
+from jpalt.likelihood.constrained import Bound, Top, profile_bound, profile_drop
+from jpalt.likelihood.fitting import maximise_from
+from jpalt.model.base import LifeModel
+from jpalt.model.parameters import Params
+from jpalt.model.status import Status
+from jpalt.model.targets import Parameter, Target
 
-# How loosely the target is held, in standard errors. Tighter makes a narrower valley; looser needs more rounds.
-_SLACK = 0.1
-_MOST_ROUNDS, _MOST_STALLS = 60, 8
-_TOLERANCE, _CLOSED = 1e-5, 0.02
-# Distances from the estimate, in factors of e (in standard errors, for a target that can be negative).
-_PLATEAU_FROM, _BREAKDOWN_FROM, _END_OF_RANGE = 10.0, 25.0, 600.0
+SIDES = (-1.0, 1.0)
 
 
-class _Point(NamedTuple):
-    """Where each lane stands on its profile."""
+class _NumberedParameter(Target):
+    """A parameter on the real line, picked at run time so that one kernel serves them all."""
 
-    held: Array
-    drop: Array  # below the maximum
-    multiplier: Array
-    slope: Array  # of the drop, along `held`
-    params: Array
+    def __init__(self, place: int) -> None:
+        self.at = np.float64(place)
 
-
-class _Path:
-    """Lanes that each follow the profile of one sample and one point of the target."""
-
-    def __init__(self, fits: Estimates, target: Target, samples: Array, centre: Array, stderr: Array) -> None:
-        self.fits, self.target, self.samples = fits, target, samples
-        self.layout = layout_for(math.prod(fits.data.batch_shape), fits.data.time.shape[-1])
-        self.lanes = Lanes(fits.data, self.layout)
-        zero = np.zeros(len(samples))
-        self.top = _Point(centre, zero, zero, zero, np.array([each[samples] for each in fits.found.params]))
-        self.steepness = np.abs(self._solve(np.arange(len(samples)), self.top.params, centre, zero, zero + 1)[2])
-        self.slack = _SLACK * np.minimum(stderr, 2.0 if target.range != "real" else math.inf) * self.steepness
-
-    def has_run_away(self, which: Array, point: _Point, unit: Array) -> Array:
-        """Whether the target has come so far, or taken another parameter so far, that float64 is running out."""
-        distance = np.abs(point.held - self.top.held[which]) / unit
-        carried = np.nanmax(np.abs(np.log(point.params / self.top.params[:, which])), 0, initial=0)
-        return (distance > _BREAKDOWN_FROM) | ((distance > 2) & (carried > 100))
-
-    def move(self, which: Array, start: _Point, held: Array, multiplier: Array) -> tuple[_Point, Array]:
-        """The profile at `held` for some lanes, given a guess of the multiplier, and how well it was held."""
-        slack = self.slack[which]
-        aim = -multiplier * slack**2
-        height, excess, slope, *params = self._solve(which, start.params, held, aim, slack)
-        multiplier = (excess - aim) / slack**2
-        drop = self.fits.found.height[self.samples[which]] - (height - multiplier * excess)
-        # Where the profile bends more sharply than at its top, the target needs holding more tightly.
-        self.slack[which] = np.where(np.abs(excess) > 0.2 * slack, slack / 2, slack)
-        return _Point(held, drop, multiplier, multiplier * slope, np.array(params)), np.abs(excess) / slack
-
-    def _solve(self, which: Array, params: Array, held: Array, aim: Array, slack: Array) -> Array:
-        fits, size, parts = self.fits, self.layout.lanes, []
-        for part in slices(0, len(which), size):
-            lanes, samples = which[part], self.samples[which[part]]
-            fixed = {name: take(value, fits.data.batch_shape, samples) for name, value in fits.fixed.items()}
-            target = jax.tree.map(lambda leaf, lanes=lanes: leaf[lanes], self.target)
-            own = (fixed, target, list(params[:, part]), held[part], aim[part], slack[part])
-            solve = self.layout.kernel(_held_maxima, fits.model, self.layout.tile)
-            parts.append(solve(self.lanes.rows(samples), *jax.tree.map(lambda x: pad(x, size), own), len(lanes)))
-        return np.concatenate(parts, 1)[:, : len(which)]
+    def unbounded(self, model: LifeModel, params: Params) -> Array:
+        pairs = enumerate(model.records.values())
+        return sum(jnp.where(self.at == place, record.to_real(params[record.name]), 0.0) for place, record in pairs)
 
 
-def _held_maxima(model: Model, tile: int, *inputs: Array) -> Array:
-    *per_lane, count = inputs
-
-    def one_tile(first: Array, rows: Rows, fixed: Params, target: Target, start: list[Array], *rest: Array) -> Array:
-        held = jnp.where(first + np.arange(tile) < count, rest[0], jnp.nan)
-        params = dict(zip(model.parameters, start, strict=True))
-        return held_maximum(Problem(model, rows, fixed, profiled=False), target, params, held, *rest[1:])
-
-    return over_tiles(one_tile, tuple(per_lane), tile, count, 3 + len(model.parameters))
+def for_kernel(model: LifeModel, target: Target) -> Target:
+    """The target as the profile kernels take it."""
+    return _NumberedParameter(model.parameters.index(target.name)) if isinstance(target, Parameter) else target
 
 
-def _bounds(path: _Path, side: Array, stderr: Array, z: float) -> Array:
-    """Solve sqrt(2 drop) = z by Newton's method, inside a bracket that grows outwards. NaN where that fails."""
-    centre, unit = path.top.held, stderr if path.target.range == "real" else np.ones_like(stderr)
-    inside, bounds = _Point(*(each.copy() for each in path.top)), np.full(len(side), np.nan)
-    outside, stalls = np.full(len(side), np.inf), np.zeros(len(side))
-    lanes, distance = np.arange(len(side)), np.minimum(z * stderr, 2 * unit)
-    multiplier = -side * distance / (stderr**2 * path.steepness)
-    for _ in range(_MOST_ROUNDS):
-        start = _Point(*(each[..., lanes] for each in inside))
-        sign, origin, scale = side[lanes], centre[lanes], unit[lanes]
-        point, looseness = path.move(lanes, start, origin + sign * distance, multiplier)
-        root = np.sqrt(2 * np.maximum(point.drop, 0))
-        newton, stalled = distance + (z - root) * root / (sign * point.slope), np.isnan(root)
-        # The drop is known only as well as the target was held, so a near miss must not narrow the bracket.
-        below, above = root < z - looseness**2, root > z + looseness**2
-        found = (np.abs(root - z) < _TOLERANCE) & (looseness < 1e-2)
-        levelled = (distance > _PLATEAU_FROM * scale) & (np.abs(point.slope) * distance < 1e-5)
-        is_open = below & (levelled | (distance > _END_OF_RANGE * scale))
-        is_open |= stalled & (outside[lanes] == np.inf) & path.has_run_away(lanes, start, scale)
-        bounds[lanes[found]] = (origin + sign * np.where(np.isfinite(newton), newton, distance))[found]
-        bounds[lanes[is_open]] = sign[is_open] * np.inf
-
-        for kept, new in zip(inside, point, strict=True):
-            kept[..., lanes[below]] = new[..., below]
-        outside[lanes[above]], stalls[lanes] = distance[above], stalls[lanes] + stalled
-        # A search that stalls says nothing of the bound: try again from closer in.
-        near, far = np.abs(inside.held[lanes] - origin), np.where(stalled, distance, outside[lanes])
-        trusted = (newton > near) & (newton < np.minimum(far, 2 * distance))
-        trusted &= np.abs(newton - distance) < (far - near) / 2
-        following = np.where(trusted, newton, np.where(np.isfinite(far), (near + far) / 2, 2 * distance))
-        multiplier = np.where(trusted, point.multiplier, inside.multiplier[lanes])
-        going = ~(found | is_open) & (stalls[lanes] < _MOST_STALLS)
-        lanes, distance, multiplier = lanes[going], following[going], multiplier[going]
-        if not len(lanes):
-            break
-    # A profile can jump across the cut. A bracket that has closed on the jump gives its outer end.
-    closed = np.isnan(bounds) & (outside - np.abs(inside.held - centre) < _CLOSED * unit)
-    return np.where(closed, centre + side * outside, bounds)
+def top_of(fits: Estimates, target: Target, at: Linearised) -> Top:
+    """Where the profile of each sample and point starts."""
+    unit = at.unbounded_stderr if target.range == "real" else np.ones((1, 1))
+    params = [each[:, None] for each in fits.found.params]
+    return Top(params, fits.found.log_likelihood[:, None], at.unbounded, at.unbounded_stderr, unit)
 
 
-def profile_interval(fits: Estimates, target: Target, level: float) -> Interval:
-    """The values of the target at which the log-likelihood can come within chi-squared(1) / 2 of its maximum."""
-    at, points = linearise(fits.model, fits.found, target), flat_points(target)
+def bound_at(fits: Estimates, target: Target, top: Top, side: float, z: Array) -> Bound:
+    """Where each profile has fallen by z^2 / 2 on one side, as (samples, points)."""
+    run = batched(profile_bound, fits.model)
+    return over_points(run, fits.inputs, for_kernel(fits.model, target), top, side, z)  # type: ignore[no-any-return]
+
+
+def interval_from(
+    fits: Estimates, target: Target, method: str, level: float, at: Linearised, ends: list[Array]
+) -> Interval:
+    """An interval from bounds on the target's unbounded scale."""
     # A target that depends on no free parameter is known exactly.
-    bounds = np.stack([np.where(at.unbounded_stderr == 0, at.unbounded, np.nan)] * 2, -1)
-    bounds[at.unbounded == np.inf, 1] = np.inf
-    sample, point = (np.repeat(each, 2) for each in np.nonzero(at.unbounded_stderr > 0))
-    upper = np.arange(len(sample)) % 2
+    lower, upper = (np.where(at.unbounded_stderr == 0, at.unbounded, each) for each in ends)
+    upper = np.where(at.unbounded == np.inf, np.inf, upper)
+    return make_interval(fits, target, method, level, (at.value, at.stderr, *map(target.bounded, (lower, upper))))
 
-    def solve(chunk: slice) -> None:
-        where = sample[chunk], point[chunk]
-        own, stderr = jax.tree.map(lambda leaf: leaf[where[1]], points), at.unbounded_stderr[where]
-        with np.errstate(all="ignore"):
-            path = _Path(fits, own, where[0], at.unbounded[where], stderr)
-            bounds[(*where, upper[chunk])] = _bounds(path, 2.0 * upper[chunk] - 1, stderr, normal_quantile(level))
 
-    map_chunks(solve, len(sample), 1 << 12)
-    ends = target.bounded(bounds)
-    return make_interval(fits, target, "profile", level, (at.value, at.stderr, ends[..., 0], ends[..., 1]))
+def profile_bounds(fits: Estimates, target: Target, level: float) -> tuple[Estimates, Linearised, list[Bound]]:
+    """Both bounds, and the fits that they belong to: where a profile met a higher point, the fit starts again there."""
+
+    def bounds_of(fits: Estimates) -> tuple[Estimates, Linearised, list[Bound]]:
+        at = linearise(fits.model, fits.found, target)
+        return (
+            fits,
+            at,
+            [bound_at(fits, target, top_of(fits, target, at), side, normal_quantile(level)) for side in SIDES],
+        )
+
+    first = bounds_of(fits)
+    both = jax.tree.map(lambda *each: np.concatenate(each, 1), *first[2])
+    samples = np.flatnonzero(both.is_higher.any(1) & ~fits.found.higher_at_boundary)
+    if not len(samples):
+        return first
+    start = [each[samples, both.is_higher[samples].argmax(1)] for each in both.params]
+    again = batched(maximise_from, fits.model)(*take(fits.inputs, samples), start)
+    better = (again.status == Status.CONVERGED.code) & (
+        again.log_likelihood > fits.found.log_likelihood[samples] + 1e-6
+    )
+    found = jax.tree.map(np.array, fits.found)
+    for kept, new in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+        kept[samples[better]] = new[better]
+    found.higher_at_boundary[samples[again.status != Status.CONVERGED.code]] = True
+    return bounds_of(fits._replace(found=found))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -170,17 +107,14 @@ class Profile(Tabular):
 
 def profile_curve(fits: Estimates, target: Target, level: float, points: int) -> Profile:
     """The profile of one sample, across its interval at `level`."""
-    at = linearise(fits.model, fits.found, target)
-    centre, stderr = np.full(points, at.unbounded.item()), np.full(points, at.unbounded_stderr.item())
-    if not (stderr[0] > 0 and searched(fits.model, fits.fixed, profiled=False)):
+    at, z = linearise(fits.model, fits.found, target), normal_quantile(level)
+    if not at.unbounded_stderr.item() > 0:
         return Profile(target.name, np.full(points, at.value.item()), np.full(points, np.nan))
-    own = jax.tree.map(lambda leaf: np.repeat(leaf, points), flat_points(target))
-    lanes, z = np.arange(points), normal_quantile(level)
-    with np.errstate(all="ignore"):
-        path, side = _Path(fits, own, np.zeros(points, int), centre, stderr), np.array([-1.0, 1.0])
-        ends = _bounds(_Path(fits, own, np.zeros(2, int), centre[:2], stderr[:2]), side, stderr[:2], z)
-        ends = np.where(np.isfinite(ends), ends, centre[0] + side * min(2 * z * stderr[0], 30.0))
-        grid, point = np.linspace(ends[0], ends[1], points), path.top
-        for share in (*np.linspace(0.1, 1, 10), 1, 1):
-            point, _ = path.move(lanes, point, centre + share * (grid - centre), np.nan_to_num(point.multiplier))
-    return Profile(target.name, target.bounded(grid), fits.found.height[0] - point.drop)
+    top = top_of(fits, target, at)
+    ends = np.array([bound_at(fits, target, top, side, z).value.item() for side in SIDES])
+    reach = min(2 * z * top.stderr.item(), 30.0 * top.unit.item())
+    grid = np.linspace(*np.where(np.isfinite(ends), ends, top.centre.item() + np.array(SIDES) * reach), points)
+    drop = batched(profile_drop, fits.model)(
+        *fits.inputs, for_kernel(fits.model, target), jax.tree.map(np.ravel, top), grid
+    )
+    return Profile(target.name, target.bounded(grid), fits.found.log_likelihood[0] - drop)

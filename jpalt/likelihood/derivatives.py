@@ -1,6 +1,6 @@
-"""First and second derivatives by nested forward-mode autodiff, with every entry an array of its own.
+"""First and second derivatives by nested forward-mode autodiff, with every entry a value of its own.
 
-Entries that are kept apart fuse into one vectorised loop over the rows; a stacked Hessian does not.
+A back end can then share the terms that entries have in common, and drop those that are zero.
 """
 
 from __future__ import annotations
@@ -21,6 +21,14 @@ class Taylor(NamedTuple):
     value: Any
     gradient: list[Any]
     hessian: list[list[Any]]
+
+    def map(self, function: Callable[[Any], Any]) -> Taylor:
+        """With `function` applied to the value and to each derivative."""
+        hessian = [list(map(function, row)) for row in self.hessian]
+        return Taylor(function(self.value), list(map(function, self.gradient)), hessian)
+
+    def entry(self, i: int, j: int) -> Any:
+        return self.hessian[max(i, j)][min(i, j)]
 
 
 def partial(function: Callable[[list[Array]], Any], index: int) -> Callable[[list[Array]], tuple[Any, Any]]:

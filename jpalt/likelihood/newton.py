@@ -1,4 +1,4 @@
-"""Newton's method for many small maximisations at once: one lane for each, one array for each quantity."""
+"""Newton's method with a trust region, for one small maximisation. Vectors and matrices are lists of scalars."""
 
 from __future__ import annotations
 
@@ -48,15 +48,10 @@ class Factors(NamedTuple):
     gradient: list[Array]  # after forward substitution
 
 
-def fresh_search(size: int) -> Search:
-    """One search that has evaluated nothing yet, as plain numbers."""
-    return Search([0.0] * size, -math.inf, [0.0] * size, FIRST_RADIUS, 0.0, RUNNING)
-
-
-def begin(position: list[Array], like: Array) -> Search:
-    """A search that has yet to evaluate `position`, with the lanes of `like`."""
-    zero, search = jnp.zeros_like(like, float), fresh_search(len(position))._replace(position=list(position))
-    return jax.tree.map(lambda each: each + zero, search)  # type: ignore[no-any-return]
+def begin(position: list[Array], step: list[Array] | None = None, radius: Array = FIRST_RADIUS) -> Search:
+    """A search that will first try `position + step`, and shorter steps if the objective has no value there."""
+    search = Search(list(position), -math.inf, step or [0.0] * len(position), radius, 0.0, RUNNING)
+    return jax.tree.map(lambda each: jnp.asarray(each, float), search)  # type: ignore[no-any-return]
 
 
 def largest(values: Iterable[Array]) -> Array:
@@ -91,16 +86,38 @@ def back_substitute(factors: Factors, values: list[Array]) -> list[Array]:
     return solved
 
 
-def update(search: Search, at: Taylor, size: Array) -> Search:
-    """Accept or refuse the point just evaluated, and choose the next. `size` is the objective's scale."""
-    running = search.outcome == RUNNING
+def solve(factors: Factors) -> list[Array]:
+    """Newton's step: the inverse of minus the Hessian, times the gradient."""
+    return back_substitute(factors, [g * d for g, d in zip(factors.gradient, factors.inverse_pivots, strict=True)])
+
+
+def inverse_form(factors: Factors, left: list[Array], right: list[Array]) -> Array:
+    """left' C right, where C is the inverse of minus the Hessian."""
+
+    def forward(values: list[Array]) -> list[Array]:
+        solved: list[Array] = []
+        for value, row in zip(values, factors.lower, strict=True):
+            solved.append(value - sum(entry * earlier for entry, earlier in zip(row, solved, strict=True)))
+        return solved
+
+    return sum(a * b * d for a, b, d in zip(forward(left), forward(right), factors.inverse_pivots, strict=True))
+
+
+def update(search: Search, at: Taylor, size: Array, enough: Array = 0.0, most: Array = None) -> Search:
+    """Accept or refuse the point just evaluated, and choose the next.
+
+    Args:
+        size: The objective's scale.
+        enough: A rough search ends as at a peak once it is promised less than this gain.
+        most: How many evaluations it may make.
+    """
     factors = factorise(at, 1 / search.radius)
     scaled = [g * inverse for g, inverse in zip(factors.gradient, factors.inverse_pivots, strict=True)]
     newton = back_substitute(factors, scaled)
     decrement = sum(g * s for g, s in zip(factors.gradient, scaled, strict=True))
     length = largest(newton)
 
-    curved, trusted = jnp.ones_like(running), True
+    curved = trusted = jnp.bool_(True)
     for j, pivot in enumerate(factors.pivots):
         diagonal = jnp.abs(at.hessian[j][j])
         curved &= pivot > _FLAT + _RELATIVELY_FLAT * diagonal
@@ -111,27 +128,22 @@ def update(search: Search, at: Taylor, size: Array) -> Search:
     # A step that is short only because the radius has shrunk says nothing of the gradient.
     unforced = largest(scaled) < jnp.where(search.radius < 0.1, search.radius / 2, jnp.inf)
     ending = jnp.where(unforced & (decrement < _DECREMENT), ending, RUNNING)
+    ending = jnp.where(unforced & (decrement < 2 * enough), PEAK, ending)
 
     finite = jnp.abs(at.value + decrement + length + sum(factors.pivots)) < jnp.inf
-    rose = running & finite & (at.value >= search.value - _ROUNDING * size)
-    # XLA would work the whole verdict out again for each field below, but it never repeats a square root.
-    # As a float32 it cannot be written over one of its inputs, which would keep the loop from vectorising.
-    verdict = jnp.sqrt(jnp.where(rose, (ending + 1) ** 2, 0.0).astype(jnp.float32)).astype(float) - 1
-    accepted, ending = verdict >= 0, verdict
+    accepted = finite & (at.value >= search.value - _ROUNDING * size)
     tried = largest(search.step)
     radius = jnp.where(accepted, jnp.maximum(search.radius, 2 * tried), 0.3 * tried)
     shrink = search.radius / jnp.maximum(length, search.radius)
-    evaluations = search.evaluations + running
-    outcome = jnp.where(accepted, ending, search.outcome)
-    stalled = (outcome == RUNNING) & ((radius < _LEAST_RADIUS) | (evaluations >= MOST_EVALUATIONS))
-    retreat = jnp.where(running, 0.3, 1.0)
+    evaluations, outcome = search.evaluations + 1, jnp.where(accepted, ending, RUNNING)
+    spent = evaluations >= (MOST_EVALUATIONS if most is None else most)
     return Search(
         [jnp.where(accepted, x + s, x) for x, s in zip(search.position, search.step, strict=True)],
         jnp.where(accepted, at.value, search.value),
-        [jnp.where(accepted, new * shrink, old * retreat) for new, old in zip(newton, search.step, strict=True)],
+        [jnp.where(accepted, new * shrink, old * 0.3) for new, old in zip(newton, search.step, strict=True)],
         radius,
         evaluations,
-        jnp.where(stalled, STALLED, outcome),
+        jnp.where((outcome == RUNNING) & ((radius < _LEAST_RADIUS) | spent), STALLED, outcome),
     )
 
 
@@ -140,23 +152,18 @@ def climb(
     objective: Callable[[Any], Taylor],
     search: Search,
     size: Array,
-    leave: Array = 0,
+    **limits: Array,
 ) -> tuple[Search, Any]:
-    """Step until no more than `leave` lanes still run. A search can be resumed, and ends the same if it is.
+    """Step until the search ends. Returns it and the last of `evaluate`, which at a peak was made at that peak.
 
-    Returns the search and the last of `evaluate`, which for a lane at a peak was made at that peak.
+    `size` and `limits` are those of `update`.
     """
 
-    def trial(search: Search) -> list[Array]:
-        running = search.outcome == RUNNING
-        return [jnp.where(running, x + s, x) for x, s in zip(search.position, search.step, strict=True)]
-
-    def step(carry: tuple[Search, Any, Array]) -> tuple[Search, Any, Array]:
-        evaluated = evaluate(trial(carry[0]))
-        following = update(carry[0], objective(evaluated), size)
-        return following, evaluated, jnp.sum(following.outcome == RUNNING) > leave
+    def step(carry: tuple[Search, Any]) -> tuple[Search, Any]:
+        evaluated = evaluate([x + s for x, s in zip(carry[0].position, carry[0].step, strict=True)])
+        return update(carry[0], objective(evaluated), size, **limits), evaluated
 
     # Compiled apart so that the trace made for its shapes is reused in the loop.
     evaluate = jax.jit(evaluate)
-    unknown = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(evaluate, trial(search)))
-    return lax.while_loop(lambda carry: carry[2], step, (search, unknown, jnp.any(search.outcome == RUNNING)))[:2]
+    unknown = jax.tree.map(lambda each: jnp.zeros(each.shape), jax.eval_shape(evaluate, search.position))
+    return lax.while_loop(lambda carry: carry[0].outcome == RUNNING, step, (search, unknown))

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,33 @@ import numpy as np
 from jpalt.base.errors import InputError, require, unknown
 from jpalt.base.numerics import Array, namespace
 from jpalt.model.parameters import ParameterRecord, Params
+from jpalt.model.status import Status
 from jpalt.model.stress import Stress, as_levels
 
 BOLTZMANN = 8.617333262e-5  # eV / K
+
+
+class Contrast(NamedTuple):
+    """The two groups of levels that tell most about a parameter of a law, as functions of a level.
+
+    Attributes:
+        distance: Between their features.
+        span: The range of the feature over the whole test.
+    """
+
+    is_low: Callable[[Array], Array]
+    is_high: Callable[[Array], Array]
+    distance: Array = 1.0
+    span: Array = 1.0
+
+
+class Extent(NamedTuple):
+    """The least and the greatest feature at which a unit may have failed, and at which one ran."""
+
+    least_failing: Array
+    most_failing: Array
+    least: Array
+    most: Array
 
 
 class Law:
@@ -57,6 +81,26 @@ class Law:
     def features(self, level: Array) -> list[Array]:
         """The slope of a level's log factor along each parameter on the real line."""
         raise NotImplementedError
+
+    def contrasts(self, extents: Sequence[Extent]) -> list[Contrast]:
+        """For each parameter, the groups whose failure rates start a search. Here, its own level against use."""
+
+        def contrast(place: int) -> Contrast:
+            return Contrast(lambda x: sum(self.features(x)) == 0, lambda x: self.features(x)[place] == 1)
+
+        return [contrast(place) for place in range(len(extents))]
+
+    def verdict(self, extents: Sequence[Extent], stepped: bool, anchored: bool) -> Array:
+        """The code of the status that the levels alone settle. `anchored` says that the life at use is known.
+
+        A factor whose level has no failure goes to zero, and one whose level no unit ran at could be anything.
+        """
+        code = Status.CONVERGED.code
+        for extent in extents:
+            code = jnp.where(extent.most_failing < 1, Status.RIDGE.code, code)
+        for extent in extents:
+            code = jnp.where(extent.most < 1, Status.UNIDENTIFIED.code, code)
+        return code
 
     def levels_of(self, stress: Stress) -> Sequence[Array]:
         """The level of each step. A history that names none stays at use."""
@@ -196,6 +240,24 @@ class SlopeLaw(Law):
     @property
     def records(self) -> tuple[ParameterRecord, ...]:
         return (ParameterRecord(self.parameter, "real", "per_stress", "stress"),)
+
+    def contrasts(self, extents: Sequence[Extent]) -> list[Contrast]:
+        """The lower half of the levels that have failures, against the upper half."""
+        ((low, high, least, most),) = extents
+        middle, span = (low + high) / 2, jnp.where(most > least, most - least, jnp.abs(most))
+
+        def is_between(start: Array, end: Array) -> Callable[[Array], Array]:
+            return lambda level: (self.features(level)[0] >= start) & (self.features(level)[0] <= end)
+
+        halves = is_between(low, middle), is_between(middle, high)
+        return [Contrast(*halves, 0.8 * (high - low), jnp.where(span > 0, span, 1.0))]
+
+    def verdict(self, extents: Sequence[Extent], stepped: bool, anchored: bool) -> Array:
+        """Failures at one level give no slope, whatever the likelihood makes of the levels that had none."""
+        ((low, high, least, most),) = extents
+        at_an_end = (most > least) & ((low == least) | ((high == most) & (not stepped)))
+        code = jnp.where(at_an_end, Status.RIDGE.code, Status.UNIDENTIFIED.code)
+        return jnp.where((high > low) | anchored, Status.CONVERGED.code, code)
 
     def _check_levels(self, name: str, levels: Array) -> None:
         if self.positive and len(levels):

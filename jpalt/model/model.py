@@ -99,6 +99,11 @@ class Model(LifeModel):
     def multiplier(self) -> str | None:
         return self.lifetime.traits.multiplier
 
+    @property
+    def scales(self) -> list[str]:
+        """The parameters that set how long life is at use conditions, and so trade off against an acceleration."""
+        return [name for name in self.lifetime.parameters if self.unit(name) != "none" or name == self.multiplier]
+
     def describe(self) -> list[str]:
         lines = [f"At use conditions S(t) = {self.lifetime.survival}."] if self.lifetime.survival else []
         if self.law is None:

@@ -30,12 +30,12 @@ _MESSAGES = {
     Status.CONVERGED: "The likelihood has a finite maximum.",
     Status.RIDGE: (
         "The likelihood keeps rising as a parameter goes to zero or infinity, so there is no finite estimate. "
-        "Common causes are tied failures, or too few on one side of the change. Try a simpler lifetime, a known "
+        "Common causes are tied failures, too few at some stress, or none of some cause. Try a simpler model, a known "
         "value for a parameter (fixed), or a posterior with bounded priors."
     ),
     Status.UNIDENTIFIED: (
-        "The data fit equally well along a whole line of parameter values, as when no unit ran at one of the two "
-        "stresses. Check the change time, or give a known value for a parameter (fixed)."
+        "The data do not settle some parameter, as when no unit ran at one of the stresses, or all the failures came "
+        "at one level. Check the stress, or give a known value for a parameter (fixed)."
     ),
     Status.NOT_CONVERGED: (
         "The solvers stopped short of a maximum, and cannot tell whether there is one. "

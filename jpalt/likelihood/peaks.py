@@ -1,0 +1,219 @@
+"""The search for the highest peak of one sample's likelihood.
+
+Newton's method climbs from a start. If its answer is in doubt, the profile of each coordinate that can make a second
+peak is walked outwards on both sides, and Newton's method climbs again from every rise on the way. All of it is one
+loop, so that the likelihood is compiled once.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jpalt.base.numerics import Array
+from jpalt.likelihood import newton
+from jpalt.likelihood.derivatives import Taylor
+from jpalt.likelihood.problem import LARGEST_MULTIPLIER, Problem
+from jpalt.model.status import Status
+
+SAME_HEIGHT = 1e-8
+# A search that stalls this far from its start, still climbing, has run out of float64 on a ridge.
+_FAR = 10.0
+# A point of a profile is known well enough to this much log-likelihood, or after this many evaluations.
+_ROUGHLY, _MOST_ROUGH = 0.02, 10
+_LONGEST_WALK, _MOST_POINTS, _DEEPEST_VALLEY = 14.0, 40, 5.0
+_FREE = -1.0
+
+
+class Summit(NamedTuple):
+    """Where a free search ended, and its last evaluation."""
+
+    status: Array
+    search: newton.Search
+    sums: Taylor
+
+
+class _Point(NamedTuple):
+    """Where a walk stands. The slope and the tangent point outwards."""
+
+    position: list[Array]
+    tangent: list[Array]
+    value: Array
+    slope: Array
+    stride: Array
+    count: Array
+    is_last: Array
+
+
+class _State(NamedTuple):
+    search: newton.Search  # the next to run
+    held: Array  # the coordinate that it holds, or _FREE
+    side: Array  # of the walk under way: two for each walked coordinate; -1 before the first
+    origin: list[Array]
+    point: _Point
+    best: Summit
+    ceiling: Array  # the highest log-likelihood seen anywhere
+
+
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """`jnp.where` on every leaf of two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summit, Array]:
+    """The best summit, and the highest log-likelihood seen. A `thorough` search does not wait for doubt."""
+    walked, evaluate = _walked(problem), jax.jit(problem.evaluate)
+    sides, verdict, depth = 2 * len(walked), problem.verdict, _valley_depth(problem) + 20 * thorough
+    stress = [i for i, name in enumerate(problem.names) if name in problem.model.neutral]
+
+    def advance(state: _State) -> _State:
+        is_free, is_first = state.held == _FREE, state.side < 0
+        limits = choose(is_free, (0.0, float(newton.MOST_EVALUATIONS)), (_ROUGHLY, float(_MOST_ROUGH)))
+
+        def objective(sums: Taylor) -> Taylor:
+            return _holding(problem.objective(sums), state.held)
+
+        size = problem.failures + 1
+        search, sums = newton.climb(evaluate, objective, state.search, size, enough=limits[0], most=limits[1])
+        at, summit = problem.objective(sums), Summit(_status(problem, search, sums, start), search, sums)
+        best = choose(is_first | (is_free & _is_better(summit, state.best, stress)), summit, state.best)
+        origin = choose(is_first & (summit.status == Status.CONVERGED.code), search.position, state.origin)
+
+        outwards = jnp.where(state.side % 2 == 0, -1.0, 1.0)
+        point = _arrive(state, search, at, outwards, best.search.value - depth, thorough)
+        climbs = ~is_free & _passed_a_rise(state.point, point, best.search.value)
+        foot = choose(point.value > state.point.value, point.position, state.point.position)
+        point = choose(is_free, state.point, point)
+
+        turns = is_first | (point.is_last & ~climbs)
+        settled = is_first & ~(thorough | _in_doubt(problem, summit, at))
+        side = jnp.where(settled, sides, state.side + turns)
+        held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
+        onwards = newton.begin(point.position, [point.stride * each for each in point.tangent])
+        following = choose(climbs, newton.begin(foot, radius=0.5), choose(turns, newton.begin(origin), onwards))
+        point = choose(turns, nowhere, point)
+        ceiling = jnp.maximum(state.ceiling, search.value)
+        return _State(following, jnp.where(climbs, _FREE, held), side, origin, point, best, ceiling)
+
+    first, zero = newton.begin(start), jnp.zeros(())
+    nowhere = _Point(first.position, first.step, first.value, zero, zero, zero, jnp.bool_(False))
+    blank = jax.tree.map(lambda _: zero, jax.eval_shape(evaluate, first.position))
+    side = jnp.where(verdict == Status.CONVERGED.code, -1, sides).astype(int)
+    state = _State(
+        first, zero + _FREE, side, first.position, nowhere, Summit(verdict.astype(int), first, blank), first.value
+    )
+    state = lax.while_loop(lambda state: state.side < sides, advance, state)
+    return state.best, state.ceiling
+
+
+def _walked(problem: Problem) -> list[int]:
+    """The coordinates along which peaks lie apart: those of stress, and the shapes."""
+    records = [problem.model.records[name] for name in problem.names]
+    stress = [i for i, each in enumerate(records) if each.role == "stress"]
+    shapes = [i for i, each in enumerate(records) if each.role != "stress" and each.unit == "none"]
+    return stress + shapes or list(range(len(records)))
+
+
+def _holding(at: Taylor, held: Array) -> Taylor:
+    """The objective with one coordinate cut off from the others, and at its own peak."""
+    gradient = [jnp.where(held == i, 0.0, each) for i, each in enumerate(at.gradient)]
+    hessian = [
+        [jnp.where((held == i) | (held == j), -1.0 * (i == j), entry) for j, entry in enumerate(row)]
+        for i, row in enumerate(at.hessian)
+    ]
+    return Taylor(at.value, gradient, hessian)
+
+
+def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, floor: Array, thorough: Array) -> _Point:
+    """The point of the profile that a held search has reached."""
+    held, previous, size = state.held, state.point, range(len(search.position))
+
+    def own(values: list[Array]) -> Array:
+        return sum((jnp.where(held == i, value, 0.0) for i, value in enumerate(values)), 0.0)
+
+    def dot(left: list[Array], right: list[Array]) -> Array:
+        return sum((a * b for a, b in zip(left, right, strict=True)), 0.0)
+
+    column = [own([at.entry(i, j) for j in size]) for i in size]
+    coupling = _holding(at._replace(gradient=column), held)
+    tangent = [jnp.where(held == i, 1.0, x) for i, x in enumerate(newton.solve(newton.factorise(coupling, 1e-4)))]
+    curvature, exact = -dot(column, tangent), search.outcome == newton.PEAK
+    step = [jnp.where(exact, each, 0.0) for each in search.step]
+    position = [x + s for x, s in zip(search.position, step, strict=True)]
+    value = search.value + jnp.where(exact, dot(at.gradient, step) / 2, 0.0)
+    secant = jnp.where(previous.count > 0, (value - previous.value) / previous.stride, 0.0)
+    slope = jnp.where(exact, outwards * (own(at.gradient) + dot(column, step)), secant)
+
+    longest = jnp.where(search.evaluations < 2, jnp.clip(1.5 * previous.stride, 1.0, 2.5), 1.0)
+    stride = jnp.minimum(1.5 / jnp.sqrt(jnp.abs(jnp.where(exact, curvature, 1.0))), longest) * jnp.where(
+        thorough, 0.5, 1.0
+    )
+    stride = jnp.maximum(stride, 0.1)
+    reach = [(3 + jnp.abs(x)) / stride for x in position]
+    tangent = [
+        outwards * jnp.where(exact | (held == i), jnp.clip(x, -most, most), 0.0)
+        for i, (x, most) in enumerate(zip(tangent, reach, strict=True))
+    ]
+    distance = jnp.abs(own(position) - own(state.origin))
+    levelled = (distance > 3) & (jnp.abs(slope) < 1e-2) & (jnp.abs(curvature) < 1e-2)
+    sunk = (value < floor) & (slope < 0)
+    is_last = sunk | levelled | (distance > _LONGEST_WALK) | (previous.count >= _MOST_POINTS) | ~(value > -math.inf)
+    return _Point(position, tangent, value, slope, stride, previous.count + 1, is_last)
+
+
+def _passed_a_rise(before: _Point, after: _Point, best: Array) -> Array:
+    """Whether the profile has a peak between two points, or is still rising at its end, and high enough to matter."""
+    rose = (before.slope > 1e-4) | ((before.count > 0) & (after.value > before.value + _ROUGHLY))
+    fell = (after.slope < 0) | ~(after.value > before.value - _ROUGHLY)
+    peak = rose & fell & (jnp.maximum(before.value, after.value) > best - 2)
+    return peak | (after.is_last & (after.value + 3 * jnp.maximum(after.slope, 0.0) > best + 1e-4))
+
+
+def _is_better(new: Summit, old: Summit, stress: list[int]) -> Array:
+    """Whether a later search overturns an earlier one.
+
+    A ridge of the acceleration above a peak means that there is no maximum. A limit of the family alone does not
+    take the peak's place, and shows in the ceiling.
+    """
+    higher, level = new.search.value > old.search.value + SAME_HEIGHT, new.search.value > old.search.value - SAME_HEIGHT
+    settles = (new.status != Status.NOT_CONVERGED.code) & (old.status == Status.NOT_CONVERGED.code)
+    ran_away = newton.largest(new.search.position[i] - old.search.position[i] for i in stress) > 3
+    counts = (new.status == Status.CONVERGED.code) | (old.status != Status.CONVERGED.code) | ran_away
+    return (higher & counts) | (settles & level)
+
+
+def _status(problem: Problem, search: newton.Search, sums: Taylor, start: list[Array]) -> Array:
+    moved = newton.largest(x - x0 for x, x0 in zip(search.position, start, strict=True))
+    moved = jnp.where(problem.is_within(sums, LARGEST_MULTIPLIER / 1e10), moved, math.inf)
+    # With no failure at the lower stress, nothing holds the acceleration back from either end.
+    unopposed, one_stress = problem.lower_group_lacks("failed_low"), problem.lower_group_lacks("exposure_low")
+    still_climbing = (newton.largest(search.step) > 1e-3) | (moved > _FAR) | unopposed
+    flat = jnp.where(still_climbing & ~one_stress, Status.RIDGE.code, Status.UNIDENTIFIED.code)
+    stalled = jnp.where(moved > jnp.where(unopposed, 2.0, _FAR), Status.RIDGE.code, Status.NOT_CONVERGED.code)
+    ended = jnp.where(search.outcome == newton.FLAT, flat, stalled)
+    return jnp.where(search.outcome == newton.PEAK, Status.CONVERGED.code, ended).astype(int)
+
+
+def _spike(problem: Problem) -> Array:
+    """What the early failures gain if a tiny acceleration crowds the late ones around the change, where they lie."""
+    totals = problem.totals
+    gap = 1 - totals.first_failure / totals.first_change
+    return jnp.where((gap > 0) & (totals.first_change > 0), -totals.early_failures * jnp.log(gap), 0.0)
+
+
+def _valley_depth(problem: Problem) -> Array:
+    return _DEEPEST_VALLEY + jnp.minimum(_spike(problem), 20.0)
+
+
+def _in_doubt(problem: Problem, summit: Summit, at: Taylor) -> Array:
+    """A cheap test of whether a higher point may lie elsewhere."""
+    factors, size = newton.factorise(at), range(len(problem.names))
+    axes = [[float(i == j) for j in size] for i in size if problem.model.is_positive(problem.names[i])]
+    widest = newton.largest(newton.inverse_form(factors, axis, axis) for axis in axes)
+    return (
+        (summit.status != Status.CONVERGED.code) | (widest > 1) | (_spike(problem) > 4 * problem.totals.early_failures)
+    )

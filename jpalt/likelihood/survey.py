@@ -1,0 +1,205 @@
+"""What the counts and times of one sample tell before any search: where to start, and whether to start at all."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jpalt.backend import Ragged, over_rows
+from jpalt.base.numerics import Array
+from jpalt.model.laws import Contrast, Extent
+from jpalt.model.lifetime import Sketch
+from jpalt.model.model import Model
+from jpalt.model.observations import Observations
+from jpalt.model.parameters import Params
+from jpalt.model.status import Status
+from jpalt.model.stress import stretch
+
+
+class Totals(NamedTuple):
+    """The failures, the ends of the sample in time, and its first step."""
+
+    failures: Array
+    first_failure: Array
+    last_time: Array
+    first_change: Array
+    early_failures: Array
+
+    @property
+    def verdict(self) -> Array:
+        """The code of the status of a simulated test that float64 could not hold; otherwise "converged"."""
+        code = jnp.where(self.first_failure == 0, Status.UNDERFLOW.code, Status.CONVERGED.code)
+        return jnp.where(self.last_time == math.inf, Status.NEVER_ENDED.code, code)
+
+
+def totals_of(rows: Ragged) -> Totals:
+    def terms(row: Observations) -> Totals:
+        live, change = row.failed + row.censored > 0, (*row.stress.changes, math.inf)[0]
+        early = jnp.where(row.time > change, 0.0, row.failed)
+        firsts = jnp.where(row.failed > 0, row.time, math.inf), jnp.where(live, change, math.inf)
+        return Totals(row.failed * 1.0, firsts[0], jnp.where(live, row.time, 0.0), firsts[1], early)
+
+    return over_rows(terms, rows, Totals("add", "min", "max", "min", "add"))  # type: ignore[no-any-return]
+
+
+class Rates(NamedTuple):
+    """Failures and time on test in the two groups of a `Contrast`."""
+
+    failed_low: Array
+    exposure_low: Array
+    failed_high: Array
+    exposure_high: Array
+
+
+class Survey:
+    """One cause's view of a sample.
+
+    Args:
+        failing: How many of a row's failures count as this cause's.
+        pooled: The same for its law, which sees every failure if the causes share it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        rows: Ragged,
+        failing: Callable[[Observations], Array],
+        pooled: Callable[[Observations], Array],
+    ) -> None:
+        self.model, self.rows, self._failing, self._pooled = model, rows, failing, pooled
+        self.failures = over_rows(failing, rows)
+        self.stepped = bool(rows.columns.stress.changes)
+        self.extents: list[Extent] = over_rows(self._extents, rows, self._for_law(Extent("min", "max", "min", "max")))
+        self.contrasts: list[Contrast] = model.law.contrasts(self.extents) if model.law else []
+        self.rates: list[Rates] = over_rows(self._rates, rows) if model.law else []
+
+    def _for_law(self, each: Any) -> list[Any]:
+        return [each] * len(self.model.law.records if self.model.law else ())
+
+    def _steps(self, row: Observations) -> list[tuple[Array, Array, Array]]:
+        """For each step: its level, the time that a unit of the row spent in it, and whether it may have left then."""
+        stress, law = row.stress, self.model.law
+        time = jnp.where(row.failed + row.censored > 0, row.time, 0.0)
+        since = time if row.since is None else row.since
+        edges = zip((0.0, *stress.changes), (*stress.changes, math.inf), strict=True)
+        left = [(time > start) & ((time <= end) | (since < end)) for start, end in edges]
+        levels = law.levels_of(stress) if law else [0.0] * len(left)
+        return list(zip(levels, stress.spent(time), left, strict=True))
+
+    def _extents(self, row: Observations) -> list[Extent]:
+        extents = self._for_law(Extent(math.inf, -math.inf, math.inf, -math.inf))
+        for level, spent, left in self._steps(row):
+            failed, ran = left & (self._pooled(row) > 0), spent > 0
+            extents = [
+                Extent(
+                    jnp.where(failed & (x < own.least_failing), x, own.least_failing),
+                    jnp.where(failed & (x > own.most_failing), x, own.most_failing),
+                    jnp.where(ran & (x < own.least), x, own.least),
+                    jnp.where(ran & (x > own.most), x, own.most),
+                )
+                for own, x in zip(extents, self.model.law.features(level) if self.model.law else (), strict=True)
+            ]
+        return extents
+
+    def _rates(self, row: Observations) -> list[Rates]:
+        steps, units = self._steps(row), row.failed + row.censored
+        # A hazard that rises with age would pass for acceleration, so a step counts only for as long as all before it.
+        windows = [math.inf, *(jnp.where(change > 0, change, math.inf) for change in row.stress.changes)]
+
+        def group(is_member: Callable[[Array], Array]) -> list[Array]:
+            failed = exposure = 0.0
+            for (level, spent, left), window in zip(steps, windows, strict=True):
+                soon = spent <= window
+                failed += jnp.where(is_member(level) & left & soon, self._pooled(row), 0.0)
+                exposure += jnp.where(is_member(level), units * jnp.where(soon, spent, window), 0.0)
+            return [failed, exposure]
+
+        return [Rates(*group(each.is_low), *group(each.is_high)) for each in self.contrasts]
+
+    def law_start(self, first_change: Array) -> dict[str, Array]:
+        """The law's parameters from the jump in the failure rate, drawn towards no effect."""
+        share, values = jnp.where((first_change > 0) & (first_change < math.inf), 0.5, 0.8), {}
+        records = self.model.law.records if self.model.law else ()
+        for record, contrast, rates in zip(records, self.contrasts, self.rates, strict=True):
+            ratio = (rates.failed_high + 0.5) * rates.exposure_low / ((rates.failed_low + 0.5) * rates.exposure_high)
+            slope = jnp.log(ratio) / contrast.distance
+            values[record.name] = record.from_real(share * jnp.where(jnp.abs(slope) < math.inf, slope, 0.0))
+        return values
+
+    @functools.cached_property
+    def _longest(self) -> list[tuple[Array, list[Array]]]:
+        """For each step, the longest time spent in it, and the features that are typical of it."""
+        law = self.model.law if self.model.effect == "time" else None
+
+        def weighted(row: Observations) -> list[list[Array]]:
+            failed = self._pooled(row) + 1e-9 * row.censored
+            features = [law.features(level) if law else [] for level, _, _ in self._steps(row)]
+            return [[failed, *(jnp.where(failed > 0, failed * x, 0.0) for x in each)] for each in features]
+
+        longest = over_rows(lambda row: [spent for _, spent, _ in self._steps(row)], self.rows, "max")
+        if not self.model.has_levels:
+            return [(each, law.features(float(step)) if law else []) for step, each in enumerate(longest)]
+        sums = over_rows(weighted, self.rows)
+        return [(each, [x / total for x in rest]) for each, (total, *rest) in zip(longest, sums, strict=True)]
+
+    def longest_age(self, params: Params) -> Array:
+        """About the greatest age that a unit reached, as a smooth function of the law's parameters."""
+        records = self.model.law.records if self.model.effect == "time" and self.model.law else ()
+        return sum(
+            spent * jnp.exp(sum((r.to_real(params[r.name]) * x for r, x in zip(records, features, strict=True)), 0.0))
+            for spent, features in self._longest
+        )
+
+    def oldest(self, params: Params) -> Array:
+        """Exactly the greatest age that a unit reached."""
+
+        def age(row: Observations) -> Array:
+            return jnp.where(row.failed + row.censored > 0, self.model.age(params, row.time, row.stress), 0.0)
+
+        return over_rows(age, self.rows, "max")
+
+    def inside_support(self, values: dict[str, Array], free: list[str]) -> dict[str, Array]:
+        """The law's parameters, lowered until no unit is older than the lifetime allows."""
+        end, records = self.model.lifetime.support[1], self.model.law.records if self.model.law else ()
+        if end == math.inf or self.model.effect != "time" or not free:
+            return values
+
+        def lowered(by: Array) -> dict[str, Array]:
+            pairs = zip(records, self.contrasts, strict=True)
+            return values | {
+                r.name: r.from_real(r.to_real(values[r.name]) - by / c.span) for r, c in pairs if r.name in free
+            }
+
+        return lowered(
+            lax.while_loop(lambda by: (self.oldest(lowered(by)) >= end) & (by < 20), lambda by: by + 0.25, 0.0)
+        )
+
+    def sketch(self, params: Params) -> Sketch:
+        """What the family's starting values may know. Each pass is apart, so that one not read costs nothing."""
+        model, unit, failures = self.model, self.longest_age(params), jnp.maximum(self.failures, 0.5)
+
+        def exposure(row: Observations) -> Array:
+            units, changes = row.failed + row.censored, row.stress.changes
+            time = stretch(row.time, changes, [row.time > c for c in changes], model.factors(params, row.stress))
+            return jnp.where(units > 0, units * time, 0.0)
+
+        def mean(summands: Callable[[Array], list[Array]]) -> list[Array]:
+            def terms(row: Observations) -> list[Array]:
+                failed, time = self._failing(row), row.time if row.since is None else (row.since + row.time) / 2
+                age = model.age(params, time, row.stress) * (1 / unit)
+                return [jnp.where(failed > 0, failed * each, 0.0) for each in summands(age)]
+
+            return [total / failures for total in over_rows(terms, self.rows)]
+
+        last, (inverse,) = self.oldest(params), mean(lambda age: [1 / age])
+        log, square = mean(lambda age: [jnp.log(age), jnp.log(age) ** 2])
+        # The last time counts as one more deviation, which gives a lone failure a spread.
+        variance = square - log**2 + (log - jnp.log(last / unit)) ** 2 / failures
+        spread = jnp.where(variance > 1e-24, jnp.sqrt(variance), 1.0)
+        harmonic = jnp.where(inverse > 0, unit / inverse, last)
+        return Sketch(last, over_rows(exposure, self.rows) / failures, harmonic, unit * jnp.exp(log), spread)

@@ -1,0 +1,125 @@
+"""The fit as a pure function under a caller's transformations, with or without derivatives."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jpalt.backend.scope import needs_float64
+from jpalt.base.numerics import Array
+from jpalt.likelihood.fitting import fit_batch
+from jpalt.likelihood.terms import log_likelihood, observed_information, score, traced
+from jpalt.model.base import LifeModel
+from jpalt.model.data import Data
+from jpalt.model.observations import Observations, Rows, observations_of
+from jpalt.model.parameters import Params
+from jpalt.model.status import Status
+
+
+class Estimate(NamedTuple):
+    """The result of `core.fit`. `status` holds `Status.code`; the rest is NaN unless that is 0."""
+
+    params: dict[str, Array]
+    covariance: Array
+    log_likelihood: Array
+    converged: Array
+    status: Array
+
+
+@needs_float64
+def fit(
+    model: LifeModel, data: Data | Rows | Observations, fixed: Params | None = None, *, differentiable: bool = False
+) -> Estimate:
+    """The maximum likelihood estimate of each sample, as a pure function. It takes the steps of `jpalt.fit` on a batch.
+
+    Args:
+        model: Static under `jit`.
+        data: `Data`, `Rows` or `Observations`, with rows on the last axis.
+        fixed: Known parameters, which broadcast against the batch axes.
+        differentiable: Give the estimates, their covariance and the log-likelihood derivatives of any order in the
+            data and the known parameters, by the implicit function theorem. A sample without a maximum adds nothing
+            to a gradient. By default gradients stop at the fit.
+
+    Returns:
+        `params`, `covariance`, `log_likelihood`, `converged` and `status`, each with the batch's axes first.
+
+    Raises:
+        RuntimeError: If float64 is off.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jpalt as jp
+        >>> def rate(time):
+        ...     rows = jp.core.Rows(time, 1, 0, jnp.inf)
+        ...     return jp.core.fit(jp.Model(jp.Exponential, None), rows, differentiable=True).params["rate"]
+        >>> with jax.enable_x64(True):
+        ...     print(jax.jit(jax.grad(rate))(jnp.array([1.0, 3.0])))
+        [-0.125 -0.125]
+    """
+    model.check_names(fixed or {}, complete=False)
+    rows, known = (
+        observations_of(model, data),
+        {name: jnp.asarray(value, float) for name, value in (fixed or {}).items()},
+    )
+    batch = np.broadcast_shapes(rows.shape[:-1], *(value.shape for value in known.values()))
+    # A batch of one keeps the search from being dense, which under vmap every sample would pay for.
+    flat = fit_batch(model, *jax.tree.map(_constant, (rows, known)), batch or (1,))
+    found = jax.tree.map(lambda each: jnp.reshape(each, batch), flat)
+    params, converged = dict(zip(model.parameters, found.params, strict=True)), found.status == Status.CONVERGED.code
+    units = [value if model.is_positive(name) else 1.0 for name, value in params.items()]
+    entries = dict(zip(zip(*np.tril_indices(len(units)), strict=True), found.covariance, strict=True))
+    by_row = [[entries[max(i, j), min(i, j)] * (a * b) for j, b in enumerate(units)] for i, a in enumerate(units)]
+    covariance = jnp.stack([jnp.stack(row, -1) for row in by_row], -2)
+    value = jnp.where(converged, found.log_likelihood, jnp.nan)
+    estimate = Estimate(params, covariance, value, converged, found.status.astype(int))
+    return _with_derivatives(model, estimate, traced(model, rows), known) if differentiable else estimate
+
+
+def _constant(value: Array) -> Array:
+    return lax.stop_gradient(value) if isinstance(value, jax.Array) else value
+
+
+def _with_derivatives(model: LifeModel, estimate: Estimate, rows: Observations, known: Params) -> Estimate:
+    converged = estimate.converged
+
+    def masked(value: Array, axes: int, otherwise: Array) -> Array:
+        return jnp.where(converged.reshape(converged.shape + (1,) * axes), value, otherwise)
+
+    # What a sample without a maximum sends back is NaN, and must not reach an input that samples share.
+    rows = jax.tree.map(lambda column: masked(column, 1, lax.stop_gradient(column)), rows)
+    known = {name: masked(value, 0, lax.stop_gradient(value)) for name, value in known.items()}
+    free = {name: value for name, value in estimate.params.items() if name not in known}
+    params = {**_root(model, free, rows, known), **known}
+    covariance, value = _covariance(model, params, rows, known), log_likelihood(model, params, rows)
+    params = {name: masked(params[name], 0, jnp.nan) for name in model.parameters}
+    return estimate._replace(
+        params=params, covariance=masked(covariance, 2, jnp.nan), log_likelihood=masked(value, 0, jnp.nan)
+    )
+
+
+def _covariance(model: LifeModel, params: Params, rows: Observations, known: Params) -> Array:
+    free = np.array([name not in known for name in model.parameters])
+    both = free[:, None] & free
+    information = jnp.where(both, observed_information(model, params, rows), np.eye(len(free)))
+    # Parameters of very different sizes would make the matrix look singular.
+    size = lax.stop_gradient(lax.rsqrt(jnp.diagonal(information, axis1=-2, axis2=-1)))
+    sizes = size[..., :, None] * size[..., None, :]
+    return jnp.where(both, jnp.linalg.inv(information * sizes) * sizes, 0.0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(model: LifeModel, free: dict[str, Array], rows: Observations, known: Params) -> dict[str, Array]:
+    """`free`, as the function of the other arguments that keeps the score at zero."""
+    return free
+
+
+@_root.defjvp
+def _root_jvp(model: LifeModel, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    free, (_, rows, known) = _root(model, *primals), primals
+    _, push = jax.jvp(lambda rows, known: score(model, {**free, **known}, rows), (rows, known), tangents[1:])
+    moves = jnp.sum(_covariance(model, {**free, **known}, rows, known) * push[..., None, :], -1)
+    return free, {name: moves[..., i] for i, name in enumerate(model.parameters) if name in free}
