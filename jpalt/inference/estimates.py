@@ -13,6 +13,7 @@ import numpy as np
 from jpalt.backend import Ragged, batched
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
+from jpalt.inference.spacings import spacing_rows
 from jpalt.likelihood.derivatives import partial
 from jpalt.likelihood.fitting import Found, fit_batch
 from jpalt.model.base import LifeModel
@@ -22,7 +23,7 @@ from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
 
-METHODS = ("likelihood", "spacings")
+METHODS = ("mle", "spacings")
 
 
 class Estimates(NamedTuple):
@@ -33,7 +34,7 @@ class Estimates(NamedTuple):
     fixed: Params
     solver: str
     found: Found
-    method: str = "likelihood"
+    method: str = "mle"
 
     @property
     def params(self) -> dict[str, Array]:
@@ -53,18 +54,14 @@ class Estimates(NamedTuple):
 
 def objective_rows(model: LifeModel, data: Data, method: str) -> Observations:
     """The rows whose likelihood a method maximises."""
-    if method == "likelihood":
+    if method == "mle":
         return observations_of(model, data)
     if model.causes:
-        raise InputError("The product of spacings is not offered for competing causes. Use method='likelihood'.")
-    from jpalt.inference.spacings import spacing_rows
-
+        raise InputError("The product of spacings is not offered for competing causes. Use method='mle'.")
     return spacing_rows(observations_of(model, data))
 
 
-def estimate(
-    model: LifeModel, data: Data, fixed: Params, solver: str = "newton", method: str = "likelihood"
-) -> Estimates:
+def estimate(model: LifeModel, data: Data, fixed: Params, solver: str = "newton", method: str = "mle") -> Estimates:
     """Fit checked data. Columns that are on a device stay there, and only the results come back."""
     found = fit_batch(model, objective_rows(model, data, method), fixed, data.batch_shape, solver)
     return Estimates(model, data, fixed, solver, jax.tree.map(np.asarray, found), method)

@@ -17,6 +17,7 @@ from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, plain, unboxed
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
 from jpalt.inference.bootstrap import Bootstrap
+from jpalt.inference.calibrated import calibrated_ends
 from jpalt.inference.estimates import METHODS, Estimates, estimate, linearise
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
 from jpalt.inference.intervals import METHOD_NAMES, Interval, normal_interval
@@ -40,7 +41,7 @@ _SAMPLES_PER_CHUNK = 1 << 15
 
 
 def fit(
-    model: LifeModel, data: Data, fixed: Params | None = None, *, solver: str = "newton", method: str = "likelihood"
+    model: LifeModel, data: Data, fixed: Params | None = None, *, solver: str = "newton", method: str = "mle"
 ) -> Fit:
     """Fit a model to each sample by maximum likelihood, starting from the data alone.
 
@@ -51,7 +52,7 @@ def fit(
         data: One sample or a batch.
         fixed: Known parameters. Each value is a number, or an array with one for each sample.
         solver: "newton", or "lbfgs" to climb by L-BFGS before Newton's method judges the point.
-        method: "likelihood", or "spacings" for the maximum product of spacings.
+        method: "mle" for maximum likelihood, or "spacings" for the maximum product of spacings.
 
     Returns:
         A `Fit`, whose figures are numbers for one sample and arrays for a batch.
@@ -77,7 +78,7 @@ def fit(
 
 
 def fit_quietly(
-    model: LifeModel, data: Data, fixed: Params | None = None, solver: str = "newton", method: str = "likelihood"
+    model: LifeModel, data: Data, fixed: Params | None = None, solver: str = "newton", method: str = "mle"
 ) -> Fit:
     """`fit`, for callers that report the status themselves."""
     require_type("data", data, Data, "jp.Data(time=[...]), plan.observe(times) or jp.read_data('test.csv')")
@@ -172,7 +173,7 @@ class Fit(Tabular):
     @cached_property
     def log_likelihood(self) -> Array:
         """At the maximum, without any combinatorial constant. NaN for a fit by spacings."""
-        exists = self._fits.converged & (self.method == "likelihood")
+        exists = self._fits.converged & (self.method == "mle")
         return self._shaped(np.where(exists, self._fits.found.log_likelihood, np.nan))
 
     @cached_property
@@ -262,11 +263,13 @@ class Fit(Tabular):
         fits, at, bounds = profile_bounds(self._fits, wanted, level)
         self._restart(fits)
         ends = [each.value for each in bounds]
+        if method == "calibrated":
+            ends = calibrated_ends(fits, wanted, at, bounds, level, (resamples, seed, start))
         return interval_from(fits, wanted, method, level, at, ends)
 
     def _needs_likelihood(self, what: str) -> None:
-        if self.method != "likelihood":
-            raise InputError(f"{what} needs a likelihood, which a fit by spacings lacks. Fit with method='likelihood'.")
+        if self.method != "mle":
+            raise InputError(f"{what} needs a likelihood, which a fit by spacings lacks. Fit with method='mle'.")
 
     def _restart(self, fits: Estimates) -> None:
         if fits is self._fits:
@@ -288,9 +291,9 @@ class Fit(Tabular):
             raise InputError("A profile curve needs one sample and one target. Fit data[i], and give a single time.")
         return profile_curve(self._fits, wanted, as_level(level), as_whole("points", points, least=2))
 
-    def bootstrap(self, resamples: int = 1000, seed: Seed = 0) -> Bootstrap:
+    def bootstrap(self, resamples: int = 1000, seed: Seed = 0, *, start: int = 0) -> Bootstrap:
         """A parametric bootstrap that replays the plan. Without a known or evident plan, it resamples units."""
-        return Bootstrap(self._fits, resamples, seed)
+        return Bootstrap(self._fits, resamples, seed, start)
 
     def goodness_of_fit(self, resamples: int = 1000, seed: Seed = 0) -> GoodnessOfFit:
         """The Kolmogorov-Smirnov distance and its p-values. With `resamples=0` there is no bootstrap."""
@@ -344,7 +347,7 @@ class Fit(Tabular):
         return plain(summary)  # type: ignore[no-any-return]
 
     def _table(self, intervals: Sequence[Interval] | None = None) -> Table:
-        title = f"Maximum {'likelihood' if self.method == 'likelihood' else 'product of spacings'}: {self.model}"
+        title = f"Maximum {'likelihood' if self.method == 'mle' else 'product of spacings'}: {self.model}"
         notes = [*self.model.describe(), *self.data.describe()]
         columns: dict[str, Any]
         if self.data.batch_shape:
@@ -359,7 +362,7 @@ class Fit(Tabular):
         columns["interval"] = ["fixed" if each.target in self.fixed else each.method for each in intervals]
         if not self.converged:
             return Table(title, columns, [*notes, f"No estimate ({self.status}). {self.status.message}"])
-        if self.method == "likelihood":
+        if self.method == "mle":
             notes.append(f"Log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}.")
         notes += [HIGHER_AT_BOUNDARY] * self.higher_at_boundary
         methods = "; ".join(dict.fromkeys(METHOD_NAMES[each.method] for each in intervals))

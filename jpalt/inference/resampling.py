@@ -77,7 +77,7 @@ class Resampler:
         fits, owners = self.fits, self.owners(numbers)
         known = {name: flat_batch(value, fits.data.batch_shape) for name, value in fits.fixed.items()}
         fixed = {name: value.take(owners, mode="clip") for name, value in known.items()}
-        refits = estimate(fits.model, self.data(numbers), fixed, fits.solver)
+        refits = estimate(fits.model, self.data(numbers), fixed, fits.solver, fits.method)
         if self._advance:
             self._advance(len(owners))
         return refits
