@@ -12,23 +12,30 @@ from scipy import optimize, special
 import jpalt as jp
 
 Hazards = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Loss = Callable[[np.ndarray], float]
 
 
 class Case(NamedTuple):
     """`hazards(t, x)` gives log h and H at unbounded coordinates x, with any multiplier left out."""
 
     name: str
-    model: jp.Model
+    model: jp.Model | jp.CompetingRisks
     params: dict[str, float]
     plan: jp.Plan
-    hazards: Hazards
+    hazards: Hazards | None
     start: Callable[[np.ndarray], list[float]]
+    loss: Callable[[jp.Data], Loss] | None = None  # in place of `hazards`, for a test that is not of two levels
 
     def draw(self, replicates: int | None, seed: int = 1) -> jp.Data:
         return jp.simulate(self.model, self.params, self.plan, replicates, seed)
 
     def scipy_maximum(self, data: jp.Data) -> float:
         """The log-likelihood that BFGS reaches for one sample, with the multiplier profiled out as in jpalt."""
+        loss = (self.loss or self._two_level_loss)(data)
+        with np.errstate(all="ignore"):
+            return -optimize.minimize(loss, [*self.start(data.time), 0.0], method="BFGS").fun
+
+    def _two_level_loss(self, data: jp.Data) -> Loss:
         time, failed, censored, change = (np.array(column, float) for column in data.rows)
         before, after = np.minimum(time, change), np.maximum(time - change, 0)
         units, failures, late = failed + censored, failed.sum(), failed @ (after > 0)
@@ -44,8 +51,7 @@ class Case(NamedTuple):
             lost = failures * (np.log(total / failures) + 1) if self.model.multiplier else total
             return lost - failed @ log_hazard - late * x[-1]
 
-        with np.errstate(all="ignore"):
-            return -optimize.minimize(loss, [*self.start(time), 0.0], method="BFGS").fun
+        return loss
 
     def scipy_loop(self, data: jp.Data) -> np.ndarray:
         return np.array([self.scipy_maximum(data[i]) for i in range(data.batch_shape[0])])
@@ -79,6 +85,52 @@ def chen(t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x[0] + np.log(raised / t) + raised, np.expm1(raised)
 
 
+def weibull_loss(failed: np.ndarray, units: np.ndarray, log_age: np.ndarray, log_factor: np.ndarray, x: float) -> float:
+    """Minus the log-likelihood at the log shape x, with the scale profiled out."""
+    shape, failures = np.exp(x), failed.sum()
+    lost = failures * (np.log(units @ np.exp(shape * log_age) / failures) + 1)
+    return lost - failed @ (x + (shape - 1) * log_age + log_factor)
+
+
+def arrhenius_loss(data: jp.Data) -> Loss:
+    feature = (1 / 323.15 - 1 / data.stress.levels[0]) / 8.617333262e-5
+    failed, units, log_time = data.failed * 1.0, data.failed + data.censored * 1.0, np.log(data.time / 1000)
+    unit = failed.sum() * np.log(1000)
+    return lambda x: weibull_loss(failed, units, log_time + x[1] * feature, x[1] * feature, x[0]) + unit
+
+
+def steps_loss(data: jp.Data) -> Loss:
+    features, edges = np.log([1, 1.5, 2]), np.array([0, *STEPS.changes, np.inf])
+    spent, own = np.diff(np.minimum(edges, data.time[:, None])), features[np.searchsorted(edges, data.time) - 1]
+    failed, units = data.failed * 1.0, data.failed + data.censored * 1.0
+    return lambda x: weibull_loss(failed, units, np.log(spent @ np.exp(x[1] * features)), x[1] * own, x[0])
+
+
+def inspected_loss(data: jp.Data) -> Loss:
+    ends, failed, censored = np.array([data.since, data.time]), data.failed * 1.0, data.censored * 1.0
+    before, after = np.minimum(ends, 1), np.maximum(ends - 1, 0)
+
+    def loss(x: np.ndarray) -> float:
+        start, end = ((before + np.exp(x[2]) * after) / np.exp(x[1])) ** np.exp(x[0])
+        return censored @ end - special.xlogy(failed, np.exp(-start) - np.exp(-end)).sum()
+
+    return loss
+
+
+def causes_loss(data: jp.Data) -> Loss:
+    before, after, late = np.minimum(data.time, 1), np.maximum(data.time - 1, 0), data.time > 1
+    failed, units = (
+        [data.failed * (data.cause == cause) * 1.0 for cause in data.causes],
+        data.failed + data.censored * 1.0,
+    )
+
+    def loss(x: np.ndarray) -> float:
+        pairs = zip(failed, x[:2], x[2:], strict=True)
+        return sum(weibull_loss(own, units, np.log(before + np.exp(b) * after), late * b, a) for own, a, b in pairs)
+
+    return loss
+
+
 # Chen's bathtub distribution as a user would add it: two functions and no hints.
 CHEN = jp.Lifetime(
     "Chen",
@@ -86,6 +138,7 @@ CHEN = jp.Lifetime(
     cumulative_hazard=lambda t, rate, power: rate * jnp.expm1(t**power),
 )
 THIRTY = jp.Scheme([1, 2, 1, 0, 0, 1, 0, 1, 0, 2, 1, 0, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2])
+STEPS = jp.Stress([2, 3, 4], changes=[0.7, 1.0])
 FIFTEEN = [1, 0, 1, 0, 1, 1, 2, 3, 0, 2, 0, 1, 0, 1, 2]
 
 MAIN = Case(
@@ -130,5 +183,41 @@ CASES = [
         jp.Plan.step_stress(THIRTY, 0.5),
         chen,
         lambda time: [0.0],
+    ),
+    Case(
+        "Arrhenius, three levels",
+        jp.Model(jp.Weibull, law=jp.Arrhenius(323.15)),
+        {"shape": 1.5, "scale": 50_000.0, "activation_energy": 0.6},
+        jp.Plan.of(*((jp.Scheme.type2(20, 10), jp.Stress(kelvin)) for kelvin in (353.15, 373.15, 393.15))),
+        None,
+        lambda time: [0.0],
+        arrhenius_loss,
+    ),
+    Case(
+        "Inverse power, three steps",
+        jp.Model(jp.Weibull, law=jp.InversePower(2)),
+        {"shape": 1.5, "scale": 2.0, "exponent": 2.0},
+        jp.Plan.of((THIRTY, STEPS)),
+        None,
+        lambda time: [0.0],
+        steps_loss,
+    ),
+    Case(
+        "Inspected eight times",
+        jp.Model(jp.Weibull),
+        {"shape": 1.5, "scale": 2.0, "acceleration": 2.0},
+        jp.Plan.step_stress(jp.Scheme.timed(60, np.arange(1, 9) / 4, [2] * 7 + [0], inspected=True), 1.0),
+        None,
+        lambda time: [0.0, 0.0],
+        inspected_loss,
+    ),
+    Case(
+        "Two causes",
+        jp.CompetingRisks(dict.fromkeys("ab", jp.Model(jp.Weibull))),
+        {"a.shape": 1.0, "a.scale": 4.0, "a.acceleration": 2.0, "b.shape": 2.0, "b.scale": 2.2, "b.acceleration": 3.0},
+        jp.Plan.step_stress(jp.Scheme.type2(60, 50), 1.0),
+        None,
+        lambda time: [0.0, 0.0, 0.0],
+        causes_loss,
     ),
 ]

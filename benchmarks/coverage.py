@@ -12,7 +12,7 @@ import numpy as np
 import jpalt as jp
 from benchmarks.cases import FIFTEEN
 
-REPLICATES, RESAMPLES = 2000, 1000
+REPLICATES, RESAMPLES, CALIBRATING = 2000, 1000, 199
 BURR = {"shape": 1.4, "power": 0.9, "acceleration": 1.6}
 HYBRID = jp.Scheme(FIFTEEN, time_limit=5)
 ARM = jp.Scheme([1, 2, 0, 2, 1], group_size=5)
@@ -40,8 +40,8 @@ def designs() -> dict[str, tuple[jp.Model, dict[str, float], jp.Plan]]:
 
 def main() -> None:
     warnings.simplefilter("ignore", jp.JpaltWarning)
-    print("| Design | With a maximum | Target | Wald | Log | Profile | Percentile | BCa | t |")
-    print("|---|---|---|" + "---|" * 6)
+    print("| Design | With a maximum | Target | Wald | Log | Profile | Calibrated | Percentile | BCa | t |")
+    print("|---|---|---|" + "---|" * 7)
     for name, (model, params, plan) in designs().items():
         fit = jp.fit(model, jp.simulate(model, params, plan, REPLICATES, seed=1))
         known = jp.fit(model, fit.data[0], fixed=params)
@@ -52,6 +52,7 @@ def main() -> None:
         for label, target in targets.items():
             truth = known.interval(target).estimate
             intervals = [fit.interval(target, method=method) for method in ("wald", "log", "profile")]
+            intervals.append(fit.interval(target, method="calibrated", resamples=CALIBRATING, seed=3))
             intervals += [next(resampled) for _ in range(3)]
             # A sample that has a maximum but no bound counts as a miss.
             shares = [np.mean(((each.lower <= truth) & (truth <= each.upper))[fit.converged]) for each in intervals]
