@@ -16,13 +16,13 @@ from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import JpaltWarning, as_level, unknown
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
-from jpalt.inference.estimates import Estimates, Linearised, linearise, steepest_direction
+from jpalt.inference.estimates import Estimates, Linearised, linearise, objective_rows, steepest_direction
 from jpalt.inference.intervals import Interval, make_interval, shaped
 from jpalt.inference.resampling import SOURCES, Resampler
 from jpalt.likelihood.fitting import Found
 from jpalt.likelihood.terms import row_terms
 from jpalt.model.base import LifeModel
-from jpalt.model.observations import Observations, as_ragged, observations_of
+from jpalt.model.observations import Observations, as_ragged
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import RANGES, Target, TargetLike, as_target
@@ -202,7 +202,7 @@ class Bootstrap(Tabular):
     def _scores(self, numbers: slice) -> Array:
         owners = self._resampler.owners(numbers)
         params = {name: value[owners] for name, value in self._fits.params.items()}
-        rows = observations_of(self._fits.model, self._resampler.data(numbers))
+        rows = objective_rows(self._fits.model, self._resampler.data(numbers), self._fits.method)
         return np.stack(batched(_score, self._fits.model)(params, as_ragged(rows)), -1)
 
     def _drawn(self, refits: Found, target: Target) -> Linearised:

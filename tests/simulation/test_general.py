@@ -8,7 +8,6 @@ from shared_examples import EXPONENTIAL, PLAIN_EXPONENTIAL
 
 import jpalt as jp
 from jpalt import core
-from jpalt.inference.bootstrap import Bootstrap
 from jpalt.model.evident import evident_plan
 from jpalt.simulation.random import words_of
 
@@ -135,8 +134,6 @@ def test_resampled_units_stay_at_their_level():
 def test_a_batch_can_be_resampled_piece_by_piece_but_not_without_end():
     data = jp.simulate(PLAIN_EXPONENTIAL, {"rate": 2.0}, jp.Plan.unstressed(jp.Scheme.complete(3)), 5)
     whole, last = (jp.fit(PLAIN_EXPONENTIAL, each) for each in (data, data[3:]))
-    np.testing.assert_allclose(
-        Bootstrap(last._fits, 50, 1, 3).values("rate"), whole.bootstrap(50, 1).values("rate")[3:]
-    )
+    np.testing.assert_allclose(last.bootstrap(50, 1, start=3).values("rate"), whole.bootstrap(50, 1).values("rate")[3:])
     with pytest.raises(jp.InputError, match="at most 100,000,000"):
         whole.bootstrap(10**10)
