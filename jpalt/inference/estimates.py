@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -65,10 +65,6 @@ def estimate(model: LifeModel, data: Data, fixed: Params, solver: str = "newton"
     """Fit checked data. Columns that are on a device stay there, and only the results come back."""
     found = fit_batch(model, objective_rows(model, data, method), fixed, data.batch_shape, solver)
     return Estimates(model, data, fixed, solver, jax.tree.map(np.asarray, found), method)
-
-
-def estimate_together(model: LifeModel, batches: Sequence[tuple[Data, Params]]) -> list[Estimates]:
-    return [estimate(model, data, fixed) for data, fixed in batches]
 
 
 class Linearised(NamedTuple):

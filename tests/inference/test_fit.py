@@ -2,6 +2,7 @@ import json
 import math
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
@@ -10,9 +11,7 @@ from scipy import stats
 from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBULL, SOLAR, SOLAR_PARAMS, WEIBULL
 
 import jpalt as jp
-from jpalt.inference.estimates import estimate_together
 from jpalt.likelihood import newton
-from jpalt.runtime import kernel, solver
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 PLAIN_WEIBULL = jp.Model(jp.Weibull, None)
@@ -69,21 +68,14 @@ def test_a_sample_gets_the_same_answer_alone_as_in_a_batch():
     assert np.array_equal(jp.fit(GIED, data[::-2]).covariance, batch.covariance[::-2], equal_nan=True)
 
 
-def test_batches_fitted_together_get_their_own_results_to_the_last_bit():
-    scheme = HARD_PLAN.arms[0].scheme
-    plans = [HARD_PLAN, jp.Plan.step_stress(scheme, 1.0), HARD_PLAN, HARD_PLAN]
-    batches = [jp.simulate(GIED, HARD_PARAMS, plans[i], count, seed=i) for i, count in enumerate([400, 400, 3, 900])]
-    for data, together in zip(batches, estimate_together(GIED, [(each, {}) for each in batches]), strict=True):
-        assert np.array_equal(jp.Fit(together).covariance, jp.fit(GIED, data).covariance, equal_nan=True)
-
-
 def test_underflow_at_the_far_end_of_a_ridge_is_not_taken_for_a_peak():
     plan = jp.Plan.step_stress(jp.Scheme([4, 2, 4, 3, 2]), 0.7)
     fit = jp.fit(GIED, jp.simulate(GIED, HARD_PARAMS, plan, 5000, seed=1))
     assert fit.status_counts["converged"] + fit.status_counts["ridge"] > 4990
     assert np.isfinite(fit.covariance[fit.converged]).all()
     params = {name: value[fit.converged] for name, value in fit.params.items()}
-    score = kernel(jp.core.score, GIED, quick=True)(params, fit.data[fit.converged].rows)
+    with jax.enable_x64(True):
+        score = np.asarray(jax.jit(jp.core.score, static_argnums=0)(GIED, params, fit.data[fit.converged].rows))
     assert np.abs(score * np.transpose(list(params.values()))).max() < 1e-4
     assert (np.linalg.eigvalsh(fit.covariance[fit.converged][:, 1:, 1:]) > 0).all()
 
@@ -177,16 +169,32 @@ def test_times_that_are_very_close_or_very_far_apart(power):
     assert raised == pytest.approx({"shape": plain["shape"] / power, "scale": plain["scale"] ** power}, rel=1e-7)
 
 
-def test_lbfgs_is_a_second_solver_and_rescues_newton(monkeypatch):
+def test_lbfgs_is_a_second_solver():
     assert jp.fit(WEIBULL, SOLAR, solver="lbfgs").params == pytest.approx(SOLAR_PARAMS, rel=1e-9)
-    # Two evaluations cannot climb to the peak, but they can confirm one that L-BFGS has reached.
-    advance = solver._advance
-    monkeypatch.setattr(newton, "MOST_EVALUATIONS", 2)
-    monkeypatch.setattr(solver, "_advance", lambda *arguments: advance(*arguments))
-    assert jp.fit(WEIBULL, SOLAR).params == pytest.approx(SOLAR_PARAMS, rel=1e-9)
-    monkeypatch.setattr(solver, "lbfgs_positions", lambda *arguments: jnp.ones((len(arguments[-2]), 3)))
+
+
+def test_a_search_that_is_cut_short_gives_no_estimate(monkeypatch):
+    monkeypatch.setattr(newton, "MOST_EVALUATIONS", 1)
     with pytest.warns(jp.JpaltWarning, match="not_converged"):
-        jp.fit(WEIBULL, SOLAR)
+        assert math.isnan(jp.fit(jp.Model(jp.Weibull, None), jp.Data([1, 2, 7]), fixed={"scale": 3}).params["shape"])
+
+
+def test_the_gradient_of_a_fit_is_that_of_refitting():
+    model, rows = jp.Model(jp.Weibull), SOLAR.rows
+
+    def summary(time, change_time, shape, differentiable=True):
+        # The second sample ends before the change, so it has no maximum.
+        both = rows._replace(time=jnp.stack([time, time / 10]), change_time=change_time)
+        fit = jp.core.fit(model, both, {"shape": shape}, differentiable=differentiable)
+        figures = fit.params["acceleration"] + fit.covariance[:, 1, 1] + fit.log_likelihood
+        return jnp.where(fit.converged, figures, 0.0).sum()
+
+    with jax.enable_x64(True):
+        at, moves = (rows.time, 5.0, 1.2), (np.cos(np.arange(32)), 0.3, -0.7)
+        gradient = jax.jit(jax.grad(summary, (0, 1, 2)))(*at)
+        refit = jax.jit(lambda by: summary(*(x + by * move for x, move in zip(at, moves, strict=True))))
+        expected = (refit(1e-5) - refit(-1e-5)) / 2e-5
+        assert sum(np.vdot(*pair) for pair in zip(gradient, moves, strict=True)) == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_batch_keeps_its_shape():
@@ -199,7 +207,7 @@ def test_a_batch_keeps_its_shape():
 
 
 def test_a_batch_of_many_calls_gives_each_sample_its_own_answer(monkeypatch):
-    """Two sets of buffers take turns, and an exponential's estimate and variance have closed forms."""
+    """An exponential's estimate and variance have closed forms."""
     monkeypatch.setenv("JPALT_THREADS", "1")
     times = np.random.default_rng(2).exponential(size=(70_000, 8))
     fit, rate = jp.fit(jp.Model(jp.Exponential, None), jp.Data(time=times)), 1 / times.mean(1)

@@ -1,0 +1,71 @@
+"""Small samples whose likelihood has two peaks, or is highest in a limit of the family.
+
+Each case of two_peaks.json holds a simulated sample and the highest point that a dense search found. Only the point is
+stored: its log-likelihood is worked out here.
+"""
+
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jpalt as jp
+from benchmarks import dense_search, peaks
+from jpalt.inference.estimates import Estimates
+from jpalt.likelihood.fitting import Found
+
+CASES = json.loads(Path(__file__).with_name("two_peaks.json").read_text())
+
+
+def sample_of(case):
+    model = jp.Model(getattr(jp, case["lifetime"]), case["effect"])
+    return model, jp.Data(case["time"], case["failed"], case["censored"], np.array(case["change_time"], float))
+
+
+def log_likelihood(model, params, data):
+    with jax.enable_x64(True):
+        return float(jax.jit(jp.core.log_likelihood, static_argnums=0)(model, params, data))
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if "params" in case], ids=lambda case: case["lifetime"])
+def test_the_higher_peak_is_found_alone_and_in_a_batch(case):
+    model, data = sample_of(case)
+    batch = jp.fit(model, jp.Data(data.time[None], *data.rows[1:]))
+    assert batch.log_likelihood[0] == pytest.approx(log_likelihood(model, case["params"], data), abs=1e-6)
+    if not batch.higher_at_boundary[0]:
+        assert jp.fit(model, data).params == pytest.approx(case["params"], rel=1e-3)
+
+
+def test_a_limit_of_the_family_above_the_peak_is_owned_up_to():
+    (case,) = [case for case in CASES if "higher_point" in case]
+    model, data = sample_of(case)
+    with pytest.warns(jp.JpaltWarning, match="limit of the family"):
+        fit = jp.fit(model, data)
+    assert fit.converged and fit.higher_at_boundary and json.loads(fit.to_json())["higher_at_boundary"]
+    assert log_likelihood(model, case["higher_point"], data) > fit.log_likelihood
+
+
+def test_no_dense_search_beats_a_batch():
+    model, params, features = peaks.setting("Gompertz", "time", "none")
+    data = peaks.draw(model, params, 1500, seed=1)
+    fit = jp.fit(model, data)
+    lead = (dense_search.highest("Gompertz", "time", data, features)[0] - fit.log_likelihood)[fit.converged]
+    assert lead.max() < 1e-6 and np.mean(lead > -1e-3) > 0.99
+
+
+def test_a_profile_that_meets_a_higher_point_restarts_the_fit():
+    """The fit is put on the lower of two peaks, which lies across a shallow valley from the higher."""
+    model, data = sample_of(CASES[5])
+    grid = np.geomspace(0.2, 30, 400)
+    held = jp.fit(model, jp.Data(np.tile(data.time, (400, 1)), *data.rows[1:]), {"acceleration": grid})
+    rising = np.diff(held.log_likelihood) > 0
+    lower, higher = sorted(1 + np.flatnonzero(rising[:-1] & ~rising[1:]), key=held.log_likelihood.__getitem__)
+    params = [values[[lower]] for values in held.params.values()]
+    covariance = [np.array([entry]) for entry in (0.2, 0, 0.2, 0, 0, 0.2)]
+    found = Found(np.zeros(1, np.int8), held.log_likelihood[[lower]], np.zeros(1, bool), params, covariance)
+    fit = jp.Fit(Estimates(model, data, {}, "newton", found))
+    with pytest.warns(jp.JpaltWarning, match="met a higher peak"):
+        interval = fit.interval("acceleration", method="profile")
+    assert interval.estimate == fit.params["acceleration"] == pytest.approx(grid[higher], rel=0.02)
