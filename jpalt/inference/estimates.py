@@ -15,7 +15,7 @@ from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
 from jpalt.inference.spacings import spacing_rows
 from jpalt.likelihood.derivatives import partial
-from jpalt.likelihood.fitting import Found, fit_batch
+from jpalt.likelihood.fitting import Found, entry_of, fit_batch
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations, as_ragged, flat_batch, observations_of
@@ -80,7 +80,7 @@ def linearise(model: LifeModel, found: Found, target: Target) -> Linearised:
     """The delta method, for every sample and every point of the target."""
     if isinstance(target, Parameter):
         index = model.parameters.index(target.name)
-        value, spread = found.params[index][:, None], np.sqrt(found.covariance[index * (index + 3) // 2])[:, None]
+        value, spread = found.params[index][:, None], np.sqrt(entry_of(found.covariance, index, index))[:, None]
         if target.range == "real":
             return Linearised(value, spread, value, spread)
         with np.errstate(over="ignore"):
@@ -137,10 +137,7 @@ def _slopes(
 
 
 def _times_covariance(covariance: list[Array], vector: list[Array]) -> list[Array]:
-    def entry(i: int, j: int) -> Array:
-        return covariance[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
-
-    return [sum(entry(i, j) * each for j, each in enumerate(vector)) for i in range(len(vector))]
+    return [sum(entry_of(covariance, i, j) * each for j, each in enumerate(vector)) for i in range(len(vector))]
 
 
 def _linearise(model: LifeModel, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:

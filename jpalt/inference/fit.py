@@ -23,7 +23,7 @@ from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
 from jpalt.inference.intervals import METHOD_NAMES, Interval, normal_interval
 from jpalt.inference.law_check import free_factors_for
 from jpalt.inference.profile import Profile, interval_from, profile_bounds, profile_curve
-from jpalt.likelihood.fitting import SOLVERS, square
+from jpalt.likelihood.fitting import SOLVERS, entry_of
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.data import Data
 from jpalt.model.parameters import Params
@@ -195,7 +195,8 @@ class Fit(Tabular):
         """The observed information: minus the Hessian of the log-likelihood in the free parameters."""
         known = np.diag([float(name in self.fixed) for name in self.model.parameters])
         units, converged = np.stack(self._units(), -1), self._fits.converged[:, None, None]
-        covariance = square(np.array(self._fits.found.covariance), len(known)) + known
+        size, triangle = range(len(known)), self._fits.found.covariance
+        covariance = np.transpose([[entry_of(triangle, i, j) for i in size] for j in size]) + known
         inverse = np.linalg.inv(np.where(converged, covariance, np.eye(len(known)))) - known
         with np.errstate(over="ignore"):
             return self._shaped(np.where(converged, inverse / units[:, :, None] / units[:, None, :], np.nan))

@@ -58,7 +58,7 @@ def interval_from(
 ) -> Interval:
     """An interval from bounds on the target's unbounded scale."""
     # A target that depends on no free parameter is known exactly.
-    lower, upper = (np.where(at.unbounded_stderr == 0, at.unbounded, each) for each in ends)
+    lower, upper = np.where(at.unbounded_stderr == 0, at.unbounded, np.array(ends))
     upper = np.where(at.unbounded == np.inf, np.inf, upper)
     return make_interval(fits, target, method, level, (at.value, at.stderr, *map(target.bounded, (lower, upper))))
 
@@ -113,7 +113,8 @@ def profile_curve(fits: Estimates, target: Target, level: float, points: int) ->
     top = top_of(fits, target, at)
     ends = np.array([bound_at(fits, target, top, side, z).value.item() for side in SIDES])
     reach = min(2 * z * top.stderr.item(), 30.0 * top.unit.item())
-    grid = np.linspace(*np.where(np.isfinite(ends), ends, top.centre.item() + np.array(SIDES) * reach), points)
+    low, high = np.where(np.isfinite(ends), ends, top.centre.item() + np.array(SIDES) * reach)
+    grid = np.linspace(low, high, points)
     drop = batched(profile_drop, fits.model)(
         *fits.inputs, for_kernel(fits.model, target), jax.tree.map(np.ravel, top), grid
     )

@@ -99,9 +99,6 @@ def fit_batch(
     return jax.tree.map(lambda each: each if len(each) == count else each.repeat(count), found)  # type: ignore[no-any-return]
 
 
-def square(triangle: Array, size: int) -> Array:
-    """A symmetric matrix on the last two axes, from its lower triangle on the first."""
-    index = np.zeros((size, size), int)
-    index[np.tril_indices(size)] = np.arange(len(triangle))
-    full = triangle[np.maximum(index, index.T)]
-    return full.transpose(*range(2, full.ndim), 0, 1)
+def entry_of(triangle: list[Array], i: int, j: int) -> Array:
+    """An entry of a symmetric matrix that is held as its lower triangle, row by row."""
+    return triangle[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]

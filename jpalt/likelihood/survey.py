@@ -109,10 +109,10 @@ class Survey:
     def _rates(self, row: Observations) -> list[Rates]:
         steps, units = self._steps(row), row.failed + row.censored
         # A hazard that rises with age would pass for acceleration, so a step counts only for as long as all before it.
-        windows = [math.inf, *(jnp.where(change > 0, change, math.inf) for change in row.stress.changes)]
+        windows: list[Array] = [math.inf, *(jnp.where(change > 0, change, math.inf) for change in row.stress.changes)]
 
         def group(is_member: Callable[[Array], Array]) -> list[Array]:
-            failed = exposure = 0.0
+            failed, exposure = jnp.zeros(()), jnp.zeros(())
             for (level, spent, left), window in zip(steps, windows, strict=True):
                 soon = spent <= window
                 failed += jnp.where(is_member(level) & left & soon, self._pooled(row), 0.0)

@@ -12,7 +12,7 @@ from jax import lax
 
 from jpalt.backend.scope import needs_float64
 from jpalt.base.numerics import Array
-from jpalt.likelihood.fitting import fit_batch
+from jpalt.likelihood.fitting import entry_of, fit_batch
 from jpalt.likelihood.terms import log_likelihood, observed_information, score, traced
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
@@ -67,12 +67,11 @@ def fit(
     )
     batch = np.broadcast_shapes(rows.shape[:-1], *(value.shape for value in known.values()))
     # A batch of one keeps the search from being dense, which under vmap every sample would pay for.
-    flat = fit_batch(model, *jax.tree.map(_constant, (rows, known)), batch or (1,))
+    flat = fit_batch(model, jax.tree.map(_constant, rows), jax.tree.map(_constant, known), batch or (1,))
     found = jax.tree.map(lambda each: jnp.reshape(each, batch), flat)
     params, converged = dict(zip(model.parameters, found.params, strict=True)), found.status == Status.CONVERGED.code
     units = [value if model.is_positive(name) else 1.0 for name, value in params.items()]
-    entries = dict(zip(zip(*np.tril_indices(len(units)), strict=True), found.covariance, strict=True))
-    by_row = [[entries[max(i, j), min(i, j)] * (a * b) for j, b in enumerate(units)] for i, a in enumerate(units)]
+    by_row = [[entry_of(found.covariance, i, j) * (a * b) for j, b in enumerate(units)] for i, a in enumerate(units)]
     covariance = jnp.stack([jnp.stack(row, -1) for row in by_row], -2)
     value = jnp.where(converged, found.log_likelihood, jnp.nan)
     estimate = Estimate(params, covariance, value, converged, found.status.astype(int))

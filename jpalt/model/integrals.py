@@ -101,7 +101,7 @@ def _by_step(term: Callable[..., Any], edges: list[Array], nodes: int) -> Any:
     """The sum of `term(low, high, node, weight)` over a tanh-sinh rule on (0, 1) and each two neighbouring edges."""
     rule, spans = tanh_sinh(np.arange(nodes), nodes), list(pairwise(edges))
 
-    def add(total: Any, point: tuple[Array, Array, Array]) -> tuple[Any, None]:
+    def add(total: Any, point: tuple[Array, ...]) -> tuple[Any, None]:
         step, node, weight = point
         low, high = spans[0]
         for place, span in enumerate(spans[1:], 1):

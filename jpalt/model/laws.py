@@ -95,7 +95,7 @@ class Law:
 
         A factor whose level has no failure goes to zero, and one whose level no unit ran at could be anything.
         """
-        code = Status.CONVERGED.code
+        code: Array = Status.CONVERGED.code
         for extent in extents:
             code = jnp.where(extent.most_failing < 1, Status.RIDGE.code, code)
         for extent in extents:
