@@ -69,6 +69,17 @@ def log_of_pair(x: Array, x_minus_one: Array) -> Array:
 
 
 @jax.custom_jvp
+def log_near_one(x: Array, x_minus_one: Array) -> Array:
+    """`log_of_pair`, with derivatives that also come from whichever of the two is smaller."""
+    return log_of_pair(x, x_minus_one)
+
+
+@log_near_one.defjvp
+def _log_near_one_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return log_near_one(*primals), jnp.where(primals[0] < 0.5, *tangents) / primals[0]
+
+
+@jax.custom_jvp
 def softplus(x: Array) -> Array:
     """log(1 + exp(x))."""
     return jnp.maximum(x, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
@@ -98,14 +109,15 @@ def inverse_softplus(y: Array) -> Array:
 
 
 @jax.custom_jvp
-def _expm1(x: Array) -> Array:
+def expm1(x: Array) -> Array:
+    """exp(x) - 1."""
     return exp_as_pair(x)[1]
 
 
-@_expm1.defjvp
+@expm1.defjvp
 def _expm1_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # JAX's own rule, expm1(x) + 1, rounds to zero for very negative x.
-    return _expm1(*primals), jnp.exp(*primals) * tangents[0]
+    return expm1(*primals), jnp.exp(*primals) * tangents[0]
 
 
 def expm1_over(rate: Array, time: Array) -> Array:
@@ -113,7 +125,7 @@ def expm1_over(rate: Array, time: Array) -> Array:
     x = jnp.where(rate == 0, rate * jnp.minimum(time, 1e300), rate * time)
     near = jnp.abs(x) < 0.1
     series = jnp.where(near, time, 0.0) * polynomial(jnp.where(near, x, 0.0), _EXPM1_RATIO)
-    return jnp.where(near, series, _expm1(x) / jnp.where(near, 1.0, rate))
+    return jnp.where(near, series, expm1(x) / jnp.where(near, 1.0, rate))
 
 
 def log1p_over(rate: Array, value: Array) -> Array:

@@ -14,28 +14,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jpalt.base.numerics import Array
-
-Support = tuple[float, float]
-POSITIVE: Support = (0.0, math.inf)
+from jpalt.model.support import POSITIVE, Support, position_of, time_of
 
 _REACH = 700.0  # of the logarithm of a time
 _MOST_STEPS = 120
 # A step of the third order leaves about its own cube behind.
 _LAST_SMOOTH_STEP = 2e-5
 _LAST_STEP = 1e-13
-
-
-def time_of(position: Array, support: Support) -> Array:
-    """The time in a support that stands at a position on the real line."""
-    low, high = support
-    beyond = jnp.exp(position) if high == math.inf else (high - low) / (1 + jnp.exp(-position))
-    return low + beyond if low else beyond
-
-
-def position_of(time: Array, support: Support) -> Array:
-    """The inverse of `time_of`: the logarithm of the time, or its logit if the support has an end."""
-    low, high = support
-    return jnp.log(time - low if high == math.inf else (time - low) / (high - time))
 
 
 def invert(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jpalt.base.numerics import Array, inverse_softplus, softplus
+from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
 
@@ -20,25 +21,31 @@ def inverse(u: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:
     return scale * jnp.exp(inverse_softplus(u / shape) / power)
 
 
-BurrXII = Lifetime(
-    "BurrXII",
-    log_hazard,
-    cumulative_hazard,
-    parameters=("shape", "power"),
-    inverse=inverse,
-    start=lambda sketch: (1.0, jnp.minimum(1.2 / sketch.log_spread, 3.0)),
-    multiplier="shape",
-    units={},
-    survival="(1 + t ^ power) ^ -shape",
+BurrXII = built_in(
+    "Burr's distribution of type XII. It has no scale, so its fit depends on the unit of time.",
+    Lifetime(
+        "BurrXII",
+        log_hazard,
+        cumulative_hazard,
+        parameters=("shape", "power"),
+        inverse=inverse,
+        start=lambda sketch: (1.0, jnp.minimum(1.2 / sketch.log_spread, 3.0)),
+        multiplier="shape",
+        units={},
+        survival="(1 + t ^ power) ^ -shape",
+    ),
 )
 
-ScaledBurrXII = Lifetime(
-    "ScaledBurrXII",
-    log_hazard,
-    cumulative_hazard,
-    inverse=inverse,
-    start=lambda sketch: (1.0, 1.6 / sketch.log_spread, sketch.geometric_mean),
-    multiplier="shape",
-    units={"scale": "time"},
-    survival="(1 + (t / scale) ^ power) ^ -shape",
+ScaledBurrXII = built_in(
+    "Burr's distribution of type XII, with a scale.",
+    Lifetime(
+        "ScaledBurrXII",
+        log_hazard,
+        cumulative_hazard,
+        inverse=inverse,
+        start=lambda sketch: (1.0, 1.6 / sketch.log_spread, sketch.geometric_mean),
+        multiplier="shape",
+        units={"scale": "time"},
+        survival="(1 + (t / scale) ^ power) ^ -shape",
+    ),
 )

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
+from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
-Exponential = Lifetime(
-    "Exponential",
-    lambda t, rate: jnp.log(rate) + jnp.zeros_like(t),
-    lambda t, rate: rate * t,
-    inverse=lambda u, rate: u / rate,
-    multiplier="rate",
-    units={"rate": "rate"},
-    survival="exp(-rate t)",
+Exponential = built_in(
+    "The exponential distribution, whose hazard is constant.",
+    Lifetime(
+        "Exponential",
+        lambda t, rate: jnp.log(rate) + jnp.zeros_like(t),
+        lambda t, rate: rate * t,
+        inverse=lambda u, rate: u / rate,
+        multiplier="rate",
+        units={"rate": "rate"},
+        survival="exp(-rate t)",
+    ),
 )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jpalt.base.numerics import Array, log1mexp
+from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
 
@@ -12,14 +13,17 @@ def _log_hazard(t: Array, shape: Array, scale: Array) -> Array:
     return jnp.log(shape) + jnp.log(scale) - 2 * jnp.log(t) - scale / t - log1mexp(scale / t)
 
 
-GIED = Lifetime(
-    "GIED",
-    _log_hazard,
-    lambda t, shape, scale: -shape * log1mexp(scale / t),
-    inverse=lambda u, shape, scale: -scale / log1mexp(u / shape),
-    # Over the early failures, scale / t exceeds its least value by about 1 on average.
-    start=lambda sketch: (1.0, 0.9 / (1 / sketch.harmonic_mean - 0.9 / sketch.last_time)),
-    multiplier="shape",
-    units={"scale": "time"},
-    survival="(1 - exp(-scale / t)) ^ shape",
+GIED = built_in(
+    "The generalised inverted exponential distribution, whose hazard has a peak.",
+    Lifetime(
+        "GIED",
+        _log_hazard,
+        lambda t, shape, scale: -shape * log1mexp(scale / t),
+        inverse=lambda u, shape, scale: -scale / log1mexp(u / shape),
+        # Over the early failures, scale / t exceeds its least value by about 1 on average.
+        start=lambda sketch: (1.0, 0.9 / (1 / sketch.harmonic_mean - 0.9 / sketch.last_time)),
+        multiplier="shape",
+        units={"scale": "time"},
+        survival="(1 - exp(-scale / t)) ^ shape",
+    ),
 )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jpalt.base.numerics import Array
+from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
 
@@ -12,12 +13,16 @@ def _log_cumulative_hazard(t: Array, shape: Array, scale: Array) -> Array:
     return shape * (jnp.log(t) - jnp.log(scale))
 
 
-Weibull = Lifetime(
-    "Weibull",
-    lambda t, shape, scale: jnp.log(shape) - jnp.log(t) + _log_cumulative_hazard(t, shape, scale),
-    lambda t, shape, scale: jnp.exp(_log_cumulative_hazard(t, shape, scale)),
-    inverse=lambda u, shape, scale: scale * jnp.exp(jnp.log(u) / shape),
-    start=lambda sketch: (1.1 / sketch.log_spread, sketch.scale_for(1.1 / sketch.log_spread)),
-    units={"scale": "time"},
-    survival="exp(-(t / scale) ^ shape)",
+Weibull = built_in(
+    "The Weibull distribution. Its hazard rises if the shape exceeds 1, and falls if it is less.",
+    Lifetime(
+        "Weibull",
+        lambda t, shape, scale: jnp.log(shape) - jnp.log(t) + _log_cumulative_hazard(t, shape, scale),
+        lambda t, shape, scale: jnp.exp(_log_cumulative_hazard(t, shape, scale)),
+        inverse=lambda u, shape, scale: scale * jnp.exp(jnp.log(u) / shape),
+        start=lambda sketch: (1.1 / sketch.log_spread, sketch.scale_for(1.1 / sketch.log_spread)),
+        units={"scale": "time"},
+        survival="exp(-(t / scale) ^ shape)",
+    ),
+    proportional="scale",
 )
