@@ -33,6 +33,15 @@ from .model.causes import CompetingRisks as CompetingRisks
 from .model.data import Data as Data
 from .model.families.burr import BurrXII as BurrXII
 from .model.families.burr import ScaledBurrXII as ScaledBurrXII
+from .model.families.catalogue import Chen as Chen
+from .model.families.catalogue import ExponentiatedWeibull as ExponentiatedWeibull
+from .model.families.catalogue import GeneralisedExponential as GeneralisedExponential
+from .model.families.catalogue import GeneralisedRayleigh as GeneralisedRayleigh
+from .model.families.catalogue import InverseWeibull as InverseWeibull
+from .model.families.catalogue import Kumaraswamy as Kumaraswamy
+from .model.families.catalogue import Lindley as Lindley
+from .model.families.catalogue import Lomax as Lomax
+from .model.families.catalogue import NadarajahHaghighi as NadarajahHaghighi
 from .model.families.exponential import Exponential as Exponential
 from .model.families.gamma import Gamma as Gamma
 from .model.families.gied import GIED as GIED

@@ -69,8 +69,8 @@ def _estimates(problem: Problem, summit: Summit) -> tuple[list[Array], list[Arra
     params = problem.params(position)
 
     def on_covariance_scale(point: list[Array]) -> dict[str, Array]:
-        real = problem.params(point)
-        return {n: x if model.is_positive(n) else real[n] for n, x in zip(problem.names, point, strict=True)}
+        values = problem.params(point)
+        return {name: model.records[name].to_real(values[name]) for name in problem.names}
 
     columns = [partial(on_covariance_scale, j)(position)[1] for j in range(len(position))]
     slopes = {name: [column[name] for column in columns] for name in problem.names}

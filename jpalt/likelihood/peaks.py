@@ -66,9 +66,10 @@ def choose(condition: Array, yes: Any, no: Any) -> Any:
 
 def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summit, Array]:
     """The best summit, and the highest log-likelihood seen. A `thorough` search does not wait for doubt."""
-    walked, evaluate = _walked(problem), jax.jit(problem.evaluate)
+    # Peaks lie apart along the stress and the shapes.
+    walked = problem.stresses + problem.shapes or list(range(len(start)))
+    evaluate = jax.jit(problem.evaluate)
     sides, verdict, depth = 2 * len(walked), problem.verdict, _valley_depth(problem) + 20 * thorough
-    stress = [i for i, name in enumerate(problem.names) if name in problem.model.neutral]
 
     def advance(state: _State) -> _State:
         is_free, is_first = state.held == _FREE, state.side < 0
@@ -80,7 +81,7 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         size = problem.failures + 1
         search, sums = newton.climb(evaluate, objective, state.search, size, enough=limits[0], most=limits[1])
         at, summit = problem.objective(sums), Summit(_status(problem, search, sums, start), search, sums)
-        best = choose(is_first | (is_free & _is_better(summit, state.best, stress)), summit, state.best)
+        best = choose(is_first | (is_free & _is_better(summit, state.best, problem.stresses)), summit, state.best)
         origin = choose(is_first & (summit.status == Status.CONVERGED.code), search.position, state.origin)
 
         outwards = jnp.where(state.side % 2 == 0, -1.0, 1.0)
@@ -108,14 +109,6 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
     )
     state = lax.while_loop(lambda state: state.side < sides, advance, state)
     return state.best, state.ceiling
-
-
-def _walked(problem: Problem) -> list[int]:
-    """The coordinates along which peaks lie apart: those of stress, and the shapes."""
-    records = [problem.model.records[name] for name in problem.names]
-    stress = [i for i, each in enumerate(records) if each.role == "stress"]
-    shapes = [i for i, each in enumerate(records) if each.role != "stress" and each.unit == "none"]
-    return stress + shapes or list(range(len(records)))
 
 
 def _holding(at: Taylor, held: Array) -> Taylor:

@@ -26,9 +26,9 @@ class Problem:
     """The log-likelihood of one sample, with the multiplier at its closed-form best if it is `profiled`.
 
     It is a function of coordinates that are unbounded and free of units. A positive parameter is searched on the log
-    scale, where a change of unit is only a shift. A real one that has a unit of time is measured against the longest
-    age in the sample, which keeps its ridges straight as the acceleration moves, and the slope of a law against the
-    range of the levels.
+    scale, where a change of unit is only a shift. One whose unit is a power of time that depends on others, or a real
+    one that has a unit, is measured against the longest age in the sample, which keeps its ridges straight.
+    The slope of a law is measured against the range of the levels.
 
     Attributes:
         names: The parameters that the coordinates stand for: neither fixed, nor the profiled multiplier.
@@ -42,7 +42,7 @@ class Problem:
         self.totals = totals_of(rows)
         self.failures = self.totals.failures
         self.surveys = [(self._survey(place), names) for place, (_, names) in enumerate(model.components)]
-        self._scales = {name: self._scale(name) for name in self.names if not model.is_positive(name)}
+        self._units = {name: unit for name in self.names if (unit := self._unit(name))}
 
     def _survey(self, place: int) -> Survey:
         part, names = self.model.components[place]
@@ -57,38 +57,61 @@ class Problem:
         failing = own if self.model.causes else every
         return Survey(part, self.rows, failing, every if any(names[n] == n for n in part.neutral) else failing)
 
-    def _scale(self, name: str) -> Callable[[Params], Array]:
-        """What a coordinate of 1 stands for in a real parameter, given the parameters of stress."""
-        unit = self.model.unit(name)
+    def _unit(self, name: str) -> Callable[[Params], Array] | None:
+        """What a parameter is measured against, given the others: a factor if it is real, a log factor if positive."""
         survey, names = next(each for each in self.surveys if name in each[1].values())
-        if unit == "per_stress":
+        own, traits = next(own for own in names if names[own] == name), survey.model.lifetime.traits
+        record = self.model.records[name]
+        if record.unit == "per_stress":
             span = survey.contrasts[0].span
             return lambda _: 1 / span
-        if unit not in ("time", "rate"):
-            return lambda _: 1.0
+        if not (traits.powers.get(own, (0, {}))[1] if record.is_positive else record.unit in ("time", "rate")):
+            return None
         survey.longest_age(survey.model.neutral)  # its passes over the rows belong outside any loop
 
-        def scale(params: Params) -> Array:
-            age = survey.longest_age({own: params[names[own]] for own in survey.model.neutral})
-            return age if unit == "time" else 1 / age
+        def unit(params: Params) -> Array:
+            values = {own: params[name] for own, name in names.items() if name in params}
+            age = survey.longest_age(values)
+            if record.is_positive:
+                return traits.time_power(own, values) * jnp.log(age)
+            return age if record.unit == "time" else 1 / age
 
-        return scale
+        return unit
 
     def params(self, position: list[Array]) -> dict[str, Array]:
         """The parameters at a position, with 1 for a profiled multiplier."""
         values = {**self.fixed, **({self.multiplier: 1.0} if self.multiplier else {})}
-        records = self.model.records
-        for name, x in sorted(
-            zip(self.names, position, strict=True), key=lambda pair: records[pair[0]].role != "stress"
+        coordinates, records = dict(zip(self.names, position, strict=True)), self.model.records
+        # A unit depends only on parameters that come before it in this order.
+        for name in sorted(
+            self.names, key=lambda n: (records[n].role != "stress", n in self._units, records[n].is_positive)
         ):
-            values[name] = x * self._scales[name](values) if name in self._scales else jnp.exp(x)
+            x, unit = coordinates[name], self._units.get(name)
+            if unit is not None:
+                x = x + unit(values) if records[name].is_positive else x * unit(values)
+            values[name] = records[name].from_real(x)
         return values
 
     def position(self, params: Params) -> list[Array]:
-        scales = self._scales
+        def coordinate(name: str) -> Array:
+            record, unit = self.model.records[name], self._units.get(name)
+            x = jnp.asarray(record.to_real(params[name]), float)
+            return x if unit is None else x - unit(params) if record.is_positive else x / unit(params)
+
+        return list(map(coordinate, self.names))
+
+    @property
+    def shapes(self) -> list[int]:
+        """The coordinates of lifetime parameters that have no unit."""
+        records = map(self.model.records.__getitem__, self.names)
         return [
-            jnp.asarray(params[n] / scales[n](params) if n in scales else jnp.log(params[n]), float) for n in self.names
+            i for i, r in enumerate(records) if (r.role, r.unit) == ("lifetime", "none") and r.name not in self._units
         ]
+
+    @property
+    def stresses(self) -> list[int]:
+        """The coordinates of the laws' parameters."""
+        return [i for i, name in enumerate(self.names) if name in self.model.neutral]
 
     def start(self) -> list[Array]:
         """A starting point from the data alone. A parameter that causes share starts at their mean."""

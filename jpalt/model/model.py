@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import Array
 from jpalt.model.base import LifeModel, require_model
-from jpalt.model.families import LIFETIMES, lifetime_named
+from jpalt.model.families import lifetime_named
 from jpalt.model.laws import Law, OneFactor
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.parameters import ParameterRecord
@@ -68,9 +68,6 @@ class Model(LifeModel):
             raise InputError(f"Both {self.lifetime.name} and {self.law!r} have a parameter {name!r}. Rename the first.")
 
     def __reduce__(self) -> tuple[Callable[..., Model], tuple[Any, ...]]:
-        # Built-in families travel by name, so that another process reuses its compiled kernels.
-        if LIFETIMES.get(self.lifetime.name) is self.lifetime:
-            return _built_in, (self.lifetime.name, self.effect, self.law)
         return Model, (self.lifetime, self.effect, self.law)
 
     def __str__(self) -> str:
@@ -102,7 +99,10 @@ class Model(LifeModel):
     @property
     def scales(self) -> list[str]:
         """The parameters that set how long life is at use conditions, and so trade off against an acceleration."""
-        return [name for name in self.lifetime.parameters if self.unit(name) != "none" or name == self.multiplier]
+        traits = self.lifetime.traits
+        return [
+            n for n in self.lifetime.parameters if self.unit(n) != "none" or n in (*traits.powers, traits.multiplier)
+        ]
 
     def describe(self) -> list[str]:
         lines = [f"At use conditions S(t) = {self.lifetime.survival}."] if self.lifetime.survival else []
@@ -165,8 +165,9 @@ class Model(LifeModel):
         return jnp.where(started, self.lifetime.cumulative_hazard(jnp.where(started, time, harmless), *values), 0.0)
 
 
-def _built_in(name: str, effect: str | None, law: Law | None = None) -> Model:
-    return Model(lifetime_named(name), effect, law)
+def _built_in(name: str, effect: str | None) -> Model:
+    """Pickles of release 0.2.0 name this function."""
+    return Model(lifetime_named(name), effect)
 
 
 def check_stress(model: LifeModel, stressed: bool, what: str) -> None:

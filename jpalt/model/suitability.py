@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Collection
 
+import numpy as np
+
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
+from jpalt.model.model import Model
+from jpalt.model.support import POSITIVE
 
 
 def check_data(model: LifeModel, data: Data, known: Collection[str] = ()) -> None:
@@ -15,7 +19,9 @@ def check_data(model: LifeModel, data: Data, known: Collection[str] = ()) -> Non
     for cause in data.causes if model.causes else ():
         if cause not in model.causes:
             raise unknown("cause in the data", cause, model.causes)
-    for part, names in model.components:
+    for cause, (part, names) in zip(model.causes or [None], model.components, strict=True):
+        if part.lifetime.support != POSITIVE:
+            _check_support(part, data, cause)
         anchors = [*part.neutral, *part.scales]
         if part.has_levels and not any(names[own] in known for own in anchors):
             levels = data.stress.distinct_levels()
@@ -25,3 +31,12 @@ def check_data(model: LifeModel, data: Data, known: Collection[str] = ()) -> Non
                     f"The law {part.law!r} needs two or more levels, but the data have {found}. Give the level of "
                     f"each unit as stress, or a known {names[anchors[0]]} (fixed), or use effect=None and no stress."
                 )
+
+
+def _check_support(model: Model, data: Data, cause: str | None) -> None:
+    """Only rows whose age is their time can be judged without the parameters."""
+    since = data.time if data.since is None else data.since
+    exact = data.failed * (since == data.time) * (cause is None or data.cause == cause)
+    reached = np.where(data.censored > 0, data.time, np.where(data.failed > 0, since, 0.0))
+    at_use = model.effect != "time" or (not data.stress.levels and reached <= data.change_time)
+    model.lifetime.check_times(reached, exact, at_use)
