@@ -10,7 +10,7 @@ import math
 
 from jpalt.model.formula.accuracy import accurate, accurate_terms
 from jpalt.model.formula.algebra import ONE, Node, add, call, exp, log, split_product, split_sum
-from jpalt.model.formula.limits import determinate
+from jpalt.model.formula.limits import ENDS, determinate, is_unbounded
 
 
 def log_slope(node: Node) -> Node:
@@ -24,14 +24,14 @@ def log_slope(node: Node) -> Node:
 
 
 def _slope(node: Node) -> tuple[Node, Node | None] | None:
-    """The derivative as a factor times the derivative of some rest, or None if this sum is itself that rest."""
+    """The derivative as a factor times the derivative of some rest, or None if the rest is the whole."""
     if node.op == "time":
         return ONE, None
     inner = _link(node)
     if inner is None:
         if node.op == "product" and node.sign:
             return node, determinate(log(node * node.sign))
-        return None if node.op in ("sum", "product") else (ONE, node)
+        return None
     found = _slope(inner)
     if found is None and node.op in ("sum", "product", "log"):
         # The logarithm of a sum is accurate in both tails, and the sum itself in only one.
@@ -78,7 +78,7 @@ def inverse(node: Node) -> Node | None:
             value = (value * side ** abs(node.detail)) ** (1 / node.detail) * side
         elif node.op in ("exp", "log"):
             value = log(value) if node.op == "exp" else exp(value)
-        elif node.op == "normal_hazard":
+        elif node.op == "normal_hazard" and all(is_unbounded(inner, end) for end in ENDS):
             value = Node("normal_quantile", value)
         else:
             return None
