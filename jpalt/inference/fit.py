@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,9 +21,10 @@ from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
 from jpalt.inference.bootstrap import Bootstrap
 from jpalt.inference.calibrated import calibrated_ends
 from jpalt.inference.estimates import METHODS, Estimates, estimate, linearise
+from jpalt.inference.fit_file import write_estimates
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
 from jpalt.inference.intervals import METHOD_NAMES, Interval, normal_interval
-from jpalt.inference.law_check import free_factors_for
+from jpalt.inference.likelihood_ratio import LikelihoodRatio, free_factors_for
 from jpalt.inference.profile import Profile, interval_from, profile_bounds, profile_curve
 from jpalt.likelihood.fitting import SOLVERS, entry_of
 from jpalt.model.base import LifeModel, require_model
@@ -100,28 +103,6 @@ def fit_quietly(
             ) from None
     check_data(model, data, known)
     return Fit(estimate(model, data, known, solver, method))
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class LikelihoodRatio(Tabular):
-    """Twice the gain in log-likelihood over a simpler model, and its chi-squared p-value."""
-
-    statistic: Array
-    p_value: Array
-    degrees_of_freedom: int = 1
-    hypothesis: str = "no acceleration"
-
-    @classmethod
-    def of(cls, gain: Array, degrees_of_freedom: int, hypothesis: str) -> LikelihoodRatio:
-        from scipy.special import chdtrc
-
-        statistic = np.maximum(2 * gain, 0.0)
-        return cls(unboxed(statistic), unboxed(chdtrc(degrees_of_freedom, statistic)), degrees_of_freedom, hypothesis)
-
-    def _table(self) -> Table:
-        columns = {"statistic": np.ravel(self.statistic), "p_value": np.ravel(self.p_value)}
-        notes = [f"{self.degrees_of_freedom} degrees of freedom."] * (self.degrees_of_freedom > 1)
-        return Table(f"Likelihood-ratio test of {self.hypothesis}", columns, notes)
 
 
 class Fit(Tabular):
@@ -323,6 +304,13 @@ class Fit(Tabular):
         more = len(free.parameters) - len(self.model.parameters)
         return LikelihoodRatio.of(wider.log_likelihood - own.log_likelihood, more, "the law against free factors")
 
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write the whole fit (model, data, plan and estimates) as JSON for `load_fit`, and return the path.
+
+        The file appears whole or not at all, and replaces any of that name.
+        """
+        return write_estimates(self._fits, path)
+
     def to_dict(self, intervals: Sequence[Interval] | None = None) -> dict[str, Any]:
         """The fit as plain values, with the given intervals or else the default ones. None stands for NaN."""
         described = {
@@ -331,12 +319,12 @@ class Fit(Tabular):
         }
         summary = {
             "format": JSON_FORMAT,
-            **_model_as_dict(self.model),
+            **self.model.to_dict(),
             "method": self.method,
             "status": self.status,
             **({} if self.data.batch_shape else {"message": self.status.message}),
             "higher_at_boundary": self.higher_at_boundary,
-            **_counts_as_dict(self.data),
+            **self.data.counts_as_dict(),
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "bic": self.bic,
@@ -362,8 +350,10 @@ class Fit(Tabular):
         columns |= {key: [getattr(each, key) for each in intervals] for key in ("estimate", "stderr", "lower", "upper")}
         columns["interval"] = ["fixed" if each.target in self.fixed else each.method for each in intervals]
         if not self.converged:
-            return Table(title, columns, [*notes, f"No estimate ({self.status}). {self.status.message}"])
-        if self.method == "mle":
+            notes.append(f"No estimate ({self.status}). {self.status.message}")
+            if all(math.isnan(each.lower) and math.isnan(each.upper) for each in intervals):
+                return Table(title, columns, notes)
+        elif self.method == "mle":
             notes.append(f"Log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}.")
         notes += [HIGHER_AT_BOUNDARY] * self.higher_at_boundary
         methods = "; ".join(dict.fromkeys(METHOD_NAMES[each.method] for each in intervals))
@@ -372,20 +362,3 @@ class Fit(Tabular):
             for side in [side for side in ("lower", "upper") if getattr(each, f"{side}_open")]:
                 notes.append(f"The {side} bound of {each.target} is open: the data do not rule out the range's end.")
         return Table(title, columns, notes)
-
-
-def _model_as_dict(model: LifeModel) -> dict[str, Any]:
-    described = [
-        {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
-        | ({"law": part.law.name, "use": part.law.use} if part.law and part.has_levels else {})
-        for part, _ in model.components
-    ]
-    return {"causes": dict(zip(model.causes, described, strict=True))} if model.causes else described[0]
-
-
-def _counts_as_dict(data: Data) -> dict[str, Any]:
-    counts = data.counts._asdict()
-    if not data.stress.levels:
-        return counts
-    levels = [{"level": x, "failed": d, "censored": c} for x, (d, c) in data.counts_by_level().items()]
-    return {name: counts[name] for name in ("units", "failed", "censored")} | {"levels": levels}

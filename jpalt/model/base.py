@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -82,6 +82,15 @@ class LifeModel:
             (model, {own: params[name] for own, name in names.items() if name in params})
             for model, names in self.components
         ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The lifetime, the effect and any law, as plain values; under "causes" if there are several."""
+        described = [
+            {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
+            | ({"law": part.law.name, "use": part.law.use} if part.law and part.has_levels else {})
+            for part, _ in self.components
+        ]
+        return {"causes": dict(zip(self.causes, described, strict=True))} if self.causes else described[0]
 
     def cause_index(self, cause: str) -> int:
         """The place of a cause in `causes` and in `parts`."""

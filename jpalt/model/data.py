@@ -180,6 +180,14 @@ class Data(Tabular):
         names = [*enumerate(self.causes), (UNKNOWN_CAUSE, None)]
         return {name: int(self.failed.sum(where=codes == code)) for code, name in names}
 
+    def counts_as_dict(self) -> dict[str, Any]:
+        """The counts as plain values: by level if there are levels, and otherwise on each side of the change."""
+        counts = self.counts._asdict()
+        if not self.stress.levels:
+            return counts
+        levels = [{"level": x, "failed": d, "censored": c} for x, (d, c) in self.counts_by_level().items()]
+        return {name: counts[name] for name in ("units", "failed", "censored")} | {"levels": levels}
+
     @property
     def is_stressed(self) -> bool:
         """Whether any row has a level of stress or a change time, reached or not."""

@@ -1,4 +1,4 @@
-"""The wider model that a life-stress law is tested against: a free factor for each level."""
+"""Likelihood-ratio tests, and the wider model that a life-stress law is tested against."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ import math
 import numpy as np
 
 from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
+from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.data import Data
@@ -16,6 +18,28 @@ from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress
 
 _MOST_LEVELS = 12
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class LikelihoodRatio(Tabular):
+    """Twice the gain in log-likelihood over a simpler model, and its chi-squared p-value."""
+
+    statistic: Array
+    p_value: Array
+    degrees_of_freedom: int = 1
+    hypothesis: str = "no acceleration"
+
+    @classmethod
+    def of(cls, gain: Array, degrees_of_freedom: int, hypothesis: str) -> LikelihoodRatio:
+        from scipy.special import chdtrc
+
+        statistic = np.maximum(2 * gain, 0.0)
+        return cls(unboxed(statistic), unboxed(chdtrc(degrees_of_freedom, statistic)), degrees_of_freedom, hypothesis)
+
+    def _table(self) -> Table:
+        columns = {"statistic": np.ravel(self.statistic), "p_value": np.ravel(self.p_value)}
+        notes = [f"{self.degrees_of_freedom} degrees of freedom."] * (self.degrees_of_freedom > 1)
+        return Table(f"Likelihood-ratio test of {self.hypothesis}", columns, notes)
 
 
 def free_factors_for(model: LifeModel, data: Data, fixed: Params) -> tuple[LifeModel, Data]:
