@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -48,8 +48,9 @@ class ModelOptions(OptionGroup):
         list[str] | None,
         typer.Option(
             metavar="[CAUSE=]NAME",
-            help="weibull (the default), exponential, lognormal, loglogistic, gamma, gied, gompertz, burrxii or "
-            "another of the catalogue. Repeat it for each cause, or for each family to compare.",
+            help="weibull (the default), exponential, lognormal, loglogistic, gamma, gied, gompertz, burrxii, "
+            "scaledburrxii, generalised-exponential, exponentiated-weibull, inverse-weibull, lomax, lindley, chen, "
+            "kumaraswamy, nadarajah-haghighi or generalised-rayleigh. Repeat it for each cause, or to compare.",
         ),
     ] = None
     cdf: Annotated[str | None, typer.Option(metavar="FORMULA", help="Your own family: '1 - exp(-rate * t)'.")] = None
@@ -76,7 +77,7 @@ class ModelOptions(OptionGroup):
             for name in filter(lambda name: getattr(self, name) is not None, ("support", "real", "parameters")):
                 raise InputError(f"{flag(name)} belongs to a formula. Give --cdf, --survival or --cumulative-hazard.")
             return None
-        details = {"support": numbers_from("support", self.support), "real": pieces(self.real)}
+        details: dict[str, Any] = {"support": numbers_from("support", self.support), "real": pieces(self.real)}
         details["parameters"] = pieces(self.parameters)
         return Lifetime.from_formula("Formula", **texts, **{name: value for name, value in details.items() if value})
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -13,7 +12,6 @@ from jpalt.cli.model_options import PlanOptions as PlanOptions
 
 if TYPE_CHECKING:
     from jpalt.model.model import Model
-    from jpalt.model.scheme import Scheme
 
 NO_ESTIMATE = 3
 
@@ -24,7 +22,6 @@ LifetimeName = Annotated[
     ),
 ]
 Effect = Annotated[str | None, typer.Option(help="What stress multiplies: time (the default) or hazard.")]
-ChangeTime = Annotated[float | None, typer.Option(help="When the stress is raised, in a step-stress test.")]
 Level = Annotated[float, typer.Option(help="The level of the intervals.")]
 Seed = Annotated[int, typer.Option(help="The seed of the random draws.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -34,11 +31,6 @@ Targets = Annotated[
     list[str] | None,
     typer.Option("--target", help="Also report 'reliability(T)', 'hazard(T)', 'quantile(P)', B10 or mttf."),
 ]
-Removals = Annotated[str | None, typer.Option(help="Groups removed at each failure, such as 4,2,4,3,2.")]
-Units = Annotated[int | None, typer.Option(help="Units (or groups) on test, in place of --removals.")]
-Failures = Annotated[int | None, typer.Option(help="With --units: stop at this many failures.")]
-GroupSize = Annotated[int, typer.Option(help="Units in a group, under first-failure censoring.")]
-TimeLimit = Annotated[float, typer.Option(help="Stop the test at this time.")]
 
 
 def model_from(lifetime: str, effect: str | None, stressed: bool) -> Model:
@@ -63,20 +55,3 @@ def values_from(assignments: list[str] | None) -> dict[str, float]:
         except ValueError:
             raise InputError(f"{assignment!r} is not NAME=VALUE. Write, for example, shape=1.5.") from None
     return values
-
-
-def scheme_from(
-    removals: str | None, units: int | None, failures: int | None, group_size: int = 1, time_limit: float = math.inf
-) -> Scheme:
-    """The scheme that either --removals, or --units with an optional --failures, describes."""
-    from jpalt.model.scheme import Scheme
-
-    if units is not None and removals is None:
-        return Scheme(Scheme.type2(units, units if failures is None else failures).removals, group_size, time_limit)
-    if removals is None or units is not None or failures is not None:
-        raise InputError("Describe the scheme with either --removals 4,2,4 or --units 20 [--failures 10].")
-    try:
-        counts = [int(count) for count in removals.split(",")]
-    except ValueError:
-        raise InputError(f"--removals is {removals!r}, but it must be whole numbers, such as 4,2,4.") from None
-    return Scheme(counts, group_size, time_limit)

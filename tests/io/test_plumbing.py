@@ -16,6 +16,7 @@ from jpalt.base.terminal import guarded_output, redraw
 from jpalt.cli.groups import with_groups
 from jpalt.cli.model_options import ModelOptions, PlanOptions
 from jpalt.cli.reading import Source, reads_data
+from jpalt.model.families import BUILT_IN
 
 app, seen = typer.Typer(), []
 HOT = "hours,status,DegreesC,mode\n900,S,40,\n500,F,40,wear\n100,F,80,shock\n"
@@ -56,6 +57,22 @@ def test_other_laws_take_the_levels_as_written_and_arms_take_none():
 def test_each_cause_may_have_its_own_family_and_effect():
     model, _ = run("fitted - --use 40 --cause mode --lifetime shock=gied --effect wear=none --shared shape")
     assert model == jp.CompetingRisks({"wear": jp.Model(jp.Weibull, None), "shock": jp.Model(jp.GIED)}, ["shape"])
+
+
+def test_a_formula_is_a_family_in_every_command():
+    formula = ["--cdf", "1 - (1 - t ^ a) ^ b", "--support", "0,1", "--parameters", "b,a"]
+    family = jp.Lifetime.from_formula("Formula", cdf=formula[1], support=(0, 1), parameters=["b", "a"])
+    assert run("planned", *formula)[0] == jp.Model(family, None)
+    mixed = run("planned --causes x,y --lifetime y=formula", *formula)[0]
+    assert [model.lifetime for model in mixed.models.values()] == [jp.Weibull, family]
+    rivals = ModelOptions(lifetime=["lomax"], cumulative_hazard="exp(k) * t", real="k").lifetimes()
+    assert [each.name for each in rivals] == ["Lomax", "Formula"] and "k" in rivals[1].real
+
+
+def test_the_help_names_every_family():
+    flags = typer.main.get_command(app).commands["planned"].params
+    help_text = "".join(filter(str.isalnum, "".join(flag.help or "" for flag in flags))).lower()
+    assert [name for name in BUILT_IN if name.lower() not in help_text] == []
 
 
 def test_a_plan_takes_arms_or_steps(tmp_path):
