@@ -1,11 +1,13 @@
 """Runs a kernel that is written for one sample on a whole batch. Nothing here knows any statistics."""
 
-from jpalt.backend.batching import Ragged, batched, over_rows
+from jpalt.backend.batching import batched, chosen_backend
 from jpalt.backend.chunks import core_count, devices, float64, joined, map_chunks, platform, slices, thread_count
+from jpalt.backend.rows import Ragged, over_rows
 
 __all__ = [
     "Ragged",
     "batched",
+    "chosen_backend",
     "core_count",
     "devices",
     "float64",

@@ -1,71 +1,166 @@
-"""`batched`: one sample's kernel as a function of a batch."""
+"""`batched`: one sample's kernel as a function of a batch, on whichever back end suits."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import logging
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
 
-from jpalt.backend.chunks import float64
+from jpalt.backend import foreign_call, primitives, xla
+from jpalt.backend.chunks import float64, platform
+from jpalt.backend.tracing import Signature, Trace, described, is_tracing, traced
+from jpalt.base.errors import InputError
 
+if TYPE_CHECKING:
+    from jpalt.backend.lanes.program import Program
 
-class Ragged(NamedTuple):
-    """Columns whose last axis runs over a sample's rows, and which the back end may lengthen with zeros.
-
-    In a batch each leaf is (samples or 1, rows), or (samples or 1,) if it is the same in every row.
-    Inside a kernel, `length` is the number of rows before any were added.
-    """
-
-    columns: Any
-    length: Any = None
-
-
-_REDUCTIONS = {"add": (jnp.sum, 0.0), "max": (jnp.max, -np.inf), "min": (jnp.min, np.inf)}
+_log = logging.getLogger("jpalt.backend")
 
 
-def over_rows(terms: Callable[[Any], Any], rows: Ragged, combine: Any = "add") -> Any:
-    """Reduce every leaf of `terms(row)` over one sample's rows. `combine` is "add", "max", "min" or a tree of them."""
-    axes = jax.tree.map(lambda leaf: 0 if jnp.ndim(leaf) else None, rows.columns)
-    by_row = jax.vmap(terms, (axes,))(rows.columns)
+def chosen_backend(device: str | None = None) -> str:
+    """ "lanes" or "xla": the back end for a kind of device, by default the current one."""
+    setting = os.environ.get("JPALT_BACKEND") or "lanes"
+    if setting not in ("lanes", "xla"):
+        raise InputError(f"JPALT_BACKEND is {setting!r}, but it must be 'lanes' or 'xla'.")
+    return setting if (device or platform()) == "cpu" else "xla"
 
-    def reduce(how: str, leaves: Any) -> Any:
-        return jax.tree.map(lambda leaf: _REDUCTIONS[how][0](leaf, 0), leaves)
 
-    return jax.tree.map(reduce, combine, by_row)
+class Batched:
+    """What `batched` returns. It keeps the traces and the machine code of one kernel."""
+
+    def __init__(self, kernel: Callable[..., Any], static: tuple[Any, ...]) -> None:
+        self._kernel, self._name = functools.partial(kernel, *static), getattr(kernel, "__qualname__", repr(kernel))
+        self._traces: dict[Signature, Trace] = {}
+        self._programs: dict[Any, Program | None] = {}
+        self._lock = threading.RLock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        inputs, signature, count = described(arguments)
+        if not is_tracing() and isinstance(count, int) and not any(isinstance(x, jax.core.Tracer) for x in inputs):
+            trace, results = self.run(signature, inputs, count)
+            return trace.structure.unflatten(results)
+        trace = self.trace(signature)
+        with float64():
+            if is_tracing() or not all(isinstance(n, int) for each in inputs for n in each.shape):
+                return trace.structure.unflatten(xla.mapped(trace, inputs, count))
+            return trace.structure.unflatten(_batched.bind(*inputs, kernel=self, signature=signature, count=count))
+
+    def backend(self, *arguments: Any) -> str:
+        """ "lanes" or "xla": the back end that these arguments would run on."""
+        inputs, signature, _ = described(arguments)
+        return "xla" if self.program(signature, _device_kind(inputs)) is None else "lanes"
+
+    def trace(self, signature: Signature) -> Trace:
+        with self._lock:
+            if signature not in self._traces:
+                self._traces[signature] = traced(self._kernel, signature)
+            return self._traces[signature]
+
+    def program(self, signature: Signature, device: str | None) -> Program | None:
+        """The kernel for the lanes back end, or None if XLA is to run it."""
+        if chosen_backend(device) != "lanes":
+            return None
+        from jpalt.backend.lanes.graph import UnsupportedError
+        from jpalt.backend.lanes.program import Program
+
+        with self._lock:
+            for key in (signature, signature.for_any_length()):
+                if key in self._programs:
+                    return self._programs[key]
+            try:
+                program = Program(self.trace(signature))
+            except UnsupportedError as reason:
+                _log.info("%s runs through XLA, because it holds %s.", self._name, reason)
+                program = None
+            self._programs[signature.for_any_length() if program and program.any_length else signature] = program
+            return program
+
+    def run(self, signature: Signature, inputs: Sequence[Any], count: int) -> tuple[Trace, list[Any]]:
+        """The results for concrete arrays, and the trace that describes them."""
+        program = self.program(signature, _device_kind(inputs))
+        if program is None:
+            return self.trace(signature), xla.run(self.trace(signature), inputs, count)
+        trace, placed = program.trace, [each for each in inputs if isinstance(each, jax.Array)]
+        results = [
+            np.empty(shape, each.dtype) for shape, each in zip(trace.shapes(inputs, count), trace.results, strict=True)
+        ]
+        if count:
+            program.run([np.asarray(each) for each in inputs], results, count)
+        if not placed:
+            return trace, results
+        with float64(), jax.transfer_guard("allow"):
+            return trace, jax.device_put(results, next((x.device for x in placed if x.committed), None))
 
 
 @functools.lru_cache(maxsize=256)
-def batched(kernel: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+def batched(kernel: Callable[..., Any], *static: Any) -> Batched:
     """`kernel(*static, *arguments)` for each sample of a batch.
 
     Every leaf of the arguments has the samples on its first axis. One of length 1 there, or a plain number, is shared.
-    Every leaf of the result has the samples on its first axis: NumPy for NumPy, and traced for traced arguments.
+    Every leaf of the result has the samples on its first axis: NumPy for NumPy, JAX arrays on their own device for
+    JAX arrays, and traced for traced arguments. Derivatives are those of the kernel under `vmap`.
     """
+    return Batched(kernel, static)
 
-    def one(*arguments: Any) -> Any:
-        def measured(each: Any) -> Any:
-            if not isinstance(each, Ragged):
-                return each
-            return Ragged(each.columns, max(len(leaf) for leaf in jax.tree.leaves(each.columns) if leaf.ndim))
 
-        return kernel(*static, *jax.tree.map(measured, arguments, is_leaf=lambda each: isinstance(each, Ragged)))
+def _device_kind(inputs: Sequence[Any]) -> str | None:
+    """Of the device that holds the JAX arrays, if there are any."""
+    found = {device for each in inputs if isinstance(each, jax.Array) for device in each.devices()}
+    return "several" if len(found) > 1 else found.pop().platform if found else None
 
-    @jax.jit
-    def every(*arguments: Any) -> Any:
-        count = max((len(leaf) for leaf in jax.tree.leaves(arguments) if leaf.ndim and len(leaf) != 1), default=1)
-        axes = jax.tree.map(lambda leaf: 0 if leaf.ndim and len(leaf) != 1 else None, arguments)
-        own = jax.tree.map(lambda leaf: leaf[0] if leaf.ndim and len(leaf) == 1 else leaf, arguments)
-        return jax.vmap(one, axes, axis_size=count)(*own)
 
-    def run(*arguments: Any) -> Any:
-        with float64():
-            results = every(*arguments)
-        if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arguments)):
-            return results
-        return jax.tree.map(np.asarray, results)
+def _through_xla(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
+    return xla.mapped(kernel.trace(signature), inputs, count)
 
-    return run
+
+def _results(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
+    trace = kernel.trace(signature)
+    shapes = zip(trace.shapes(inputs, count), trace.results, strict=True)
+    return [jax.core.ShapedArray(shape, each.dtype) for shape, each in shapes]
+
+
+def _run(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
+    with float64(), jax.transfer_guard("allow"):
+        return [jnp.asarray(each) for each in kernel.run(signature, list(map(jnp.asarray, inputs)), count)[1]]
+
+
+def _batch(inputs: Sequence[Any], axes: Sequence[int | None], count: int, **options: Any) -> tuple[Any, list[int]]:
+    """A mapped axis is only more samples."""
+    copies = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
+
+    def merged(x: Any, axis: int | None) -> Any:
+        if axis is None and x.shape[0] == 1:
+            return x
+        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
+        return jnp.broadcast_to(x, (copies, count, *x.shape[2:])).reshape(copies * count, *x.shape[2:])
+
+    results = _batched.bind(*map(merged, inputs, axes), count=copies * count, **options)
+    return [each.reshape(copies, count, *each.shape[1:]) for each in results], [0] * len(results)
+
+
+def _lower_for_cpu(context: Any, *operands: Any, kernel: Batched, signature: Signature, count: int) -> Any:
+    module = context.module_context
+    # An export must run without this process, and XLA knows best how to split work between devices.
+    is_here = not module.lowering_parameters.for_export and getattr(module.axis_context, "num_devices", 1) == 1
+    program = kernel.program(signature, "cpu") if is_here and count and foreign_call.is_available() else None
+    if program is None:
+        return primitives.lowering(_through_xla)(context, *operands, kernel=kernel, signature=signature, count=count)
+    run = functools.partial(program.run, count=count)
+    outputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in context.avals_out]
+    return primitives.lowering(lambda *inputs: foreign_call.call(run, inputs, outputs))(context, *operands)
+
+
+_batched = Primitive("batched")
+_batched.def_impl(_run)
+_batched.def_abstract_eval(_results)
+primitives.define(_batched, _through_xla, _batch)
+mlir.register_lowering(_batched, _lower_for_cpu, platform="cpu")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import os
 import threading
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 
 from jpalt.base.errors import InputError
+from jpalt.base.progress import counting
 
 T = TypeVar("T")
 # Each thread holds one chunk, so this bounds working memory on a machine with many cores.
@@ -93,6 +95,37 @@ def map_chunks(work: Callable[[slice], T], count: int, size: int) -> list[T]:
         return list(pool.map(run, range(len(chunks))))
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def share_out(work: Callable[[slice], None], chunks: list[slice], threads: int) -> None:
+    """`work` on each chunk, by this thread and `threads - 1` more. An error or Ctrl-C stops them after their chunks."""
+    waiting, errors = collections.deque(chunks), []
+
+    def take_turns() -> None:
+        try:
+            while chunk := _next_of(waiting):
+                work(chunk)
+                advance(chunk.stop - chunk.start)
+        except BaseException as error:
+            waiting.clear()
+            errors.append(error)
+
+    with counting(chunks[-1].stop, "samples") as advance:
+        helpers = [threading.Thread(target=take_turns, name="jpalt") for _ in range(min(threads, len(chunks)) - 1)]
+        for helper in helpers:
+            helper.start()
+        take_turns()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[0]
+
+
+def _next_of(waiting: collections.deque[slice]) -> slice | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def joined(parts: list[T]) -> T:

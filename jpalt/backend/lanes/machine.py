@@ -1,0 +1,103 @@
+"""From LLVM's text to a function of this process, for this processor."""
+
+from __future__ import annotations
+
+import contextlib
+import ctypes
+import functools
+import itertools
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from jpalt.backend.lanes.instructions import Code
+from jpalt.base import cache
+
+# Without this, LLVM splits vectors in two on some processors that have AVX-512.
+ATTRIBUTES = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+_RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
+_one_at_a_time = threading.Lock()
+_numbers = itertools.count()
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def lanes(self) -> int:
+        """Several vectors' worth, so that there is other work to do while one waits for a result."""
+        return 16 if "+avx" in self.features.split(",") else 8
+
+
+@functools.cache
+def host() -> Processor:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # the system does not tell, so LLVM goes by the processor's name
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+@contextlib.contextmanager
+def subnormals_as_zero(code: Code) -> Iterator[None]:
+    """XLA runs in this mode, so an answer is the same under a caller's `jit`. It is quicker too."""
+    if host().triple.startswith("x86_64"):
+        saved, changed = code.variable("i32"), code.variable("i32")
+        code.call("void", "llvm.x86.sse.stmxcsr", f"ptr {saved}")
+        mode = code.let(f"load i32, ptr {saved}")
+        code.do(f"store i32 {code.let(f'or i32 {mode}, {1 << 15 | 1 << 6}')}, ptr {changed}")
+        code.call("void", "llvm.x86.sse.ldmxcsr", f"ptr {changed}")
+        yield
+        code.call("void", "llvm.x86.sse.ldmxcsr", f"ptr {saved}")
+    elif host().triple.startswith(("aarch64", "arm64")):
+        saved = code.call("i64", "llvm.aarch64.get.fpcr")
+        code.call("void", "llvm.aarch64.set.fpcr", "i64 " + code.let(f"or i64 {saved}, {1 << 24}"))
+        yield
+        code.call("void", "llvm.aarch64.set.fpcr", f"i64 {saved}")
+    else:
+        yield
+
+
+def _target(processor: Processor) -> Any:
+    target = llvm.Target.from_triple(processor.triple)
+    return target.create_target_machine(processor.name, processor.features, opt=2, reloc="pic", codemodel="small")
+
+
+def object_code(text: str, processor: Processor) -> bytes:
+    """The graph has been optimised already, so LLVM only chooses instructions and registers."""
+    with _one_at_a_time, _target(processor) as target, llvm.create_context() as context:
+        with llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = target.triple, str(target.target_data)
+            module.verify()
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_sroa_pass()
+            passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(0)))
+            return bytes(target.emit_object(module))
+
+
+class Function:
+    """The compiled `run` of a module. Calling it releases the GIL."""
+
+    def __init__(self, text: str) -> None:
+        key = f"{llvmlite.__version__} {host()}\n{text}"
+        if (compiled := cache.load(key)) is None:
+            compiled = object_code(text, host())
+            cache.store(key, compiled)
+        with _one_at_a_time:
+            library = llvm.JITLibraryBuilder().add_object_img(compiled).add_current_process().export_symbol("run")
+            self._library = library.link(_linker(), f"kernel{next(_numbers)}")
+        self.run = _RUN(self._library["run"])
+
+
+@functools.cache
+def _linker() -> Any:
+    # JITLink puts a function's constants within reach of its code. It does not serve Windows.
+    return llvm.create_lljit_compiler(_target(host()), use_jit_link=sys.platform != "win32")

@@ -1,0 +1,106 @@
+"""A kernel's machine code, run on NumPy arrays."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from jpalt.backend.chunks import core_count, share_out, slices, thread_count
+from jpalt.backend.lanes import machine
+from jpalt.backend.lanes.emission import MOST_GROUPS, Emitted, emit
+from jpalt.backend.lanes.schedule import Schedule
+from jpalt.backend.lanes.translation import USUAL_ROWS, translate
+from jpalt.backend.tracing import Trace
+
+# The frames of a block. The larger it is, the less its last stragglers matter.
+_BLOCK_BYTES = 4 << 20
+# In operations on one sample: what is worth starting a thread for, and what a thread takes on at a time.
+_LEAST_TASK, _USUAL_TASK = 5e6, 1e8
+_ALIGNMENT = 64
+# Memory that has been used before has its pages already.
+_spare_memory: list[np.ndarray] = []
+
+
+class Program:
+    """A trace's graph, compiled anew for each choice of the inputs that are shared.
+
+    Raises `UnsupportedError` if the trace holds something that has no translation.
+    """
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self._lanes = trace, machine.host().lanes
+        self._by_rows = trace.signature.is_long
+        graph, outputs, self.any_length = translate(trace, self._lanes if self._by_rows else 0)
+        self._schedule, self._tables = Schedule(outputs), graph.tables
+        self._work = self._schedule.work(None) + 1
+        self._read = {node.value for node in self._schedule.nodes if node.op == "input"}
+        self._compiled: dict[frozenset[int], tuple[Emitted, machine.Function]] = {}
+        self._lock = threading.Lock()
+
+    def _compile(self, own: frozenset[int]) -> tuple[Emitted, machine.Function]:
+        with self._lock:
+            if own not in self._compiled:
+                emitted = emit(self._schedule, self.trace.signature.leaves, set(own), self._lanes)
+                self._compiled[own] = emitted, machine.Function(emitted.text)
+            return self._compiled[own]
+
+    def run(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray], count: int) -> None:
+        """Fill `outputs`, which are contiguous. Each input has `count` samples or 1 on its first axis."""
+        own = frozenset(n for n in self._read if len(inputs[n]) > 1 and inputs[n].strides[0] and not self._by_rows)
+        emitted, function = self._compile(own)
+        leaves, group = self.trace.signature.leaves, self._lanes if own else 1
+        given = {n: self._readable(n, inputs[n], n in own) for n in self._read}
+        sizes = {n: math.prod(each.shape[1:]) for n, each in given.items()}
+        rooms = {n: sizes[n] if self.any_length else math.prod(leaves[n].shape) for n in emitted.tiles}
+        tiles = np.cumsum([emitted.frame_bytes, *(8 * self._lanes * rooms[n] for n in emitted.tiles)]).tolist()
+
+        rows = max((inputs[n].shape[1] for n in self._read if leaves[n].length is not None), default=0)
+        work = self._work * max(rows / USUAL_ROWS, 1) * (1 if own or self._by_rows else 4)
+        threads = max(min(thread_count(), core_count(), int(count * work / _LEAST_TASK)), 1) if count > group else 1
+        groups = max(min(_BLOCK_BYTES // max(tiles[-1], 1), MOST_GROUPS), 1) if emitted.packs else 1
+        task = min(max(int(_USUAL_TASK / work / group), min(groups, int(10 * _USUAL_TASK / work / group)), 1), count)
+        tasks = math.ceil(count / (task * group * threads)) * threads
+        task = math.ceil(count / (tasks * group))
+        groups = math.ceil(task / math.ceil(task / groups))
+
+        def word(kind: str, n: int) -> int:
+            if kind in ("input", "table", "output"):
+                return int({"input": given, "table": self._tables, "output": outputs}[kind][n].ctypes.data)  # type: ignore[index]
+            if kind == "stride":
+                return given[n].strides[0] if len(given[n]) > 1 else 0
+            if kind == "count":
+                return outputs[n].size // count
+            return {"groups": [groups], "frame": tiles[-1:], "tile": tiles, "size": sizes, "room": rooms}[kind][n]  # type: ignore[index,no-any-return]
+
+        words = np.array([word(*each) for each in emitted.words], np.int64)
+
+        def run_task(samples: slice) -> None:
+            memory = _memory(emitted.scratch_bytes + groups * tiles[-1] + _ALIGNMENT)
+            scratch = -(-memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
+            function.run(words.ctypes.data, samples.start, samples.stop, scratch, scratch + emitted.scratch_bytes)
+            if len(memory) <= 4 * _BLOCK_BYTES:
+                _spare_memory.append(memory)
+
+        share_out(run_task, slices(0, count, task * group), threads)
+
+    def _readable(self, position: int, array: np.ndarray, is_copied: bool) -> np.ndarray:
+        """With each sample's elements side by side, and with the zeros that the kernel expects after its rows."""
+        leaf = self.trace.signature.leaves[position]
+        if len(array) > 1 and not array.strides[0]:
+            array = array[:1]
+        if leaf.length is not None and not self.any_length and not is_copied:
+            padded = np.zeros((len(array), *leaf.shape), leaf.dtype)
+            padded[:, : array.shape[1]] = array
+            return padded
+        return array if array[:1].flags.c_contiguous else np.ascontiguousarray(array)
+
+
+def _memory(size: int) -> np.ndarray:
+    try:
+        memory = _spare_memory.pop()
+    except IndexError:
+        return np.empty(size, np.uint8)
+    return memory if len(memory) >= size else np.empty(size, np.uint8)
