@@ -40,7 +40,9 @@ def over_rows(terms: Callable[[Any], Any], rows: Ragged, combine: Any = "add") -
 
     def counted(row: Any) -> Any:
         def as_number(how: str, leaves: Any) -> Any:
-            return jax.tree.map(lambda x: x * np.int64(1) if how == "add" and jnp.result_type(x) == bool else x, leaves)
+            return jax.tree.map(
+                lambda x: x * np.int64(1) if how == "add" and jnp.result_type(x).kind == "b" else x, leaves
+            )
 
         return jax.tree.map(as_number, combine, terms(row))
 

@@ -84,6 +84,10 @@ def _open(closed: Any, inputs: Sequence[Variable], steps: list[Step]) -> list[Va
             name, options = options["name"], {}
         if name in _CALLS:
             values = _open(options[_CALLS[name]], values, steps)
+        elif name == "custom_linear_solve":
+            counts = options["const_lengths"]
+            constants = values[counts.matvec + counts.vecmat :][: counts.solve]
+            values = _open(options["jaxprs"].solve, constants + values[sum(counts) :], steps)
         elif name not in _UNCHANGED and not (
             name == "convert_element_type" and values[0].dtype == options["new_dtype"]
         ):

@@ -73,14 +73,18 @@ def _target(processor: Processor) -> Any:
 
 def object_code(text: str, processor: Processor) -> bytes:
     """The graph has been optimised already, so LLVM only chooses instructions and registers."""
-    with _one_at_a_time, _target(processor) as target, llvm.create_context() as context:
-        with llvm.parse_assembly(text, context) as module:
-            module.triple, module.data_layout = target.triple, str(target.target_data)
-            module.verify()
-            passes = llvm.create_new_module_pass_manager()
-            passes.add_sroa_pass()
-            passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(0)))
-            return bytes(target.emit_object(module))
+    with (
+        _one_at_a_time,
+        _target(processor) as target,
+        llvm.create_context() as context,
+        llvm.parse_assembly(text, context) as module,
+    ):
+        module.triple, module.data_layout = target.triple, str(target.target_data)
+        module.verify()
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(0)))
+        return bytes(target.emit_object(module))
 
 
 class Function:
