@@ -2,14 +2,15 @@
 
 With g units at risk, the cumulative hazard rises by Exp(1) / g until the next failure. The exponential has no memory,
 so that holds whatever the rule has done so far. Each kernel scans over `Ragged` rows, to which the back end may add
-rows of zeros; a row's `number` is its place in the random stream.
+rows of zeros, and returns `Drawn` rows. A row's `number` is its place in the random stream.
 """
 
 from __future__ import annotations
 
 import functools
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +58,7 @@ class Drawn(NamedTuple):
     cause: Array = None
 
 
-def progressive(model: LifeModel, truth: Truth, time_limit: Array, rows: Ragged) -> tuple[Drawn, Array]:
+def progressive(model: LifeModel, truth: Truth, time_limit: Array, rows: Ragged) -> tuple[Ragged, Array]:
     """The times under fixed removals, and how many failures were seen, from which the counts follow.
 
     A row is (number, units at risk).
@@ -70,11 +71,11 @@ def progressive(model: LifeModel, truth: Truth, time_limit: Array, rows: Ragged)
         drawn = Drawn(jnp.minimum(time, time_limit), cause=_cause(model, truth, number, time, seen))
         return (reached, state[1] + seen.astype(jnp.int64)), drawn
 
-    (_, seen), drawn = lax.scan(step, (jnp.zeros(()), jnp.int64(0)), rows.columns)
+    drawn, (_, seen) = _scan(step, (jnp.zeros(()), jnp.int64(0)), rows)
     return drawn, seen
 
 
-def by_rule(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Drawn:
+def by_rule(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragged:
     """Removals at failures, under any stopping rule.
 
     A row is (number, its planned removal, the deadline of its failure, the deadline of the next). Under binomial
@@ -93,10 +94,10 @@ def by_rule(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Drawn:
         drawn = _row(time, seen, leaving * rule.group_size, _cause(model, truth, number, time, seen))
         return (reached, time, alive - leaving, gone + removed), drawn
 
-    return lax.scan(step, (jnp.zeros(()), jnp.zeros(()), rule.groups, jnp.zeros(())), rows.columns)[1]
+    return _scan(step, (jnp.zeros(()), jnp.zeros(()), rule.groups, jnp.zeros(())), rows)[0]
 
 
-def timed(model: LifeModel, truth: Truth, rule: Rule, numbers: Ragged, stops: Ragged) -> Drawn:
+def timed(model: LifeModel, truth: Truth, rule: Rule, numbers: Ragged, stops: Ragged) -> Ragged:
     """Exact failures, with removals at set times. Each row is the next event of either kind.
 
     A stop is (time, count, share).
@@ -115,10 +116,10 @@ def timed(model: LifeModel, truth: Truth, rule: Rule, numbers: Ragged, stops: Ra
         moves_on = ~seen & (alive > leaving)
         return (jnp.where(moves_on, reached_then, reached), alive - leaving, stop + moves_on.astype(stop.dtype)), drawn
 
-    return lax.scan(step, (jnp.zeros(()), rule.groups, jnp.int32(0)), numbers.columns)[1]
+    return _scan(step, (jnp.zeros(()), rule.groups, jnp.int32(0)), numbers)[0]
 
 
-def inspected(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Drawn:
+def inspected(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragged:
     """The counts at each inspection. With causes, `failed` lists a count for each, and one for masked failures.
 
     A row is (number, time, count, share).
@@ -136,7 +137,12 @@ def inspected(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Drawn
             drawn = drawn._replace(failed=_by_cause(model, truth, number, before, chance, drawn.failed))
         return (reached, alive - leaving), drawn
 
-    return lax.scan(step, (jnp.zeros(()), rule.groups), rows.columns)[1]
+    return _scan(step, (jnp.zeros(()), rule.groups), rows)[0]
+
+
+def _scan(step: Callable[[Any, Any], tuple[Any, Drawn]], first: Any, rows: Ragged) -> tuple[Ragged, Any]:
+    last, drawn = lax.scan(step, first, rows.columns)
+    return Ragged(drawn, rows.length), last
 
 
 def _next_failure(model: LifeModel, truth: Truth, number: Array, reached: Array, at_risk: Array) -> tuple[Array, Array]:

@@ -132,10 +132,10 @@ def _draw_arm(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array) ->
         planned, deadlines = np.zeros(scheme.rows), scheme.deadlines(scheme.rows + 1)
         planned[: scheme.failures - 1] = scheme.removals[:-1] if chance is None else scheme.removals[-1]
         drawn = batched(kernels.by_rule, model)(truth, rule, _rows(numbers, planned, deadlines[:-1], deadlines[1:]))
-        return _observed(drawn, scheme)
+        return _observed(drawn)
     stops = [np.array(column, float) for column in (scheme.times, scheme.removals, scheme.shares)]
     if not scheme.inspected:
-        return _observed(batched(kernels.timed, model)(truth, rule, Ragged(numbers[None]), _rows(*stops)), scheme)
+        return _observed(batched(kernels.timed, model)(truth, rule, Ragged(numbers[None]), _rows(*stops)))
     return _inspections(model, batched(kernels.inspected, model)(truth, rule, _rows(numbers, *stops)), scheme)
 
 
@@ -147,8 +147,8 @@ def _rows(*columns: Array) -> Ragged:
     return Ragged(tuple(column[None] for column in columns))
 
 
-def _observed(drawn: kernels.Drawn, scheme: Scheme) -> Observations:
-    time, failed, censored, cause = jax.tree.map(lambda column: column[:, : scheme.rows], drawn)
+def _observed(drawn: Ragged) -> Observations:
+    time, failed, censored, cause = drawn.columns
     return Observations(time, failed, censored, cause=cause)
 
 
@@ -163,17 +163,17 @@ def _progressive(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array)
         xp, place = namespace(seen), np.arange(scheme.failures)
         failed = (seen[:, None] > place).astype(np.int64)
         censored = xp.where(seen[:, None] == place, at_risk, failed * (leaving - 1))
-    return _observed(drawn, scheme)._replace(failed=failed, censored=censored)
+    return _observed(drawn)._replace(failed=failed, censored=censored)
 
 
 def _surely(conditions: Any) -> bool:
     return not isinstance(conditions, jax.core.Tracer) and bool(jax.device_get(conditions.all()))
 
 
-def _inspections(model: LifeModel, drawn: kernels.Drawn, scheme: TimedScheme) -> Observations:
+def _inspections(model: LifeModel, drawn: Ragged, scheme: TimedScheme) -> Observations:
     """A row for each inspection, or for each cause at each inspection, the last of which has the removals."""
     time, since = np.array([scheme.times]), np.array([[0.0, *scheme.times[:-1]]])
-    _, failed, censored, *_ = _observed(drawn, scheme)
+    _, failed, censored, *_ = _observed(drawn)
     if not model.causes:
         return Observations(time, failed, censored, since=since)
     xp, kinds = namespace(censored), len(failed)
