@@ -59,7 +59,9 @@ class SchemeOptions(OptionGroup):
         """The data, with the plan that runs each of their arms to this scheme if any flag is given."""
         from jpalt.model.evident import run_to
 
-        return run_to(data, self.scheme()) if self.given() else data
+        if not set(self.given()) - {"--group-size"}:  # the reader takes that flag too, and it may then be None
+            return data
+        return run_to(data, self.scheme(group_size=self.group_size or 1))
 
 
 def _numbers(name: str, text: str | None) -> list[float] | None:
