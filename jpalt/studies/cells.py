@@ -128,6 +128,6 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list
             optimal.criterion,
             fixed=list(_known(first, grid)),
             max_empty_chance=plan.get("max_empty_chance"),
-            **({"levels": levels} if levels else {}),
+            levels=levels or None,
         )
     return np.reshape(best.change_time, (len(cells), -1)).tolist(), best.status.tolist()

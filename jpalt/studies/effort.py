@@ -55,7 +55,7 @@ def _fits(document: Document, size: _Size) -> int:
 
 
 def _effort(document: Document, size: _Size) -> int:
-    effort = _fits(document, size) + 2 * ("spacings" in document)
+    effort = _fits(document, size) + 2 * (1 + document["spacings"].get("resamples", 0) if "spacings" in document else 0)
     effort += 20 * size.bounds * document.get("mle", {}).get("resamples", 0)
     effort = effort * max(size.parameters, 3) ** 2 // 9
     if needs_posterior(document):

@@ -140,15 +140,18 @@ def encode_record(record: Record, label: str) -> bytes:
 def join_records(pieces: Sequence[tuple[Path, str]]) -> Record | None:
     """The record of some pieces in order, each a file and its label. None if one is unreadable."""
     held: list[pa.Table] = []
-    count = 0
+    count, names = 0, None
     for path, label in pieces:
         if (table := read(path, label)) is None:
             return None
         count += len(table)
+        # A piece from an earlier release may lack a column.
+        present = table.column_names
+        names = [name for name in names or present if name in present]
         held = [*held, table] if count <= _MOST_HELD else []
-    assert table is not None
+    assert table is not None and names
     notes, paths = _notes(table)[1], [path for path, _ in pieces]
-    return Record(_Columns(paths, held, table.column_names), [Row(**row) for row in notes["rows"]], notes["drawn"])
+    return Record(_Columns(paths, held, names), [Row(**row) for row in notes["rows"]], notes["drawn"])
 
 
 class _Columns(Mapping[str, Array]):

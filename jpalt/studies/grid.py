@@ -18,8 +18,11 @@ from jpalt.base.errors import InputError, unknown
 from jpalt.bayes.priors import as_prior
 from jpalt.design.criteria import parse_criterion
 from jpalt.model.base import LifeModel
+from jpalt.model.data import Data
+from jpalt.model.observations import Observations
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
+from jpalt.model.suitability import check_data
 from jpalt.model.targets import LifeTarget, Parameter, Target, as_target
 from jpalt.studies.draws import exceeded_with
 from jpalt.studies.fields import MOST_CELLS, Document, SpecificationError, at
@@ -95,7 +98,7 @@ class Cell(NamedTuple):
         arms = [(s.removals, s.group_size, s.time_limit) if s.is_progressive else s.options() for s in self.schemes]
         change = f"optimal {changes.criterion}" if isinstance(changes, Optimal) else (*changes, math.inf)[0]
         effect = describe(model, "effect") if laws_of(model) else None
-        words = [describe(model, "lifetime"), effect, self.params, arms, change]
+        words: list[Any] = [describe(model, "lifetime"), effect, self.params, arms, change]
         if levels or self.masking or kind == "own":
             own = list(map(repr, self.loading.histories(self.block.entry, ()))) if kind == "own" else []
             words += [describe(model, "law"), kind, levels, not isinstance(changes, Optimal) and changes, own]
@@ -246,9 +249,7 @@ def _check_stress(block: Block, loading: Loading) -> None:
     plan = plan_of(schemes_of(block.entry, loading.arms, *(axis[0] for axis in block.options.values())), histories)
     for model, arm in itertools.product((block.model, block.fitted), plan.arms):
         model.check_stress(arm.stress, "the plan has")
-    free = [name for name in block.fitted.neutral if name not in block.fixed]
-    if free and len(levels := plan.stress.distinct_levels()) == 1:
-        raise InputError(f"every unit is at {levels[0]:g}, which tells nothing of {free[0]}. Add a level, or fix it.")
+    check_data(block.fitted, Data.unchecked(Observations(np.ones(len(plan.arms)), 1, 0, plan.stress)), block.fixed)
 
 
 def _true_values(model: LifeModel, name: str, given: list[Any] | None, priors: dict[str, str]) -> list[Any]:

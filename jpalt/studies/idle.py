@@ -1,4 +1,4 @@
-"""Refuses settings that would have no effect, since their writer expects one."""
+"""Refuses settings that would have no effect, since their writer expects one, or that cannot go together."""
 
 from __future__ import annotations
 
@@ -68,6 +68,13 @@ def _idle_in_analysis(grid: Grid) -> Iterator[tuple[str, str]]:
         yield "priors", 'nothing uses them. Add a [bayes] table, or give a parameter the value "prior".'
     if document["condition"] != "none" and any(block.loadings[0].kind == "none" for block in grid.blocks):
         yield "condition", "a test without acceleration has only one phase."
+    if "spacings" in document:
+        if "causes" in document:
+            yield "spacings", "the product of spacings is not offered for competing causes. Use [mle]."
+        for name in (
+            name for name, entry in document["schemes"].items() if any(a.get("inspected") for a in arms_of(entry))
+        ):
+            yield "spacings", f"it needs exact times, but the scheme {name} is inspected. Give that a study of its own."
     if "prediction" not in document:
         if not all(block.targets for block in grid.blocks):
             yield "targets", "none of them is free in one of the fitted models. List one that is."

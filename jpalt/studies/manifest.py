@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import pyarrow as pa
 
 from jpalt import __version__
-from jpalt.backend import devices
+from jpalt.backend import chosen_backend, devices
 from jpalt.studies.tasks import Layout
 
 Manifest: TypeAlias = dict[str, Any]
@@ -36,6 +36,7 @@ def environment() -> dict[str, Any]:
         "device": {
             "platform": device.platform,
             "kind": device.device_kind,
+            "backend": chosen_backend(),
             "machine": platform.machine(),
             # Kernels are compiled for the processor's vector instructions, and round differently with others.
             "vectors": pa.runtime_info().detected_simd_level,

@@ -10,9 +10,10 @@ from typing import Any
 
 from jpalt.base.calls import parse_call
 from jpalt.base.errors import InputError, unknown
+from jpalt.base.tabular import plain
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
-from jpalt.model.families import LIFETIMES, lifetime_named
+from jpalt.model.families import BUILT_IN, lifetime_named
 from jpalt.model.laws import FreeFactors, Law, OneFactor, law_named
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import Model
@@ -28,37 +29,40 @@ def read_lifetimes(section: Section) -> Document:
     lifetimes = {}
     for name in section.values:
         own = section.section(name, (*_FORMS, "support", "real", "parameters"))
-        keywords = {key: own.one(key, fields.text) for key in _FORMS if key in own}
-        keywords |= {key: own.many(key, fields.name, empty=True) for key in ("real", "parameters") if key in own}
-        keywords |= {"support": own.one("support", fields.numbers_in)} if "support" in own else {}
         with at(own.path):
-            Model(_from_formula(name, keywords))
-        lifetimes[name] = keywords
+            family = Model(_from_formula(name, dict(own.values))).lifetime
+        assert family.formula is not None
+        lifetimes[name] = family.formula.to_dict()
     return lifetimes
 
 
 def _from_formula(name: str, keywords: Document) -> Lifetime:
-    return _compiled_once(name, json.dumps(keywords, sort_keys=True))
+    return _parsed_once(name, json.dumps(plain(keywords), sort_keys=True, default=repr))
 
 
 @functools.lru_cache(maxsize=256)
-def _compiled_once(name: str, keywords: str) -> Lifetime:
+def _parsed_once(name: str, keywords: str) -> Lifetime:
     return Lifetime.from_formula(name, **json.loads(keywords))
 
 
 def model_readers(lifetimes: Document) -> dict[str, Callable[[Any], Any]]:
-    """The reader of each of `MODEL_KEYS`. A specification's own lifetime comes before a built-in one of its name."""
+    """The reader of each of `MODEL_KEYS`. A specification's own lifetime comes before a built-in one of its name.
+
+    A `Lifetime` that was made from a formula is added to `lifetimes`, so that the manifest holds it too.
+    """
 
     def lifetime(value: Any) -> str | Lifetime:
         if isinstance(value, Lifetime):
-            built_in = LIFETIMES.get(fields.name(value.name)) is value and value.name not in lifetimes
-            return value.name if built_in else value
+            if BUILT_IN.get(fields.name(value.name)) is value:
+                return value if value.name in lifetimes else value.name
+            keywords = value.formula and value.formula.to_dict()
+            return value.name if keywords and lifetimes.setdefault(value.name, keywords) == keywords else value
         if (name := fields.not_code(value)) in lifetimes:
             return name
         try:
             return lifetime_named(name).name
         except InputError:
-            raise unknown("lifetime", name, [*lifetimes, *LIFETIMES]) from None
+            raise unknown("lifetime", name, [*lifetimes, *BUILT_IN]) from None
 
     return {"lifetime": lifetime, "effect": _effect, "law": _law_as_text}
 
@@ -116,7 +120,7 @@ def _model(document: Document, parts: list[Document]) -> LifeModel:
     def one(lifetime: Any, effect: str, law: str = "none") -> Model:
         if formula := document.get("lifetimes", {}).get(lifetime):
             lifetime = _from_formula(lifetime, formula)
-        family = LIFETIMES.get(lifetime, lifetime)
+        family = BUILT_IN.get(lifetime, lifetime)
         return Model(family, None) if effect == "none" else Model(family, effect, _law(law))
 
     models = [one(**part) for part in parts]

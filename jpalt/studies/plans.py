@@ -42,7 +42,8 @@ class Loading(NamedTuple):
             return [stress for arm in arms_of(entry) if (stress := stress_of(arm))]
         if self.kind == "constant":
             return [Stress(level) for level in self.levels] or [Stress.raised_at(math.inf), Stress.raised_at(0.0)]
-        return [Stress(self.levels, changes) if self.levels else Stress.raised_at(changes[0] if changes else math.inf)]
+        # Unchecked, since the best plan may skip a level, with two changes at one time.
+        return [Stress.unchecked(self.levels, changes if changes or self.levels else [math.inf])]
 
     @property
     def arms(self) -> int:

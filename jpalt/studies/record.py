@@ -30,7 +30,7 @@ class Row(NamedTuple):
     @property
     def verdict(self) -> str:
         """The column that says in which replicates this row's estimator exists."""
-        return "proper" if self.posterior else "spacings_status" if self.table == "spacings" else "status"
+        return "proper" if self.posterior else f"{prefix_of(self.estimator)}status"
 
     @property
     def truth(self) -> str:
@@ -59,6 +59,11 @@ class Record(NamedTuple):
     columns: Mapping[str, Array]
     rows: list[Row]
     drawn: bool
+
+
+def prefix_of(estimator: str) -> str:
+    """What sets the columns and methods of the product of spacings apart from those of maximum likelihood."""
+    return "spacings_" if estimator == "spacings" else ""
 
 
 def is_status(column: str) -> bool:

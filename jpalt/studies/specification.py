@@ -7,6 +7,7 @@ lacked appears in it only where it is given.
 from __future__ import annotations
 
 import json
+import math
 import os
 import tomllib
 from collections.abc import Callable, Mapping
@@ -49,7 +50,9 @@ def read_specification(source: Source) -> Document:
     causes = {name: _given(named.section(name, MODEL_KEYS), readers) for name in named.values}
     model, fit = top.section("model", (*MODEL_KEYS, "shared")), top.section("fit", (*MODEL_KEYS, "fixed"))
     params, schemes = _by_parameter(top, "params", causes), read_schemes(top.section("schemes"))
-    priors = _priors(top, causes)
+    priors, levels = _priors(top, causes), top.many("levels", as_level, [0.95])
+    true, fitted = _given(model, readers | {"shared": fields.name}), _given(fit, readers)
+    sets = _sets(top, readers | _names(schemes, priors), causes)
     optional = {"labels": {key: labels.one(key, _label) for key in labels.values}}
     optional |= {"lifetimes": lifetimes, "causes": causes}
     return {
@@ -58,18 +61,18 @@ def read_specification(source: Source) -> Document:
         "replicates": top.one("replicates", whole(1, MOST_REPLICATES)),
         "seed": top.one("seed", whole(0), 0),
         "targets": top.many("targets", _target, [], empty=True),
-        "levels": top.many("levels", as_level, [0.95]),
+        "levels": levels,
         "condition": top.one("condition", choice("condition", CONDITIONS), "none"),
         "keep_replicates": top.one("keep_replicates", fields.flag, False),
         **{key: table for key, table in optional.items() if table},
-        "model": {"effect": ["time"], **_given(model, readers | {"shared": fields.name})},
-        "fit": {**_given(fit, readers), "fixed": _fixed(fit, causes)},
+        "model": {"effect": ["time"], **true},
+        "fit": {**fitted, "fixed": _fixed(fit, causes)},
         "params": {name: params.many(name, _true_value) for name in params.values},
-        "sets": _sets(top, readers | _names(schemes, priors), causes),
+        "sets": sets,
         "plan": _plan(top, causes),
         "schemes": schemes,
         "priors": priors,
-        **_methods(top),
+        **_methods(top, levels),
     }
 
 
@@ -99,7 +102,8 @@ def _given(section: Section, readers: dict[str, Callable[[Any], Any]]) -> Docume
 
 def _by_parameter(parent: Section, key: str, causes: Document) -> Section:
     """A table with an entry for each parameter. TOML reads wear.scale = 1 as a table called wear, which is undone."""
-    section, values = parent.section(key), {}
+    section = parent.section(key)
+    values: Document = {}
     for name, value in section.values.items():
         nested = name in causes and isinstance(value, Mapping)
         values |= {f"{name}.{own}": each for own, each in value.items()} if nested else {name: value}
@@ -209,7 +213,7 @@ def _priors(top: Section, causes: Document) -> Document:
     return {name: {key: each.one(key, _prior) for key in each.values} for name, each in sets.items()}
 
 
-def _methods(top: Section) -> Document:
+def _methods(top: Section, levels: list[float]) -> Document:
     def losses(section: Section, default: list[str]) -> list[str]:
         return section.many("losses", lambda each: str(as_loss(each)), default, empty=True)  # type: ignore[no-any-return]
 
@@ -217,18 +221,25 @@ def _methods(top: Section) -> Document:
         return section.many("intervals", choice("interval", valid), default, empty=empty)  # type: ignore[no-any-return]
 
     methods: Document = {}
+
+    def estimator(table: str, resampled: tuple[str, ...], *others: str) -> Document:
+        section = top.section(table, ("intervals", "losses", "resamples"))
+        kinds = intervals(section, ("wald", "log", *others, *resampled), ["wald", "log"])
+        settings: Document = {"intervals": kinds, "losses": losses(section, [])}
+        if set(kinds) & set(resampled):
+            # A calibrated bound is a quantile of the resamples, so at least one must lie beyond it.
+            least = math.ceil(2 / (1 - max(levels)) - 1e-6) - 1 if "calibrated" in kinds else 2
+            settings["resamples"] = section.one("resamples", whole(max(least, 2), 1_000_000), max(least, 1000))
+        elif "resamples" in section:
+            raise InputError(
+                f'{table}.resamples: it applies only to the interval "{resampled[0]}". See also [bootstrap].'
+            )
+        return settings
+
     if "mle" in top or not any(each in top for each in METHODS):
-        mle = top.section("mle", ("intervals", "losses", "resamples"))
-        kinds = intervals(mle, ("wald", "log", "profile", "calibrated"), ["wald", "log"])
-        methods["mle"] = {"intervals": kinds, "losses": losses(mle, [])}
-        if "calibrated" in kinds:
-            methods["mle"]["resamples"] = mle.one("resamples", whole(2, 1_000_000), 1000)
-        elif "resamples" in mle:
-            raise InputError('mle.resamples: it applies only to the interval "calibrated". See also [bootstrap].')
+        methods["mle"] = estimator("mle", ("calibrated",), "profile")
     if "spacings" in top:
-        spacings = top.section("spacings", ("intervals", "losses"))
-        kinds = intervals(spacings, ("wald", "log"), ["wald", "log"])
-        methods["spacings"] = {"intervals": kinds, "losses": losses(spacings, [])}
+        methods["spacings"] = estimator("spacings", BOOTSTRAP_INTERVALS)
     if "bootstrap" in top:
         bootstrap = top.section("bootstrap", ("resamples", "intervals"))
         methods["bootstrap"] = {

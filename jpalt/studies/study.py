@@ -142,8 +142,8 @@ class Study(Tabular):
 
     def cautions(self) -> list[str]:
         """What a reader of the summary must not miss, in sentences."""
-        table = self._store.read(SUMMARY, ["replicates", "estimates", "dominated", "unreliable"])
-        rows = self.summary if table is None else table.to_pandas()
+        table = self._store.read(SUMMARY, ["replicates", "estimates", "dominated", "unreliable", "higher_at_boundary"])
+        rows = self.summary if table is None or table.num_columns < 5 else table.to_pandas()
         counts = {
             "belong to cells with no optimal change time (see plan_status)": rows.replicates == 0,
             "cover only some of their replicates (see estimates, intervals and the statuses)": (
@@ -151,6 +151,7 @@ class Study(Tabular):
             ),
             "have a mean that a few replicates dominate (see dominated, and prefer the median)": rows.dominated.notna(),
             "include unreliable bootstrap bounds (see unreliable)": rows.unreliable > 0,
+            "include peaks that a limit of the family exceeds (see higher_at_boundary)": rows.higher_at_boundary > 0,
         }
         return [f"{which.sum():,} of {len(rows):,} rows {what}." for what, which in counts.items() if which.any()]
 
@@ -197,6 +198,8 @@ class Study(Tabular):
             return {name: np.broadcast_to(each, trial.count)[place].item() for name, each in columns.items()}
 
         block, values = trial.block, own(_named(trial.record().columns))
+        if self.manifest["format"] == 1:  # which did not record it
+            values.pop("higher_at_boundary", None)
         settings = own(trial.truth), own(trial.fixed), dict(block.priors)
         return Replay(cell, index, block.fitted, *settings, trial.data[place], values)
 

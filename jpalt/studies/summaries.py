@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ COLUMNS = {
     **dict.fromkeys(("replicates", "converged", "eligible", "estimates", "intervals"), "int64"),
     **{name: "float64" for figure in FIGURES for name in (figure, f"{figure}_mcse")},
     **dict.fromkeys(("dominated", "condition"), "string"),
-    **dict.fromkeys(("unreliable", "no_failure_before", "no_failure_after", *_STATUSES), "int64"),
+    **dict.fromkeys(("unreliable", "no_failure_before", "no_failure_after", *_STATUSES, "higher_at_boundary"), "int64"),
 }
 _PILOT = 512
 
@@ -98,7 +99,7 @@ def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
     eligible = before & after if condition == "both_phases" else np.ones(len(before), bool)
     shared = {"replicates": len(before), "eligible": np.count_nonzero(eligible), "condition": condition}
     shared |= {"no_failure_before": np.count_nonzero(~before), "no_failure_after": np.count_nonzero(~after)}
-    counts = {name: _counts(columns[name], name) for name in {row.verdict for row in record.rows}}
+    counts = {name: _counts(columns, name) for name in {row.verdict for row in record.rows}}
     points: dict[str, _Figures] = {}
     rows = []
     with np.errstate(all="ignore"):
@@ -115,11 +116,14 @@ def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
     return rows
 
 
-def _counts(verdicts: Array, name: str) -> dict[str, int]:
-    if not is_status(name):
-        return {"converged": int(np.count_nonzero(verdicts))}
-    by_code = np.bincount(verdicts, minlength=len(Status)).tolist()
-    return {"converged": by_code[Status.CONVERGED.code]} | {column: by_code[code] for column, code in _STATUSES.items()}
+def _counts(columns: Mapping[str, Array], verdict: str) -> dict[str, int]:
+    if not is_status(verdict):
+        return {"converged": int(np.count_nonzero(columns[verdict]))}
+    by_code = np.bincount(columns[verdict], minlength=len(Status)).tolist()
+    counts = {"converged": by_code[Status.CONVERGED.code]} | {name: by_code[code] for name, code in _STATUSES.items()}
+    if (higher := verdict.replace("status", "higher_at_boundary")) in columns:  # format 1 did not record it
+        counts["higher_at_boundary"] = int(np.count_nonzero(columns[higher]))
+    return counts
 
 
 def _present(eligible: Array, *columns: Array) -> list[Array]:

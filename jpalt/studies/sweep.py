@@ -28,6 +28,7 @@ from jpalt.studies.tasks import Layout, Task, chunk_file, cut, piece_file
 
 _METHODS = {
     "mle": methods.maximum_likelihood,
+    "spacings": methods.spacings,
     "bootstrap": methods.bootstrap,
     "bayes": methods.bayes,
     "prediction": prediction,

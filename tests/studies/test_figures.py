@@ -90,7 +90,8 @@ def test_bayes_risk_and_prediction_when_the_truth_comes_from_the_prior(tmp_path)
 
 def test_bootstrap_and_profile_intervals(tmp_path):
     changes = {"replicates": 1000, "bootstrap": {"resamples": 99, "intervals": ["percentile", "t"]}}
-    study = jp.run_study(PLAIN | changes | {"mle": {"intervals": "profile"}}, tmp_path)
+    study = jp.run_study(PLAIN | changes | {"mle": {"intervals": ["profile", "calibrated"], "resamples": 19}}, tmp_path)
+    assert_near(row_of(study, method="calibrated"), coverage=0.9)  # the signed root is a pivot
     assert_near(row_of(study, method="bootstrap_t"), coverage=0.9)  # the studentised estimate is a pivot
     low, high = ESTIMATE.ppf([0.05, 0.95])
     assert_near(row_of(study, method="bootstrap_percentile"), coverage=ESTIMATE.cdf(1 / low) - ESTIMATE.cdf(1 / high))

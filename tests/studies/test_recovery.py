@@ -7,6 +7,8 @@ import os
 import resource
 import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -53,6 +55,18 @@ def test_ctrl_c_then_a_second_run_then_kill_9(sweep, tmp_path, launch, wait_for_
     assert "a second" in outcome.err
     assert finished.items() <= snapshot(tmp_path).items()
     assert summary_in(tmp_path) == expected
+
+
+def test_one_ctrl_c_ends_a_task_that_would_never_return(small, tmp_path):
+    (tmp_path / "spec.json").write_text(json.dumps(small()))
+    script = (
+        "import os, signal, sys, threading; from jpalt.cli import main; from jpalt.studies.sweep import Sweep\n"
+        "Sweep.compute = lambda *_: (os.kill(os.getpid(), signal.SIGINT), threading.Event().wait())\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); main(sys.argv[1:])"
+    )
+    command = [sys.executable, "-c", script, "study", tmp_path / "spec.json", "--out", tmp_path / "run"]
+    ended = subprocess.run(command, capture_output=True, text=True, timeout=300)
+    assert (ended.returncode, ended.stderr.splitlines()[-1][:12]) == (130, "Interrupted.")
 
 
 @pytest.mark.parametrize("piece", [600, 500])

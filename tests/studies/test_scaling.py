@@ -87,7 +87,8 @@ def test_new_values_compile_nothing(small, tmp_path, caplog):
 def test_dask_local_stays_on_loopback_and_survives_a_killed_worker(sweep, tmp_path, launch, wait_for_chunks):
     pytest.importorskip("distributed")
     specification, expected = sweep
-    process = launch("study", specification, "--out", tmp_path, "--dask", "local", JPALT_THREADS="2")
+    options = {"JPALT_THREADS": "2", "JAX_NUM_CPU_DEVICES": "2"}
+    process = launch("study", specification, "--out", tmp_path, "--dask", "local", **options)
     wait_for_chunks(tmp_path, 1, lambda: process.poll() is None)
     parent = psutil.Process(process.pid)
     parent.suspend()  # so that the run cannot end before the worker does
@@ -106,6 +107,9 @@ def test_dask_local_stays_on_loopback_and_survives_a_killed_worker(sweep, tmp_pa
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
     assert "KeyboardInterrupt" not in errors
+    workers = jp.load_study(tmp_path).runs[0]["workers"]
+    assert {each["device"]["id"] for each in workers} == {0, 1}
+    assert {each["versions"]["jax"] for each in workers} == {jax.__version__}
     assert (tmp_path / "summary.csv").read_bytes() == expected
 
 

@@ -10,7 +10,8 @@ import jpalt as jp
 from jpalt.studies.cells import cell_table
 from jpalt.studies.sweep import Sweep
 
-DOCUMENTED = re.findall(r"```toml\n(.*?)```", (Path(__file__).parents[2] / "docs/studies.md").read_text(), re.DOTALL)
+PAGES = [Path(__file__).parents[2] / "docs" / name for name in ("studies.md", "study-reference.md")]
+DOCUMENTED = [text for page in PAGES for text in re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)]
 
 
 def cells_of(specification):
@@ -100,6 +101,11 @@ def scheme(**keys):
         ({"replicates": 10**7, "bootstrap": {"resamples": 10**6}}, "tasks of some seconds each"),
         ({"labels": {"rate": r"$\input{x}$"}}, "labels.rate: "),
         ({"mle": {"resamples": 100}}, 'mle.resamples: it applies only to the interval "calibrated"'),
+        ({"mle": {"intervals": "calibrated", "resamples": 38}}, "mle.resamples: it is 38, .* 39 or more"),
+        ({"spacings": {}} | scheme(units=9, times=[1, 2], inspected=True), "spacings: it needs exact times"),
+        ({"lifetimes": {"Mine": {"cdf": "1 - exp(-t"}}}, "lifetimes.Mine: "),
+        ({"lifetimes": {"Mine": {"pdf": "exp(-t)"}}}, "lifetimes.Mine.pdf: Unknown key"),
+        ({"lifetimes": {"Mine": {"survival": "exp(-a * t)"}}}, "lifetimes.Mine: nothing uses it"),
         (scheme(removals=[1, 1], min_failures=3), "schemes.a: min_failures is 3"),
         (scheme(units=9, times=[2, 1]), r"schemes.a: times\[1\] is 1"),
         (scheme(units=9, failures=3, removal_chance=20), "schemes.a: chance is 20"),
@@ -117,7 +123,7 @@ def scheme(**keys):
         (law(levels=[2, 3], change_times=[[1], [1, 2]]), "plan.change_times: no test has 3 steps"),
         (law(levels=[2, 3, 4], change_times=[2, 1]), r"plan.change_times: changes\[1\] is 1"),
         (law(levels=[0, 3], change_time=1), "plan.levels: .* above 0"),
-        (law(levels=[3]), "plan.levels: every unit is at 3"),
+        (law(levels=[3]), "plan.levels: .* only the level 3"),
         (law(levels=[2, 3, 4]) | scheme(arms=[{"units": 4}] * 2), "schemes.a: it has 2 arms, but the test has 3"),
         (law() | scheme(arms=[{"units": 4, "levels": 3}, {"units": 4}]), "schemes.a.arms: only some"),
     ],
@@ -138,12 +144,14 @@ def test_an_unreadable_file_is_no_traceback(jpalt_command, tmp_path, content):
 
 
 def test_the_documented_specifications_have_the_cells_that_they_should():
-    assert [Sweep(tomllib.loads(text)).grid.size for text in DOCUMENTED] == [4, 12]
+    assert [Sweep(tomllib.loads(text)).grid.size for text in DOCUMENTED] == [4, 3, 3, 2, 12]
 
 
-@pytest.mark.parametrize("text", DOCUMENTED)
-def test_the_stored_form_is_the_same_specification(text):
-    first = Sweep(tomllib.loads(text) | {"plan": {"change_time": [1, math.inf], "time_limit": [4, math.inf]}})
+@pytest.mark.parametrize("place", range(len(DOCUMENTED)))
+def test_the_stored_form_is_the_same_specification(place):
+    given = tomllib.loads(DOCUMENTED[place])
+    plan = {} if "law" in given["model"] else {"change_time": [1, math.inf], "time_limit": [4, math.inf]}
+    first = Sweep(given | {"plan": given.get("plan", {}) | plan})
     assert Sweep(first.stored).stored == first.stored
 
 
