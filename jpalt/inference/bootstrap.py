@@ -30,6 +30,7 @@ from jpalt.simulation.simulate import Seed
 
 METHODS = ("percentile", "bca", "t")
 _MOST_KEPT = 1 << 21
+_TIE = 1e-6  # of a standard error
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -249,7 +250,9 @@ def _bounds(
         for level in levels:
             z = normal_quantile(level) * np.array([-1.0, 1.0])
             if method == "bca":
-                below = (ordered < own.value[..., None]).sum(-1) + 0.5 * (ordered == own.value[..., None]).sum(-1)
+                # With counted data many resamples repeat the estimate, up to the rounding of the search.
+                gap, slack = ordered - own.value[..., None], _TIE * own.stderr[..., None]
+                below = 0.5 * ((gap < -slack).sum(-1) + (gap <= slack).sum(-1))
                 bias = ndtri(below[..., None] / usable)
                 z = bias + (bias + z) / np.maximum(1 - skewness[..., None] / 6 * (bias + z), 0)
             shares = ndtr(z)

@@ -1,8 +1,8 @@
 """One arm of one test, drawn row by row.
 
 With g units at risk, the cumulative hazard rises by Exp(1) / g until the next failure. The exponential has no memory,
-so that holds whatever the rule has done so far. Each kernel scans over `Ragged` rows, to which the back end may add
-rows of zeros, and returns `Drawn` rows. A row's `number` is its place in the random stream.
+so that holds whatever the rule has done so far. Each kernel scans over `Ragged` rows, and returns `Drawn` ones.
+A row's `number` is its place in the random stream.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ def progressive(model: LifeModel, truth: Truth, time_limit: Array, rows: Ragged)
     def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Drawn]:
         number, at_risk = row
         reached, time = _next_failure(model, truth, number, state[0], at_risk)
-        seen = (at_risk > 0) & (time <= jnp.minimum(time_limit, _LARGEST))
+        seen = time <= jnp.minimum(time_limit, _LARGEST)
         drawn = Drawn(jnp.minimum(time, time_limit), cause=_cause(model, truth, number, time, seen))
         return (reached, state[1] + seen.astype(jnp.int64)), drawn
 
@@ -103,7 +103,7 @@ def timed(model: LifeModel, truth: Truth, rule: Rule, numbers: Ragged, stops: Ra
     A stop is (time, count, share).
     """
     times = stops.columns[0]
-    hazards = jax.vmap(functools.partial(_hazard_at_stop, model, truth, times[0]))(times)
+    hazards = model.cumulative_hazard(truth.params, jnp.maximum(times, times[0]), stress=truth.stress)  # no added zeros
 
     def step(state: tuple[Array, Array, Array], number: Array) -> tuple[tuple[Array, Array, Array], Drawn]:
         reached, alive, stop = state
@@ -128,7 +128,7 @@ def inspected(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragge
 
     def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Drawn]:
         (before, alive), (number, time, count, share) = state, row
-        reached = _hazard_at_stop(model, truth, rows.columns[1][0], time)
+        reached = model.cumulative_hazard(truth.params, time, stress=truth.stress)
         chance = jnp.where(reached > before, -jnp.expm1(before - reached), 0.0)
         hit, failed = _failed_groups(truth.stream, number, alive, rule.group_size, chance)
         leaving = hit + removed_at_time(alive - hit, count, share)
@@ -141,7 +141,16 @@ def inspected(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragge
 
 
 def _scan(step: Callable[[Any, Any], tuple[Any, Drawn]], first: Any, rows: Ragged) -> tuple[Ragged, Any]:
-    last, drawn = lax.scan(step, first, rows.columns)
+    """A scan that skips the added rows. A loop that ended at the last row would have no reverse derivative."""
+    step = jax.jit(step)  # traced once, though called twice
+    shapes = jax.eval_shape(step, first, jax.tree.map(lambda column: column[0], rows.columns))[1]
+    blank = jax.tree.map(lambda each: np.zeros((), each.dtype), shapes)
+
+    def unless_added(state: tuple[Array, Any], row: Any) -> tuple[tuple[Array, Any], Drawn]:
+        after, drawn = lax.cond(state[0] < rows.length, step, lambda same, _: (same, blank), state[1], row)
+        return (state[0] + 1, after), drawn
+
+    (_, last), drawn = lax.scan(unless_added, (jnp.int64(0), first), rows.columns)
     return Ragged(drawn, rows.length), last
 
 
@@ -149,10 +158,6 @@ def _next_failure(model: LifeModel, truth: Truth, number: Array, reached: Array,
     """Its cumulative hazard and time. With no unit at risk they stay finite, so as not to spoil a gradient."""
     reached = reached - jnp.log(truth.stream.uniform(number)) * jnp.where(at_risk > 0, 1 / at_risk, 0.0)
     return reached, model.time_at(truth.params, reached, stress=truth.stress)
-
-
-def _hazard_at_stop(model: LifeModel, truth: Truth, first: Array, time: Array) -> Array:
-    return model.cumulative_hazard(truth.params, jnp.maximum(time, first), stress=truth.stress)
 
 
 def _row(time: Array, failed: Array, leaving: Array, cause: Array) -> Drawn:

@@ -16,8 +16,8 @@ ROW_BITS = 26
 MOST_ROWS, MOST_REPLICATES = 1 << ROW_BITS, 1 << (64 - ROW_BITS)
 # Beyond this, differences of log-factorials lose the digits that `binomial` accepts a draw by.
 MOST_TRIALS = 10**9
-_LEAST_MEAN_FOR_REJECTION = 10
-_MOST_STEPS = 100
+_LEAST_MEAN_FOR_REJECTION = 60
+_MOST_STEPS = 200
 
 
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ def _by_rejection(stream: Stream, row: Array, trials: Array, chance: Array, want
     """Hoermann's transformed rejection (BTRS), which holds for a mean of 10 or more and a chance of at most a half."""
 
     def log_mass(count: Array) -> Array:
-        return count * jnp.log(chance / (1 - chance)) - lax.lgamma(count + 1) - lax.lgamma(trials - count + 1)
+        return count * jnp.log(chance / (1 - chance)) - _stirling(count + 1) - _stirling(trials - count + 1)
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         spread = jnp.sqrt(trials * chance * (1 - chance))
@@ -102,3 +102,9 @@ def _by_rejection(stream: Stream, row: Array, trials: Array, chance: Array, want
         return state[0] + 2, count, ~(below & (count >= 0) & (count <= trials))
 
     return lax.while_loop(lambda state: state[2], attempt, (jnp.int64(1), jnp.zeros_like(trials), wanted))[1]
+
+
+def _stirling(x: Array) -> Array:
+    """log Gamma(x) less a constant. Its error passes 1e-9 only for counts too far below the mean to be drawn."""
+    inverse = 1 / x
+    return (x - 0.5) * jnp.log(x) - x + inverse * (1 / 12 - inverse * inverse * (1 / 360 - inverse * inverse / 1260))

@@ -103,7 +103,7 @@ def binomial_draw(stream, trials, chance):
 
 
 @pytest.mark.parametrize(
-    ("trials", "chance"), [(7, 0.3), (19, 0.5), (20, 0.5), (300, 0.96), (10**9, 3e-9), (10**9, 0.4)]
+    ("trials", "chance"), [(7, 0.3), (119, 0.5), (120, 0.5), (3000, 0.96), (10**9, 3e-9), (10**9, 0.4)]
 )
 def test_binomial_draws_have_scipys_law(trials, chance):
     stream = Stream((np.full(1, 5, np.uint32), np.full(1, 7, np.uint32)), np.arange(200_000))
