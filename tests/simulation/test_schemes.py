@@ -131,28 +131,19 @@ def test_rules_that_never_act_leave_the_stream_as_it_is():
     np.testing.assert_allclose(draw(jp.Scheme.binomial(10, 4, 0, time_limit=0.9)), plain, rtol=1e-13)
 
 
-def test_new_removals_limits_and_chances_compile_nothing():
-    def count_traces(event, *_, **__):
-        traces.extend([event] * ("jaxpr_trace" in event or "backend_compile" in event))
-
+def test_new_removals_limits_and_chances_compile_nothing(compilations):
     others = [
         jp.Scheme([1, 1, 1, 3], time_limit=2, min_time=0.1, removals_until=1),
         jp.Scheme.binomial(30, 4, 0.6, time_limit=1),
         jp.Scheme.timed(10, [0.2, 1, 3], shares=[0.5, 0.1, 1]),
         jp.Scheme.timed(400, [0.2, 1, 3], [5, 9], inspected=True),
     ]
-    traces = []
     for scheme in KINDS:
         jp.simulate(WEIBULL, PARAMS, jp.Plan.step_stress(scheme, 0.8), 10_000)
-    jax.monitoring.register_event_duration_secs_listener(count_traces)
-    try:
-        for scheme in others:
-            jp.simulate(WEIBULL, PARAMS | {"scale": 1}, jp.Plan.step_stress(scheme, 0.5), 10_000, seed=4)
-        assert not traces
-        jax.jit(lambda x: x + 17)(1)
-        assert traces
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count_traces)
+    compilations.clear()
+    for scheme in others:
+        jp.simulate(WEIBULL, PARAMS | {"scale": 1}, jp.Plan.step_stress(scheme, 0.5), 10_000, seed=4)
+    assert not compilations
 
 
 @pytest.mark.parametrize("scheme", [jp.Scheme([2, 0, 1], time_limit=0.9), *KINDS], ids=in_words)

@@ -1,6 +1,5 @@
 import math
 
-import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -88,22 +87,13 @@ def test_a_time_that_underflows_spoils_only_its_own_sample():
     assert jp.fit(WEIBULL, data).status.tolist() == ["converged", "underflow"]
 
 
-def test_new_values_removals_and_batch_sizes_do_not_recompile():
+def test_new_values_removals_and_batch_sizes_do_not_recompile(compilations):
     def run(acceleration, change_time, removals, count):
         plan = jp.Plan.step_stress(jp.Scheme(removals), change_time)
         fit = jp.fit(GIED, jp.simulate(GIED, HARD_PARAMS | {"acceleration": acceleration}, plan, count))
         return fit.interval(jp.Reliability(change_time))
 
-    def count_compiles(event, *_, **__):
-        compiles.extend([event] * ("backend_compile" in event))
-
-    compiles = []
     run(2.0, 1.5, [1] * 30, 500)
-    jax.monitoring.register_event_duration_secs_listener(count_compiles)
-    try:
-        run(3.0, 2.0, [0, 3] * 14, 9000)
-        assert not compiles
-        jax.jit(lambda x: x + 17)(1)
-        assert compiles
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count_compiles)
+    compilations.clear()
+    run(3.0, 2.0, [0, 3] * 14, 9000)
+    assert not compilations
