@@ -17,6 +17,7 @@ from jax import lax
 from jpalt.base.numerics import Array
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Taylor
+from jpalt.likelihood.doubt import crowded_limit, in_doubt
 from jpalt.likelihood.problem import LARGEST_MULTIPLIER, Problem
 from jpalt.model.status import Status
 
@@ -69,7 +70,8 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
     # Peaks lie apart along the stress and the shapes.
     walked = problem.stresses + problem.shapes or list(range(len(start)))
     evaluate = jax.jit(problem.evaluate)
-    sides, verdict, depth = 2 * len(walked), problem.verdict, _valley_depth(problem) + 20 * thorough
+    has_plateaus = any(len(part.lifetime.parameters) > 2 for part, _ in problem.model.components)
+    sides, verdict, crowded = 2 * len(walked), problem.verdict, crowded_limit(problem)
 
     def advance(state: _State) -> _State:
         is_free, is_first = state.held == _FREE, state.side < 0
@@ -85,16 +87,24 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         origin = choose(is_first & (summit.status == Status.CONVERGED.code), search.position, state.origin)
 
         outwards = jnp.where(state.side % 2 == 0, -1.0, 1.0)
-        point = _arrive(state, search, at, outwards, best.search.value - depth, thorough)
+        # The crowded limit can lie beyond a valley of any depth.
+        is_deep = thorough | ((state.side == 0) & (crowded > best.search.value - 1))
+        floor = best.search.value - _DEEPEST_VALLEY - 20 * is_deep
+        point = _arrive(state, search, at, outwards, floor, thorough)
         climbs = ~is_free & _passed_a_rise(state.point, point, best.search.value)
         foot = choose(point.value > state.point.value, point.position, state.point.position)
         point = choose(is_free, state.point, point)
 
         turns = is_first | (point.is_last & ~climbs)
-        settled = is_first & ~(thorough | _in_doubt(problem, summit, at))
+        settled = is_first & (summit.status == Status.CONVERGED.code) & ~(thorough | in_doubt(problem, at, crowded))
         side = jnp.where(settled, sides, state.side + turns)
         held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
         onwards = newton.begin(point.position, [point.stride * each for each in point.tangent])
+        if has_plateaus:
+            # The profile would stay in a limit of the family for good, although a peak may rise beside it.
+            stuck = ~is_free & (newton.largest(search.step) > 0.5) & (side < 2 * len(problem.stresses))
+            ahead = [x + step for x, step in zip(onwards.position, onwards.step, strict=True)]
+            onwards = lax.cond(stuck, lambda: newton.begin(problem.start(ahead)), lambda: onwards)
         following = choose(climbs, newton.begin(foot, radius=0.5), choose(turns, newton.begin(origin), onwards))
         point = choose(turns, nowhere, point)
         ceiling = jnp.maximum(state.ceiling, search.value)
@@ -189,24 +199,3 @@ def _status(problem: Problem, search: newton.Search, sums: Taylor, start: list[A
     stalled = jnp.where(moved > jnp.where(unopposed, 2.0, _FAR), Status.RIDGE.code, Status.NOT_CONVERGED.code)
     ended = jnp.where(search.outcome == newton.FLAT, flat, stalled)
     return jnp.where(search.outcome == newton.PEAK, Status.CONVERGED.code, ended).astype(int)
-
-
-def _spike(problem: Problem) -> Array:
-    """What the early failures gain if a tiny acceleration crowds the late ones around the change, where they lie."""
-    totals = problem.totals
-    gap = 1 - totals.first_failure / totals.first_change
-    return jnp.where((gap > 0) & (totals.first_change > 0), -totals.early_failures * jnp.log(gap), 0.0)
-
-
-def _valley_depth(problem: Problem) -> Array:
-    return _DEEPEST_VALLEY + jnp.minimum(_spike(problem), 20.0)
-
-
-def _in_doubt(problem: Problem, summit: Summit, at: Taylor) -> Array:
-    """A cheap test of whether a higher point may lie elsewhere."""
-    factors, size = newton.factorise(at), range(len(problem.names))
-    axes = [[float(i == j) for j in size] for i in size if problem.model.is_positive(problem.names[i])]
-    widest = newton.largest(newton.inverse_form(factors, axis, axis) for axis in axes)
-    return (
-        (summit.status != Status.CONVERGED.code) | (widest > 1) | (_spike(problem) > 4 * problem.totals.early_failures)
-    )

@@ -113,11 +113,15 @@ class Problem:
         """The coordinates of the laws' parameters."""
         return [i for i, name in enumerate(self.names) if name in self.model.neutral]
 
-    def start(self) -> list[Array]:
-        """A starting point from the data alone. A parameter that causes share starts at their mean."""
+    def start(self, near: list[Array] | None = None) -> list[Array]:
+        """A starting point from the data alone, or with the stress as at the position `near`.
+
+        A parameter that causes share starts at their mean.
+        """
+        given = self.fixed if near is None else {n: x for n, x in self.params(near).items() if n in self.model.neutral}
         guesses: dict[str, list[Array]] = {name: [] for name in self.model.parameters}
         for survey, names in self.surveys:
-            known = {own: self.fixed[name] for own, name in names.items() if name in self.fixed}
+            known = {own: given[name] for own, name in names.items() if name in given}
             stress = survey.law_start(self.totals.first_change)
             stress = survey.inside_support(stress | known, [own for own in stress if own not in known])
             lifetime = survey.model.lifetime

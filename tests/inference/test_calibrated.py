@@ -13,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:No estimate")
 def test_three_exponential_failures_get_the_exact_gamma_interval():
     data = jp.Plan.unstressed(jp.Scheme([2, 0, 3])).observe([0.2, 0.9, 1.4])
     fit, exact = jp.fit(jp.Model(jp.Exponential, None), data), stats.gamma(3, scale=1 / 7.1).ppf([0.05, 0.95])
-    got = fit.interval("rate", 0.9, "calibrated", resamples=50_000, seed=1)
-    np.testing.assert_allclose([got.lower, got.upper], exact, rtol=0.02)
+    got = fit.interval("rate", 0.9, "calibrated", resamples=400_000, seed=1)
+    np.testing.assert_allclose([got.lower, got.upper], exact, rtol=0.01)
     assert fit.interval("rate", 0.9, "profile").lower > 1.2 * exact[0]
 
 

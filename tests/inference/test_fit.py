@@ -190,7 +190,7 @@ def test_the_gradient_of_a_fit_is_that_of_refitting():
         return jnp.where(fit.converged, figures, 0.0).sum()
 
     with jax.enable_x64(True):
-        at, moves = (rows.time, 5.0, 1.2), (np.cos(np.arange(32)), 0.3, -0.7)
+        at, moves = (rows.time, 5.0, 1.2), (np.cos(np.arange(len(rows.time))), 0.3, -0.7)
         gradient = jax.jit(jax.grad(summary, (0, 1, 2)))(*at)
         refit = jax.jit(lambda by: summary(*(x + by * move for x, move in zip(at, moves, strict=True))))
         expected = (refit(1e-5) - refit(-1e-5)) / 2e-5

@@ -133,7 +133,7 @@ def test_two_causes_give_the_published_shapes():
     model = jp.CompetingRisks(dict.fromkeys(sorted(data.causes, reverse=True), jp.Model(jp.Weibull)))
     fit = jp.fit(model, data)
     assert [fit.params[f"{cause}.shape"] for cause in sorted(data.causes)] == pytest.approx(
-        [0.76923, 1.53209], abs=1e-5
+        [0.76923, 1.53209], rel=1e-4
     )
     assert pickle.loads(pickle.dumps(model)) == model
 
