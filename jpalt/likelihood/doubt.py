@@ -13,7 +13,7 @@ from jpalt.likelihood.derivatives import Taylor
 from jpalt.likelihood.problem import Problem
 from jpalt.model.observations import Observations
 
-_WIDE, _WIDE_IF_CONFOUNDED, _CLOSE = 1.0, 0.15, 3.0
+_WIDE, _WIDE_IF_CONFOUNDED, _CLOSE = 1.0, 0.15, 2.5
 
 
 def crowded_limit(problem: Problem) -> Array:
@@ -63,4 +63,9 @@ def in_doubt(problem: Problem, at: Taylor, crowded: Array) -> Array:
     # Where no parameter scales the hazard as the stress does, a sharp rise of the hazard can stand in for the change.
     if any(part.effect == "hazard" and not part.lifetime.traits.proportional for part, _ in problem.model.components):
         doubt |= widest(problem.stresses) > _WIDE_IF_CONFOUNDED
+    if problem.has_limits:
+        doubt |= widest(logs) > _WIDE_IF_CONFOUNDED
+    # Without a scale, the acceleration looks well determined even when no failure at the lower stress backs it.
+    if not all(part.lifetime.traits.scalable for part, _ in problem.model.components):
+        doubt |= problem.lower_group_lacks("failed_low")
     return doubt

@@ -70,7 +70,6 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
     # Peaks lie apart along the stress and the shapes.
     walked = problem.stresses + problem.shapes or list(range(len(start)))
     evaluate = jax.jit(problem.evaluate)
-    has_plateaus = any(len(part.lifetime.parameters) > 2 for part, _ in problem.model.components)
     sides, verdict, crowded = 2 * len(walked), problem.verdict, crowded_limit(problem)
 
     def advance(state: _State) -> _State:
@@ -100,7 +99,7 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         side = jnp.where(settled, sides, state.side + turns)
         held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
         onwards = newton.begin(point.position, [point.stride * each for each in point.tangent])
-        if has_plateaus:
+        if problem.has_limits:
             # The profile would stay in a limit of the family for good, although a peak may rise beside it.
             stuck = ~is_free & (newton.largest(search.step) > 0.5) & (side < 2 * len(problem.stresses))
             ahead = [x + step for x, step in zip(onwards.position, onwards.step, strict=True)]

@@ -109,6 +109,11 @@ class Problem:
         ]
 
     @property
+    def has_limits(self) -> bool:
+        """Whether a family has three parameters or more, and so simpler families as its limits."""
+        return any(len(part.lifetime.parameters) > 2 for part, _ in self.model.components)
+
+    @property
     def stresses(self) -> list[int]:
         """The coordinates of the laws' parameters."""
         return [i for i, name in enumerate(self.names) if name in self.model.neutral]
