@@ -1,13 +1,12 @@
-"""The rate, compilations and peak memory of a sweep, beside the rate of `fit` alone on samples like its own.
+"""The rate, compilations and peak memory of a sweep, beside hand-derived C that only fits.
 
     python -m benchmarks.study [--cells 1000 10000] [--replicates 10000]
 
-A sweep draws, fits, makes Wald and log intervals, summarises and writes. Each size runs in a new process, so its
-first rate includes all compiling. Up to 1,000 cells are then run again for the rate once compiled, which is how fit's
-is taken. Fit gets as many samples as that, half before and half after, and both rates are those of the whole work:
-on a noisy machine the best of some short runs is no measure for a long one. It is shown too.
+A sweep draws, fits, makes Wald and log intervals, summarises and writes. Each size runs in a new process, so its rate
+includes all compiling. C fits samples of the same plan before and after it. Both rates are those of the whole work: on
+a noisy machine the best of some short runs is no measure for a long one.
 
-Exits 1 if the sweep's rate is below half of fit's, if a kernel is compiled twice, or if the sweep takes 2 GB.
+Exits 1 if the sweep's rate is below 0.45 of C's, if it compiles more than a sweep of one cell, or if it takes 2 GB.
 """
 
 from __future__ import annotations
@@ -16,76 +15,52 @@ import argparse
 import sys
 import tempfile
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
-from benchmarks.measuring import in_new_process, peak_megabytes, timed
+from benchmarks.measuring import cpu_timed, in_new_process, peak_megabytes
 
-REMOVALS = [1, 2, 1, 0, 0, 1, 0, 1, 0, 2, 1, 0, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2]
 RANGES = {"shape": (0.3, 0.5), "scale": (1.5, 2.0), "acceleration": (1.5, 3.0)}
-CHANGE_TIME, FIT_SAMPLES = 1.0, 1 << 18
-LEAST_RATIO, MOST_MEGABYTES = 0.5, 2000
+C_SAMPLES = 1 << 18
+LEAST_RATIO, MOST_MEGABYTES = 0.45, 2000
 
 
 class Result(NamedTuple):
-    cells: int
-    first_rate: float
-    rate: float
-    fit_rate: float
-    best_fit_rate: float
-    compiled: list[str]
+    cpu_seconds: float
+    seconds: float
+    compilations: int
     megabytes: float
     converged: float
 
 
-def specification(counts: tuple[int, int, int], replicates: int) -> dict[str, Any]:
-    return {
+def sweep(counts: tuple[int, int, int], replicates: int) -> Result:
+    import jpalt as jp
+    from benchmarks.cases import MAIN
+    from jpalt.backend.lanes import machine
+
+    (arm,), run = MAIN.plan.arms, jp.run_study
+    specification: dict[str, Any] = {
         "replicates": replicates,
         "model": {"lifetime": "GIED"},
         "params": {name: np.linspace(*RANGES[name], count) for name, count in zip(RANGES, counts, strict=True)},
-        "plan": {"change_time": CHANGE_TIME},
-        "schemes": {"progressive": {"removals": REMOVALS}},
+        "plan": {"change_time": arm.change_time},
+        "schemes": {"progressive": arm.scheme},
     }
+    counting = mock.patch.object(machine, "object_code", wraps=machine.object_code)
+    with tempfile.TemporaryDirectory() as folder, counting as compiler:
+        study, *seconds = cpu_timed(lambda: run(specification, folder))
+        return Result(*seconds, compiler.call_count, peak_megabytes(), study.summary.converged.mean() / replicates)
 
 
-def seconds_a_fit(samples: int) -> np.ndarray:
-    """For each batch of some samples, whose true values are spread as the sweep's."""
-    import jpalt as jp
+def seconds_a_c_fit(samples: int) -> np.ndarray:
+    """By the CPU's clock and by the wall's."""
+    from benchmarks.cases import MAIN
+    from benchmarks.fit import by_c
 
-    random, model = np.random.default_rng(0), jp.Model(jp.GIED)
-    params = {name: random.uniform(*ends, FIT_SAMPLES) for name, ends in RANGES.items()}
-    data = jp.simulate(model, params, jp.Plan.step_stress(jp.Scheme(REMOVALS), CHANGE_TIME))
-    jp.fit(model, data)
-    batches = range(0, samples, FIT_SAMPLES)
-    return np.array([timed(lambda: jp.fit(model, data).covariance)[1] for _ in batches]) / FIT_SAMPLES
-
-
-def measure(cells: int, replicates: int) -> Result:
-    import jax
-
-    import jpalt as jp
-
-    compiled: list[str] = []
-
-    def note(event: str, _: float, fun_name: Any = "", **__: Any) -> None:
-        if event.endswith("backend_compile_duration") and "lambda" not in fun_name:  # those only try compiler options
-            compiled.append(fun_name)
-
-    def sweep(counts: tuple[int, int, int]) -> tuple[float, float, float]:
-        with tempfile.TemporaryDirectory() as folder:
-            jax.monitoring.register_event_duration_secs_listener(note)
-            study, seconds = timed(lambda: jp.run_study(specification(counts, replicates), folder))
-            jax.monitoring.unregister_event_duration_listener(note)  # fit alone has shapes of its own
-            each, megabytes = seconds / (np.prod(counts) * replicates), peak_megabytes()
-            return each, megabytes, study.summary.converged.mean() / replicates
-
-    hundreds = max(1, cells // 100)
-    first, megabytes, converged = sweep((hundreds, 10, 10))
-    half = min(hundreds, 10) * 50 * replicates
-    before, again, after = seconds_a_fit(half), sweep((min(hundreds, 10), 10, 10))[0], seconds_a_fit(half)
-    fits = np.concatenate([before, after])
-    rates = 1 / first, 1 / again, 1 / fits.mean(), 1 / fits.min()
-    return Result(100 * hundreds, *rates, compiled, megabytes, converged)
+    fit = by_c(MAIN.draw(C_SAMPLES))
+    fit()
+    return np.mean([cpu_timed(fit)[1:] for _ in range(0, samples, C_SAMPLES)], 0) / C_SAMPLES
 
 
 def main() -> bool:
@@ -93,20 +68,23 @@ def main() -> bool:
     parser.add_argument("--cells", type=int, nargs="+", default=[1000, 10_000], help="rounded down to hundreds")
     parser.add_argument("--replicates", type=int, default=10_000)
     arguments, short = parser.parse_args(), False
-    for cells in arguments.cells:
-        found = in_new_process(measure, cells, arguments.replicates)
-        ratio = found.rate / found.fit_rate
+    fewest = in_new_process(sweep, (1, 1, 1), arguments.replicates).compilations
+    for hundreds in (max(1, cells // 100) for cells in arguments.cells):
+        samples = 100 * hundreds * arguments.replicates
+        before = in_new_process(seconds_a_c_fit, min(samples, 10**7) // 2)
+        found = in_new_process(sweep, (hundreds, 10, 10), arguments.replicates)
+        c_cpu, c_wall = (before + in_new_process(seconds_a_c_fit, min(samples, 10**7) // 2)) / 2
+        ratio = c_wall * samples / found.seconds
         print(
-            f"{found.cells:,} cells of {arguments.replicates:,} replicates ({found.converged:.2%} converged)\n"
-            f"  fit alone      {found.fit_rate:9,.0f} a second, and {found.best_fit_rate:,.0f} in its best batch\n"
-            f"  with compiling {found.first_rate:9,.0f} a second, {found.first_rate / found.fit_rate:.2f} of fit\n"
-            f"  once compiled  {found.rate:9,.0f} a second, {ratio:.2f} of fit\n"
-            f"  compiled: {', '.join(found.compiled)}\n"
+            f"{100 * hundreds:,} cells of {arguments.replicates:,} replicates ({found.converged:.2%} converged)\n"
+            f"  C, fits alone  {1 / c_wall:9,.0f} a second\n"
+            f"  the sweep      {samples / found.seconds:9,.0f} a second, {ratio:.2f} of C "
+            f"({c_cpu * samples / found.cpu_seconds:.2f} by CPU time)\n"
+            f"  {found.compilations} compilations, against {fewest} for one cell\n"
             f"  peak memory: {found.megabytes:,.0f} MB",
             flush=True,
         )
-        twice = len(set(found.compiled)) < len(found.compiled)
-        short |= ratio < LEAST_RATIO or twice or found.megabytes >= MOST_MEGABYTES
+        short |= ratio < LEAST_RATIO or found.compilations > fewest or found.megabytes >= MOST_MEGABYTES
     return bool(short)
 
 

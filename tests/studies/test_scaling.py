@@ -5,13 +5,18 @@ import logging
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import jax
+import numpy as np
 import psutil
 import pytest
 
 import jpalt as jp
+from jpalt.backend import xla
+from jpalt.backend.lanes import machine
 from jpalt.studies import cluster
+from jpalt.studies.methods import Trial
 
 
 def test_shards_in_folders_of_their_own(sweep, tmp_path, jpalt_command):
@@ -74,14 +79,34 @@ def test_several_devices(sweep, tmp_path, launch):
 
 def test_new_values_compile_nothing(small, tmp_path, caplog):
     def run(name, rates, removals):
-        changes = {"params": {"rate": rates, "acceleration": 2}, "schemes": {"a": {"removals": removals}}}
+        changes = {"params": {"life": rates, "acceleration": 2}, "schemes": {"a": {"removals": removals}}}
+        changes |= {"lifetimes": {"Unseen": {"cumulative_hazard": "t / life"}}, "model": {"lifetime": "Unseen"}}
         caplog.clear()
-        with jax.log_compiles(), caplog.at_level(logging.WARNING, "jax"):
+        counting = mock.patch.object(machine, "object_code", wraps=machine.object_code)
+        with caplog.at_level(logging.DEBUG, "jax"), counting as compiler:
             jp.run_study(small(**changes, targets=f"hazard({rates[0]})", plan={"change_time": rates}), tmp_path / name)
-        return sum("Compiling" in record.message for record in caplog.records)
+        return compiler.call_count + sum("Compiling" in record.message for record in caplog.records)
 
     assert run("first", [0.4], [0] * 35) > 0
     assert run("more", [0.5, 0.6, 0.7], [1] * 38) == 0
+
+
+def test_samples_stay_on_an_accelerator(small, tmp_path, monkeypatch):
+    """XLA on a CPU device stands in for one. Nothing as large as the samples may come to the host or leave it."""
+    specification = small(schemes={"a": {"removals": [2, 0, 1, 0, 0, 2], "time_limit": 0.6}}, targets=["rate", "B10"])
+    expected, seen, run = jp.run_study(specification, tmp_path / "lanes").summary, [], xla.run
+
+    def watched(trace, inputs, count):
+        seen.extend(isinstance(each, jax.Array) for each in inputs if np.ndim(each) == 2 and len(each) == 600)
+        return run(trace, inputs, count)
+
+    monkeypatch.setenv("JPALT_BACKEND", "xla")
+    monkeypatch.setattr(xla, "run", watched)
+    monkeypatch.setattr(Trial, "data", None)
+    found = jp.run_study(specification, tmp_path / "xla").summary
+    assert seen and all(seen)
+    for name in ("converged", "no_failure_after", "median", "median_length"):
+        assert found[name].tolist() == pytest.approx(expected[name].tolist())
 
 
 def test_dask_local_stays_on_loopback_and_survives_a_killed_worker(sweep, tmp_path, launch, wait_for_chunks):
