@@ -89,7 +89,7 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         # The crowded limit can lie beyond a valley of any depth.
         is_deep = thorough | ((state.side == 0) & (crowded > best.search.value - 1))
         floor = best.search.value - _DEEPEST_VALLEY - 20 * is_deep
-        point = _arrive(state, search, at, outwards, floor, thorough)
+        point = _arrive(state, search, at, outwards, floor)
         climbs = ~is_free & _passed_a_rise(state.point, point, best.search.value)
         foot = choose(point.value > state.point.value, point.position, state.point.position)
         point = choose(is_free, state.point, point)
@@ -101,7 +101,8 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         onwards = newton.begin(point.position, [point.stride * each for each in point.tangent])
         if problem.has_limits:
             # The profile would stay in a limit of the family for good, although a peak may rise beside it.
-            stuck = ~is_free & (newton.largest(search.step) > 0.5) & (side < 2 * len(problem.stresses))
+            is_flat = newton.largest(newton.factorise(objective(sums)).inverse_pivots) > 2
+            stuck = ~is_free & is_flat & (side < 2 * len(problem.stresses))
             ahead = [x + step for x, step in zip(onwards.position, onwards.step, strict=True)]
             onwards = lax.cond(stuck, lambda: newton.begin(problem.start(ahead)), lambda: onwards)
         following = choose(climbs, newton.begin(foot, radius=0.5), choose(turns, newton.begin(origin), onwards))
@@ -130,7 +131,7 @@ def _holding(at: Taylor, held: Array) -> Taylor:
     return Taylor(at.value, gradient, hessian)
 
 
-def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, floor: Array, thorough: Array) -> _Point:
+def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, floor: Array) -> _Point:
     """The point of the profile that a held search has reached."""
     held, previous, size = state.held, state.point, range(len(search.position))
 
@@ -151,9 +152,7 @@ def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, f
     slope = jnp.where(exact, outwards * (own(at.gradient) + dot(column, step)), secant)
 
     longest = jnp.where(search.evaluations < 2, jnp.clip(1.5 * previous.stride, 1.0, 2.5), 1.0)
-    stride = jnp.minimum(1.5 / jnp.sqrt(jnp.abs(jnp.where(exact, curvature, 1.0))), longest) * jnp.where(
-        thorough, 0.5, 1.0
-    )
+    stride = jnp.minimum(1.5 / jnp.sqrt(jnp.abs(jnp.where(exact, curvature, 1.0))), longest)
     stride = jnp.maximum(stride, 0.1)
     reach = [(3 + jnp.abs(x)) / stride for x in position]
     tangent = [
