@@ -91,7 +91,7 @@ def journal_tables(
     words = [each for name in (*study.axes, "target", "method", "loss") for each in summary[name].unique()]
     names = [each for each in words if isinstance(each, str)]
     named = Labels(
-        getattr(study, "labels", {}), labels, [*names, *study.axes, *FIGURES, *MEANINGS, "posterior_median", "truth"]
+        study.labels, labels, [*names, *study.axes, *FIGURES, *MEANINGS, "posterior_median", "truth"]
     )
     maker = _Maker(study, rows, named, int(digits), errors, len(study.cells) - summary["cell"].nunique())
     sheets = [maker.estimates([each for each in figures if each not in _OF_INTERVALS] if figures else None)]
@@ -101,7 +101,7 @@ def journal_tables(
     return JournalTables(tuple(filter(None, sheets)))
 
 
-def _estimator_of(method: str, loss: Any) -> str | None:
+def estimator_of(method: str, loss: Any) -> str | None:
     """Several methods make intervals around one estimate. A prediction estimates nothing."""
     if method == "bayes":
         return loss if isinstance(loss, str) else None
@@ -139,7 +139,7 @@ class _Maker:
 
     def estimates(self, figures: list[str] | None) -> Sheet | None:
         rows = self.rows
-        rows = rows.assign(group=list(map(_estimator_of, rows["method"], rows["loss"]))).dropna(subset="group")
+        rows = rows.assign(group=list(map(estimator_of, rows["method"], rows["loss"]))).dropna(subset="group")
         if figures is None:
             lacks_truth = (rows["bias"].isna() & rows["mean"].notna()).any()
             has_losses = (rows["loss"].notna() & (rows["method"] != "bayes")).any()
