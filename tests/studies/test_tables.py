@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 
 import jpalt as jp
 from jpalt.studies.tables import journal_tables
+from jpalt.studies.tables.labels import removals_of, rules_of
 from jpalt.studies.tables.markup import as_latex, as_plain, read_label
 
 GREEK, AWKWARD = "τ=1, R≥2", "[50%] & <b>|x_1 \\input{é} $x²"
@@ -166,6 +167,12 @@ def test_every_label_that_is_accepted_compiles(compiled):
     assert len(accepted) > 50 and not any("input" in each for each in accepted)
     letters = "αςωΑΓΩµ≤≥≠±×∞°²₁ñøßÅçő“”—…"  # noqa: RUF001
     compiled("\n\n".join([*sorted(accepted), as_latex(letters)]))
+
+
+def test_schemes_with_several_arms_are_described():
+    arms = [{"removals": [0] * 5, "levels": [2]}, {"units": 9, "failures": 4, "removal_chance": 0.2, "levels": [3]}]
+    assert removals_of({"arms": arms}) == "(0*5); random"
+    assert re.fullmatch("arm 1, 5 units.*stress=2; arm 2, 9 units.*chance 0.2; stress=3", rules_of({"arms": arms}))
 
 
 def test_mathematics_in_plain_text():

@@ -14,6 +14,7 @@ import numpy as np
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.io.atomic import replacing
+from jpalt.model.scheme_keys import KEYS
 from jpalt.studies.summaries import FIGURES
 from jpalt.studies.tables.labels import MEANINGS, Labels, removals_of, rules_of
 from jpalt.studies.tables.long_form import select
@@ -90,9 +91,7 @@ def journal_tables(
         raise InputError("No finished cell of the study has such rows, so there is no table yet.")
     words = [each for name in (*study.axes, "target", "method", "loss") for each in summary[name].unique()]
     names = [each for each in words if isinstance(each, str)]
-    named = Labels(
-        study.labels, labels, [*names, *study.axes, *FIGURES, *MEANINGS, "posterior_median", "truth"]
-    )
+    named = Labels(study.labels, labels, [*names, *study.axes, *FIGURES, *MEANINGS, "posterior_median", "truth"])
     maker = _Maker(study, rows, named, int(digits), errors, len(study.cells) - summary["cell"].nunique())
     sheets = [maker.estimates([each for each in figures if each not in _OF_INTERVALS] if figures else None)]
     sheets += [maker.intervals([each for each in figures if each in _OF_INTERVALS] if figures else None)]
@@ -122,7 +121,7 @@ class _Maker:
         self.rows = rows = rows.assign(removals=removals)
         # The notes on the schemes give what only they set.
         given = {key for part in (self.specification["plan"], *self.specification["sets"].values()) for key in part}
-        self.axes = [name for name in study.axes if name in given or name not in ("group_size", "time_limit")]
+        self.axes = [name for name in study.axes if name in given or name not in KEYS]
         self.varying = [name for name in self.axes if rows[name].nunique(dropna=False) > 1]
         self.stub: list[str] = []
         self.outer: list[str] = []

@@ -9,7 +9,8 @@ from typing import Any
 
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.patterns import format_removals
-from jpalt.model.scheme_keys import in_words, scheme_of
+from jpalt.model.scheme_keys import KEYS, in_words, scheme_of
+from jpalt.studies.schemes import arms_of, stress_of
 from jpalt.studies.tables.markup import maths, read_label
 
 _USUAL = {
@@ -94,7 +95,7 @@ class Labels:
         return "\u2013" if value is None or math.isnan(value) else _number(value)
 
 
-def removals_of(scheme: Mapping[str, Any]) -> str:
+def removals_of(scheme: dict[str, Any]) -> str:
     """A scheme's removals in the short form that a specification takes, arm by arm."""
     patterns = (
         f"({format_removals(arm['removals'])})"
@@ -102,22 +103,21 @@ def removals_of(scheme: Mapping[str, Any]) -> str:
         else "random"
         if "removal_chance" in arm
         else "timed"
-        for arm in _arms(scheme).values()
+        for arm in arms_of(scheme)
     )
     return "; ".join(patterns)
 
 
-def rules_of(scheme: Mapping[str, Any]) -> str:
+def rules_of(scheme: dict[str, Any]) -> str:
     """A scheme in words, if its size and removals do not tell all."""
     if scheme.keys() <= {"removals"}:
         return ""
-    return ". ".join(name + in_words(scheme_of(**arm)) for name, arm in _arms(scheme).items())
-
-
-def _arms(scheme: Mapping[str, Any]) -> dict[str, Mapping[str, Any]]:
-    if "use" in scheme:
-        return {"At use, ": scheme["use"], "Accelerated, ": scheme["accelerated"]}
-    return {f"Arm {number}, ": arm for number, arm in enumerate(scheme.get("arms", ()), 1)} or {"": scheme}
+    arms, said = arms_of(scheme), []
+    for number, arm in enumerate(arms, 1):
+        name = ("at use, ", "accelerated, ")[number - 1] if "use" in scheme else f"arm {number}, " * (len(arms) > 1)
+        stress = [own.arguments().replace("_", " ")] if (own := stress_of(arm)) else []
+        said.append(name + "; ".join([in_words(scheme_of(**{key: arm[key] for key in KEYS if key in arm})), *stress]))
+    return "; ".join(said)
 
 
 def _number(value: float) -> str:
