@@ -23,8 +23,8 @@ from .inference.bootstrap import Bootstrap as Bootstrap
 from .inference.compare import compare as compare
 from .inference.fit import Fit as Fit
 from .inference.fit import fit as fit
-from .inference.goodness import kaplan_meier as kaplan_meier
 from .inference.intervals import Interval as Interval
+from .inference.nonparametric import kaplan_meier as kaplan_meier
 from .inference.storage import load_fit as load_fit
 from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset

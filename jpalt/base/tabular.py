@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SHOWN_ROWS = 40
+_NUMERIC = re.compile(r"[-+]?([\d∞].*|inf)|-|")
 
 
 class Table(NamedTuple):
@@ -42,15 +44,20 @@ class Table(NamedTuple):
     def html(self, most: int | None = SHOWN_ROWS) -> str:
         """An HTML fragment in which all text is escaped."""
         rows, notes = self.cells(most)
+        return html_table(list(self.columns), rows, self.title) + "".join(f"<p>{html.escape(x)}</p>" for x in notes)
 
-        def line(tag: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-        return (
-            f"<table><caption>{html.escape(self.title)}</caption><thead>{line('th', list(self.columns))}</thead>"
-            f"<tbody>{''.join(line('td', row) for row in rows)}</tbody></table>"
-            + "".join(f"<p>{html.escape(note)}</p>" for note in notes)
-        )
+def html_table(header: Sequence[str], rows: Sequence[Sequence[str]], caption: str = "") -> str:
+    """A table in which all text is escaped. A style sheet can tell columns of numbers, and each cell's heading."""
+    names = [html.escape(name) for name in header]
+    kinds = [' class="number"' * all(_NUMERIC.fullmatch(row[place]) for row in rows) for place in range(len(names))]
+    head = "".join(f"<th{kind}>{name}</th>" for name, kind in zip(names, kinds, strict=True))
+    openings = [f'<td{kind} data-label="{name}">' for name, kind in zip(names, kinds, strict=True)]
+    lines = ("".join(f"{td}{html.escape(cell)}</td>" for td, cell in zip(openings, row, strict=True)) for row in rows)
+    title = f"<caption>{html.escape(caption)}</caption>" * bool(caption)
+    return (
+        f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{''.join(f'<tr>{x}</tr>' for x in lines)}</tbody></table>"
+    )
 
 
 class Tabular:

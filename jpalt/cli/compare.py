@@ -6,26 +6,48 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jpalt.base.errors import InputError
 from jpalt.cli import options
-from jpalt.cli.reading import reads_data
+from jpalt.cli.reading import Source, reads_data
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data
+    from jpalt.model.laws import Law
 
 
 @reads_data
 def compare(
     data: Data,
-    lifetime: Annotated[list[str] | None, typer.Option(help="A lifetime to try; repeat it. By default, all.")] = None,
-    effect: Annotated[list[str] | None, typer.Option(help="time, hazard or none; repeat it.")] = None,
+    source: Source,
+    model_options: options.ModelOptions,
+    other_law: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A law to try besides --law; repeat it.")
+    ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Rank lifetimes and effects on one test by AIC."""
+    """Rank lifetimes, effects and laws on one test by AIC. By default, the usual lifetimes and both effects."""
     from jpalt.inference.compare import compare as rank
-    from jpalt.model.families import lifetime_named
 
-    effects = [None if each.lower() == "none" else each.lower() for each in effect or []]
-    ranking = rank(data, [lifetime_named(name) for name in lifetime or []], effects)
+    law = model_options.law_for(data)
+    if other_law and law is None:
+        raise InputError("--other-law is for a test with levels of stress. Give --law and --use as well.")
+    laws = law and [law, *(_like(law, name, data) for name in other_law or [])]
+    lifetimes, effects = model_options.lifetimes(), model_options.effects()
+    ranking = rank(data, lifetimes, effects, laws=laws, shared=model_options.shared_names())
     print(ranking.to_json() if as_json else ranking)
+    if source.stress_hint and not as_json:
+        print(f"No stress was given. {source.stress_hint}")
     if ranking.best is None:
         raise typer.Exit(options.NO_ESTIMATE)
+
+
+def _like(law: Law, name: str, data: Data) -> Law:
+    """Another law on the same levels. Free factors cannot reach a use level that was not tested."""
+    from jpalt.model.laws import SlopeLaw, law_named
+
+    kind, levels = law_named(name), data.stress.distinct_levels().tolist()
+    if kind.kelvin and not law.kelvin:
+        raise InputError(
+            f"{kind.__name__} needs the levels in kelvin. Give it as --law, and the others as --other-law."
+        )
+    return kind.for_test(law.use if issubclass(kind, SlopeLaw) and law.use is not None else levels[0], levels)

@@ -9,7 +9,10 @@ import typer
 
 from jpalt.base.errors import InputError
 from jpalt.cli import options
+from jpalt.cli.fit import Method
 from jpalt.cli.reading import Source, reads_data
+from jpalt.cli.scheme_options import SchemeOptions
+from jpalt.cli.targets import targets_from
 
 if TYPE_CHECKING:
     from jpalt.model.data import Data
@@ -20,18 +23,19 @@ if TYPE_CHECKING:
 def report(
     data: Data | None,
     source: Source,
+    model_options: options.ModelOptions,
+    scheme_options: SchemeOptions,
     out: Annotated[Path | None, typer.Option(help="The page to write. By default, NAME-report.html here.")] = None,
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
-    lifetime: options.LifetimeName = "weibull",
-    effect: options.Effect = None,
     fixed: options.Fixed = None,
     target: options.Targets = None,
+    method: Method = "mle",
     level: options.Level = 0.95,
     time_unit: Annotated[str | None, typer.Option(help="For labels, if the header does not give it.")] = None,
     rival: Annotated[
         list[str] | None, typer.Option(help="A lifetime to compare with; repeat it. Or all, or none.")
     ] = None,
-    resamples: Annotated[int, typer.Option(help="For the test of fit.")] = 1000,
+    resamples: Annotated[int, typer.Option(help="For the test of fit, and for calibrated intervals.")] = 1000,
     seed: options.Seed = 0,
 ) -> None:
     """Write one HTML page on a test or a study."""
@@ -39,49 +43,47 @@ def report(
     from jpalt.report.writing import writable, write_report
 
     stem = source.name if data is None else source.path and source.path.stem
-    out = out or Path(f"{stem}-report.html" if stem else "report.html")
+    out = out.expanduser() if out else Path(f"{stem}-report.html" if stem else "report.html")
     if source.path and out.exists() and out.samefile(source.path):
         raise InputError(f"--out {out} is the input itself. Choose another name, such as report.html.")
     writable(out)
     if data is None:
         assert source.path
-        given: dict[str, object] = {
-            "lifetime": lifetime != "weibull",
-            "effect": effect,
-            "fixed": fixed,
-            "target": target,
-            "rival": rival,
-        }
+        given: dict[str, object] = {"fixed": fixed, "target": target, "rival": rival, "method": method != "mle"}
         given |= {"level": level != 0.95, "time-unit": time_unit, "resamples": resamples != 1000, "seed": seed}
-        for name in filter(given.get, given):
-            raise InputError(f"--{name} is for a data file, but {source.path} is a folder. Leave it out.")
+        # The reader shares --group-size, and has refused it already.
+        planning = [flag for flag in scheme_options.given() if flag != "--group-size"]
+        for flag in (*model_options.given(), *planning, *(f"--{name}" for name in given if given[name])):
+            raise InputError(f"{flag} is for a data file, but {source.path} is a folder. Leave it out.")
         print(write_report(source.path, out, title=title))
         return
-    rivals = _rivals(rival)
-    fit = fit_quietly(options.model_from(lifetime, effect, data.is_stressed), data, options.values_from(fixed))
+    model, rivals = model_options.model(data), _rivals(rival, model_options)
+    targets = targets_from(target, model, source)
+    fit = fit_quietly(model, scheme_options.planned(data), options.values_from(fixed), method=method)
     written = write_report(
         fit,
         out,
         title=title or f"Life test report: {source.path.name if source.path else source.name}",
         notes=source.lines,
         time_unit=time_unit or source.time_unit,
-        targets=target or (),
+        targets=targets,
         level=level,
         rivals=rivals,
         resamples=resamples,
         seed=seed,
+        stress_unit=source.stress_unit,
+        stress_hint=source.stress_hint,
     )
     print(written)
     if not fit.converged:
         raise typer.Exit(options.NO_ESTIMATE)
 
 
-def _rivals(names: list[str] | None) -> list[Lifetime] | None:
-    from jpalt.model.families import LIFETIMES, lifetime_named
+def _rivals(names: list[str] | None, model_options: options.ModelOptions) -> list[Lifetime] | None:
+    from jpalt.model.families import LIFETIMES
 
     groups = {"all": list(LIFETIMES.values()), "none": []}
     if not names:
         return None
-    return [
-        each for name in names for each in (groups[name.lower()] if name.lower() in groups else [lifetime_named(name)])
-    ]
+    named = (groups[name.lower()] if name.lower() in groups else [model_options.lifetime_named(name)] for name in names)
+    return [each for some in named for each in some]

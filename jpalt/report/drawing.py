@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,12 +13,14 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and then three of Paul Tol's.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#999933", "#882255")
+MARKERS = "osD^vP<>h"
 GUIDE = "#777777"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 SIZE = (7.0, 4.2)
 _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False}
+_INSIDE = {"loc": "best", "framealpha": 0.85}
 
 
 def printable(text: object) -> str:
@@ -31,7 +34,7 @@ def number(value: float, digits: int = 3) -> str:
         return "-" if math.isnan(value) else "∞" if value > 0 else "-∞"
     if value and not 1e-4 <= abs(value) < 1e9:
         return f"{value:.{digits}g}"
-    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0) if value else 0
+    decimals = max(digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2]), 0) if value else 0
     return f"{value:,.{decimals}f}"
 
 
@@ -42,6 +45,10 @@ def percentage(share: float) -> str:
     if share < 0.01:
         return f"{100 * share:.2g}%"
     return f"{share:.{min(max(1, math.ceil(-math.log10(1 - share)) - 1), 15)}%}"
+
+
+def listed(words: Sequence[str]) -> str:
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
 
 
 def with_unit(text: str, unit: str | None) -> str:
@@ -74,16 +81,29 @@ def finish(
     ax.grid(True, color=GUIDE, alpha=0.2, linewidth=0.6)
     ax.set_axisbelow(True)
     if keys:
-        placing: dict[str, Any] = {"loc": "best"}
-        if above:
-            placing = _ABOVE | {"ncols": 2 if max(len(words) for _, words in keys) <= 32 else 1}
-        # The words go in afterwards, because a legend can drop a label that starts with an underscore.
-        legend = ax.legend(
-            [artist for artist, _ in keys], ["key"] * len(keys), fontsize="small", title=title, **placing
-        )
-        for text, (_, words) in zip(legend.get_texts(), keys, strict=True):
-            text.set(text=printable(words), **LITERAL)
+        longest = max(len(words) for _, words in keys)
+        placing = _ABOVE | {"ncols": 3 if longest <= 24 else 2 if longest <= 32 else 1} if above else _INSIDE
+        _add_legend(ax, keys, title, placing)
     return ax
+
+
+def narrow_legend(ax: Axes) -> int:
+    """Move the legend above a narrow plot, where it hides nothing. Returns its number of lines."""
+    if (legend := ax.get_legend()) is None:
+        return 0
+    keys = [(artist, textwrap.fill(printable(words), 44)) for artist, words in vars(legend)["jpalt_keys"]]
+    columns = 2 if max(len(words) for _, words in keys) <= 22 else 1
+    _add_legend(ax, keys, legend.get_title().get_text() or None, _ABOVE | {"ncols": columns, "columnspacing": 1})
+    return -(-sum(1 + words.count("\n") for _, words in keys) // columns)
+
+
+def _add_legend(ax: Axes, keys: Sequence[tuple[Any, str]], title: str | None, placing: dict[str, Any]) -> None:
+    # The words go in afterwards, because a legend can drop a label that starts with an underscore.
+    legend = ax.legend([artist for artist, _ in keys], ["key"] * len(keys), fontsize="small", title=title, **placing)
+    for text, (_, words) in zip(legend.get_texts(), keys, strict=True):
+        text.set(text="\n".join(map(printable, words.split("\n"))), **LITERAL)
+    # A legend keeps only copies of its artists, from which it could not be made again.
+    vars(legend)["jpalt_keys"] = keys
 
 
 def log_scale(ax: Axes, which: str) -> None:
@@ -94,9 +114,16 @@ def log_scale(ax: Axes, which: str) -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = axis.get_view_interval()
     decades = math.log10(high) - math.log10(low)
-    if decades < 3.5:
+    extreme = high >= 1e6 or low < 1e-4
+    if decades < (2.1 if extreme else 3.5):
         axis.set_major_locator(
             ticker.LogLocator(subs=(1, 2, 5)) if decades > 1 else ticker.MaxNLocator(6, steps=(1, 2, 5, 10))
         )
-    axis.set_major_formatter(lambda value, _: f"{value:,.6g}")
+    axis.set_major_formatter(lambda value, _: _as_power(value) if extreme else f"{value:,.6g}")
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _as_power(value: float) -> str:
+    mantissa, exponent = f"{value:.5e}".split("e")
+    power = "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+    return power if float(mantissa) == 1 else f"{float(mantissa):g}\u00d7{power}"

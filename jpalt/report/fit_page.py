@@ -4,118 +4,180 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from jpalt.base.confidence import percent
 from jpalt.base.tabular import Table
-from jpalt.inference.goodness import kaplan_meier
+from jpalt.inference.compare import names_of
 from jpalt.inference.intervals import METHOD_NAMES
-from jpalt.model.data import Data
-from jpalt.model.targets import Hazard, Quantile, Reliability
+from jpalt.model.targets import MeanLife, Quantile
 from jpalt.report.concerns import POOR_FIT, check_text, concerns_of, p_text
 from jpalt.report.drawing import LITERAL, number, percentage, printable, with_unit
-from jpalt.report.findings import COMPARED, LARGE, OBSERVED, STRESSED, Check, Findings, Quantity, is_large
+from jpalt.report.findings import CALIBRATED_BELOW, LARGE, OBSERVED, STRESSED, Check, Findings, Quantity, is_large
 from jpalt.report.fit_plots import plot_probability, plot_profile, plot_survival
-from jpalt.report.observed import MOST_STEPS
+from jpalt.report.observed import MOST_STEPS, estimate_name, law_of, use_level
 from jpalt.report.page import Content, Html, cards, notes, picture, section, table, tag, warning_list
+from jpalt.report.rivals import COMPARED
+from jpalt.report.sections import HALF_WIDTH, causes_section, data_section, described, stress_section
+from jpalt.report.stress_concerns import NO_STRESS
 
-_HALF_WIDTH = (4.6, 3.0)
-_LISTED_ROWS = 200
+_MOST_STRESS_CARDS = 3
 
 
-def fit_content(found: Findings, unit: str | None, account: Sequence[str]) -> Content:
+def fit_content(found: Findings, account: Sequence[str], stress_hint: str | None = None) -> Content:
     """`account` says how the data were read."""
-    fit, concerns = found.fit, concerns_of(found)
-    about = [*fit.data.describe(), f"Model: {fit.model}.", *[f"Time unit: {unit}."] * bool(unit)]
+    fit, units, concerns = found.fit, found.units, concerns_of(found, stress_hint)
+    about = [
+        *described(fit.data, units),
+        f"Model: {found.units.model_name(found.fit.model)}.",
+        *[f"Time unit: {units.time}."] * bool(units.time),
+    ]
+    about += ["Fitted by the maximum product of spacings."] * (fit.method != "mle")
     if fit.fixed:
         known = ", ".join(f"{name} = {value:g}" for name, value in fit.fixed.items())
         about.append(f"Every interval takes as exactly known: {known}.")
-    header, data = tag("header", tag("p", " ".join(about))), _data(fit.data, unit, account)
+    header, data = tag("header", tag("p", " ".join(about))), data_section(fit.data, units, account)
+    unstressed = [] if fit.data.is_stressed else [tag("p", tag("strong", NO_STRESS))]
     if not fit.converged:
         verdict = section("no-estimate", "This test gives no estimate under this model", warning_list(concerns))
-        parts = [verdict, header, section("survival", "What was observed", *_pictures(found, unit))]
-        return Content([*parts, *_rivals(found), data], _headline(found), concerns)
+        observed = section("survival", "What was observed", *unstressed, *_pictures(found))
+        return Content(
+            [verdict, header, *_one_sided(found), observed, *_rivals(found), data], _headline(found), concerns
+        )
     assert found.check
     none_found = "None." if found.rivals else "None, but no other model was tried."
     parts = [
         header,
-        section("life", "Life at use conditions" if fit.model.effect else "Life", *_leading(found, found.check, unit)),
+        section("life", f"Life{_at_use(found)}", *unstressed, *_leading(found, found.check)),
         section("warnings", "Warnings", warning_list(concerns, none_found)),
-        section("fit", "How well the model fits", _test(found.check), *_pictures(found, unit)),
-        section("estimates", "Estimates", *_estimates(found, unit), *_profiles(found, unit)),
+        *stress_section(found),
+        *causes_section(found),
+        section("fit", "How well the model fits", _test(found, found.check), *_pictures(found)),
+        section("estimates", "Estimates", *_estimates(found), *_profiles(found)),
     ]
     return Content([*parts, *_rivals(found), data], _headline(found), concerns)
 
 
+def _at_use(found: Findings) -> str:
+    level = f", {found.units.level(use_level(found.fit.model))}" if law_of(found.fit.model) else ""
+    return f" at use conditions{level}" * bool(found.fit.model.neutral)
+
+
 def _headline(found: Findings) -> Table:
-    shown = [*found.life, *filter(None, [found.acceleration])]
+    shown, title = [*found.life, *found.of_stress], found.units.model_name(found.fit.model)
     columns = {key: [getattr(each.interval, key) for each in shown] for key in ("estimate", "lower", "upper")}
-    title = f"{found.fit.model}, with {percent(found.level)} intervals" if shown else str(found.fit.model)
-    return Table(title, {"quantity": [each.label for each in shown], **columns})
+    said = [NO_STRESS] * (not found.fit.data.is_stressed)
+    said += [_method(found) if found.fit.converged else _one_sided_note(found)] * bool(shown)
+    title += f", with {percent(found.level)} intervals" * bool(shown)
+    return Table(title, {"quantity": [each.label for each in shown], **columns}, said)
+
+
+def _method(found: Findings) -> str:
+    """What the intervals are, and why `jpalt fit` prints others."""
+    said = f"Ranges are {percent(found.level)} confidence intervals: {METHOD_NAMES[found.method or 'log']}."
+    if found.method is None:
+        return said
+    why = "follow the likelihood's own shape"
+    if found.method == "calibrated":
+        why = f"keep their level better with under {CALIBRATED_BELOW} failures"
+    return f"{said} They {why}, and so differ from the Wald bounds of jpalt fit; --interval {found.method} gives these."
+
+
+def _one_sided_note(found: Findings) -> str:
+    return (
+        f"There is no estimate, but the data bound these on one side. Each is an end of a {percent(found.level)} "
+        f"interval, and so holds alone with {percent((1 + found.level) / 2)} confidence."
+    )
+
+
+def _one_sided(found: Findings) -> list[Html]:
+    def card(quantity: Quantity) -> list[str]:
+        _, lower, upper = _texts(quantity)
+        sides = (("at least", lower, quantity.interval.lower_open), ("at most", upper, quantity.interval.upper_open))
+        said = ", ".join(f"{words} {bound}" for words, bound, is_open in sides if not is_open and bound != "-")
+        return [_labelled(quantity, found), said]
+
+    if not found.life:
+        return []
+    heading = f"What the data do bound{_at_use(found)}"
+    return [section("bounds", heading, cards(map(card, found.life)), notes(_one_sided_note(found)))]
 
 
 def _texts(quantity: Quantity) -> list[str]:
     """The estimate and its bounds."""
     bounds = quantity.interval
-    show = percentage if isinstance(quantity.target, Reliability) else number
+    show = percentage if quantity.target.range == "probability" else number
     if quantity.target.range == "positive" and 0 < bounds.upper - bounds.lower < 0.02 * bounds.estimate:
         return [number(each, 5) for each in (bounds.estimate, bounds.lower, bounds.upper)]
     return [show(each) for each in (bounds.estimate, bounds.lower, bounds.upper)]
 
 
-def _labelled(quantity: Quantity, unit: str | None) -> str:
-    if unit and isinstance(quantity.target, Reliability | Hazard) and quantity.target.change_time is None:
-        return f"{quantity.label} {unit}" if " " not in unit else with_unit(quantity.label, unit)
-    return with_unit(quantity.label, unit) if isinstance(quantity.target, Quantile) else quantity.label
+def _labelled(quantity: Quantity, found: Findings) -> str:
+    record = found.fit.model.records.get(quantity.label)
+    if record is None or record.role != "stress":
+        return with_unit(quantity.label, found.units.time if isinstance(quantity.target, Quantile | MeanLife) else None)
+    cause, _, own = quantity.label.rpartition(".")
+    name = own.replace("_", " ").capitalize()
+    if record.is_positive:
+        name = name.replace(" ", " factor ") if " " in name else f"{name} factor"
+    return with_unit(name, "eV" if found.units.kelvin and not record.is_positive else None) + f", {cause}" * bool(cause)
 
 
-def _leading(found: Findings, check: Check, unit: str | None) -> list[Html]:
-    def card(label: str, quantity: Quantity, remark: str) -> list[str]:
+def _leading(found: Findings, check: Check) -> list[Html]:
+    def card(quantity: Quantity, remark: str) -> list[str]:
         value, lower, upper = _texts(quantity)
-        known = quantity.label in found.fit.fixed
-        label, units = (quantity.label, unit or "") if isinstance(quantity.target, Quantile) else (label, "")
-        return [label, value, "fixed, not estimated" if known else f"{lower} to {upper} {units}".strip(), remark]
+        is_time = isinstance(quantity.target, Quantile | MeanLife)
+        label, unit = (quantity.label, found.units.time or "") if is_time else (_labelled(quantity, found), "")
+        bounds = "fixed, not estimated" if quantity.label in found.fit.fixed else f"{lower} to {upper} {unit}".strip()
+        return [label, value, bounds, remark]
 
-    remarks = {OBSERVED: "", STRESSED: "rests on stressed units"}
-    entries = [card(_labelled(each, unit), each, remarks.get(each.basis, each.basis)) for each in found.life]
-    if found.acceleration:
-        entries.append(card("Acceleration factor", found.acceleration, f"multiplies the {found.fit.model.effect}"))
-    verdict = "Poor" if check.p_value < POOR_FIT else "Not rejected"
-    entries.append(["Model fit", verdict, check_text(check), "" if check.bootstrapped else "a lenient test"])
-    method = f"Ranges are {percent(found.level)} confidence intervals: {METHOD_NAMES[found.method or 'log']}."
-    return [cards(entries), notes(f"The B10 life is the time by which 10% of units have failed. {method}")]
+    model, remarks = found.fit.model, {OBSERVED: "", STRESSED: "rests on stressed units"}
+    entries = [card(each, remarks.get(each.basis, each.basis)) for each in found.life]
+    effects = {names[own]: part.effect for part, names in model.components for own in part.neutral}
+    for each in found.of_stress[:_MOST_STRESS_CARDS]:
+        entries.append(card(each, f"multiplies the {effects[each.label]}" * model.is_positive(each.label)))
+    if math.isnan(check.p_value):
+        entries.append(["Model fit", "Not tested", "see the plots"])
+    else:
+        verdict = "Poor" if check.p_value < POOR_FIT else "Not rejected"
+        entries.append(["Model fit", verdict, check_text(check), "" if check.bootstrapped else "a lenient test"])
+    return [cards(entries), notes(f"The B10 life is the time by which 10% of units have failed. {_method(found)}")]
 
 
-def _test(check: Check) -> Html:
+def _test(found: Findings, check: Check) -> Html:
+    test = "" if math.isnan(check.p_value) else f" (Kolmogorov-Smirnov, {check_text(check)})"
     return tag(
         "p",
-        f"The largest gap between the fitted survival and the Kaplan-Meier estimate is {100 * check.distance:.2g} "
-        f"percentage points (Kolmogorov-Smirnov, {check_text(check)}). {check.note}",
+        f"The largest gap between the fitted survival and the {estimate_name(found.fit.data)} estimate is "
+        f"{100 * check.distance:.2g} percentage points{test}. {check.note}",
     )
 
 
-def _pictures(found: Findings, unit: str | None) -> list[Html]:
-    fit, method = found.fit, None if is_large(found.fit.data) else found.method
-    band = f" The band is pointwise: {METHOD_NAMES[method or 'log']}." * fit.converged
-    crowded = len(np.unique(fit.data.time[fit.data.failed > 0])) > MOST_STEPS
+def _pictures(found: Findings) -> list[Html]:
+    fit, method, data = found.fit, found.band_method, found.fit.data
+    options: dict[str, Any] = {"level": found.level, "method": method, **found.units.arguments()}
+    band = f" Any band is pointwise: {METHOD_NAMES[method or 'log']}." * fit.converged
+    crowded = len(np.unique(data.time[data.failed > 0])) > MOST_STEPS
     thinned = f" The plot is thinned to at most {MOST_STEPS:,} failure times an arm; the fit uses them all." * crowded
-    survival = picture(
-        lambda ax: plot_survival(fit, ax=ax, level=found.level, method=method, time_unit=unit),
-        "Survival over the test." + " Ticks mark censored units." * bool(fit.data.counts.censored) + band + thinned,
-    )
-    if not fit.data.counts.failed:
+    steps = f"Survival over the test. Thin steps are the {estimate_name(data)} estimate."
+    boxes = " It falls at unknown times within each box." * (estimate_name(data) == "Turnbull")
+    ticks = " Ticks mark censored units." * bool(data.counts.censored)
+    survival = picture(lambda ax: plot_survival(fit, ax=ax, **options), steps + boxes + ticks + band + thinned)
+    if not data.counts.failed:
         return [survival]
+    lines = "each level's failures follow its line" if data.stress.levels else "the failures follow the line"
     probability = picture(
-        lambda ax: plot_probability(fit, ax=ax, level=found.level, method=method, time_unit=unit),
-        "Probability plot." + " If the model is right, the failures follow the line." * fit.converged + thinned,
+        lambda ax: plot_probability(fit, ax=ax, **options),
+        "Probability plot." + f" If the model is right, {lines}." * fit.converged + thinned,
     )
     return [survival, probability]
 
 
-def _estimates(found: Findings, unit: str | None) -> list[Html]:
+def _estimates(found: Findings) -> list[Html]:
     fit, bounds = found.fit, [f"Lower {percent(found.level)}", f"Upper {percent(found.level)}"]
-    lives = [[_labelled(each, unit), *_texts(each), each.basis] for each in found.life]
+    lives = [[_labelled(each, found), *_texts(each), each.basis] for each in found.life]
     parameters = []
     for each in found.parameters:
         at = each.interval
@@ -123,7 +185,9 @@ def _estimates(found: Findings, unit: str | None) -> list[Html]:
         parameters.append(
             [f"{each.label} (fixed)", figures[0], "", "", ""] if each.label in fit.fixed else [each.label, *figures]
         )
-    said = [*fit.model.describe(), f"Log-likelihood {fit.log_likelihood:,.3f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}."]
+    said = [*fit.model.describe(), *["The law takes levels in kelvin."] * found.units.kelvin]
+    if fit.method == "mle":
+        said.append(f"Log-likelihood {fit.log_likelihood:,.3f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}.")
     if not math.isnan(found.no_acceleration):
         said.append(f"Likelihood-ratio test of no acceleration: {p_text(found.no_acceleration)}.")
     return [
@@ -133,55 +197,37 @@ def _estimates(found: Findings, unit: str | None) -> list[Html]:
     ]
 
 
-def _profiles(found: Findings, unit: str | None) -> list[Html]:
+def _profiles(found: Findings) -> list[Html]:
+    if found.fit.method != "mle":
+        return []
     if is_large(found.fit.data):
         return [notes(f"Profile likelihoods are not drawn for data of over {LARGE:,} rows.")]
 
     def profile(quantity: Quantity) -> Html:
-        label = "Acceleration factor" if quantity is found.acceleration else _labelled(quantity, unit)
+        label = _labelled(quantity, found)
         return picture(
             lambda ax: plot_profile(found.fit, quantity.target, ax=ax, level=found.level).set_xlabel(
                 printable(label), **LITERAL
             ),
-            f"Profile likelihood: {label}. The data allow the values at which the curve is above the line.",
-            _HALF_WIDTH,
+            f"Profile likelihood: {label}. The profile interval is where the curve is above the line.",
+            HALF_WIDTH,
         )
 
-    wanted = [found.life[0], found.acceleration or found.life[1]]
+    wanted = [found.life[0], *found.of_stress, found.life[1]][:2]
     return [tag("div", *(profile(each) for each in wanted if 0 < each.interval.stderr < math.inf), class_="figures")]
 
 
 def _rivals(found: Findings) -> list[Html]:
     if not found.rivals:
         return []
-    rows, least = [], found.rivals[0].fit.aic
+    rows, least, with_laws = [], found.rivals[0].fit.aic, bool(law_of(found.fit.model))
     for fit, lives in found.rivals:
-        name = f"{fit.model.lifetime.name}{' (this report)' * (fit is found.fit)}"
+        lifetime, effect, *_ = names_of(fit.model)
+        law = [own.name] if (own := law_of(fit.model)) else []
         figures = [f"{fit.aic:,.2f}", f"{fit.aic - least:,.2f}"] if fit.converged else ["-", "-"]
-        status = "" if fit.converged else f"no estimate ({fit.status})"
-        rows.append([name, fit.model.effect or "none", *figures, *map(number, lives), status])
+        status = "higher at the boundary" * fit.higher_at_boundary if fit.converged else f"no estimate ({fit.status})"
+        name = f"{lifetime}{' (this report)' * (fit is found.fit)}"
+        rows.append([name, effect or "none", *law, *figures, *map(number, lives), status])
     said = "A lower AIC is better. The data hardly tell apart models within about 2 of the best."
-    header = ["Lifetime", "Effect", "AIC", "Behind the best", *COMPARED, ""]
+    header = ["Lifetime", "Effect", *["Law"] * with_laws, "AIC", "Behind the best", *COMPARED, ""]
     return [section("rivals", "Other models", table(header, rows), notes(said))]
-
-
-def _data(data: Data, unit: str | None, account: Sequence[str]) -> Html:
-    live = data.failed + data.censored > 0
-    columns = {with_unit("Time", unit): data.time[live], "Failed": data.failed[live], "Censored": data.censored[live]}
-    changes = data.change_time[live]
-    if len(np.unique(changes)) <= _LISTED_ROWS:
-        steps = kaplan_meier(data)
-        columns = dict(zip(columns, (steps.time, steps.failed, steps.censored), strict=True))
-        columns |= {"At risk": steps.at_risk, "Kaplan-Meier survival": steps.survival.round(6)}
-        changes = steps.change_time
-    rows = [
-        [f"{value:,.12g}" for value in row] for row in zip(*(c[:_LISTED_ROWS] for c in columns.values()), strict=True)
-    ]
-    header = list(columns)
-    if changes.min() < changes.max():
-        header.insert(0, "Stress raised")
-        for row, change in zip(rows, changes, strict=False):
-            row.insert(0, {math.inf: "never", 0.0: "from the start"}.get(change, f"at {change:g}"))
-    count = f"The first {len(rows)} of {len(changes):,}" if len(changes) > len(rows) else f"All {len(rows)}"
-    listing = tag("details", tag("summary", f"{count} rows of the life table"), table(header, rows))
-    return section("data", "The data", notes(*(account or data.describe())), listing)

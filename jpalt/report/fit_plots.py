@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,27 +12,33 @@ import numpy as np
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError, as_level, require_type
 from jpalt.base.numerics import Array
+from jpalt.inference.compare import names_of
 from jpalt.inference.fit import Fit
-from jpalt.inference.intervals import Interval
+from jpalt.inference.goodness import hazards_by
 from jpalt.model.data import Data
 from jpalt.model.families import LIFETIMES
-from jpalt.model.lifetime import ACCELERATION
+from jpalt.model.stress import AT_USE, Stress
 from jpalt.model.targets import Quantile, Reliability, TargetLike, as_target
-from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, log_scale, with_unit
-from jpalt.report.observed import Steps, one_sample, steps_by_arm
+from jpalt.report.drawing import COLOURS, GUIDE, MARKERS, axes_or_new, finish, log_scale, with_unit
+from jpalt.report.observed import Steps, estimate_name, law_of, one_sample, steps_by_arm, time_at, use_level
+from jpalt.report.units import Units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 128
+_MOST_BANDS = 2  # more would hide one another
 # The ticks of probability paper, in the order in which they get room.
 _DECADES = 10.0 ** -np.arange(1, 17)
 _SHARES = (0.5, *_DECADES, 0.9, 0.99, 0.999, *2 * _DECADES, *5 * _DECADES, 0.7, 0.3)
 
 
 class _Curve(NamedTuple):
+    """A fitted survival function, and the bounds of its band if it has one."""
+
     time: Array
-    survival: Interval
+    survival: Array
+    band: tuple[Array, ...] = ()
 
 
 def plot_survival(
@@ -41,38 +48,56 @@ def plot_survival(
     level: float = 0.95,
     method: str | None = None,
     time_unit: str | None = None,
+    stress_unit: str | None = None,
 ) -> Axes:
-    """The fitted survival and its pointwise band over the Kaplan-Meier estimate, on the test's own clock.
+    """The fitted survival of each arm over its Kaplan-Meier estimate, on the test's own clock.
 
-    A step-stress test also shows the change, and the survival had the stress never been raised.
+    Inspected data get Turnbull's estimate, with a box wherever it falls at an unknown time. One or two arms get
+    pointwise bands. A step-stress test also shows the changes, and the survival at use conditions.
 
     Args:
-        fit: The fit of one sample. Data alone, or a fit with no estimate, give the Kaplan-Meier estimate only.
+        fit: The fit of one sample. Data alone, or a fit with no estimate, give the steps only.
         ax: Where to draw. By default, a new pyplot figure.
         level: Of the band.
         method: Of the band, as in `Fit.interval`.
         time_unit: For the label of the axis.
+        stress_unit: For the names of the levels. Under Arrhenius's law, "C" or "F" converts them from kelvin.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a batch.
+
+    Example:
+        >>> import jpalt as jp
+        >>> from matplotlib.figure import Figure
+        >>> jp.plot_survival(jp.load_dataset("ball_bearings"), ax=Figure().subplots()).get_ylabel()
+        'Share surviving'
     """
     data, fitted = one_sample(fit)
-    arms, level = steps_by_arm(data, fitted), as_level(level)
+    units, level = Units.of(fitted.model if fitted else None, time_unit, stress_unit), as_level(level)
+    arms, estimate = steps_by_arm(data, fitted, units), estimate_name(data)
     last = max(arm.end for arm in arms) or 1.0
-    curves = _curves(fitted, arms, lambda arm: _grid(np.linspace, arm.end * 1e-4, arm), level, method)
+    curves = _curves(
+        fitted, arms, lambda arm: grid_for(np.linspace, arm.end * 1e-4, arm.end, arm.stress), level, method
+    )
     ax, keys = axes_or_new(ax), []
     for arm, curve, colour in zip(arms, curves, COLOURS, strict=False):
-        heights = [1.0, *arm.after]
-        style: dict[str, Any] = {"color": colour if len(arms) > 1 else GUIDE, "linewidth": 1.0, "zorder": 3}
-        (steps,) = ax.step(
-            [0.0, *arm.time, arm.end], [*heights, heights[-1]], where="post", gid="kaplan-meier", **style
-        )
-        ax.plot(arm.censored_time, arm.censored_survival, "|", gid="censored", **style)
-        keys.append((steps, _named("Kaplan-Meier", arm)))
+        steps = _draw_steps(ax, arm, colour if len(arms) > 1 else GUIDE, estimate.lower())
+        if len(arms) > _MOST_BANDS:
+            keys.append((_draw_curve(ax, curve, colour, lambda survival: survival) if curve else steps, arm.name))
+            continue
+        keys.append((steps, _named(estimate, arm)))
         if curve and fitted:
             keys.append((_draw_curve(ax, curve, colour, lambda survival: survival), _fit_key(fitted, arm, level)))
-    changes = _mark_changes(ax, arms)
-    if fitted and fitted.converged and changes and all(arm.change_time < math.inf for arm in arms):
-        time = np.linspace(min(arm.change_time for arm in arms) or last * 1e-4, last, _POINTS)
-        (line,) = ax.plot(time, fitted.interval(Reliability(time)).estimate, "--", color=COLOURS[0], gid="at-use")
-        keys.append((line, "Fit, had the stress not been raised"))
+    changes = mark_changes(ax, [(arm.stress, arm.end) for arm in arms])
+    firsts = [min(arm.stress.changes, default=math.inf) for arm in arms]
+    if fitted and fitted.converged and changes and max(firsts) < math.inf:
+        law = law_of(fitted.model)
+        time = np.linspace((not law and min(firsts)) or last * 1e-4, last, _POINTS)
+        (line,) = ax.plot(time, _curve(fitted, time, AT_USE).survival, "--", color=COLOURS[0], gid="at-use")
+        keys.append((line, f"Fit {_at_use(fitted, units)}" if law else "Fit, had the stress not been raised"))
     # A test in which few fail would otherwise be a flat line along the top.
     lowest = min(ax.dataLim.y0, 1.0)
     span = 1 - lowest if 0.5 < lowest < 1 else 1.0
@@ -88,35 +113,78 @@ def plot_probability(
     level: float = 0.95,
     method: str | None = None,
     time_unit: str | None = None,
+    stress_unit: str | None = None,
 ) -> Axes:
-    """The share failed against time on probability paper, with the fit and its pointwise band.
+    """The share failed against time on probability paper, for each arm, with the fit.
 
-    A lognormal or log-logistic fit gets its own paper, and any other gets Weibull paper. Each failure stands at the
-    middle of its Kaplan-Meier step, so the points owe nothing to the fit. The arguments are those of `plot_survival`.
+    A lognormal or log-logistic fit gets its own paper, and any other gets Weibull paper. A failure stands at the
+    middle of its Kaplan-Meier step, and an inspection at Turnbull's estimate, so the points owe nothing to the fit.
+    Under a law, the line at use conditions is drawn too, with its band.
+
+    Args:
+        fit: The fit of one sample, or data alone. The other arguments are those of `plot_survival`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a batch, or if no unit failed.
+
+    Example:
+        >>> import jpalt as jp
+        >>> from matplotlib.figure import Figure
+        >>> jp.plot_probability(jp.load_dataset("new_technology"), ax=Figure().subplots()).get_ylabel()
+        'Percent failed (Weibull paper)'
     """
     data, fitted = one_sample(fit)
-    arms, level = steps_by_arm(data, fitted), as_level(level)
+    units, level = Units.of(fitted.model if fitted else None, time_unit, stress_unit), as_level(level)
+    arms = steps_by_arm(data, fitted, units)
     times = np.concatenate([arm.time for arm in arms])
     if not times.size:
         raise InputError("No unit failed, so a probability plot has no points. Use plot_survival.")
     paper, forward, backward = _paper(fitted)
+    shares = [1 - np.where(arm.since < arm.time, arm.after, (arm.before + arm.after) / 2) for arm in arms]
+    # The paper has no room for an inspection that found all the rest failed.
+    heights = forward(np.concatenate([share[share < 1] for share in shares]))
+    low, high = (heights.min() - 0.7, heights.max() + 0.5) if heights.size else forward(np.array([0.1, 0.9]))
+    use, law = None, fitted and fitted.converged and law_of(fitted.model)
+    if fitted and law:
+        low, high = min(low, forward(0.01)), max(high, forward(0.6))
 
     def grid(arm: Steps) -> Array:
-        return _grid(np.geomspace, 0.7 * min(arm.end or times.min(), *arm.time[:1], math.inf), arm)
+        if fitted and law and not arm.stress.changes:
+            return _across(fitted, arm.stress, backward(np.array([low, high])), arm.end)
+        return grid_for(np.geomspace, 0.7 * min(arm.end or times.min(), *arm.time[:1], math.inf), arm.end, arm.stress)
 
-    curves = _curves(fitted, arms, grid, level, method)
+    curves = _curves(fitted, arms, grid, level, method, banded=not law)
+    if fitted and law:
+        use = _curve(
+            fitted, _across(fitted, AT_USE, backward(np.array([low, high])), times.max()), AT_USE, level, method
+        )
     ax, keys = axes_or_new(ax), []
-    shares = [1 - (arm.before + arm.after) / 2 for arm in arms]
-    for arm, share, curve, colour in zip(arms, shares, curves, COLOURS, strict=False):
-        size = 4.5 if len(share) < 200 else 2.0
-        (points,) = ax.plot(arm.time, share, "o", color=colour, markersize=size, alpha=0.8, gid="failures", zorder=3)
+    for arm, share, curve, colour, marker in zip(arms, shares, curves, COLOURS, MARKERS, strict=False):
+        style: dict[str, Any] = {"color": colour, "markersize": 4.5 if len(share) < 200 else 2.0, "alpha": 0.8}
+        (points,) = ax.plot(
+            arm.time[share < 1],
+            share[share < 1],
+            marker,
+            gid="failures",
+            zorder=3,
+            rasterized=len(share) > 500,
+            **style,
+        )
+        line = _draw_curve(ax, curve, colour, lambda survival: 1 - survival) if curve else ()
+        if len(arms) > _MOST_BANDS or (law and arm.name):
+            keys.append(((*line, *[points] * bool(share.size)) or points, arm.name + ", no failure" * (not share.size)))
+            continue
         keys += [(points, _named("Failures", arm))] * bool(share.size)
-        if curve and fitted:
-            keys.append((_draw_curve(ax, curve, colour, lambda survival: 1 - survival), _fit_key(fitted, arm, level)))
-    keys += _mark_changes(ax, arms)
+        if fitted and line:
+            keys.append((line, "Fit" if law else _fit_key(fitted, arm, level)))
+    if fitted and use:
+        line = _draw_curve(ax, use, "black", lambda survival: 1 - survival, "at-use", "--")
+        keys.append((line, f"{_at_use(fitted, units, 'At')}, {percent(level)} band"))
+    keys += mark_changes(ax, [(arm.stress, arm.end) for arm in arms])
     log_scale(ax, "x")
-    heights = forward(np.concatenate(shares))
-    low, high = heights.min() - 0.7, heights.max() + 0.5
     ax.set_yscale("function", functions=(forward, backward))
     ticks: list[float] = []
     for share in _SHARES:
@@ -124,7 +192,8 @@ def plot_probability(
             ticks.append(share)
     ax.set_yticks(sorted(ticks), [f"{100 * share:.6g}" for share in sorted(ticks)])
     ax.set_ylim(backward(low), backward(high))
-    return finish(ax, with_unit("Time", time_unit), f"Percent failed ({paper} paper)", keys, title=_lack(fitted))
+    y = f"Percent failed ({paper} paper)"
+    return finish(ax, with_unit("Time", time_unit), y, keys, title=_lack(fitted), above=bool(law))
 
 
 def plot_profile(fit: Fit, target: TargetLike | None = None, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
@@ -132,16 +201,29 @@ def plot_profile(fit: Fit, target: TargetLike | None = None, *, ax: Axes | None 
 
     Args:
         fit: The fit of one sample.
-        target: As in `Fit.interval`. By default the acceleration, or the B10 life if that is not estimated.
+        target: As in `Fit.interval`. By default the first parameter of stress, or the B10 life if none is estimated.
         ax: Where to draw. By default, a new pyplot figure.
         level: Of the interval.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a batch, a fit with no estimate, or a target that is fixed or infinite.
+
+    Example:
+        >>> import jpalt as jp
+        >>> from matplotlib.figure import Figure
+        >>> fit = jp.fit(jp.Model(jp.Weibull), jp.load_dataset("solar_lighting"))
+        >>> jp.plot_profile(fit, ax=Figure().subplots()).get_xlabel()
+        'acceleration'
     """
     require_type("fit", fit, Fit, "jp.fit(model, data)")
     one_sample(fit)
     if not fit.converged:
         raise InputError(f"This fit has no estimate, so it has no profile ({fit.status}). {fit.status.message}")
     if target is None:
-        target = ACCELERATION if fit.model.effect and ACCELERATION not in fit.fixed else Quantile(0.1)
+        target = next((name for name in fit.model.neutral if name not in fit.fixed), Quantile(0.1))
     wanted, level = as_target(fit.model, target), as_level(level)
     profile = fit.profile(wanted, 1 - (1 - level) / 20)
     if not np.isfinite(profile.log_likelihood).any():
@@ -159,41 +241,86 @@ def plot_profile(fit: Fit, target: TargetLike | None = None, *, ax: Axes | None 
     (marks,) = ax.plot(ends, [cut] * len(ends), "o", color=COLOURS[1], gid="bounds", zorder=3)
     words = f"{percent(level)} interval" + "".join(f", open {side}" for _, is_open, side in sides if is_open)
     keys: list[Any] = [((ax.axhline(cut, color=COLOURS[1], linewidth=1.0, gid="cut"), marks), words)]
-    if wanted.name == ACCELERATION and values[0] < 1 < values[-1]:
-        keys.append((ax.axvline(1.0, color=GUIDE, linestyle=":"), "No acceleration"))
+    if values[0] < (neutral := fit.model.neutral.get(wanted.name, math.nan)) < values[-1]:
+        keys.append((ax.axvline(neutral, color=GUIDE, linestyle=":"), "No acceleration"))
     if wanted.range == "positive" and values[-1] > 10 * values[0]:
         log_scale(ax, "x")
     ax.set_ylim(0, 1.05)
     return finish(ax, wanted.name, "Relative likelihood", keys)
 
 
-def _grid(spacing: Callable[..., Array], first: float, arm: Steps) -> Array:
-    """Times up to the arm's end. Half lie past a change, where the curve can fall within a sliver of the range."""
-    first, last = first or 1e-300, arm.end or 1e-300
-    if not first < arm.change_time < last:
-        return spacing(first, last, _POINTS)
-    return np.concatenate([spacing(first, arm.change_time, _POINTS // 2), spacing(arm.change_time, last, _POINTS // 2)])
+def grid_for(spacing: Callable[..., Array], first: float, last: float, stress: Stress) -> Array:
+    """Times across a test. Each step gets as many, since the curve can fall within a sliver of the range."""
+    first, last = first or 1e-300, last or 1e-300
+    edges = [first, *(change for change in stress.changes if first < change < last), last]
+    return np.concatenate([spacing(*pair, max(_POINTS // (len(edges) - 1), 8)) for pair in pairwise(edges)])
+
+
+def mark_changes(ax: Axes, arms: list[tuple[Stress, float]]) -> list[Any]:
+    """A line at each change that comes before its arm's end, and their key."""
+    changes = list(dict.fromkeys(change for stress, end in arms for change in stress.changes if 0 < change < end))
+    lines = [ax.axvline(change, color=GUIDE, linestyle=":", gid="change") for change in changes]
+    verb = "changed" if arms[0][0].levels else "raised"
+    when = f" at {', '.join(f'{change:g}' for change in changes)}" if len(changes) < 4 else ""
+    return [(lines[0], f"Stress {verb}{when}")] if lines else []
+
+
+def _at_use(fit: Fit, units: Units, word: str = "at") -> str:
+    return f"{word} use ({units.level(use_level(fit.model))})"
+
+
+def _across(fit: Fit, stress: Stress, shares: Array, otherwise: float) -> Array:
+    """The times in which the share failed under a stress crosses the paper. Some shares are never reached."""
+    first, last = time_at(fit, -np.log1p(-shares), stress)
+    first = first if 0 < first < math.inf else otherwise / 100
+    return np.geomspace(first, last if first < last < math.inf else max(100 * first, otherwise), _POINTS // 2)
+
+
+def _curve(fit: Fit, time: Array, stress: Stress, level: float | None = None, method: str | None = None) -> _Curve:
+    # A model without acceleration has one curve, whatever the history.
+    stress = stress if fit.model.neutral and stress.is_stressed else AT_USE
+    if level is None:
+        return _Curve(time, np.exp(-hazards_by(fit.model, fit.params, time, stress)))
+    found = fit.interval(Reliability(time, stress=stress), level, method)
+    return _Curve(time, found.estimate, (found.lower, found.upper))
 
 
 def _curves(
-    fit: Fit | None, arms: list[Steps], grid: Callable[[Steps], Array], level: float, method: str | None
+    fit: Fit | None,
+    arms: list[Steps],
+    grid: Callable[[Steps], Array],
+    level: float,
+    method: str | None,
+    banded: bool = True,
 ) -> list[_Curve | None]:
     if not (fit and fit.converged):
         return [None] * len(arms)
-    pairs = [(grid(arm), arm.change_time) for arm in arms]
-    return [_Curve(time, fit.interval(Reliability(time, change), level, method)) for time, change in pairs]
+    return [
+        _curve(fit, grid(a), a.stress, level if banded and len(arms) <= _MOST_BANDS else None, method) for a in arms
+    ]
 
 
-def _draw_curve(ax: Axes, curve: _Curve, colour: str, height: Callable[[Array], Array]) -> Any:
-    middle, lower, upper = map(height, (curve.survival.estimate, curve.survival.lower, curve.survival.upper))
-    band = ax.fill_between(curve.time, lower, upper, color=colour, alpha=0.15, linewidth=0, gid="band")
-    return band, ax.plot(curve.time, middle, color=colour, linewidth=1.8, gid="fit")[0]
+def _draw_curve(
+    ax: Axes, curve: _Curve, colour: str, height: Callable[[Array], Array], gid: str = "fit", dashes: str = "-"
+) -> tuple[Any, ...]:
+    (line,) = ax.plot(curve.time, height(curve.survival), dashes, color=colour, linewidth=1.8, gid=gid)
+    if not curve.band:
+        return (line,)
+    lower, upper = map(height, curve.band)
+    return ax.fill_between(curve.time, lower, upper, color=colour, alpha=0.15, linewidth=0, gid="band"), line
 
 
-def _mark_changes(ax: Axes, arms: list[Steps]) -> list[Any]:
-    changes = [arm.change_time for arm in arms if 0 < arm.change_time < arm.end]
-    lines = [ax.axvline(change, color=GUIDE, linestyle=":", gid="change") for change in changes]
-    return [(lines[0], f"Stress raised at {', '.join(f'{change:g}' for change in changes)}")] if lines else []
+def _draw_steps(ax: Axes, arm: Steps, colour: str, gid: str) -> Any:
+    style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "zorder": 3}
+    heights = [1.0, *arm.after]
+    ax.plot(arm.censored_time, arm.censored_survival, "|", gid="censored", **style)
+    if (arm.since == arm.time).all():
+        return ax.step([0.0, *arm.time, arm.end], [*heights, heights[-1]], where="post", gid=gid, **style)[0]
+    # Each fall is a box, which an exact failure makes a line.
+    x = np.column_stack([arm.since, arm.time, arm.time, arm.since, arm.since, arm.time])
+    y = np.column_stack([arm.before, arm.before, arm.after, arm.after, arm.before, arm.before])
+    x, y = np.column_stack([x, arm.time]), np.column_stack([y, arm.after])
+    return ax.plot([0.0, *x.ravel(), arm.end], [1.0, *y.ravel(), heights[-1]], gid=gid, **style)[0]
 
 
 def _named(text: str, arm: Steps) -> str:
@@ -201,7 +328,7 @@ def _named(text: str, arm: Steps) -> str:
 
 
 def _fit_key(fit: Fit, arm: Steps, level: float) -> str:
-    return _named(f"{fit.model.lifetime.name} fit and {percent(level)} band", arm)
+    return _named(f"{names_of(fit.model)[0]} fit and {percent(level)} band", arm)
 
 
 def _lack(fit: Fit | None) -> str | None:
@@ -215,7 +342,7 @@ def _paper(fit: Fit | None) -> tuple[str, Callable[[Array], Array], Callable[[Ar
     def inside(share: Array) -> Array:
         return np.clip(share, 1e-300, 1 - 1e-16)
 
-    lifetime = fit.model.lifetime if fit else None
+    lifetime = fit.model.components[0][0].lifetime if fit else None
     if lifetime is LIFETIMES["LogNormal"]:
         return "lognormal", lambda share: special.ndtri(inside(share)), special.ndtr
     if lifetime is LIFETIMES["LogLogistic"]:

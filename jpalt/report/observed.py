@@ -1,37 +1,48 @@
-"""What the data say without a curve through them: Kaplan-Meier steps by arm, and how far the test reached."""
+"""What the data say without a curve through them: the steps of each arm, and how far the test reached."""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jpalt.backend import batched
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit
-from jpalt.inference.goodness import KaplanMeier, kaplan_meier
-from jpalt.model.data import Data, Rows
-from jpalt.model.model import Model, Params
-from jpalt.runtime import kernel, pad, padded_size
+from jpalt.inference.goodness import hazards_by
+from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, rows_at
+from jpalt.model.base import LifeModel
+from jpalt.model.data import Data
+from jpalt.model.evident import histories_of
+from jpalt.model.laws import Law
+from jpalt.model.observations import Observations, flat_batch, observations_of
+from jpalt.model.parameters import Params
+from jpalt.model.stress import AT_USE, Stress
+from jpalt.report.drawing import COLOURS
+from jpalt.report.units import Units
 
 MOST_STEPS = 1000
-_MOST_ARMS = 6
+MOST_ARMS = len(COLOURS)
 
 
 class Steps(NamedTuple):
-    """One Kaplan-Meier curve.
+    """One Kaplan-Meier curve, or Turnbull's.
 
     Attributes:
         name: What a legend calls it; "" for the only curve of a test.
-        change_time: The stress history that a fitted curve through it must follow.
-        time, before, after: Each failure time, and the survival on either side of it.
+        stress: The history that a fitted curve through it must follow.
+        since, time, before, after: Each fall's interval, which is one time for an exact failure, and the survival on
+            either side of it.
         censored_time, censored_survival: Where units left without failing.
         end: The last time on test.
     """
 
     name: str
-    change_time: float
+    stress: Stress
+    since: Array
     time: Array
     before: Array
     after: Array
@@ -52,59 +63,87 @@ def one_sample(subject: Fit | Data) -> tuple[Data, Fit | None]:
     return data, fit
 
 
-def steps_by_arm(data: Data, fit: Fit | None) -> list[Steps]:
-    """A curve for each change time. Many change times make one curve, of ages at use conditions if there is a fit."""
-    changes = np.unique(data.change_time[data.failed + data.censored > 0])[::-1].tolist()
-    if len(changes) <= _MOST_ARMS:
-        table = kaplan_meier(data)
-        return [_steps(table, change, _arm_name(change) if len(changes) > 1 else "") for change in changes]
+def estimate_name(data: Data) -> str:
+    return "Turnbull" if is_inspected(data.observations) else "Kaplan-Meier"
+
+
+def law_of(model: LifeModel) -> Law | None:
+    """A law of the model that takes levels by value. All such have the same use level."""
+    return next((part.law for part, _ in model.components if part.has_levels), None)
+
+
+def use_level(model: LifeModel) -> float:
+    """NaN where levels have no values."""
+    law = law_of(model)
+    return math.nan if law is None or law.use is None else law.use
+
+
+def steps_by_arm(data: Data, fit: Fit | None, units: Units) -> list[Steps]:
+    """A curve for each history. Many histories make one curve, of ages at use conditions if there is a fit."""
+    rows = data.observations
+    if len(histories_of(rows)[0]) <= MOST_ARMS:
+        arms = arms_of(rows)
+        return [_steps(own, stress, units.history(stress) * (len(arms) > 1)) for stress, own in arms]
+    rows = rows_at(rows, rows.failed + rows.censored > 0)
     if not (fit and fit.converged):
-        return [_steps(_pooled(data, data.time), math.inf, "all change times pooled")]
-    steps = _steps(of_residuals(fit), math.inf, "as ages at use conditions")
-    time, censored_time, end = (age_at_use(fit, each) for each in (steps.time, steps.censored_time, [steps.end]))
-    ages = np.concatenate([time, censored_time, end])
-    return [steps._replace(time=time, censored_time=censored_time, end=ages[np.isfinite(ages)].max())]
-
-
-def of_residuals(fit: Fit) -> KaplanMeier:
-    """The Kaplan-Meier estimate of the fitted cumulative hazards, which is exp(-u) if the model holds."""
-    return _pooled(fit.data, fit.residuals)
-
-
-def age_at_use(fit: Fit, cumulative_hazard: Array) -> Array:
-    """How long a unit takes to reach each cumulative hazard at use conditions."""
-    count = len(cumulative_hazard)
-    padded = pad(np.asarray(cumulative_hazard, float), padded_size(max(count, 1)), fill=1.0) if count else np.ones(8)
-    return kernel(_age_at_use, fit.model, quick=True)(fit.params, padded)[:count]
-
-
-def longest_at_use(data: Data) -> float:
-    """The longest that any unit ran at use conditions."""
-    return float(np.minimum(data.time, data.change_time)[data.failed + data.censored > 0].max())
-
-
-def _age_at_use(model: Model, params: Params, cumulative_hazard: Array) -> Array:
-    return model.time_at(params, cumulative_hazard)
-
-
-def _pooled(data: Data, time: Array) -> KaplanMeier:
-    return kaplan_meier(Data._trusted(Rows(time, data.failed, data.censored, math.inf), None))
-
-
-def _arm_name(change: float) -> str:
-    return {math.inf: "use arm", 0.0: "accelerated arm"}.get(change, f"stress raised at {change:g}")
-
-
-def _steps(table: KaplanMeier, change: float, name: str) -> Steps:
-    own = table.change_time == change
-    time, after = table.time[own], table.survival[own]
-    before = np.concatenate([[1.0], after[:-1]])
-    failures, leavers = np.flatnonzero(table.failed[own]), np.flatnonzero(table.censored[own])
-    failures = failures[_thinned(after[failures], MOST_STEPS)]
-    leavers = leavers[_evenly(time[leavers], MOST_STEPS // 5)]
-    return Steps(
-        name, change, time[failures], before[failures], after[failures], time[leavers], after[leavers], time[-1]
+        return [_steps(rows, AT_USE, f"all {'levels' if rows.stress.levels else 'change times'} pooled")]
+    steps = _steps(as_hazards(fit), AT_USE, "as ages at use conditions")
+    since, time, censored_time, end = (
+        time_at(fit, x) for x in (steps.since, steps.time, steps.censored_time, steps.end)
     )
+    ages = np.concatenate([time, censored_time, [end]])
+    return [steps._replace(since=since, time=time, censored_time=censored_time, end=ages[np.isfinite(ages)].max())]
+
+
+def as_hazards(fit: Fit) -> Observations:
+    """The rows that have units, with each time as its fitted cumulative hazard: unit exponential if the model holds."""
+    rows = fit.data.observations
+    stress = observations_of(fit.model, fit.data).stress
+    since = None if rows.since is None else hazards_by(fit.model, fit.params, rows.since, stress)
+    return rows_at(rows._replace(time=fit.residuals, since=since), rows.failed + rows.censored > 0)
+
+
+def _time_at(model: LifeModel, params: Params, cumulative_hazard: Array, stress: Stress) -> Array:
+    return model.time_at(params, cumulative_hazard, stress=stress)
+
+
+def time_at(fit: Fit, cumulative_hazard: Array, stress: Stress = AT_USE) -> Array:
+    """How long a unit takes to reach each cumulative hazard; by default, at use conditions."""
+    shape = np.broadcast_shapes(np.shape(cumulative_hazard), stress.shape)
+    if not math.prod(shape):
+        return np.zeros(shape)
+    points = jax.tree.map(lambda leaf: flat_batch(leaf, shape), (np.asarray(cumulative_hazard, float), stress))
+    times = np.broadcast_to(batched(_time_at, fit.model)(fit.params, *points), math.prod(shape)).reshape(shape)
+    return np.where(np.asarray(cumulative_hazard) > 0, times, 0.0)
+
+
+def log_factors(law: Law, params: Params, levels: Array) -> Array:
+    """`law.log_factor` in NumPy, which compiles nothing."""
+    pairs = zip(law.records, law.features(np.asarray(levels, float)), strict=True)
+    return sum((math.log(params[each.name]) if each.is_positive else params[each.name]) * x for each, x in pairs)
+
+
+def last_seen_working(rows: Observations) -> Array:
+    return rows.time if rows.since is None else np.where(rows.censored > 0, rows.time, rows.since)
+
+
+def longest_at_use(fit: Fit) -> float:
+    """The longest that any unit ran at use conditions from the start."""
+    rows, use = fit.data.observations, use_level(fit.model)
+    time = last_seen_working(rows)
+    ran = np.minimum(time, rows.stress.changes[0]) if rows.stress.changes else time
+    at_use = np.isclose(rows.stress.levels[0], use, 1e-12, 0) if rows.stress.levels else True
+    return float(ran.max(initial=0.0, where=at_use & (rows.failed + rows.censored > 0)))
+
+
+def _steps(rows: Observations, stress: Stress, name: str) -> Steps:
+    falls = falls_of(rows)
+    heights, kept = np.append(1.0, falls["survival"]), _thinned(falls["survival"], MOST_STEPS)
+    leavers = np.unique(rows.time[rows.censored > 0])
+    leavers = leavers[_evenly(leavers, MOST_STEPS // 5)]
+    left_at = heights[np.searchsorted(falls["time"], leavers, "right")]
+    since, time = falls["since"][kept], falls["time"][kept]
+    return Steps(name, stress, since, time, heights[kept], heights[kept + 1], leavers, left_at, rows.time.max())
 
 
 def _thinned(survival: Array, most: int) -> Array:

@@ -5,24 +5,26 @@ from __future__ import annotations
 import base64
 import html
 import io
-import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib.resources import files
 from typing import TYPE_CHECKING, NamedTuple
 
 from jpalt import __version__
-from jpalt.base.tabular import Table
-from jpalt.report.concerns import Concern
-from jpalt.report.drawing import SIZE, printable
+from jpalt.base.tabular import Table, html_table
+from jpalt.report.drawing import SIZE, narrow_legend, printable
+from jpalt.report.stress_concerns import Concern
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 # Every report starts so, which is how a later one knows that it may replace the file.
 OPENING = '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="jpalt'
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_NUMERIC = re.compile(r"[-+]?[\d∞].*|-|")
+_PHONE, _PHONE_WIDTH = "(max-width: 34rem)", 4.2
+_VOID = ("img", "source")
+_MOST_COLUMNS = 3  # that a phone shows side by side
 
 
 class Html(str):
@@ -40,7 +42,7 @@ class Content(NamedTuple):
 def tag(name: str, *children: str, **attributes: str) -> Html:
     """An element. Write `class_` for the attribute `class`."""
     pairs = "".join(f' {key.rstrip("_")}="{_escaped(value)}"' for key, value in attributes.items() if value)
-    return Html(f"<{name}{pairs}>" + ("" if name == "img" else f"{''.join(map(_escaped, children))}</{name}>"))
+    return Html(f"<{name}{pairs}>" + ("" if name in _VOID else f"{''.join(map(_escaped, children))}</{name}>"))
 
 
 def section(name: str, heading: str, *children: str) -> Html:
@@ -67,33 +69,37 @@ def warning_list(concerns: Sequence[Concern], otherwise: str = "") -> Html:
     return tag("ul", *items, class_="warnings") if items else tag("p", otherwise)
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[str]], caption: str = "", numbers: bool = True) -> Html:
-    """A table that scrolls sideways on a narrow screen. With `numbers`, columns of them are aligned on the right."""
-    kinds = [
-        "number" * (numbers and all(_NUMERIC.fullmatch(row[place]) for row in rows)) for place in range(len(header))
-    ]
-
-    def line(name: str, cells: Sequence[str]) -> Html:
-        return tag("tr", *(tag(name, cell, class_=kind) for cell, kind in zip(cells, kinds, strict=True)))
-
-    parts = tag("thead", line("th", header)), tag("tbody", *(line("td", row) for row in rows))
-    return tag("div", tag("table", tag("caption", caption) if caption else "", *parts), class_="scroll")
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], caption: str = "") -> Html:
+    """A table. On a phone, each row of a wide one becomes a block of labelled figures."""
+    markup = html_table([*map(printable, header)], [[*map(printable, row)] for row in rows], printable(caption))
+    return tag("div", Html(markup), class_="scroll" + " wide" * (len(header) > _MOST_COLUMNS))
 
 
 def picture(draw: Callable[[Axes], object], caption: str, size: tuple[float, float] = SIZE) -> Html:
-    """A plot as an embedded SVG, in Matplotlib's default style whatever the caller's, and without pyplot."""
+    """A plot as an embedded SVG, in Matplotlib's default style whatever the caller's, and without pyplot.
+
+    A wide one is laid out again for a phone, on which it would shrink until its words could not be read.
+    """
     import matplotlib.style
     from matplotlib.figure import Figure
 
     # Text stays text, so the browser's fonts supply any letters that Matplotlib's lack.
     style = {"svg.fonttype": "none", "svg.hashsalt": "jpalt", "axes.spines.top": False, "axes.spines.right": False}
-    with matplotlib.style.context(["default", style]), warnings.catch_warnings(), io.BytesIO() as stream:
+    with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support|constrained_layout")
         figure = Figure(size, layout="constrained")
-        draw(figure.subplots())
+        draw(ax := figure.subplots())
+        versions = [tag("img", src=_embedded(figure), alt=caption.split(". ")[0])]
+        if size[0] > 1.15 * _PHONE_WIDTH:
+            figure.set_size_inches(_PHONE_WIDTH, 0.8 * size[1] + 0.19 * narrow_legend(ax))
+            versions.insert(0, tag("source", media=_PHONE, srcset=_embedded(figure)))
+    return tag("figure", tag("picture", *versions), tag("figcaption", caption))
+
+
+def _embedded(figure: Figure) -> Html:
+    with io.BytesIO() as stream:
         figure.savefig(stream, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-        source = "data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode()
-    return tag("figure", tag("img", src=Html(source), alt=caption.split(". ")[0]), tag("figcaption", caption))
+        return Html("data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode())
 
 
 def document(title: str, parts: Sequence[Html]) -> str:

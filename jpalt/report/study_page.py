@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError
 from jpalt.base.tabular import Table
-from jpalt.report.concerns import Concern
 from jpalt.report.drawing import SIZE, percentage
 from jpalt.report.page import Content, Html, cards, notes, picture, section, table, tag, warning_list
+from jpalt.report.stress_concerns import Concern
 from jpalt.report.study_plots import MOST_LISTED, plot_coverage, plot_mse, setting, usual_level, varying_axes
 from jpalt.studies.study import Study
 from jpalt.studies.tables import page_of
@@ -115,11 +115,14 @@ def _concerns(study: Study) -> Iterator[Concern]:
             f"{percentage(worst['coverage'])} in place of {percent(worst['level'])} ({place(worst)}).",
         )
     if (dominated := summary["dominated"].notna()).any():
-        detail = f"In {count(dominated)}, a few replicates make up most of a mean, marked *. Prefer the medians."
+        detail = f"In {count(dominated)}, a few replicates dominate a mean, marked *. Prefer the medians."
         yield Concern("Unstable means", detail)
     if (unreliable := summary["unreliable"] > 0).any():
         detail = f"In {count(unreliable)}, some bounds rest on resamples of which too many have no maximum."
         yield Concern("Unreliable bootstrap bounds", detail)
+    if "higher_at_boundary" in summary and (limits := summary["higher_at_boundary"] > 0).any():
+        detail = f"In {count(limits)}, some estimates are those of a peak that a limit of the family exceeds."
+        yield Concern("Higher at the boundary", detail)
     if (summary["condition"] == "both_phases").any():
         kept = _span((summary["eligible"] / summary["replicates"]).dropna())
         yield Concern("Conditional figures", f"Only replicates with a failure in both phases count: {kept} of them.")
@@ -158,6 +161,6 @@ def _grid(study: Study) -> list[Html]:
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
     origin = f"Seed {manifest['specification']['seed']}; specification {manifest['hash'][:12]}."
     return [
-        table(["Axis", "Values"], rows, numbers=False),
+        table(["Axis", "Values"], rows),
         notes(f"{origin} Run on {manifest['device']['kind']} with {versions}."),
     ]

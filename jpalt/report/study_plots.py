@@ -12,9 +12,9 @@ import numpy as np
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.targets import Target
-from jpalt.report.drawing import COLOURS, GUIDE, LITERAL, axes_or_new, finish, log_scale, printable
+from jpalt.report.drawing import COLOURS, GUIDE, LITERAL, MARKERS, axes_or_new, finish, log_scale, printable
 from jpalt.studies.study import Study, load_study
-from jpalt.studies.tables import select
+from jpalt.studies.tables import estimator_of, select
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,9 +23,8 @@ if TYPE_CHECKING:
 StudyLike: TypeAlias = Study | str | os.PathLike[str]
 MOST_LISTED = 24  # cells that can each have a labelled row
 _MOST_BARS = 200
-_MARKERS = "osD^vP*"
 _Z = normal_quantile(0.95)
-_BY_LIKELIHOOD = "mle|wald|log|profile|bootstrap_.*"
+_ESTIMATORS = {"mle": "maximum likelihood", "spacings": "product of spacings", "posterior_median": "posterior median"}
 
 
 class _Frame(NamedTuple):
@@ -89,10 +88,8 @@ def plot_mse(
     """
     study = as_study(study)
     rows = _rows(study, "mse", target, where)
-    method = rows["method"]
-    series = method.mask(method.str.fullmatch(_BY_LIKELIHOOD), "maximum likelihood")
-    series = series.mask(method.str.startswith("credible_"), "posterior median")
-    series = series.mask(method == "bayes", "Bayes, " + rows["loss"].fillna("").astype(str))
+    methods = zip(rows["method"], map(estimator_of, rows["method"], rows["loss"]), strict=True)
+    series = [_ESTIMATORS.get(each, f"Bayes, {each}") if each else method for method, each in methods]
     value = rows["mse"].where(np.isfinite(rows["mse"]) & (rows["mse"] > 0))
     factor = np.exp(_Z * rows["mse_mcse"] / value)
     doubtful = rows["dominated"].fillna("").astype(str).str.contains(r"\bmse\b")
@@ -195,7 +192,7 @@ def _draw(ax: Axes, frame: _Frame) -> list[Any]:
         size = 5.0 if few else 2.5
         return ax.plot(*pair, marker=marker, linestyle="", markersize=size, rasterized=len(points) > 2000, **style)[0]
 
-    looks = zip(itertools.cycle(COLOURS), itertools.cycle(_MARKERS))
+    looks = zip(itertools.cycle(COLOURS), itertools.cycle(MARKERS))
     for place, (name, (colour, marker)) in enumerate(zip(names, looks, strict=False)):
         own = points[points["series"] == name]
         own = own.assign(place=own["place"] + 0.6 * room * (place - (len(names) - 1) / 2) / len(names))

@@ -19,6 +19,7 @@ from jpalt.report.findings import examine
 from jpalt.report.fit_page import fit_content
 from jpalt.report.observed import one_sample
 from jpalt.report.page import OPENING, document
+from jpalt.report.units import Units
 from jpalt.simulation.simulate import Seed, seed_sequence
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class Report(Tabular):
     _headline: Table
 
     def _table(self) -> Table:
-        return self._headline._replace(notes=[*self.warnings, f"Wrote {printable(self.path)}"])
+        return self._headline._replace(notes=[*self._headline.notes, *self.warnings, f"Wrote {printable(self.path)}"])
 
     def __repr__(self) -> str:
         table = self._table()
@@ -58,6 +59,8 @@ def write_report(
     rivals: Sequence[Lifetime] | None = None,
     resamples: int = 1000,
     seed: Seed = 0,
+    stress_unit: str | None = None,
+    stress_hint: str | None = None,
 ) -> Report:
     """Write one HTML page, which needs no other file, on the fit of one test or on a study.
 
@@ -71,15 +74,33 @@ def write_report(
             gives the one at about the longest time that any unit ran at use conditions.
         level: Of the intervals and bands.
         rivals: Lifetimes to compare the fit with. By default six common ones; `[]` for none.
-        resamples: For the test of fit. With 0, a more lenient test stands in for the bootstrap.
+        resamples: For the test of fit, and for the calibrated intervals of a test with under 30 failures. With 0,
+            a more lenient test and profile intervals stand in.
         seed: For those resamples.
+        stress_unit: For the levels of stress. Under Arrhenius's law, "C" or "F" converts them from kelvin.
+        stress_hint: For data without stress, a sentence on what suggests that the test had one. It becomes a warning.
+
+    Returns:
+        The page's `path` and `warnings`. It prints as the leading figures.
+
+    Raises:
+        InputError: For a batch, a target that the model lacks, or a path that holds some other file.
+
+    Example:
+        >>> import jpalt as jp, pathlib, tempfile
+        >>> fit = jp.fit(jp.Model(jp.Weibull), jp.load_dataset("solar_lighting"))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report = jp.write_report(fit, pathlib.Path(folder, "solar.html"), rivals=[], resamples=0)
+        >>> report.to_frame().quantity.tolist()
+        ['B10 life', 'Median life', 'Reliability at 5', 'acceleration']
     """
     destination, notes = writable(path), [notes] if isinstance(notes, str) else [str(note) for note in notes]
     if isinstance(subject, Fit):
         one_sample(subject)
         seed_sequence(seed)
-        found = examine(subject, targets, as_level(level), rivals, as_whole("resamples", resamples, least=0), seed)
-        content, usual_title = fit_content(found, time_unit, notes), "Life test report"
+        units, resamples = Units.of(subject.model, time_unit, stress_unit), as_whole("resamples", resamples, least=0)
+        found = examine(subject, targets, as_level(level), rivals, resamples, seed, units)
+        content, usual_title = fit_content(found, notes, stress_hint), "Life test report"
     else:
         from jpalt.report.study_page import study_content
         from jpalt.report.study_plots import as_study
@@ -92,20 +113,25 @@ def write_report(
                 f"A report is on a fit, a study or a study's folder, but this is {repr(subject)[:80]}. "
                 "For data, write jp.write_report(jp.fit(model, data), path)."
             )
-        if (time_unit, level, rivals, resamples, seed) != (None, 0.95, None, 1000, 0) or targets:
+        if (
+            (time_unit, level, rivals, resamples, seed) != (None, 0.95, None, 1000, 0)
+            or targets
+            or stress_unit
+            or stress_hint
+        ):
             raise InputError("A report on a study takes only a title and notes. Leave out the other options.")
         study = as_study(subject, partial=True)
         content, usual_title = study_content(study, notes), f"Simulation study: {study.title}"
     with replacing(destination) as file:
         file.write(document(title or usual_title, content.parts).encode())
-    return Report(Path(path), tuple(map(str, content.concerns)), content.headline)
+    return Report(Path(path).expanduser(), tuple(map(str, content.concerns)), content.headline)
 
 
 def writable(path: str | os.PathLike[str]) -> Path:
     """Where a report may go: a new file, an empty one or an earlier report, in a folder that exists."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The report's path is {path!r}, but it must be a file name, such as 'report.html'.")
-    place = Path(os.path.realpath(path))
+    place = Path(os.path.realpath(os.path.expanduser(path)))
     if not place.parent.is_dir():
         raise InputError(f"There is no folder {Path(path).parent} to write the report in. Make it first.")
     if not place.exists():

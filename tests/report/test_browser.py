@@ -17,12 +17,19 @@ FLAGS += " --disable-component-update --disable-sync --allow-file-access-from-fi
 MEASURE = """<script>
 onload = () => document.body.textContent = JSON.stringify([...document.querySelectorAll("iframe")].map(frame => {
   const page = frame.contentDocument, root = page.documentElement;
+  page.querySelectorAll("details").forEach(each => each.open = true);
   return {
     title: page.querySelector("h1").innerText,
     overflow: root.scrollWidth - root.clientWidth,
     pictures: [...page.images].map(each => each.naturalWidth > 0 && each.width > 250 && each.alt !== ""),
     cardRows: new Set([...page.querySelectorAll(".card")].map(each => each.offsetTop)).size,
     warningsAt: page.querySelector("#warnings").offsetTop,
+    cutOff: [...page.querySelectorAll("td, .card")].filter(each => {
+      const holder = each.closest(".scroll") ?? root;
+      return each.getBoundingClientRect().right > holder.getBoundingClientRect().right + 1
+        || each.scrollWidth > each.clientWidth + 1;
+    }).length,
+    shrunk: Math.min(...[...page.images].map(each => each.width / each.naturalWidth)),
     outside: page.querySelectorAll("script, link, [src]:not([src^='data:'])").length,
   };
 }));
@@ -53,3 +60,5 @@ def test_pages_render_on_a_desk_and_on_a_phone(browser, step_fit, study, tmp_pat
         assert (page["title"], page["overflow"], page["outside"], page["pictures"]) == (title, 0, 0, [True] * 4)
     assert [page["cardRows"] > 1 for page in pages] == [False, False, True, True]
     assert pages[0]["warningsAt"] < 600
+    # No figure is hidden behind a sideways scroll, and the small print of a plot stays at 8 pixels or more.
+    assert [(page["cutOff"], page["shrunk"] > 0.73) for page in pages[2:]] == [(0, True)] * 2

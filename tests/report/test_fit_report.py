@@ -159,7 +159,7 @@ def test_no_other_file_is_overwritten(file, jpalt_command, step_fit):
 
 
 @pytest.mark.parametrize(
-    "option", [("--level", 95), ("--target", "b10"), ("--rival", "weibul2"), ("--resamples", -1), ("--seed", -1)]
+    "option", [("--level", 95), ("--target", "b100"), ("--rival", "weibul2"), ("--resamples", -1), ("--seed", -1)]
 )
 def test_a_bad_option_leaves_no_page(option, file, jpalt_command):
     assert jpalt_command("report", file, *QUICK, *option).code == 2

@@ -1,0 +1,100 @@
+"""The cumulative incidence of each cause of failure."""
+
+from __future__ import annotations
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jpalt.base.errors import InputError, as_whole
+from jpalt.inference.fit import Fit
+from jpalt.inference.nonparametric import arms_of, incidences_of, is_inspected
+from jpalt.model.data import Data
+from jpalt.model.observations import observations_of
+from jpalt.model.stress import AT_USE, Stress
+from jpalt.model.targets import Incidence
+from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, with_unit
+from jpalt.report.fit_plots import grid_for, mark_changes
+from jpalt.report.observed import MOST_STEPS, one_sample
+from jpalt.report.units import Units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jpalt.base.numerics import Array
+
+
+def plot_incidence(
+    fit: Fit | Data,
+    *,
+    ax: Axes | None = None,
+    arm: int | None = None,
+    time_unit: str | None = None,
+    stress_unit: str | None = None,
+) -> Axes:
+    """The share of one arm's units that has failed of each cause: the fit over Aalen and Johansen's estimate.
+
+    Failures of unknown cause are shared out in the proportions of the known ones. Inspections that overlap have no
+    such estimate, and show the fit alone.
+
+    Args:
+        fit: The fit of `CompetingRisks` to one sample, or data with causes.
+        ax: Where to draw. By default, a new pyplot figure.
+        arm: Counted from 0, the mildest stress first. By default, the one with the most failures.
+        time_unit: For the label of the axis.
+        stress_unit: For the name of the arm, as in `plot_survival`.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a batch, a test without causes, or an arm that it does not have.
+
+    Example:
+        >>> import jpalt as jp
+        >>> from matplotlib.figure import Figure
+        >>> jp.plot_incidence(jp.load_dataset("solar_causes"), ax=Figure().subplots()).get_ylabel()
+        'Share failed of the cause'
+    """
+    data, fitted = one_sample(fit)
+    units = Units.of(fitted.model if fitted else None, time_unit, stress_unit)
+    fitted = fitted if fitted and fitted.model.causes else None
+    causes, rows = fitted.model.causes if fitted else data.causes, data.observations
+    if not causes:
+        raise InputError("This test has no causes of failure. Give jp.Data(..., cause=...), or use plot_survival.")
+    if fitted and rows.cause is not None:
+        rows = rows._replace(cause=np.broadcast_to(observations_of(fitted.model, data).cause, rows.time.shape))
+    arms = arms_of(rows)
+    place = int(np.argmax([own.failed.sum() for _, own in arms])) if arm is None else as_whole("arm", arm, least=0)
+    if place >= len(arms):
+        raise InputError(f"arm is {arm}, but it must be from 0 to {len(arms) - 1}.")
+    stress, own = arms[place]
+    end, seen = own.time.max() or 1.0, incidences_of(own, len(causes))
+    time = grid_for(np.linspace, end * 1e-3, end, stress)
+    curves = _fitted(fitted, time, stress) if fitted and fitted.converged else None
+
+    ax, keys = axes_or_new(ax), list[Any]()
+    for code, (cause, colour) in enumerate(zip(causes, itertools.cycle(COLOURS))):
+        drawn = []
+        if seen:
+            at, shares = (each[:: -(-len(each) // MOST_STEPS)] for each in (seen[0], seen[1][code]))
+            style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "gid": "observed"}
+            if is_inspected(own):
+                drawn += ax.plot(at, shares, "o", **style)
+            else:
+                drawn += ax.step([0.0, *at, end], [0.0, *shares, seen[1][code, -1]], where="post", **style)
+        if curves is not None:
+            drawn += ax.plot(time, curves[code], color=colour, linewidth=1.8, gid="fit")
+        keys += [(drawn[-1], cause)] if drawn else []
+    if seen and curves is not None:
+        keys.append((ax.plot([], [], "o" if is_inspected(own) else "-", color=GUIDE, linewidth=1.0)[0], "Observed"))
+    keys += mark_changes(ax, [(stress, end)])
+    ax.set(xlim=(0, 1.02 * end), ylim=(0, None))
+    y = "Share failed of the cause" + f", {units.history(stress)}" * (len(arms) > 1)
+    return finish(ax, with_unit("Time", time_unit), y, keys)
+
+
+def _fitted(fit: Fit, time: Array, stress: Stress) -> list[Array]:
+    stress = stress if fit.model.neutral and stress.is_stressed else AT_USE
+    return [fit.interval(Incidence(time, cause, stress=stress)).estimate for cause in fit.model.causes]
