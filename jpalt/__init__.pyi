@@ -1,13 +1,13 @@
 from . import core as core
 from .base.errors import InputError as InputError
 from .base.errors import JpaltWarning as JpaltWarning
-from .bayes.engine import posterior as posterior
 from .bayes.losses import AlBayyati as AlBayyati
 from .bayes.losses import GeneralEntropy as GeneralEntropy
 from .bayes.losses import InvariantLinex as InvariantLinex
 from .bayes.losses import Linex as Linex
 from .bayes.losses import Loss as Loss
 from .bayes.losses import SquaredError as SquaredError
+from .bayes.methods import posterior as posterior
 from .bayes.posterior import Posterior as Posterior
 from .bayes.priors import ReciprocalPrior as ReciprocalPrior
 from .design.allocation import optimal_allocation as optimal_allocation

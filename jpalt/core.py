@@ -3,6 +3,7 @@
 They do not check values, and they need float64 to be on.
 """
 
+from jpalt.bayes.pure import posterior
 from jpalt.design.information import expected_information
 from jpalt.likelihood.terms import log_likelihood, observed_information, score
 from jpalt.likelihood.traceable import fit
@@ -16,6 +17,7 @@ __all__ = [
     "fit",
     "log_likelihood",
     "observed_information",
+    "posterior",
     "sample",
     "score",
 ]

@@ -1,21 +1,24 @@
-"""The log posterior density on coordinates without ends, with the samples of a batch on the last axis."""
+"""One sample's log posterior density, on the coordinates of its bijectors."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
-from jpalt.base.numerics import Array, softplus
+from jpalt.backend import Ragged, over_rows
+from jpalt.base.numerics import Array
+from jpalt.bayes.bijectors import Bijector
+from jpalt.likelihood.derivatives import Taylor, taylor
 from jpalt.likelihood.terms import row_terms, without_blanks
-from jpalt.model.data import Rows
-from jpalt.model.model import Model
+from jpalt.model.base import LifeModel
+from jpalt.model.observations import Observations
+from jpalt.model.parameters import Params
 
-# Beyond this, a product of two parameters could leave the range of float64.
-REACH = 345.0
+_MOST_UNROLLED = 4
 
 
 class Layout(NamedTuple):
@@ -24,172 +27,212 @@ class Layout(NamedTuple):
     Attributes:
         model: The model.
         free: The parameters that are integrated numerically, outermost first.
-        kinds: How each of them is charted; see `Chart`.
         conjugate: The multiplier, if its prior lets it be integrated exactly.
+        proportional: Whether the last of `free` only multiplies H, by whatever function.
+        relative: The parameters whose priors are stated with the last time on test as the unit of time.
     """
 
-    model: Model
+    model: LifeModel
     free: tuple[str, ...]
-    kinds: tuple[str, ...]
     conjugate: str | None
+    proportional: bool
+    relative: tuple[str, ...]
 
-
-class Chart(NamedTuple):
-    """The map from the real line onto a parameter's range. The formulas take `jax.numpy` or `numpy` as `xp`.
-
-    "positive":     exp(x)                  "above":    low + unit exp(x)
-    "real":         unit x                  "below":    high - unit exp(-x)
-    "log_between":  logistic in the log     "between":  logistic, from low to high
-    """
-
-    low: Array
-    high: Array
-    unit: Array
-
-    def value(self, kind: str, x: Array, xp: Any = jnp) -> Array:
-        """The parameter at a coordinate."""
-        if kind == "real":
-            return self.unit * x
-        x = xp.clip(x, -2 * REACH, 2 * REACH)
-        if kind == "between":
-            return self.low + (self.high - self.low) / (1 + xp.exp(-x))
-        if kind == "above":
-            return self.low + self.unit * xp.exp(x)
-        return self.high - self.unit * xp.exp(-x) if kind == "below" else xp.exp(self.log_value(kind, x, xp))
-
-    def log_value(self, kind: str, x: Array, xp: Any = jnp) -> Array:
-        """Its logarithm, if it is positive."""
-        if kind == "log_between":
-            return xp.log(self.low) + xp.log(self.high / self.low) / (1 + xp.exp(-xp.maximum(x, -REACH)))
-        return x if kind == "positive" else xp.log(self.value(kind, x, xp))
-
-    def log_slope(self, kind: str, x: Array, xp: Any = jnp) -> Array:
-        """The logarithm of the derivative of `value`."""
-        if kind == "positive":
-            return x
-        if kind in ("real", "above", "below"):
-            return xp.log(self.unit) + {"real": 0, "above": 1, "below": -1}[kind] * x
-        logistic = x - 2 * (softplus(x) if xp is jnp else xp.logaddexp(0, x))
-        if kind == "between":
-            return logistic + xp.log(self.high - self.low)
-        return logistic + xp.log(xp.log(self.high / self.low)) + self.log_value(kind, x, xp)
-
-    def coordinate(self, kind: str, value: Array, xp: Any = jnp) -> Array:
-        """The inverse of `value`: not finite outside the range."""
-        if kind == "real":
-            return value / self.unit
-        if kind == "log_between":
-            return xp.log(xp.log(value / self.low)) - xp.log(xp.log(self.high / value))
-        if kind == "between":
-            return xp.log(value - self.low) - xp.log(self.high - value)
-        if kind == "positive":
-            return xp.log(value)
-        return xp.log((value - self.low) / self.unit) if kind == "above" else -xp.log((self.high - value) / self.unit)
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every parameter that has a coordinate. That of the conjugate multiplier is its logarithm."""
+        return (*self.free, self.conjugate) if self.conjugate else self.free
 
 
 class PositiveKernel(NamedTuple):
-    """x^(shape - 1) exp(-rate x - precision (log x - centre)^2 / 2): gamma, reciprocal and lognormal priors."""
+    """x^(shape - 1) exp(-rate x - scale / x - precision (log x - centre)^2 / 2): the usual positive priors."""
 
-    shape: Array
-    rate: Array
-    centre: Array
-    precision: Array
+    shape: Array = 0.0
+    rate: Array = 0.0
+    scale: Array = None  # the derivatives of 1 / x overflow early, so only an inverse gamma has it
+    centre: Array = 0.0
+    precision: Array = 0.0
 
 
 class NormalKernel(NamedTuple):
     """exp(-precision (x - centre)^2 / 2): normal and uniform priors."""
 
-    centre: Array
-    precision: Array
+    centre: Array = 0.0
+    precision: Array = 0.0
 
 
-class Evidence(NamedTuple):
-    """The data and the priors of some samples. Every array has the samples on its last axis.
+class Sample(NamedTuple):
+    """The data and the priors, as kernels take them.
 
     Attributes:
-        rows: Columns of the shape (rows, samples).
-        length: How many rows to read; the rest are padding.
-        charts: One for each free parameter.
+        rows: The observations. A sampler that takes reverse derivatives gives plain columns.
+        failures: Their number.
+        last: The time and the stress of the last row on test.
+        bijectors: One for each free parameter.
         priors: A kernel, or a scalar NumPyro distribution, for each parameter that is not fixed.
         fixed: The values of the others.
     """
 
-    rows: Rows
-    length: Array
-    charts: Mapping[str, Chart]
+    rows: Ragged | Observations
+    failures: Array
+    last: Observations
+    bijectors: Mapping[str, Bijector]
     priors: Mapping[str, Any]
-    fixed: Mapping[str, Array]
+    fixed: Params
 
 
-def log_density(layout: Layout, evidence: Evidence, point: Sequence[Array], loop: bool = True) -> tuple[Array, Array]:
+class RowSums(NamedTuple):
+    """A pass over the rows that serves every value of the proportional parameter.
+
+    Attributes:
+        gain: The summed log hazards, with the log priors of the other parameters.
+        exposure: The summed cumulative hazards.
+        factor: What the parameter multiplied H by in that pass, up to a constant.
+    """
+
+    gain: Array
+    exposure: Array
+    factor: Array
+
+
+def log_density(layout: Layout, sample: Sample, point: Sequence[Array]) -> tuple[Array, Array]:
     """The log posterior density of the free coordinates, up to a constant, and the multiplier's log rate.
 
     Given the other parameters, a conjugate multiplier is Gamma(shape + failures, rate + T), with T the summed
     cumulative hazard at a multiplier of one. Integrating it out leaves the factor (rate + T)^-(shape + failures).
-
-    Args:
-        layout: Static under `jit`.
-        evidence: The samples.
-        point: A coordinate for each free parameter. They broadcast together, with the samples last.
-        loop: Add the rows one by one, which needs little memory but has no reverse derivative.
     """
-    params, total = dict(evidence.fixed), jnp.zeros(())
-    for name, kind, x in zip(layout.free, layout.kinds, point, strict=True):
-        chart = evidence.charts[name]
-        params[name] = chart.value(kind, x)
-        total = total + _log_prior(evidence.priors[name], chart, kind, x) + chart.log_slope(kind, x)
-    multiplier, failures = layout.model.multiplier, evidence.rows.failed.sum(0)
-    # Setting the multiplier aside spares the sum over rows an axis of the grid, whatever its prior.
-    log_hazards, exposure = _row_sums(
-        layout.model, {**params, multiplier: 1.0} if multiplier else params, evidence, loop
-    )
-    if layout.conjugate:
-        prior = evidence.priors[layout.conjugate]
-        log_rate = jnp.log(prior.rate + exposure)
-        return total + log_hazards - (prior.shape + failures) * log_rate, log_rate
-    if multiplier:
-        log_hazards, exposure = log_hazards + failures * jnp.log(params[multiplier]), params[multiplier] * exposure
-    return total + log_hazards - exposure, jnp.zeros(())
+    return _with_priors(layout, sample, point, *_over_rows(layout.model, _row_params(layout, sample, point), sample))
 
 
-def gamma_shape(layout: Layout, evidence: Evidence) -> Array:
+def log_density_taylor(layout: Layout, sample: Sample, outer: list[Array], inner: list[Array]) -> Taylor:
+    """The log density, with its first two derivatives along the inner coordinates."""
+    assert isinstance(sample.rows, Ragged)
+    expand = taylor if len(inner) <= _MOST_UNROLLED else _stacked_taylor
+
+    def of_row(row: Observations) -> Taylor:
+        return expand(lambda x: row_terms(layout.model, _row_params(layout, sample, outer + x), row), inner)
+
+    # Differentiating inside the sum keeps it to one pass. Its quadratic then stands in for it.
+    value, gradient, hessian = over_rows(of_row, sample.rows)
+
+    def nearby(moves: list[Array]) -> Array:
+        def quadratic(k: int) -> Array:
+            total = value[k]
+            for i, (slope, row) in enumerate(zip(gradient, hessian, strict=True)):
+                bends = sum(entry[k] * moves[j] * (0.5 if i == j else 1.0) for j, entry in enumerate(row))
+                total = total + moves[i] * (slope[k] + bends)
+            return total
+
+        point = outer + [x + move for x, move in zip(inner, moves, strict=True)]
+        return _with_priors(layout, sample, point, quadratic(0), quadratic(1))[0]
+
+    return expand(nearby, [0.0] * len(inner))
+
+
+def row_sums(layout: Layout, sample: Sample, point: Sequence[Array]) -> RowSums:
+    """The pass at a point. Its last coordinate need only be near enough to the mass that nothing overflows."""
+    params = _params(layout, sample, point)
+    others = zip(layout.free[:-1], point, strict=False)
+    gain, exposure = _over_rows(layout.model, params, sample)
+    log_prior = sum(_log_prior(layout, sample, params, *each) for each in others)
+    return RowSums(log_prior + gain, exposure, _factor(layout, sample, params))
+
+
+def log_density_from(layout: Layout, sample: Sample, sums: RowSums, point: Sequence[Array]) -> Array:
+    """The log density at a point that differs from that of `sums` in its last coordinate alone."""
+    params = _params(layout, sample, point)
+    ratio = _factor(layout, sample, params) / sums.factor
+    log_prior = _log_prior(layout, sample, params, layout.free[-1], point[-1])
+    return sums.gain + log_prior + sample.failures * jnp.log(ratio) - ratio * sums.exposure
+
+
+def gamma_shape(layout: Layout, sample: Sample) -> Array:
     """The shape of a conjugate multiplier's conditional posterior."""
     assert layout.conjugate
-    return evidence.priors[layout.conjugate].shape + evidence.rows.failed.sum(0)
+    return sample.priors[layout.conjugate].shape + sample.failures
 
 
 def or_impossible(log_value: Array) -> Array:
     """Where a formula breaks down, far out in a tail, there is taken to be no mass."""
-    return jnp.where(jnp.isfinite(log_value), log_value, -jnp.inf)
+    return jnp.where(jnp.abs(log_value) < jnp.inf, log_value, -jnp.inf)
 
 
-def _log_prior(prior: Any, chart: Chart, kind: str, x: Array) -> Array:
-    value = chart.value(kind, x)
+def _params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Array]:
+    return {**sample.fixed} | {n: sample.bijectors[n].value(x) for n, x in zip(layout.free, point, strict=True)}
+
+
+def _row_params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Array]:
+    """The parameters for the sums over the rows, with a conjugate multiplier at one of its units."""
+    params = _params(layout, sample, point)
+    if layout.conjugate:
+        is_relative = layout.conjugate in layout.relative
+        params[layout.conjugate] = jnp.exp(_log_unit(layout, sample, params, layout.conjugate)) if is_relative else 1.0
+    return params
+
+
+def _with_priors(
+    layout: Layout, sample: Sample, point: Sequence[Array], gain: Array, loss: Array
+) -> tuple[Array, Array]:
+    params = _params(layout, sample, point)
+    gain = sum((_log_prior(layout, sample, params, *each) for each in zip(layout.free, point, strict=True)), gain)
+    if not layout.conjugate:
+        return gain - loss, jnp.zeros(())
+    log_rate = jnp.log(sample.priors[layout.conjugate].rate + loss)
+    return gain - gamma_shape(layout, sample) * log_rate, log_rate - _log_unit(layout, sample, params, layout.conjugate)
+
+
+def _stacked_taylor(function: Callable[[list[Array]], Any], point: list[Array]) -> Taylor:
+    """`taylor` with one trace of the function, where that would take one for each entry."""
+    pairs = [(i, j) for i in range(len(point)) for j in range(i + 1)]
+
+    def along(one: Array, other: Array) -> Any:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (list(one),)), (point,), (list(other),))
+
+    (values, slopes), (_, bends) = jax.vmap(along)(*np.eye(len(point))[np.transpose(pairs)])
+
+    def entry(tree: Any, i: int, j: int) -> Any:
+        return jax.tree.map(lambda each: each[pairs.index((i, j))], tree)
+
+    hessian = [[entry(bends, i, j) for j in range(i + 1)] for i in range(len(point))]
+    return Taylor(entry(values, 0, 0), [entry(slopes, i, 0) for i in range(len(point))], hessian)
+
+
+def _factor(layout: Layout, sample: Sample, params: Params) -> Array:
+    """Any one value of H shows the function by which the proportional parameter multiplies them all."""
+    if layout.free[-1] == layout.model.multiplier:
+        return params[layout.free[-1]]
+    return layout.model.cumulative_hazard(params, sample.last.time, stress=sample.last.stress)
+
+
+def _log_unit(layout: Layout, sample: Sample, params: Params, name: str) -> Array:
+    """The logarithm of the size against which a parameter's prior is stated."""
+    if name not in layout.relative:
+        return 0.0
+    place, names = next((k, names) for k, (_, names) in enumerate(layout.model.components) if name in names.values())
+    model, own = layout.model.parts(params)[place]
+    own_name = next(each for each in names if names[each] == name)
+    return model.lifetime.traits.time_power(own_name, own) * jnp.log(sample.last.time)
+
+
+def _log_prior(layout: Layout, sample: Sample, params: Params, name: str, x: Array) -> Array:
+    """The log prior density of a coordinate."""
+    prior, bijector, value = sample.priors[name], sample.bijectors[name], params[name]
+    real, log_slope = bijector.real(x), bijector.log_slope(x)
     if isinstance(prior, PositiveKernel):
-        log_value = chart.log_value(kind, x)
-        return (
-            (prior.shape - 1) * log_value - prior.rate * value - prior.precision * (log_value - prior.centre) ** 2 / 2
-        )
+        if name in layout.relative:
+            real = real - _log_unit(layout, sample, params, name)
+            value = jnp.exp(jnp.clip(real, -600.0, 600.0))
+        walls = prior.rate * value if prior.scale is None else prior.scale * jnp.exp(-jnp.maximum(real, -600.0))
+        return log_slope + prior.shape * real - walls - prior.precision * (real - prior.centre) ** 2 / 2
+    if bijector.record.is_positive:
+        log_slope = log_slope + real
     if isinstance(prior, NormalKernel):
-        return -((jnp.sqrt(prior.precision) * (value - prior.centre)) ** 2) / 2
-    return prior.log_prob(value)
+        return log_slope - (jnp.sqrt(prior.precision) * (value - prior.centre)) ** 2 / 2
+    return log_slope + prior.log_prob(value)
 
 
-def _row_sums(model: Model, params: Mapping[str, Array], evidence: Evidence, loop: bool) -> tuple[Array, Array]:
-    rows = without_blanks(evidence.rows, axis=0)
-    shape = jnp.broadcast_shapes(rows.time.shape[1:], *map(jnp.shape, params.values()))
-
-    def terms(some: Rows) -> tuple[Array, Array]:
-        log_hazard, exposure = row_terms(model, params, some)
-        return jnp.where(some.failed > 0, log_hazard, 0.0), jnp.where(some.failed + some.censored > 0, exposure, 0.0)
-
-    def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        # A row's terms are added one turn late: XLA does not vectorise a long formula that updates its own input.
-        latest = terms(Rows(*(column[index] for column in rows)))
-        return jax.tree.map(jnp.add, *state), tuple(jnp.broadcast_to(each, shape) for each in latest)
-
-    if loop:
-        zeros = (jnp.zeros(shape), jnp.zeros(shape))
-        return jax.tree.map(jnp.add, *lax.fori_loop(0, evidence.length, add, (zeros, zeros)))
-    log_hazards, exposures = terms(Rows(*(jnp.expand_dims(column, range(1, len(shape))) for column in rows)))
-    return log_hazards.sum(0), exposures.sum(0)
+def _over_rows(model: LifeModel, params: Params, sample: Sample) -> tuple[Array, Array]:
+    if isinstance(sample.rows, Ragged):
+        return over_rows(lambda row: row_terms(model, params, row), sample.rows)  # type: ignore[no-any-return]
+    gains, losses = row_terms(model, params, without_blanks(sample.rows))
+    return gains.sum(), losses.sum()

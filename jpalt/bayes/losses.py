@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jpalt.base.errors import InputError, as_floats, require_type
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import unboxed
-from jpalt.bayes.notation import parse_call
+from jpalt.bayes.notation import parse_form
 from jpalt.bayes.roots import solve
 
 if TYPE_CHECKING:
@@ -55,6 +55,10 @@ class Loss:
     def integral(self) -> str:
         """What must be finite for the estimate to exist."""
         raise NotImplementedError
+
+    def grows_exponentially(self, range: str) -> bool:
+        """Whether what it integrates outgrows every power, for a quantity of this range."""
+        return False
 
     def minimiser(self, moments: Moments) -> Array:
         """The Bayes estimate; NaN where a mean that it needs diverges."""
@@ -97,7 +101,12 @@ class SquaredError(Loss):
 
 @dataclass(frozen=True, repr=False)
 class AlBayyati(Loss):
-    """x^power (a - x)^2. The estimate is E[x^(power + 1)] / E[x^power]; a power of -2 is invariant squared error."""
+    """x^power (a - x)^2. The estimate is E[x^(power + 1)] / E[x^power]; a power of -2 is invariant squared error.
+
+    Example:
+        >>> AlBayyati(2)(1.0, 3.0)
+        36.0
+    """
 
     power: float
     _may_be_zero = True
@@ -125,6 +134,10 @@ class Linex(Loss):
     """exp(c d) - c d - 1 with d = a - x and c the asymmetry. The estimate is -log E[exp(-c x)] / c.
 
     A positive asymmetry makes overestimates dearer than underestimates.
+
+    Example:
+        >>> round(Linex(1)(3.0, 2.0), 3), round(Linex(1)(1.0, 2.0), 3)
+        (0.718, 0.368)
     """
 
     asymmetry: float
@@ -138,6 +151,9 @@ class Linex(Loss):
     def integral(self) -> str:
         return f"E[exp({-self.asymmetry:g} x)]"
 
+    def grows_exponentially(self, range: str) -> bool:
+        return range == "real" or (range == "positive" and self.asymmetry < 0)
+
     def minimiser(self, moments: Moments) -> Array:
         return -moments.log_exponential(-self.asymmetry) / self.asymmetry
 
@@ -150,7 +166,12 @@ class Linex(Loss):
 
 @dataclass(frozen=True, repr=False)
 class InvariantLinex(Loss):
-    """LINEX in d = a / x - 1. The estimate is the root of E[exp(c a / x) / x] = exp(c) E[1 / x]."""
+    """LINEX in d = a / x - 1. The estimate is the root of E[exp(c a / x) / x] = exp(c) E[1 / x].
+
+    Example:
+        >>> round(InvariantLinex(1)(4.0, 2.0), 3)
+        0.718
+    """
 
     asymmetry: float
     only_powers = False
@@ -158,6 +179,9 @@ class InvariantLinex(Loss):
     @property
     def integral(self) -> str:
         return "E[exp(c a / x) / x] or E[1 / x]" if self.asymmetry > 0 else "E[1 / x]"
+
+    def grows_exponentially(self, range: str) -> bool:
+        return self.asymmetry > 0
 
     def minimiser(self, moments: Moments) -> Array:
         asymmetry, log_inverse = self.asymmetry, moments.log_power(-1.0)
@@ -169,12 +193,12 @@ class InvariantLinex(Loss):
             return start
         curve = moments.inverse_exponential_curve(-1.0)
 
-        def miss_and_slope(which: Array, log_estimate: Array) -> tuple[Array, Array]:
-            log_mean, slope = curve(which, asymmetry * np.exp(log_estimate))
-            gain = log_mean - log_inverse[which]
-            return np.log(np.maximum(gain / asymmetry, 1e-300)), slope / gain
+        def miss_at(which: Array, log_estimate: Array) -> Array:
+            rate = np.full(len(start), asymmetry)
+            rate[which] *= np.exp(log_estimate)
+            return np.log(np.maximum((curve(rate) - log_inverse)[which] / asymmetry, 1e-300))
 
-        estimate = np.exp(solve(miss_and_slope, start, 2.0, 700.0, 0.01))
+        estimate = np.exp(solve(miss_at, start, (-700.0, 700.0), 1e-7))
         return estimate + 0 * moments.log_inverse_exponential(asymmetry * estimate, -1.0)
 
     def risk(self, moments: Moments, estimate: Array) -> Array:
@@ -188,7 +212,12 @@ class InvariantLinex(Loss):
 
 @dataclass(frozen=True, repr=False)
 class GeneralEntropy(Loss):
-    """(a / x)^d - d log(a / x) - 1 with d the power. The estimate is E[x^-d]^(-1 / d)."""
+    """(a / x)^d - d log(a / x) - 1 with d the power. The estimate is E[x^-d]^(-1 / d).
+
+    Example:
+        >>> round(GeneralEntropy(1)(4.0, 2.0), 3)
+        0.307
+    """
 
     power: float
 
@@ -217,8 +246,8 @@ def parse_loss(text: str) -> Loss:
         Linex(0.5)
     """
     forms = {name: [field.name for field in dataclasses.fields(each)] for name, each in _LOSSES.items()}
-    name, arguments = parse_call("loss", text, forms, "Linex(0.5)")
-    return _LOSSES[name](*arguments)
+    name, arguments = parse_form("loss", text, forms, "Linex(0.5)")
+    return _LOSSES[name](**arguments)
 
 
 def as_loss(loss: Loss | str) -> Loss:

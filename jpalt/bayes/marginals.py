@@ -4,32 +4,29 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from jpalt.base.numerics import Array
-from jpalt.bayes.cloud import Cloud, weights_from
-from jpalt.bayes.density import Chart
-from jpalt.bayes.noise import noise_of
-from jpalt.bayes.posterior_cdf import Life, Nodes, Noise, life_cdf, value_cdf
-from jpalt.bayes.problem import in_lanes, lanes_for, with_axes
+from jpalt.bayes.bijectors import Bijector
+from jpalt.bayes.grid import EVEN_WIDTH
+from jpalt.bayes.nodes import Draws, Grid, Nodes
+from jpalt.bayes.noise import Noise, noise_of, with_noise
 from jpalt.bayes.roots import solve
-from jpalt.bayes.rules import Chains
-from jpalt.model.targets import Function, Hazard, Parameter, Quantile, Target
-from jpalt.runtime import kernel
+from jpalt.bayes.series import series_of
+from jpalt.model.targets import Hazard, Parameter, Reliability, Target
 
-_LOG_TIME_LIMIT = 690.0
+# From the numbers of some samples and a coordinate for each to the probability below it, and that one's error.
+Cdf: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+
 # A quantile's error is that of its normal score, times this: at 2.5%, the error of its probability.
 _TAIL_DENSITY = 0.06
-# A derivative shows the ripple of the grid more.
-_DENSITY_WIDENING = 1.2
 _SPLITS = np.linspace(-7.0, 7.0, 7)
 
 
 class Scale(NamedTuple):
-    """The way from a scale without ends to a quantity, the way back, and the log of the first's derivative."""
+    """The way from a coordinate to a quantity, the way back, and the log of the first's slope. Samples are last."""
 
     value: Callable[[Array], Array]
     coordinate: Callable[[Array], Array]
@@ -37,188 +34,173 @@ class Scale(NamedTuple):
 
 
 class Marginal:
-    """A distribution for each sample of a cloud, as a smooth sum over its points."""
+    """A distribution for each sample. Its methods take and give arrays with the samples last, and NaN asks for nothing.
+
+    Each gives an estimate of its error too.
+    """
 
     def __init__(
-        self,
-        cloud: Cloud,
-        cdf: Callable[..., Array],
-        inputs: Any,
-        noise: Noise | None,
-        scale: Scale,
-        guess: tuple[Array, Array],
-        limit: float = math.inf,
+        self, cdf: Cdf, scale: Scale, centre: Array, spread: Array, limit: float = 1e100, close: float = 1e-7
     ) -> None:
-        self.scale, self._cdf, self._guess, self._limit = scale, cdf, guess, limit
-        self._copies, grid = cloud.rule.copies, cloud.log_weight.shape[2:]
-        self._lanes, self._blur, self._noise = lanes_for(math.prod(grid)), cloud.rule.blur, noise
+        self._cdf, self._scale, self._centre, self._spread = cdf, scale, centre, spread
+        self._limit, self._close = limit, close
 
-        def by_copy(array: Array) -> Array:
-            array = np.broadcast_to(array, (len(cloud.index), self._copies, *array.shape[2:]))
-            return array.reshape(-1, *array.shape[2:])
-
-        self._weight, self._inputs = jax.tree.map(by_copy, (weights_from(cloud.log_weight), inputs))
-        # The blur errs at lower frequencies than the sum does, where the spectrum is far larger.
-        self.error = self._least_error = np.maximum(cloud.error, 0.5 * _TAIL_DENSITY * np.sqrt(cloud.error))
-
-    def _sums(self, which: Array, at: Array, widening: float = 1.0) -> Array:
-        """The distribution function, the density and the last term of correction of some samples."""
-
-        def some(lanes: Array) -> Array:
-            samples = which[lanes // self._copies]
-            rows = samples * self._copies + lanes % self._copies
-            noise = self._noise and Noise(*(part[samples] for part in self._noise))
-            nodes = Nodes(self._weight[rows], np.full(len(lanes), widening * self._blur), noise)
-            return self._cdf(nodes, jax.tree.map(lambda array: array[rows], self._inputs), at[lanes // self._copies])
-
-        return in_lanes(some, len(which) * self._copies, self._lanes).reshape(len(which), self._copies, 3).sum(1).T
-
-    def coordinate_at(self, probability: Array) -> Array:
-        """A quantile on the scale without ends."""
-        from scipy.special import ndtri
-
-        centre, spread = self._guess
-        wanted, error = np.broadcast_to(ndtri(probability), centre.shape), np.zeros_like(centre)
-
-        def miss_and_slope(which: Array, at: Array) -> tuple[Array, Array]:
-            mass, density, last = self._sums(which, at)
-            score = ndtri(np.clip(mass, 1e-13, 1 - 1e-13))
-            error[which] = np.abs(last) / _bell(wanted[which])
-            return score - wanted[which], np.where(np.abs(score) < 7, density / _bell(score), 0.0)
-
-        found = solve(miss_and_slope, centre + spread * wanted, 2 * spread, self._limit, 0.02)
-        self.error = np.maximum(self.error, _TAIL_DENSITY * error)
-        return found
-
-    def quantile(self, probability: Array) -> Array:
+    def quantile(self, probability: Array) -> tuple[Array, Array]:
         """The value below which the quantity lies with this probability."""
-        return self.scale.value(self.coordinate_at(probability))
+        found, error = self._coordinate_at(probability)
+        return self._scale.value(found), error
 
-    def density(self, value: float) -> Array:
-        """The density at one value."""
-        at = self.scale.coordinate(np.full(len(self.error), value))
+    def density(self, value: Array) -> tuple[Array, Array]:
+        """The density, as the slope of the normal score, which is nearly straight."""
+        at = self._scale.coordinate(value)
         inside = np.isfinite(at)
-        at = np.where(inside, at, 0.0)
-        _, density, last = self._sums(np.arange(len(at)), at, _DENSITY_WIDENING)
-        self.error = np.maximum(self.error, np.where(inside, np.abs(last), 0.0))
-        return np.where(inside, np.maximum(density, 0.0) * np.exp(-self.scale.log_slope(at)), 0.0)
+        which, x = np.nonzero(inside)[-1], at[inside]
+        step = 0.01 * np.hypot(self._spread[which], (x - self._centre[which]) / EVEN_WIDTH)
+        (low, error), (high, _) = (self._score(which, x + side * step) for side in (-1, 1))
+        found = np.zeros((2, *at.shape))
+        found[:, inside] = np.maximum(high - low, 0.0) / (2 * step) * _bell((low + high) / 2), error
+        return np.where(inside, found[0] * np.exp(-self._scale.log_slope(at)), 0.0), found[1]
 
-    def shortest(self, level: float) -> tuple[Array, Array]:
-        """The shortest interval of this probability. It may reach an end of the quantity's range."""
+    def shortest(self, level: float) -> tuple[Array, Array, Array]:
+        """The shortest interval of one probability. It may reach an end of the quantity's range."""
         from scipy.special import expit
 
-        def ends(split: Array) -> tuple[Array, Array]:
-            return self.coordinate_at((1 - level) * expit(split)), self.coordinate_at(1 - (1 - level) * expit(-split))
+        levels = np.full(len(self._centre), level)
+
+        def shares(split: Array) -> Array:
+            return np.array([(1 - levels) * expit(split), 1 - (1 - levels) * expit(-split)])
 
         # Both ends are smooth in the logit of the lower tail's share, so a few splits show where the best lies.
         fine = np.linspace(_SPLITS[0], _SPLITS[-1], 281)
-        lower, upper = (
-            _interpolated(np.stack(end), level, fine, side)
-            for side, end in zip((1, -1), zip(*map(ends, _SPLITS), strict=True), strict=True)
-        )
-        lengths = self.scale.value(upper) - self.scale.value(lower)
-        self.error = self._least_error
-        best = fine[np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 0)]
-        least, most = (self.scale.value(np.full(len(best), end)) for end in (-np.inf, np.inf))
-        candidates = np.array(
-            [
-                [self.scale.value(end) for end in ends(best)],
-                [least, self.quantile(level)],
-                [self.quantile(1 - level), most],
-            ]
-        )
-        lengths = candidates[:, 1] - candidates[:, 0]
-        chosen = candidates[np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 0), :, np.arange(len(best))]
-        return chosen[:, 0], chosen[:, 1]
+        ends = self._coordinate_at(shares(_SPLITS[:, None]))[0]
+        lower, upper = (self._scale.value(_interpolated(ends[k], level, fine, 1 - 2 * k)) for k in (0, 1))
+        best = fine[_least(upper - lower)]
+        (lower, upper, below, above), errors = self.quantile(np.array([*shares(best), levels, 1 - levels]))
+        least, most = (self._scale.value(np.full(len(best), end)) for end in (-np.inf, np.inf))
+        candidates = np.array([[lower, upper], [least, below], [above, most]])
+        lower, upper = candidates[_least(candidates[:, 1] - candidates[:, 0]), :, np.arange(len(best))].T
+        # An end deep in a tail changes the interval's probability little, so it is judged as a one-sided bound.
+        return lower, upper, 1.5 * errors[2:].max(0)
+
+    def _score(self, which: Array, at: Array) -> tuple[Array, Array]:
+        from scipy.special import ndtri
+
+        below, error = self._cdf(which, at)
+        return ndtri(np.clip(below, 1e-15, 1 - 1e-15)), error
+
+    def _coordinate_at(self, probability: Array) -> tuple[Array, Array]:
+        from scipy.special import ndtri
+
+        asked = ~np.isnan(probability)
+        which, wanted = np.nonzero(asked)[-1], ndtri(probability[asked])
+        centre, width, error = self._centre[which], EVEN_WIDTH * self._spread[which], np.zeros(len(which))
+
+        def miss_at(some: Array, z: Array) -> Array:
+            score, error[some] = self._score(which[some], centre[some] + width[some] * np.sinh(z / EVEN_WIDTH))
+            return score - wanted[some]
+
+        low, high = (EVEN_WIDTH * np.arcsinh((side * self._limit - centre) / width) for side in (-1, 1))
+        root = solve(miss_at, np.clip(wanted, low, high), (low, high), self._close)
+        found = np.full((2, *asked.shape), np.nan)
+        found[:, asked] = centre + width * np.sinh(root / EVEN_WIDTH), error * _TAIL_DENSITY / _bell(wanted)
+        return found[0], found[1]
 
 
 class Drawn:
     """The same, from equally weighted draws."""
 
     def __init__(self, coordinates: Array, scale: Scale) -> None:
-        self.scale, self._sorted = scale, np.sort(coordinates, 1)
-        self.error = np.zeros(len(coordinates))
+        self._scale, self._sorted = scale, np.sort(coordinates, 1).T
 
-    def quantile(self, probability: float) -> Array:
-        return self.scale.value(
-            self._sorted[:, min(int(probability * self._sorted.shape[1]), self._sorted.shape[1] - 1)]
-        )
+    def quantile(self, probability: Array) -> tuple[Array, Array]:
+        count = len(self._sorted)
+        rank = np.minimum(np.nan_to_num(probability) * count, count - 1).astype(int)
+        return self._scale.value(np.take_along_axis(self._sorted, rank, 0)), np.zeros(rank.shape)
 
-    def density(self, value: float) -> Array:
-        """A normal kernel estimate on the scale without ends, with Silverman's bandwidth."""
-        at, count = self.scale.coordinate(np.full(len(self.error), value)), self._sorted.shape[1]
-        width = 0.9 * (self._sorted[:, 3 * count // 4] - self._sorted[:, count // 4]) / 1.34 * count**-0.2
-        density = _bell((at[:, None] - self._sorted) / width[:, None]).mean(1) / width
-        return np.where(np.isfinite(at), density * np.exp(-self.scale.log_slope(at)), 0.0)
+    def density(self, value: Array) -> tuple[Array, Array]:
+        """A normal kernel estimate on the coordinate, with Silverman's bandwidth."""
+        at, count = self._scale.coordinate(value), len(self._sorted)
+        width = 0.9 * (self._sorted[3 * count // 4] - self._sorted[count // 4]) / 1.34 * count**-0.2
+        found = np.array([_bell((each - self._sorted) / width).T.mean(1) / width for each in at])
+        return np.where(np.isfinite(at), found * np.exp(-self._scale.log_slope(at)), 0.0), np.zeros(at.shape)
 
-    def shortest(self, level: float) -> tuple[Array, Array]:
-        values, count = self.scale.value(self._sorted.T).T, self._sorted.shape[1]
+    def shortest(self, level: float) -> tuple[Array, Array, Array]:
+        values, count = self._scale.value(self._sorted), len(self._sorted)
         span = min(math.ceil(level * count), count - 1)
-        lengths = values[:, span:] - values[:, : count - span]
-        first, samples = np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 1), np.arange(len(values))
-        return values[samples, first], values[samples, first + span]
+        first, samples = _least(values[span:] - values[: count - span]), np.arange(values.shape[1])
+        return values[first, samples], values[first + span, samples], np.zeros(len(samples))
 
 
-def marginal_of(cloud: Cloud, target: Target) -> Marginal | Drawn:
-    """The posterior distribution of a target."""
-    problem, drawn = cloud.problem, isinstance(cloud.rule, Chains)
-    if isinstance(target, Quantile) and not drawn:
-        history = None if target.change_time is None else (0.0, target.change_time)
-        return life_of(cloud, history, 0, 0, math.log(-math.log1p(-target.at)))
-    if isinstance(target, Function):
-        cloud = cloud.expanded()
-    sign = 0
-    if isinstance(target, Parameter) and target.name in problem.kinds:
-        # On its own chart a parameter's density is smooth even at the bounds of its prior.
-        values, scale = (
-            cloud.point[target.name],
-            _on_chart(problem.chart(target.name, cloud.index), problem.kinds[target.name]),
-        )
-    else:
-        values, scale = cloud.unbounded(target), _SCALES[target.range]
-        if cloud.collapsed:
-            sign = 1 if isinstance(target, Parameter | Hazard) else -1
-    if drawn:
-        return Drawn(cloud.flat(values), scale)
-    weight, flat = cloud.flat(weights_from(cloud.log_weight)), cloud.flat(values)
-    weight = weight * ((weight > 1e-3 * weight.max(1, keepdims=True)) & np.isfinite(flat))
-    weight, flat = weight / weight.sum(1, keepdims=True), np.where(weight > 0, flat, 0.0)
-    centre = (weight * flat).sum(1)
-    variance, noise = (weight * (flat - centre[:, None]) ** 2).sum(1), None
-    if sign:
-        shape = problem.gamma_shape(cloud.index)
-        noise = noise_of(shape, sign, 0, 0)
-        centre, variance = centre + sign * np.log(shape), variance + noise.spread**2
-    values = np.broadcast_to(np.clip(np.nan_to_num(values), -1e100, 1e100), cloud.log_weight.shape)
-    return Marginal(cloud, kernel(value_cdf), values, noise, scale, (centre, np.sqrt(variance)))
+def multiplier_power(conjugate: str | None, target: Target) -> int | None:
+    """What a target's coordinate gains from the log of the conjugate multiplier; None if no multiple of it."""
+    if conjugate is None or isinstance(target, Parameter):
+        return int(target.name == conjugate)
+    return 1 if isinstance(target, Hazard) else -1 if isinstance(target, Reliability) else None
 
 
-def life_of(
-    cloud: Cloud, history: tuple[Array, Array] | None, rank: int, size: Array, log_dose: float = 0.0
-) -> Marginal:
-    """When the `rank`-th of `size` units fails. A rank of zero asks when H has grown by a known dose.
-
-    `history` is their age and their change time, or None for new units at use conditions.
-    """
-    problem, count = cloud.problem, len(cloud.index)
-    age, change_time = (np.broadcast_to(each, count).astype(float) for each in history or (0.0, math.inf))
-    noise = None
-    if cloud.collapsed or rank:
-        shape = problem.gamma_shape(cloud.index) if cloud.collapsed else np.ones(count)
-        noise = noise_of(shape, -1 if cloud.collapsed else 0, rank, size)
-    life = Life(cloud.params(), None, None, cloud.per_sample(np.full(count, log_dose)))
-    if history is not None:
-        life = life._replace(age=cloud.per_sample(age), change_time=cloud.per_sample(change_time))
-    scale = Scale(lambda x: age + np.exp(x), lambda value: np.log(value - age), lambda x: x)
-    guess = np.log(problem.pick(problem.duration, cloud.index)), np.ones(count)
-    return Marginal(cloud, kernel(life_cdf, problem.model), life, noise, scale, guess, _LOG_TIME_LIMIT)
+def marginal_of(nodes: Nodes, target: Target) -> Marginal | Drawn:
+    """The posterior distribution of a target. That of a parameter is made once."""
+    if not isinstance(target, Parameter):
+        return _marginal_of(nodes, target)
+    if target not in nodes.marginals:
+        nodes.marginals[target] = _marginal_of(nodes.enough_for(target), target)
+    return nodes.marginals[target]  # type: ignore[no-any-return]
 
 
-def _on_chart(chart: Chart, kind: str) -> Scale:
+def _marginal_of(nodes: Nodes, target: Target) -> Marginal | Drawn:
+    samples, layout = nodes.samples, nodes.samples.layout
+    sign = multiplier_power(layout.conjugate, target) if nodes.collapsed else 0
+    nodes = nodes.expanded() if sign is None else nodes
+    is_free = isinstance(target, Parameter) and target.name in layout.free
+    # On its own coordinate a parameter's density is smooth even at the bounds of its prior.
+    values = nodes.coordinate(target.name) if is_free else nodes.unbounded(target)
+    scale = _of_bijector(nodes, target.name) if is_free else _SCALES[target.range]
+    if isinstance(nodes, Draws):
+        return Drawn(nodes.by_sample(values), scale)
+    assert isinstance(nodes, Grid)
+    centre, spread = nodes.mode[target.name] if is_free else bulk_of(nodes, values)
+    series = series_of(nodes, values, centre, spread, terms_for(nodes))
+    noise: Noise | None = noise_of(samples.gamma_shape(nodes.index), sign, 0, 0) if sign else None
+    cdf, least = with_noise(series, noise), nodes.error
+    middle = series.value(np.full(len(least), np.pi / 2)) + (noise.middle if noise else 0.0)
+
+    def below(which: Array, at: Array) -> tuple[Array, Array]:
+        probability, error = cdf(which, at)
+        return probability, error + least[which] * np.sqrt(np.abs(probability * (1 - probability)))
+
+    return Marginal(below, scale, middle, np.hypot(series.spread, noise.spread if noise else 0.0))
+
+
+def terms_for(nodes: Nodes) -> int:
+    """Enough terms for the frequencies that a grid can show. There are few counts, since each is compiled."""
+    finest = nodes.level + (len(nodes.samples.layout.free) < 2)
+    return 48 if finest < 1 else 96 if finest < 3 else 192
+
+
+def bulk_of(nodes: Nodes, values: Array) -> tuple[Array, Array]:
+    """A rough centre and spread, from the heavy nodes."""
+    heavy = (nodes.weight > 1e-3 * nodes.spread(nodes.largest(nodes.weight))) & (np.abs(values) < 1e150)
+    weight, values = nodes.weight * heavy, np.where(heavy, values, 0.0)
+    mass = np.maximum(nodes.total(weight), 1e-300)
+    centre = nodes.total(weight * values) / mass
+    spread = 1.25 * nodes.total(weight * np.abs(values - nodes.spread(centre))) / mass
+    return centre, np.maximum(spread, np.where(centre == 0, 1e-100, 1e-7 * np.abs(centre)))
+
+
+def _of_bijector(nodes: Nodes, name: str) -> Scale:
+    samples = nodes.samples
+    bijector: Bijector = samples.bijector(name, nodes.index)
+    low, high = (samples.pick(end, nodes.index) for end in samples.priors[name][1:3])
+    positive = bijector.record.is_positive
+
     def value(x: Array) -> Array:
-        return np.where(np.isinf(x), np.where(x > 0, chart.high, chart.low), chart.value(kind, x, np))
+        inside = np.exp(bijector.real(x)) if positive else bijector.real(x)
+        return np.where(np.isinf(x), np.where(x > 0, high, low), np.clip(inside, low, high))
 
-    return Scale(value, lambda value: chart.coordinate(kind, value, np), lambda x: chart.log_slope(kind, x, np))
+    def log_slope(x: Array) -> Array:
+        return bijector.log_slope(x) + bijector.log_width + (bijector.real(x) if positive else 0.0)
+
+    return Scale(value, bijector.coordinate, log_slope)
 
 
 _SCALES = {
@@ -234,6 +216,10 @@ def _bell(score: Array) -> Array:
     return np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
 
 
+def _least(lengths: Array) -> Array:
+    return np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 0)
+
+
 def _interpolated(ends: Array, level: float, splits: Array, side: int) -> Array:
     """An end of the interval at many splits, by a spline in its normal score through its values at a few."""
     from scipy.interpolate import CubicSpline
@@ -241,4 +227,4 @@ def _interpolated(ends: Array, level: float, splits: Array, side: int) -> Array:
 
     known, wanted = (side * ndtri((1 - level) * expit(side * each)) for each in (_SPLITS, splits))
     basis = CubicSpline(known, np.eye(len(known)))(wanted)
-    return sum(with_axes(column, 1) * end for column, end in zip(basis.T, np.clip(ends, -1e300, 1e300), strict=True))
+    return sum(column[:, None] * end for column, end in zip(basis.T, np.clip(ends, -1e300, 1e300), strict=True))

@@ -5,48 +5,68 @@ from __future__ import annotations
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jpalt.base.numerics import Array
 from jpalt.bayes import tails
-from jpalt.bayes.cloud import Cloud
 from jpalt.bayes.losses import Loss
 from jpalt.bayes.moments import Moments, exact_moments
+from jpalt.bayes.nodes import Nodes
 from jpalt.bayes.quadrature import Quadrature
 from jpalt.bayes.sampling import Sampler
 from jpalt.model.targets import Target
 
 
+class Integral(NamedTuple):
+    """An estimate or a risk of each sample, the ray along which it diverges, its share on the rim, and its error."""
+
+    value: Array
+    ray: Array
+    rim: Array
+    error: Array
+
+
 def minimise(
     source: Quadrature | Sampler, survey: tails.Survey, target: Target, losses: Sequence[Loss], wanted: Array
-) -> dict[Loss, Array]:
-    """For each loss, five rows: the estimate, its risk, where a mean diverges, and the errors of the first two.
+) -> dict[Loss, tuple[Integral, Integral]]:
+    """The estimate under each loss, and its risk. Each is refined by itself, as one may exist without the other.
 
     They are NaN for samples that are not `wanted`, and under a loss that the target's range rules out.
     """
-    problem, groups = source.problem, defaultdict(list)
-    answers = dict.fromkeys(losses, np.full((5, problem.count), np.nan))
+    samples, groups = source.samples, defaultdict(list)
+    nothing = Integral(*np.full((4, samples.count), np.nan))
+    answers = dict.fromkeys(losses, (nothing, nothing))
     for loss in answers:
         if not (loss.needs_positive and target.range == "real"):
-            groups[exact_moments(problem.layout.conjugate, target, loss.only_powers)].append(loss)
+            groups[exact_moments(samples.layout.conjugate, target, loss.only_powers)].append(loss)
 
-    def question(exact: type[Moments] | None, group: list[Loss], cloud: Cloud, parts: Array) -> Array:
-        probes = tails.probes(problem, survey, cloud.index)
-        moments = (
-            exact(cloud, probes, target) if exact and cloud.collapsed else Moments(cloud.expanded(), probes, target)
-        )
-        return np.stack([_minimised(group[part], moments) for part in parts], 1)
+    def question(exact: type[Moments] | None, group: list[Loss], nodes: Nodes, parts: Array) -> Array:
+        probes = tails.Probes(samples, nodes.index, survey)
+        nodes = nodes.enough_for(target) if exact else nodes.expanded()
+        moments = (exact if exact and nodes.collapsed else Moments)(nodes, probes, target)
+        found = np.zeros((len(group), 2, 4, len(parts)))
+        for k in np.flatnonzero(parts.reshape(len(parts), -1, 2).any((0, 2))):
+            found[k] = _minimised(group[k], moments)
+        return found.reshape(-1, 4, len(parts)).transpose(2, 0, 1)
 
     for exact, group in groups.items():
-        found = source.answer(functools.partial(question, exact, group), (len(group), 5), wanted, expands=exact is None)
-        answers.update(zip(group, found.transpose(1, 2, 0), strict=True))
+        suspect = np.repeat([loss.grows_exponentially(target.range) for loss in group], 2)
+        parts = np.repeat(wanted[:, None], len(suspect), 1)
+        found = source.answer(functools.partial(question, exact, group), parts, 4, exact is None, suspect)
+        for k, loss in enumerate(group):
+            answers[loss] = Integral(*found[:, 2 * k].T), Integral(*found[:, 2 * k + 1].T)
     return answers
 
 
-def _minimised(loss: Loss, moments: Moments) -> Array:
+def _minimised(loss: Loss, moments: Moments) -> list[Integral]:
     moments.forget_verdicts()
-    value, ray, error = loss.minimiser(moments), moments.ray, moments.error
-    lacking = np.isnan(value)
+    value = loss.minimiser(moments)
+    estimate, lacking = Integral(value, moments.ray, moments.rim, moments.error), np.isnan(value)
     risk = value if lacking.all() else loss.risk(moments, value)
-    return np.stack([value, risk, ray, error, np.where(lacking, 0.0, moments.error)], 1)
+    found = estimate, Integral(risk, moments.ray, moments.rim, moments.error)
+    # What diverges needs no finer grid.
+    return [
+        each._replace(error=np.where(lacking & (estimate.ray != tails.CONVERGES), 0.0, each.error)) for each in found
+    ]

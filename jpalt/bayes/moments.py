@@ -9,79 +9,80 @@ from typing import NamedTuple
 import numpy as np
 
 from jpalt.base.numerics import Array
-from jpalt.bayes.cloud import Cloud, weights_from
-from jpalt.bayes.tails import CONVERGES, diverging_ray
-from jpalt.model.targets import Hazard, Parameter, Reliability, Target
+from jpalt.bayes.marginals import multiplier_power
+from jpalt.bayes.nodes import Nodes, Points
+from jpalt.bayes.tails import CONVERGES, Probes, diverging_ray
+from jpalt.model.targets import Target
 
 INFINITE_VALUES = -2
 _TABLE_POINTS = 4096
 
 
-class Values(NamedTuple):
-    """A target at some points, and its log size."""
+class Values:
+    """A target at some points, and its log size without the overflow of taking that afterwards."""
 
-    value: Array
-    log_size: Array
+    def __init__(self, points: Points, target: Target) -> None:
+        self._unbounded, self._range = points.unbounded(target), target.range
 
+    @functools.cached_property
+    def value(self) -> Array:
+        return self._unbounded if self._range == "real" else np.exp(self.log_size)
 
-def values_at(cloud: Cloud, target: Target) -> Values:
-    """A target at the points of a cloud, without the overflow of taking its logarithm afterwards."""
-    unbounded = cloud.unbounded(target)
-    if target.range == "real":
-        return Values(unbounded, np.log(np.abs(unbounded)))
-    log_size = unbounded if target.range == "positive" else -np.exp(-unbounded)
-    return Values(np.exp(log_size), log_size)
+    @functools.cached_property
+    def log_size(self) -> Array:
+        if self._range == "real":
+            return np.log(np.abs(self._unbounded))
+        return self._unbounded if self._range == "positive" else -np.exp(-self._unbounded)
 
 
 class _Mean(NamedTuple):
-    """For each sample: a mean or its logarithm, the ray along which it diverges, and its relative error."""
+    """For each sample: a mean or its logarithm, the ray along which it diverges, its error and its share on the rim."""
 
     value: Array
     ray: Array
     error: Array
+    rim: Array
 
 
 class Moments:
     """Means of functions of one target x. A mean that diverges is NaN.
 
     Attributes:
-        error: The largest relative error of the finite means taken so far.
-        ray: Where the first divergent mean diverges.
+        ray: Where the first divergent mean taken so far diverges.
+        error: The largest relative error of the finite ones.
+        rim: The largest share of one that lies on the rim of the grid.
     """
 
-    def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
-        self._rule, self._probes, self._far = cloud.rule, probes, values_at(probes, target)
-        self._log_weight = cloud.flat(cloud.log_weight)
+    def __init__(self, nodes: Nodes, probes: Probes, target: Target) -> None:
+        self._nodes, self._far_density, self._far = nodes, probes.log_density, Values(probes, target)
+        self._near, self._signed = Values(nodes, target), target.range == "real"
         self._powers: dict[float, tuple[_Mean, Array]] = {}
-        self._x, self._log_x = (cloud.flat(array) for array in values_at(cloud, target))
+        self._means: dict[float, _Mean] = {}
         self.forget_verdicts()
 
     def forget_verdicts(self) -> None:
-        """Start `error` and `ray` afresh, for another loss."""
-        self.error, self.ray = np.zeros(len(self._x)), np.full(len(self._x), CONVERGES)
+        """Start `ray`, `error` and `rim` afresh, for another loss."""
+        count = len(self._nodes.index)
+        self.ray, self.error, self.rim = np.full(count, CONVERGES), np.zeros(count), np.zeros(count)
 
     def weighted_mean(self, power: float) -> Array:
         """E[x^(power + 1)] / E[x^power]."""
         log_total, shares = self._under(power)
-        mean = self._mean(shares, self._conditional(power)[0], (power + 1) * self._far.log_size)
-        return self._noted(mean) + 0 * log_total
+        if power not in self._means:
+            far = (power + 1) * self._far.log_size
+            self._means[power] = self._mean(shares, self._conditional(power)[0], far, self._signed)
+        return self._noted(self._means[power]) + 0 * log_total
 
     def weighted_square(self, power: float, centre: Array) -> Array:
         """E[x^power (x - centre)^2]."""
         (log_total, shares), (given, spread) = self._under(power), self._conditional(power)
-        squares = (given - centre[:, None]) ** 2 + spread
-        return np.exp(log_total) * self._noted(self._mean(shares, squares, (power + 2) * self._far.log_size))
+        squares = (given - self._nodes.spread(centre)) ** 2 + spread
+        return np.exp(log_total) * self._noted(self._mean(shares, squares, (power + 2) * self._far.log_size, False))
 
     def mean_log(self) -> Array:
         """E[log x]."""
         self._under(0.0)
         return self._noted(self._mean_log)
-
-    @functools.cached_property
-    def _mean_log(self) -> _Mean:
-        log_size = self._far.log_size
-        far = np.log1p(np.abs(np.where(np.isinf(log_size), np.nan, log_size)))
-        return self._mean(self._under(0.0)[1], self._log_x, far)
 
     def log_power(self, power: float) -> Array:
         """log E[x^power]."""
@@ -89,171 +90,167 @@ class Moments:
 
     def log_exponential(self, rate: float) -> Array:
         """log E[exp(rate x)]."""
-        return self._log_mean(lambda: rate * self._x, rate * self._far.value)
+        return self._log_mean(lambda: rate * self._near.value, rate * self._far.value)
 
     def log_inverse_exponential(self, rate: Array, power: float) -> Array:
         """log E[x^power exp(rate / x)], with a rate for each sample."""
-        far = power * self._far.log_size + rate[:, None, None] / np.maximum(self._far.value, 1e-300)
-        return self._log_mean(lambda: self._inverse_tilt(power)(slice(None), rate)[0], far)
+        far = power * self._far.log_size + rate[:, None] / np.maximum(self._far.value, 1e-300)
+        return self._log_mean(lambda: self._inverse_tilt(power)(rate), far)
 
-    def inverse_exponential_curve(self, power: float) -> Callable[[Array, Array], tuple[Array, Array]]:
-        """The same for some samples, unchecked, with its derivative in the log of the rate."""
+    def inverse_exponential_curve(self, power: float) -> Callable[[Array], Array]:
+        """The same as a function of the rate, unchecked."""
         tilt_at = self._inverse_tilt(power)
+        return lambda rate: self._log_sum(tilt_at(rate))[0]
 
-        def curve(which: Array, rate: Array) -> tuple[Array, Array]:
-            some = slice(None) if len(which) == len(self._x) else which  # a slice copies nothing
-            tilt, slope = tilt_at(some, rate)
-            log_total, shares = _log_sum(self._log_weight[some] + tilt)
-            return log_total, _dot(shares, slope)
+    @functools.cached_property
+    def _mean_log(self) -> _Mean:
+        log_size = self._far.log_size
+        far = np.log1p(np.abs(np.where(np.isinf(log_size), np.nan, log_size)))
+        return self._mean(self._nodes.weight, self._conditional_log(), far, True)
 
-        return curve
+    @functools.cached_property
+    def _log_weight(self) -> Array:
+        return np.log(self._nodes.weight)
 
     def _under(self, power: float) -> tuple[Array, Array]:
+        if not power:
+            self.error = np.fmax(self.error, self._nodes.error)
+            return np.zeros(len(self.error)), self._nodes.weight
         if power not in self._powers:
-            tilt, far = self._power(power)
-            log_total, shares = _log_sum(self._log_weight + tilt)
-            self._powers[power] = self._judged(log_total, shares, self._ray(far)), shares
+            log_total, terms, total = self._log_sum(self._log_power(power))
+            mean = self._judged(log_total, terms, self._ray(power * self._far.log_size))
+            self._powers[power] = mean, terms * self._nodes.spread(1 / total)
         mean, shares = self._powers[power]
         return self._noted(mean), shares
 
-    def _power(self, power: float) -> tuple[Array, Array]:
-        return (power * self._log_x, power * self._far.log_size) if power else (0.0, None)
+    def _log_power(self, power: float) -> Array:
+        """log E[x^power] at each node."""
+        return power * self._near.log_size
 
     def _conditional(self, power: float) -> tuple[Array, Array]:
-        """The mean and variance of x at each point."""
-        return self._x, 0.0
+        """The mean and variance of x at each node, under the weight x^power."""
+        return self._near.value, 0.0
 
-    @functools.cached_property
-    def _inverse(self) -> Array:
-        return 1 / np.maximum(self._x, 1e-300)
+    def _conditional_log(self) -> Array:
+        return self._near.log_size
 
-    def _inverse_tilt(self, power: float) -> Callable[[Array, Array], tuple[Array, Array]]:
-        inverse, base = self._inverse, power * np.maximum(self._log_x, -690.0)
+    def _inverse_tilt(self, power: float) -> Callable[[Array], Array]:
+        inverse, base = 1 / np.maximum(self._near.value, 1e-300), power * np.maximum(self._near.log_size, -690.0)
+        return lambda rate: base + self._nodes.spread(rate) * inverse
 
-        def tilt_at(which: Array, rate: Array) -> tuple[Array, Array]:
-            exponent = rate[:, None] * inverse[which]
-            return base[which] + exponent, exponent
-
-        return tilt_at
+    def _log_sum(self, tilt: Array) -> tuple[Array, Array, Array]:
+        """log E[exp(tilt)], its terms up to a factor, and their sum. NaN is a node without mass."""
+        log_terms = self._log_weight + tilt
+        top = self._nodes.largest(log_terms)
+        terms = np.exp(np.fmax(log_terms - self._nodes.spread(top), -100.0))
+        total = self._nodes.total(terms)
+        return top + np.log(total), terms, total
 
     def _log_mean(self, tilt: Callable[[], Array], far: Array) -> Array:
         """log E[exp(tilt())]. Nothing is summed if it diverges for every sample."""
         ray = self._ray(far)
         if (ray != CONVERGES).all():
-            return self._noted(_Mean(np.full(len(ray), np.nan), ray, np.zeros(len(ray))))
-        return self._noted(self._judged(*_log_sum(self._log_weight + tilt()), ray))
+            return self._noted(_Mean(np.full(len(ray), np.nan), ray, *np.zeros((2, len(ray)))))
+        return self._noted(self._judged(*self._log_sum(tilt())[:2], ray))
 
-    def _mean(self, shares: Array, values: Array, far: Array) -> _Mean:
-        terms = np.where(shares > 0, shares * values, 0.0)
-        total = terms.sum(1)
-        if (signed := terms.min(1) < 0).any():
+    def _mean(self, shares: Array, values: Array, far: Array, signed: bool) -> _Mean:
+        nodes, terms = self._nodes, shares * values
+        total = nodes.total(terms)
+        if not np.isfinite(total).all():
+            terms = np.where(nodes.weight > 0, terms, 0.0)
+            total = nodes.total(terms)
+        if signed:
             # A mean of both signs may be zero, so its error is taken relative to the mean size.
-            terms = terms + shares * np.where(signed, np.abs(terms).sum(1) - total, 0.0)[:, None]
+            terms = terms + shares * nodes.spread(nodes.total(np.abs(terms)) - total)
         return self._judged(total, terms, self._ray(far))
 
     def _ray(self, far: Array) -> Array:
-        return np.full(len(self._x), CONVERGES) if far is None else diverging_ray(self._probes, far)
+        return diverging_ray(self._nodes.samples.layout, self._far_density, far)
 
     def _judged(self, result: Array, terms: Array, ray: Array) -> _Mean:
         ray = np.where((ray == CONVERGES) & ~np.isfinite(result), INFINITE_VALUES, ray)
         finite = ray == CONVERGES
-        return _Mean(np.where(finite, result, np.nan), ray, np.where(finite, self._rule.error(terms), 0.0))
+        return _Mean(np.where(finite, result, np.nan), ray, *np.where(finite, self._nodes.errors(terms), 0.0))
 
     def _noted(self, mean: _Mean) -> Array:
-        self.ray, self.error = np.where(self.ray == CONVERGES, mean.ray, self.ray), np.fmax(self.error, mean.error)
+        self.ray = np.where(self.ray == CONVERGES, mean.ray, self.ray)
+        self.error, self.rim = np.fmax(self.error, mean.error), np.fmax(self.rim, mean.rim)
         return mean.value
 
 
-class GammaMoments(Moments):
-    """The means of a target proportional to a conjugate multiplier: each point's value times Gamma(shape, 1)."""
+class _ConjugateMoments(Moments):
+    @functools.cached_property
+    def _shapes(self) -> Array:
+        return self._nodes.samples.gamma_shape(self._nodes.index)
 
-    def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
-        super().__init__(cloud, probes, target)
-        self._shape = cloud.problem.gamma_shape(cloud.index)[:, None]
+    @functools.cached_property
+    def _shape(self) -> Array:
+        return self._nodes.spread(self._shapes)
 
-    def mean_log(self) -> Array:
-        from scipy.special import digamma
 
-        return super().mean_log() + digamma(self._shape[:, 0])
+class GammaMoments(_ConjugateMoments):
+    """The means of a target proportional to a conjugate multiplier: each node's value times Gamma(shape, 1)."""
 
     def log_exponential(self, rate: float) -> Array:
         far = rate * self._far.value
-        return self._log_mean(lambda: -self._shape * np.log1p(np.maximum(-rate * self._x, -1.0)), far)
+        return self._log_mean(lambda: -self._shape * np.log1p(np.maximum(-rate * self._near.value, -1.0)), far)
 
-    def _power(self, power: float) -> tuple[Array, Array]:
-        tilt, far = super()._power(power)
-        return tilt + self._log_gamma_power(power), far
-
-    def _log_gamma_power(self, power: float) -> Array:
+    def _log_power(self, power: float) -> Array:
         from scipy.special import gammaln
 
-        return np.where(self._shape + power > 0, gammaln(self._shape + power) - gammaln(self._shape), np.inf)
+        of_gamma = np.where(self._shapes + power > 0, gammaln(self._shapes + power) - gammaln(self._shapes), np.inf)
+        return power * self._near.log_size + self._nodes.spread(of_gamma)
 
     def _conditional(self, power: float) -> tuple[Array, Array]:
-        mean = (self._shape + power) * self._x
-        return mean, mean * self._x
+        mean = (self._shape + power) * self._near.value
+        return mean, mean * self._near.value
 
-    def _inverse_tilt(self, power: float) -> Callable[[Array, Array], tuple[Array, Array]]:
-        base = power * self._log_x + self._log_gamma_power(power)
-        shapes, kind = np.unique(np.maximum(self._shape[:, 0] + power, 1e-3), return_inverse=True)
+    def _conditional_log(self) -> Array:
+        from scipy.special import digamma
+
+        return self._near.log_size + self._nodes.spread(digamma(self._shapes))
+
+    def _inverse_tilt(self, power: float) -> Callable[[Array], Array]:
+        base, spread = self._log_power(power), self._nodes.spread
+        shapes, row = np.unique(np.maximum(self._shapes + power, 1e-3), return_inverse=True)
         starts, steps, tables = (np.array(part) for part in zip(*map(_inverse_gamma_table, shapes), strict=True))
 
-        def tilt_at(which: Array, rate: Array) -> tuple[Array, Array]:
-            row = kind[which, None]
-            place = (np.log(np.abs(rate))[:, None] - starts[row] - self._log_x[which]) / steps[row]
-            cell = np.clip(np.nan_to_num(place), 0, _TABLE_POINTS - 2).astype(np.intp)
-            left, right = tables.take(cell + row * _TABLE_POINTS), tables.take(cell + (row * _TABLE_POINTS + 1))
-            exponent = -np.exp(np.minimum(left + (place - cell) * (right - left), 300.0))
+        def tilt_at(rate: Array) -> Array:
+            place = (spread(np.log(np.abs(rate)) - starts[row]) - self._near.log_size) * spread(1 / steps[row])
+            cell = np.fmin(np.fmax(place, 0), _TABLE_POINTS - 2).astype(np.intp)
+            flat = cell + spread(row * _TABLE_POINTS)
+            left = tables.take(flat)
+            exponent = -np.exp(np.minimum(left + (place - cell) * (tables.take(flat + 1) - left), 300.0))
             # A gamma density falls only like a power at zero, so no positive rate has a finite mean.
-            return base[which] + np.where(rate[:, None] > 0, np.inf, exponent), exponent * (right - left) / steps[row]
+            return base + exponent + spread(np.where(rate > 0, np.inf, 0.0))
 
         return tilt_at
 
 
-class SurvivalMoments(Moments):
-    """The means of powers of a reliability, which at each point is exp(-H g) with g ~ Gamma(shape, 1)."""
+class SurvivalMoments(_ConjugateMoments):
+    """The means of powers of a reliability, which at each node is exp(-H g) with g ~ Gamma(shape, 1)."""
 
-    def __init__(self, cloud: Cloud, probes: Cloud, target: Target) -> None:
-        super().__init__(cloud, probes, target)
-        self._shape = cloud.problem.gamma_shape(cloud.index)[:, None]
-        self._dose = np.minimum(-self._log_x, 1e150)
-        self._log_x = -self._shape * self._dose
+    @functools.cached_property
+    def _cumulative_hazard(self) -> Array:
+        return np.minimum(-self._near.log_size, 1e150)
 
-    def _power(self, power: float) -> tuple[Array, Array]:
-        return -self._shape * np.log1p(np.maximum(power * self._dose, -1.0)), super()._power(power)[1]
+    def _log_power(self, power: float) -> Array:
+        return -self._shape * np.log1p(np.maximum(power * self._cumulative_hazard, -1.0))
 
     def _conditional(self, power: float) -> tuple[Array, Array]:
-        dose = self._dose / (1 + power * self._dose)
-        mean = np.exp(-self._shape * np.log1p(dose))
-        square_ratio = self._shape * np.log1p(dose**2 / (1 + 2 * dose))
-        return mean, np.exp(-self._shape * np.log1p(2 * dose)) * -np.expm1(-square_ratio)
+        hazard = self._cumulative_hazard / (1 + power * self._cumulative_hazard)
+        mean = np.exp(-self._shape * np.log1p(hazard))
+        square_ratio = self._shape * np.log1p(hazard**2 / (1 + 2 * hazard))
+        return mean, np.exp(-self._shape * np.log1p(2 * hazard)) * -np.expm1(-square_ratio)
+
+    def _conditional_log(self) -> Array:
+        return -self._shape * self._cumulative_hazard
 
 
 def exact_moments(conjugate: str | None, target: Target, only_powers: bool) -> type[Moments] | None:
     """What takes a target's means on a grid without the multiplier; None if that needs an axis of its own."""
-    if conjugate is None:
-        return Moments
-    if isinstance(target, Parameter):
-        return GammaMoments if target.name == conjugate else Moments
-    if isinstance(target, Hazard):
-        return GammaMoments
-    return SurvivalMoments if isinstance(target, Reliability) and only_powers else None
-
-
-def _log_sum(log_terms: Array) -> tuple[Array, Array]:
-    """The log of each row's sum, and the terms' shares of it, which overwrite them. NaN is a point without mass."""
-    top = np.fmax.reduce(log_terms, 1, keepdims=True)
-    terms = weights_from(np.subtract(log_terms, top, out=log_terms))
-    total = terms.sum(1, keepdims=True)
-    return (top + np.log(total))[:, 0], np.multiply(terms, 1 / total, out=terms)
-
-
-def _dot(shares: Array, values: Array) -> Array:
-    """Each row's sum of products, in which a share of zero cancels any value."""
-    total = np.vecdot(shares, values)
-    again = np.isnan(total)
-    total[again] = np.where(shares[again] > 0, shares[again] * values[again], 0.0).sum(1)
-    return total
+    kinds = {0: Moments, 1: GammaMoments, -1: SurvivalMoments if only_powers else None, None: None}
+    return kinds[multiplier_power(conjugate, target)]
 
 
 @functools.lru_cache(maxsize=256)

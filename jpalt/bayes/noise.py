@@ -9,10 +9,37 @@ from typing import NamedTuple
 import numpy as np
 
 from jpalt.base.numerics import Array
-from jpalt.bayes.posterior_cdf import Noise
+from jpalt.bayes.series import Series
 
 _POINTS = 1024
 _EXTREME = 6.5
+_SCORES, _SCORE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+
+
+class Noise(NamedTuple):
+    """The law of each sample's noise: normal scores on an even grid, in a row of a table that samples share.
+
+    Attributes:
+        nodes: Its values at the nodes of a Gauss-Hermite rule.
+    """
+
+    row: Array
+    scores: Array
+    start: Array
+    step: Array
+    middle: Array
+    spread: Array
+    nodes: Array
+
+    def below(self, which: Array, x: Array) -> Array:
+        """The distribution function of some samples, each at a row of points."""
+        from scipy.special import ndtr
+
+        place = (x - self.start[which, None]) * (1 / self.step[which, None])
+        cell = np.fmin(np.fmax(place, 0), _POINTS - 2).astype(np.intp)
+        flat = cell + _POINTS * self.row[which, None]
+        left = self.scores.take(flat)
+        return ndtr(left + (place - cell) * (self.scores.take(flat + 1) - left))
 
 
 class _Term(NamedTuple):
@@ -34,11 +61,51 @@ def noise_of(shape: Array, sign: int, rank: Array, size: Array) -> Noise:
     """
     cases, which = np.unique(np.stack(np.broadcast_arrays(shape, rank, size), 1), axis=0, return_inverse=True)
     tables = [_table(float(each), sign, float(j), float(n)) for each, j, n in cases]
-    return Noise(*(np.array(part)[which.ravel()] for part in zip(*tables, strict=True)))
+    scores, *others = (np.array(part) for part in zip(*tables, strict=True))
+    return Noise(which.ravel(), scores, *(each[which.ravel()] for each in others))
+
+
+def with_noise(series: Series, noise: Noise | None) -> Callable[[Array, Array], tuple[Array, Array]]:
+    """From some samples and a value for each to P(quantity + noise <= value), and its error.
+
+    The mean is taken over whichever of the two is narrower, so that what is averaged is smooth.
+    """
+
+    def of_series(which: Array, at: Array) -> Array:
+        some = series.of(which)
+        return some.below_angle(some.angle(at))
+
+    if noise is None:
+        return lambda which, at: (of_series(which, at), series.error[which])
+    from scipy.fft import dct
+
+    count = len(series.coefficients)
+    # Masses at Chebyshev's nodes that have the same coefficients as the quantity.
+    values = series.value((np.arange(count)[:, None] + 0.5) * np.pi / count).T.copy()
+    masses = dct(series.coefficients.T.copy(), 3) / count
+    slope = series.length * series.width * np.cosh(series.middle)
+    error = series.error / (1 + (series.cut / slope * noise.spread) ** 2 / 6) ** 3
+
+    def below(which: Array, at: Array) -> tuple[Array, Array]:
+        shape = series._replace(coefficients=None).of(which)
+        angle = np.clip(shape.angle(at - noise.middle[which]), 0.3 * np.pi, 0.7 * np.pi)
+        is_wide = noise.spread[which] > 1.2 * (shape.value(angle + np.pi / count) - shape.value(angle))
+        found, wide, narrow = np.empty(len(which)), which[is_wide], which[~is_wide]
+        found[is_wide] = series.below[wide] + (masses[wide] * noise.below(wide, at[is_wide, None] - values[wide])).sum(
+            1
+        )
+        if len(narrow):
+            shifted = of_series(narrow, at[~is_wide] - noise.nodes[narrow].T)
+            found[~is_wide] = sum(
+                w * each for w, each in zip(_SCORE_WEIGHTS / _SCORE_WEIGHTS.sum(), shifted, strict=True)
+            )
+        return found, error[which]
+
+    return below
 
 
 @functools.lru_cache(maxsize=1024)
-def _table(shape: float, sign: int, rank: float, size: float) -> Noise:
+def _table(shape: float, sign: int, rank: float, size: float) -> tuple[Array, ...]:
     from scipy.interpolate import CubicSpline
     from scipy.special import ndtri
 
@@ -53,7 +120,9 @@ def _table(shape: float, sign: int, rank: float, size: float) -> Noise:
     normal = np.where(below < 0.5, ndtri(np.maximum(below, 1e-300)), -ndtri(np.maximum(above, 1e-300)))
     even = np.linspace(knots[0], knots[-1], _POINTS)
     spread = np.hypot.reduce([term.spread for term in terms])
-    return Noise(even[0], even[1] - even[0], CubicSpline(knots, normal)(even), spread)
+    table = CubicSpline(knots, normal)(even)
+    middle, *nodes = np.interp([0.0, *_SCORES], table, even)
+    return table, even[0], even[1] - even[0], middle, spread, nodes
 
 
 def _log_gamma(shape: float, sign: int) -> _Term:

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,24 +15,16 @@ from jpalt.base.errors import InputError, JpaltWarning, as_floats
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.bayes import prediction, tails
-from jpalt.bayes.cloud import Cloud
 from jpalt.bayes.losses import Loss, SquaredError, as_loss
-from jpalt.bayes.marginals import Marginal, life_of, marginal_of
 from jpalt.bayes.minimising import minimise
-from jpalt.bayes.moments import INFINITE_VALUES
-from jpalt.bayes.problem import Problem
 from jpalt.bayes.quadrature import Quadrature
-from jpalt.bayes.reads import Read, interval_read, quantile_reads, question_of
 from jpalt.bayes.results import ROUGH, Bounds, Estimate, explanations
+from jpalt.bayes.samples import Samples
 from jpalt.bayes.sampling import Diagnostics, Sampler
-from jpalt.model.targets import Function, Parameter, Target, TargetLike, as_target
-
-# Quadrature gives no answer whose estimate of error is above this.
-_UNRESOLVED = 0.05
-_TIGHTEN = "Use narrower or bounded priors, such as LogUniform(low, high)"
-_BEYOND_THE_GRID = "The quadrature could not resolve the integral.", f"{_TIGHTEN}, or try method='nuts'."
-_NO_MODE = "The posterior has no mode that could be found, and is probably improper.", f"{_TIGHTEN}."
-_NEVER_ENDED = "The test never ended, as too few of its units would ever fail.", "Give the scheme a time_limit."
+from jpalt.bayes.summaries import Summaries, as_probabilities, interval_kind
+from jpalt.bayes.verdicts import BEYOND_THE_GRID, Verdicts
+from jpalt.model.data import Data
+from jpalt.model.targets import Parameter, Target, TargetLike, as_target
 
 
 class Posterior(Tabular):
@@ -54,22 +45,17 @@ class Posterior(Tabular):
     """
 
     def __init__(
-        self, problem: Problem, method: str, survey: tails.Survey, ray: Array, source: Quadrature | Sampler
+        self, samples: Samples, data: Data, method: str, survey: tails.Survey, ray: Array, source: Quadrature | Sampler
     ) -> None:
-        self._problem, self._survey, self._source = problem, survey, source
-        self.model, self.data, self.method, self.parameters = problem.model, problem.data, method, problem.names
-        self.priors = {name: prior.text for name, prior in problem.priors.items()}
-        self.fixed = {name: unboxed(value) for name, value in problem.fixed.items()}
-        self._words = np.full((problem.count, 2), "", object)
-        self._words[self._unresolved(source.error)] = _BEYOND_THE_GRID
-        self._words[~survey.settled] = _NO_MODE
-        self._name_rays(self._words, ray, "The posterior is improper: its density does not fall off")
-        self._words[~problem.pick(problem.ended, np.arange(problem.count))] = _NEVER_ENDED
-        self._proper = self._words[:, 0] == ""
-        self._medians: dict[Any, Array] = {}
+        self._samples, self._survey, self._source = samples, survey, source
+        self.model, self.data, self.method, self.parameters = samples.model, data, method, samples.names
+        self.priors = {name: prior.text for name, prior in samples.priors.items()}
+        self.fixed = {name: unboxed(value) for name, value in samples.fixed.items()}
+        self._verdicts = Verdicts(samples, survey.settled, ray, source)
+        self._proper = self._verdicts.proper
         self.proper, self.error = self._shaped(self._proper), self._shaped(source.error)
-        self.reason, self.mend = map(self._shaped, self._words.T)
-        if not problem.batch:
+        self.reason, self.mend = map(self._shaped, self._verdicts.words.T)
+        if not samples.batch:
             for note in explanations(self.reason, self.mend) or self._doubts():
                 warnings.warn(note, JpaltWarning, stacklevel=3)
 
@@ -77,8 +63,8 @@ class Posterior(Tabular):
         """The estimate that minimises the posterior mean of a loss, squared error by default, and that mean.
 
         Args:
-            target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)` or a function of the parameters.
-                The shape of an array of times or probabilities follows that of the batch.
+            target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)`, `MeanLife()` or a function of
+                the parameters. The shape of an array of times or probabilities follows that of the batch.
             loss: A loss, or text such as "Linex(0.5)".
         """
         return self._estimates(self._target(target), [SquaredError() if loss is None else as_loss(loss)], warn=True)[0]
@@ -91,26 +77,22 @@ class Posterior(Tabular):
 
     def quantile(self, target: TargetLike, probability: ArrayLike) -> Array:
         """The value below which a target lies with a posterior probability. The axes of several come last."""
-        shape, reads = quantile_reads(probability)
-        return _with_last(self._of_target(self._target(target), reads, 1)[..., 0], shape)
+        shares = as_probabilities(probability)
+        return _with_last(self._of_target(self._target(target), lambda each: each.quantiles(shares)), shares.shape)
 
     def median(self, target: TargetLike) -> Array:
         """The posterior median, which exists whenever the posterior does."""
-        target = self._target(target)
-        if target not in self._medians:
-            self._medians[target] = self.quantile(target, 0.5)
-        return unboxed(np.array(self._medians[target]))
+        return self.quantile(target, 0.5)
 
     def interval(self, target: TargetLike, level: float = 0.95, method: str = "equal_tailed") -> Bounds:
         """A credible interval, "equal_tailed" or "shortest", with the median as its estimate."""
-        target, (level, method, ends) = self._target(target), interval_read(level, method)
-        return Bounds(target.name, level, method, self.median(target), *_ends(self._of_target(target, [ends], 2)))
+        target, kind = self._target(target), interval_kind(level, method)
+        return Bounds(target.name, *kind, *_columns(self._of_target(target, lambda each: each.interval(*kind))))
 
     def density(self, target: TargetLike, values: ArrayLike) -> Array:
         """The marginal posterior density of a target at `values`, whose axes come last."""
         points = as_floats("values", values)
-        found = self._of_target(self._target(target), [lambda each: list(map(each.density, points.flat))], points.size)
-        return _with_last(found[..., 0, :], points.shape)
+        return _with_last(self._of_target(self._target(target), lambda each: each.densities(points)), points.shape)
 
     def predict(
         self,
@@ -119,6 +101,9 @@ class Posterior(Tabular):
         level: float = 0.95,
         change_time: ArrayLike | None = None,
         method: str = "equal_tailed",
+        *,
+        stress: Any = None,
+        cause: str | None = None,
     ) -> Bounds:
         """Bounds on the time of the `rank`-th failure among `size` new units, with its median.
 
@@ -132,18 +117,26 @@ class Posterior(Tabular):
             level: The probability between the bounds.
             change_time: When their stress is raised: never by default, and 0 for stress throughout.
             method: "equal_tailed" or "shortest".
+            stress: Their constant level or their `Stress`, for a model with a law.
+            cause: Under competing risks, take this cause as if it were the only one.
         """
-        return self._predict(prediction.new_units(self._problem, rank, size, change_time), level, method)
+        return self._predict(prediction.new_units(self._samples, rank, size, change_time, stress, cause), level, method)
 
     def predictive_quantile(
-        self, probability: ArrayLike, rank: int = 1, size: int = 1, change_time: ArrayLike | None = None
+        self,
+        probability: ArrayLike,
+        rank: int = 1,
+        size: int = 1,
+        change_time: ArrayLike | None = None,
+        *,
+        stress: Any = None,
+        cause: str | None = None,
     ) -> Array:
         """The time by which that failure has come with a given probability. The axes of several come last."""
-        units, (shape, reads) = (
-            prediction.new_units(self._problem, rank, size, change_time),
-            quantile_reads(probability),
-        )
-        return _with_last(self._of_units(units, reads, 1)[..., 0], shape)
+        units = prediction.new_units(self._samples, rank, size, change_time, stress, cause)
+        shares = as_probabilities(probability)
+        found = Summaries.of_units(self._source, self._proper, units).quantiles(shares)
+        return _with_last(found.reshape(*self._samples.batch, -1), shares.shape)
 
     def predict_censored(
         self, rank: int = 1, row: int | None = None, level: float = 0.95, method: str = "equal_tailed"
@@ -156,7 +149,7 @@ class Posterior(Tabular):
             level: The probability between the bounds.
             method: "equal_tailed" or "shortest".
         """
-        return self._predict(prediction.censored_units(self._problem, rank, row), level, method)
+        return self._predict(prediction.censored_units(self._samples, rank, row), level, method)
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -169,16 +162,18 @@ class Posterior(Tabular):
         return self._sampler("diagnostics").diagnostics
 
     def to_arviz(self) -> Any:
-        """A sampler's draws as ArviZ `InferenceData`. Any axes of the batch follow chain and draw."""
+        """A sampler's draws for ArviZ: a `DataTree`, or `InferenceData` before ArviZ 1. Chain and draw come first."""
         return self._sampler("draws").to_arviz()
 
     def describe(self) -> list[str]:
         """The priors, the method's own checks and any faults, in sentences for a report."""
-        problem = self._problem
-        priors = [f"{name} ~ {text}{' (default)' * (name in problem.defaults)}" for name, text in self.priors.items()]
+        samples = self._samples
+        priors = [f"{name} ~ {text}{' (default)' * (name in samples.defaults)}" for name, text in self.priors.items()]
         lines = [f"Priors: {'; '.join(priors)}."]
-        if any("T" in self.priors[name] for name in problem.defaults):
+        if any("T" in self.priors[name] for name in samples.defaults):
             lines.append("T is each sample's last time on test.")
+        if any("/ S" in self.priors[name] for name in samples.defaults):
+            lines.append("S is the range of the log factor over each sample's levels when the law's parameter is 1.")
         if self.fixed:
             known = [f"{name} = {x:g}" if np.ndim(x) == 0 else f"{name} by sample" for name, x in self.fixed.items()]
             lines.append(f"Fixed: {', '.join(known)}.")
@@ -191,13 +186,13 @@ class Posterior(Tabular):
         return [*lines, *self._doubts(), *explanations(self.reason, self.mend)]
 
     def _table(self) -> Table:
-        count, notes, parts = self._problem.count, self.describe(), []
+        count, notes, parts = self._samples.count, self.describe(), []
         for name in self.parameters:
             mean, bounds = self._estimates(self._target(name), [SquaredError()])[0], self.interval(name)
             numbers = (mean.value, np.sqrt(mean.risk), bounds.estimate, bounds.lower, bounds.upper)
             parts.append(np.reshape(numbers, (5, count)))
             notes += explanations(np.where(self.proper, mean.reason, ""), mean.mend)
-        columns = {"sample": np.repeat(np.arange(count), len(parts))} if self._problem.batch else {}
+        columns = {"sample": np.repeat(np.arange(count), len(parts))} if self._samples.batch else {}
         columns["parameter"] = np.tile(self.parameters, count).tolist()
         columns |= dict(
             zip(("mean", "sd", "median", "lower", "upper"), np.stack(parts, -1).reshape(5, -1), strict=True)
@@ -205,9 +200,9 @@ class Posterior(Tabular):
         return Table(f"Posterior ({self.model}), with 95% equal-tailed intervals", columns, notes)
 
     def _summary(self) -> Table:
-        if not self._problem.batch:
+        if not self._samples.batch:
             return self._table()
-        counts = {"samples": [self._problem.count], "proper": [int(self._proper.sum())]}
+        counts = {"samples": [self._samples.count], "proper": [int(self._proper.sum())]}
         return Table(f"Posteriors ({self.model})", counts, [*self.describe(), "to_frame() summarises each sample."])
 
     def _estimates(self, target: Target, losses: list[Loss], warn: bool = False) -> list[Estimate]:
@@ -216,7 +211,7 @@ class Posterior(Tabular):
             fields = zip(*(each[loss] for each in by_element), strict=True)
             shaped = (self._shaped(np.stack(field, 1), target.shape) for field in fields)
             found.append(Estimate(target.name, str(loss), *shaped))
-        for each in found if warn and not self._problem.batch and self.proper else ():
+        for each in found if warn and not self._samples.batch and self.proper else ():
             # A sampler's Monte Carlo error is expected, and is no cause for a warning.
             for note in each.describe() if self.method == "quadrature" else explanations(each.reason, each.mend):
                 warnings.warn(note, JpaltWarning, stacklevel=3)
@@ -224,53 +219,17 @@ class Posterior(Tabular):
 
     def _under_each(self, target: Target, losses: list[Loss]) -> dict[Loss, tuple[Array, ...]]:
         answers = minimise(self._source, self._survey, target, losses, self._proper)
-        return {loss: self._explained(target, loss, answer) for loss, answer in answers.items()}
-
-    def _explained(self, target: Target, loss: Loss, answer: Array) -> tuple[Array, ...]:
-        """The fields of an `Estimate`, from the rows that `minimise` gives."""
-        (value, risk, ray, error, risk_error), words = answer, self._words.copy()
-        if loss.needs_positive and target.range == "real":
-            words[self._proper] = (
-                f"{loss} is defined for a positive quantity, but {target} can be zero or negative.",
-                "Use SquaredError or Linex, or a prior that keeps it positive.",
-            )
-        wanted = words[:, 0] == ""
-        lacking = f"No estimate of {target} exists under {loss}: {loss.integral} is infinite"
-        ray = np.where(wanted & np.isnan(value), ray, tails.CONVERGES).astype(int)
-        words[wanted & (np.isnan(value) | self._unresolved(error))] = _BEYOND_THE_GRID
-        words[ray == INFINITE_VALUES] = f"{lacking}, or too large for float64.", f"{_TIGHTEN}, or report the median."
-        self._name_rays(words, ray, f"{lacking}, as its integrand does not fall off", " The median always exists.")
-        exists = words[:, 0] == ""
-        risk = np.where(np.isnan(risk), np.inf, np.maximum(risk, 0.0))
-        risk, error = np.where(self._unresolved(risk_error), [risk * np.nan, error], [risk, risk_error])
-        value, risk, error = np.where(exists, [value, risk, error], np.nan)
-        return value, risk, exists, error, *words.T
+        return {loss: self._verdicts.explained(target, loss, *answer) for loss, answer in answers.items()}
 
     def _predict(self, units: prediction.Units, level: float, method: str) -> Bounds:
-        level, method, ends = interval_read(level, method)
-        key = (units.name, units.has_history, units.change_time.tobytes())
-        if key not in self._medians:
-            self._medians[key] = self._of_units(units, quantile_reads(0.5)[1], 1)[..., 0, 0]
-        median = unboxed(self._medians[key].copy())
-        return Bounds(units.name, level, method, median, *_ends(self._of_units(units, [ends], 2)))
+        kind = interval_kind(level, method)
+        found = Summaries.of_units(self._source, self._proper, units).interval(*kind)
+        return Bounds(units.name, *kind, *_columns(found.reshape(*self._samples.batch, -1)))
 
-    def _of_units(self, units: prediction.Units, reads: list[Read], columns: int) -> Array:
-        """What each read gives of a failure time, as (*batch, reads, columns)."""
-
-        def marginal(cloud: Cloud) -> Marginal:
-            history = (units.age[cloud.index], units.change_time[cloud.index]) if units.has_history else None
-            return life_of(cloud, history, units.rank, units.size[cloud.index])
-
-        wanted = self._proper & (units.size >= units.rank)
-        found = self._source.answer(question_of(marginal, reads), (len(reads), columns + 1), wanted)[..., :-1]
-        return found.reshape(self._problem.batch + found.shape[1:])
-
-    def _of_target(self, target: Target, reads: list[Read], columns: int) -> Array:
-        """The same of a target, as (*batch, *target.shape, reads, columns)."""
-        expands = self._problem.layout.conjugate is not None and isinstance(target, Function)
-        questions = [question_of(functools.partial(marginal_of, target=each), reads) for each in _elements(target)]
-        found = [self._source.answer(each, (len(reads), columns + 1), self._proper, expands) for each in questions]
-        return np.stack(found, 1)[..., :-1].reshape(*self._problem.batch, *target.shape, len(reads), columns)
+    def _of_target(self, target: Target, ask: Callable[[Summaries], Array]) -> Array:
+        """Some numbers for each element of a target, as (*batch, *target.shape, numbers)."""
+        found = np.stack([ask(Summaries.of_target(self._source, self._proper, each)) for each in _elements(target)], 1)
+        return found.reshape(*self._samples.batch, *target.shape, found.shape[-1])
 
     def _target(self, given: TargetLike) -> Target:
         target = as_target(self.model, given)
@@ -280,7 +239,7 @@ class Posterior(Tabular):
             return target
         if target.name in self.fixed:
             raise InputError(f"{target} is fixed, so it has no posterior. Ask for {' or '.join(self.parameters)}.")
-        return Parameter(target.name, "positive" if np.all(self._problem.priors[target.name].low >= 0) else "real")
+        return Parameter(target.name, "positive" if self._samples.is_positive(target.name) else "real")
 
     def _sampler(self, wanted: str) -> Sampler:
         if not isinstance(self._source, Sampler):
@@ -291,21 +250,11 @@ class Posterior(Tabular):
         if isinstance(self._source, Sampler):
             return self._source.doubts()
         rough = self._source.error[self._proper] > max(ROUGH, self._source.tolerance)
-        where = f"In {rough.sum():,} samples the" if self._problem.batch else "The"
-        return [f"{where} quadrature fell short of its tolerance. {_BEYOND_THE_GRID[1]}"] if rough.any() else []
-
-    def _unresolved(self, error: Array) -> Array:
-        if isinstance(self._source, Sampler):
-            return np.zeros(len(error), bool)
-        return error > max(_UNRESOLVED, self._source.tolerance)
-
-    def _name_rays(self, words: Array, rays: Array, fault: str, advice: str = "") -> None:
-        for ray in np.unique(rays[rays >= 0]):
-            where, mend = tails.ray_words(self._problem, ray)
-            words[rays == ray] = f"{fault} {where}.", mend + advice
+        where = f"In {rough.sum():,} samples the" if self._samples.batch else "The"
+        return [f"{where} quadrature fell short of its tolerance. {BEYOND_THE_GRID[1]}"] if rough.any() else []
 
     def _shaped(self, array: Array, trailing: tuple[int, ...] = ()) -> Array:
-        return unboxed(array.reshape(self._problem.batch + trailing))
+        return unboxed(array.reshape(self._samples.batch + trailing))
 
 
 def _elements(target: Target) -> list[Target]:
@@ -318,5 +267,5 @@ def _with_last(found: Array, shape: tuple[int, ...]) -> Array:
     return unboxed(found.reshape(found.shape[:-1] + shape))
 
 
-def _ends(found: Array) -> list[Array]:
-    return [unboxed(found[..., 0, side]) for side in range(2)]
+def _columns(found: Array) -> list[Array]:
+    return [unboxed(found[..., k]) for k in range(found.shape[-1])]

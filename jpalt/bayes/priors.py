@@ -1,4 +1,4 @@
-"""Priors: their text, their defaults, and the form in which kernels take them."""
+"""Priors: their text, and the form in which kernels take them."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.backend import float64
 from jpalt.base.errors import InputError, require
 from jpalt.base.numerics import Array
 from jpalt.bayes.density import NormalKernel, PositiveKernel
-from jpalt.bayes.notation import parse_call
-from jpalt.model.lifetime import ACCELERATION
-from jpalt.model.model import Model
-from jpalt.runtime import float64
+from jpalt.bayes.notation import parse_form
+from jpalt.bayes.supports import bounds_of, fills
+from jpalt.model.base import LifeModel
 
 # NumPyro's own names and order of arguments.
 _FORMS = {
@@ -36,6 +36,7 @@ _FORMS = {
     "Reciprocal": (),
     "ReciprocalPrior": (),
 }
+_STANDARD = ("Gamma", "InverseGamma", "Exponential", "LogNormal", "Normal", "Uniform", "LogUniform")
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,13 @@ class ReciprocalPrior:
 
     It can leave a posterior improper, or an estimator infinite, and the results then say so. NumPyro's
     `LogUniform(low, high)` is the same shape with bounds, and has neither fault.
+
+    Example:
+        >>> import jpalt as jp
+        >>> model = jp.Model(jp.Exponential, effect=None)
+        >>> post = jp.posterior(model, jp.Data([1, 2, 3]), {"rate": jp.ReciprocalPrior()})
+        >>> round(post.estimate("rate").value, 6)
+        0.5
     """
 
     def log_prob(self, value: Array) -> Array:
@@ -51,53 +59,123 @@ class ReciprocalPrior:
         return -jnp.log(value)
 
 
+@dataclass(frozen=True)
+class CutPrior:
+    """A prior cut to a range, as text such as "Gamma(2, 1, low=1)" gives it."""
+
+    prior: Any
+    low: float = -math.inf
+    high: float = math.inf
+
+
 class Prior(NamedTuple):
-    """A checked prior: its log density as kernels take it, its support, and its description."""
+    """A checked prior: its log density as kernels take it, its support, and its description.
+
+    Attributes:
+        is_gamma: Whether it is a gamma or reciprocal density on all positive values.
+        is_relative: Whether it is stated with the last time on test as the unit of time.
+    """
 
     density: Any
     low: Array
     high: Array
     text: str
     is_gamma: bool = False
+    is_relative: bool = False
+
+    @property
+    def is_kernel(self) -> bool:
+        return isinstance(self.density, PositiveKernel | NormalKernel)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the batch that it spans."""
+        return np.broadcast_shapes(*map(np.shape, (self.low, self.high, *(self.density if self.is_kernel else ()))))
 
 
 def parse_prior(text: str) -> Any:
     """The prior that text names: a NumPyro distribution with its arguments in NumPyro's order, or "Reciprocal".
 
     Example:
-        >>> describe_prior(parse_prior("gamma(1.25, rate=1)"))
-        'Gamma(1.25, 1)'
+        >>> describe_prior(parse_prior("gamma(1.25, rate=1, low=1)"))
+        'Gamma(1.25, 1, low=1)'
     """
-    if isinstance(text, str) and text.replace(" ", "") == "1/x":
-        return ReciprocalPrior()
-    name, numbers = parse_call("prior", text, _FORMS, "Gamma(1.25, 1)")
-    if not numbers:
-        return ReciprocalPrior()
-    _check(name, dict(zip(_FORMS[name], map(np.asarray, numbers), strict=True)))
-    import numpyro.distributions as dist
+    family, arguments, cuts = _read(text)
+    prior: Any = ReciprocalPrior()
+    if arguments:
+        import numpyro.distributions as dist
 
-    with float64():
-        return getattr(dist, name)(*numbers)
+        with float64(), jax.ensure_compile_time_eval():
+            prior = getattr(dist, family)(*arguments.values())
+    return CutPrior(prior, **cuts) if cuts else prior
 
 
 def describe_prior(prior: Any) -> str:
     """A prior as text, which `parse_prior` reads back if it knows the family."""
     if isinstance(prior, str):
-        prior = parse_prior(prior)
+        family, arguments, cuts = _read(prior)
+        return _with_cuts(_text(family, *arguments.values(), digits=12) if arguments else "Reciprocal", **cuts)
+    if isinstance(prior, CutPrior):
+        return _with_cuts(describe_prior(prior.prior), prior.low, prior.high)
     if isinstance(prior, ReciprocalPrior):
         return "Reciprocal"
     name = type(prior).__name__
-    arguments = _FORMS.get(name) or [each for each in prior.arg_constraints if hasattr(prior, each)]
+    names = _FORMS.get(name) or [each for each in prior.arg_constraints if hasattr(prior, each)]
     inner = [describe_prior(prior.base_dist)] if name not in _FORMS and hasattr(prior, "base_dist") else []
-    return _text(name, *inner, *(getattr(prior, each) for each in arguments), digits=12)
+    return _text(name, *inner, *(getattr(prior, each) for each in names), digits=12)
 
 
-def as_prior(model: Model, name: str, given: Any) -> Prior:
+def as_prior(model: LifeModel, name: str, given: Any) -> Prior:
     """Check the prior of one parameter, and confine it to that parameter's range."""
+    prior = _prior_of(name, given)
+    low = np.maximum(prior.low, 0.0) if model.is_positive(name) else prior.low
+    if not np.all(low < prior.high):
+        raise InputError(f"The prior {prior.text} has no positive values, but {name} is positive. Move its bounds.")
+    return prior._replace(low=low)
+
+
+def standard_prior(family: str, first: Array, second: Array = None) -> Prior:
+    """The common families share two kernels, so that a change among them compiles nothing."""
+    text = _text(family, first, second, digits=6)
+    if family == "Exponential":
+        return standard_prior("Gamma", 1.0, first)
+    if family == "Gamma":
+        return Prior(PositiveKernel(first, second), 0.0, math.inf, text, is_gamma=True)
+    if family == "InverseGamma":
+        return Prior(PositiveKernel(-first, scale=second), 0.0, math.inf, text)
+    if family == "LogNormal":
+        return Prior(PositiveKernel(centre=first, precision=second**-2.0), 0.0, math.inf, text)
+    if family == "Normal":
+        return Prior(NormalKernel(first, second**-2.0), -math.inf, math.inf, text)
+    return Prior(PositiveKernel() if family == "LogUniform" else NormalKernel(), first, second, text)
+
+
+def _read(text: str) -> tuple[str, dict[str, float], dict[str, float]]:
+    """The family that text names, its checked arguments, and the bounds that cut it."""
+    reciprocal = isinstance(text, str) and text.replace(" ", "") == "1/x"
+    family, cuts = parse_form("prior", "Reciprocal" if reciprocal else text, _FORMS, "Gamma(1.25, 1)", ("low", "high"))
+    arguments = {each: cuts.pop(each) for each in _FORMS[family]}
+    _check(family, arguments)
+    least, most = (
+        -math.inf if "loc" in arguments and family != "LogNormal" else 0.0,
+        1 if family == "Beta" else math.inf,
+    )
+    if cuts and not max(cuts.get("low", least), least) < min(cuts.get("high", most), most):
+        raise InputError(f"The bounds of the prior {text.strip()} leave it no values. Widen them, with low below high.")
+    return family, arguments, cuts
+
+
+def _prior_of(name: str, given: Any) -> Prior:
     if isinstance(given, str):
-        given = parse_prior(given)
+        family, arguments, cuts = _read(given)
+        if family not in _STANDARD:
+            return _prior_of(name, parse_prior(given))
+        # The usual priors need no NumPyro, which is slow to import.
+        return _cut(standard_prior(family, *arguments.values()), describe_prior(given), **cuts)
+    if isinstance(given, CutPrior):
+        return _cut(_prior_of(name, given.prior), describe_prior(given), given.low, given.high)
     if isinstance(given, ReciprocalPrior):
-        return _standard("Gamma", 0.0, 0.0)._replace(text="Reciprocal")
+        return standard_prior("Gamma", 0.0, 0.0)._replace(text="Reciprocal")
     import numpyro.distributions as dist
 
     if not isinstance(given, dist.Distribution) or given.event_shape or given.support.is_discrete:
@@ -106,68 +184,53 @@ def as_prior(model: Model, name: str, given: Any) -> Prior:
             "number, jp.ReciprocalPrior(), or text such as 'Gamma(2, 1)'. "
             f"For a known value use fixed={{{name!r}: ...}}."
         )
-    family, text = type(given).__name__, describe_prior(given)
-    arguments = {}
-    if family in _FORMS and type(given) is getattr(dist, family, None):
-        arguments = {each: np.asarray(getattr(given, each), float) for each in _FORMS[family]}
+    family = type(given).__name__
+    is_known = family in _FORMS and type(given) is getattr(dist, family, None)
+    numbers = [getattr(given, each) for each in _FORMS[family]] if is_known else jax.tree.leaves(given)
+    if any(isinstance(each, jax.core.Tracer) for each in numbers):
+        raise InputError(f"The prior of {name} has traced numbers. Make it outside jit, or give it as text.")
+    if is_known:
+        arguments = dict(zip(_FORMS[family], (np.asarray(each, float) for each in numbers), strict=True))
         _check(family, arguments)
-    standard = arguments and family in ("Gamma", "Exponential", "LogNormal", "Normal", "Uniform", "LogUniform")
-    prior = _standard(family, *arguments.values()) if standard else _general(name, given)
-    low = np.maximum(prior.low, 0.0) if model.is_positive(name) else prior.low
-    if not np.all(low < prior.high):
-        raise InputError(f"The prior {text} has no positive values, but {name} is positive. Move its bounds.")
-    return prior._replace(low=low, text=text)
+        if family in _STANDARD:
+            return standard_prior(family, *arguments.values())._replace(text=describe_prior(given))
+    return _general(name, given, is_known)
 
 
-def default_prior(model: Model, name: str, duration: Array) -> Prior:
-    """A proper, weakly informative prior, placed by the last time on test so that it follows the unit of time."""
-    unit = model.unit(name)
-    size = {"time": duration, "rate": 1 / duration}.get(unit, np.ones(()))
-    shown = {"time": "T", "rate": "1 / T"}.get(unit, "1")
-    if name == model.multiplier:
-        prior, text = _standard("Gamma", 0.5, 0.01 / size), f"Gamma(0.5, 0.01 {'T' if unit == 'rate' else '/ T'})"
-    elif unit == "log_time":
-        prior, text = _standard("Normal", np.log(duration), 2.5), "Normal(log(T), 2.5)"
-    elif model.is_positive(name):
-        spread = 1.5 if unit == "none" and name != ACCELERATION else 2.5
-        prior, text = _standard("LogNormal", np.log(size), spread), f"LogNormal(log({shown}), {spread})"
-    else:
-        prior, text = _standard("Normal", 0.0, 10 * size), f"Normal(0, 10 {'/ T' if unit == 'rate' else 'T'})"
-    if model.is_positive(name):
-        prior = prior._replace(low=0.0)
-    return prior if unit == "none" or np.size(duration) == 1 else prior._replace(text=text)
-
-
-def _standard(family: str, first: Array, second: Array = None) -> Prior:
-    """The common families share two kernels, so that a change among them compiles nothing."""
-    text = _text(family, first, second, digits=6)
-    if family == "Exponential":
-        return _standard("Gamma", 1.0, first)
-    if family == "Gamma":
-        return Prior(PositiveKernel(first, second, 0.0, 0.0), 0.0, math.inf, text, is_gamma=True)
-    if family == "LogNormal":
-        return Prior(PositiveKernel(0.0, 0.0, first, second**-2.0), 0.0, math.inf, text)
-    if family == "Normal":
-        return Prior(NormalKernel(first, second**-2.0), -math.inf, math.inf, text)
-    flat = PositiveKernel(0.0, 0.0, 0.0, 0.0) if family == "LogUniform" else NormalKernel(0.0, 0.0)
-    return Prior(flat, first, second, text)
-
-
-def _general(name: str, given: Any) -> Prior:
+def _general(name: str, given: Any, is_known: bool) -> Prior:
     if given.batch_shape:
         raise InputError(
-            f"The prior of {name} has the batch shape {given.batch_shape}. Only Gamma, Exponential, LogNormal, Normal, "
-            "Uniform and LogUniform priors can differ between samples; give this one single numbers."
+            f"The prior of {name} has the batch shape {given.batch_shape}. Only {', '.join(_STANDARD)} "
+            "priors can differ between samples; give this one single numbers."
         )
-    with float64():
-        support = given.support
-        low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    text = describe_prior(given)
+    with float64(), jax.ensure_compile_time_eval():
         # A distribution made with JAX's default settings holds float32.
         density = jax.tree.map(lambda a: np.asarray(a, float if np.asarray(a).dtype.kind == "f" else None), given)
-    return Prior(density, float(low), float(high), "")
+        low, high = bounds_of(density)
+        if not (low < high and (is_known or fills(density, low, high))):
+            raise InputError(
+                f"The support of the prior of {name}, {text}, could not be found: it does not hold the mass that its "
+                "formula gives. Use a distribution that states its bounds, or text such as 'Gamma(2, 1, low=1)'."
+            )
+    if not is_known and np.isfinite([low or math.inf, high]).any():
+        text += f" on ({low:.7g}, {high:.7g})"
+    return Prior(density, low, high, text)
+
+
+def _cut(prior: Prior, text: str, low: float = -math.inf, high: float = math.inf) -> Prior:
+    is_whole = low <= 0 and high == math.inf
+    return Prior(prior.density, max(prior.low, low), min(prior.high, high), text, prior.is_gamma and is_whole)
+
+
+def _with_cuts(text: str, low: float = -math.inf, high: float = math.inf) -> str:
+    cuts = [f"{side}={value:.12g}" for side, value in (("low", low), ("high", high)) if math.isfinite(value)]
+    family, _, numbers = text.removesuffix(")").partition("(")
+    return f"{family}({', '.join(filter(None, [numbers, *cuts]))})" if cuts else text
 
 
 def _check(family: str, arguments: dict[str, Array]) -> None:
+    arguments = {argument: np.asarray(value) for argument, value in arguments.items()}
     for argument, value in arguments.items():
         label = f"The {argument} of the prior {family}"
         require(label, value, np.isfinite(value), "it must be finite")
@@ -182,6 +245,8 @@ def _text(family: str, *arguments: Any, digits: int) -> str:
     def shown(value: Any) -> str:
         if isinstance(value, str):
             return value
+        if isinstance(value, jax.core.Tracer):
+            return "..."
         # Float32 is shown to its own precision, or 0.01 would read 0.00999999977648.
         places = min(digits, 7) if getattr(value, "dtype", None) == np.float32 else digits
         return f"{np.asarray(value, float).item():.{places}g}" if np.size(value) == 1 else "..."

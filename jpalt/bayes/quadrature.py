@@ -1,113 +1,225 @@
-"""Posteriors by quadrature: the grids, and their refinement sample by sample."""
+"""Posteriors by quadrature: each sample's sequence of ever finer grids, and the first of them that is good enough."""
 
 from __future__ import annotations
 
-import functools
-import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from jpalt.backend import batched, map_chunks
 from jpalt.base.numerics import Array
-from jpalt.bayes.cloud import Cloud, normalised
-from jpalt.bayes.posterior_grid import Axis, Frame, lay_out, weigh
-from jpalt.bayes.problem import Problem, in_lanes
-from jpalt.bayes.rules import AXIS_NODES, GAMMA_NODES, Trapezoid
-from jpalt.runtime import kernel, map_chunks
+from jpalt.bayes.grid import Node, Rule, first_cursor, walk
+from jpalt.bayes.nodes import BLOCK, Axis, Grid, Nodes, gamma_nodes
+from jpalt.bayes.samples import Samples, picked
+from jpalt.bayes.tails import DISTANT, Survey
 
-# From a cloud and the numbers of some parts to (samples, parts, columns). The last column is an estimate of error.
-# Parts share what can be worked out once, and each gets the answer that it would get alone.
-Question: TypeAlias = Callable[[Cloud, Array], Array]
+# From nodes and a mask of (samples, parts) to (samples, parts, columns), whose last two columns are the share on the
+# rim and the error. Parts share what can be worked out once, and each gets the answer that it would get alone.
+Question: TypeAlias = Callable[[Nodes, Array], Array]
 
-_FINENESS = (1, 2, 4, 8)
+# By the number of axes: the first grid's spacing, its depth, and about how many nodes it has.
+FIRST_GRIDS = {
+    0: (1.0, 0.0, 64),
+    1: (0.25, 24.0, 128),
+    2: (0.55, 15.0, 350),
+    3: (0.65, 12.0, 2500),
+    4: (0.8, 11.0, 15000),
+}
+# This level is coarse and very deep. It only shows whether an integrand has begun to fall where the posterior ends.
+DEEP = -1
+_DEEP_STEP, _DEEP_DEPTH = 1.2, 300.0
+_LEVELS = 9
 _MOST_NODES = 1 << 21
-_PIECE_NODES = 1 << 17
+_GROUP_NODES = 1 << 19
 _KEPT_BYTES = 600 << 20
 
 
 class Quadrature:
     """Answers questions on the coarsest grid that is good enough for each sample.
 
-    Grids are kept up to a fixed number of bytes. The rest are made again when needed, to the same bits.
+    A sample's grids depend on it alone. They are kept up to a fixed number of bytes, and otherwise made again.
+
+    Attributes:
+        error: The relative error of each sample's normalising constant.
     """
 
-    def __init__(self, problem: Problem, frame: Frame, usable: Array, tolerance: float) -> None:
-        self.problem, self.frame, self.tolerance = problem, frame, tolerance
-        axes = len(problem.layout.free)
-        self.sizes = (AXIS_NODES[axes],) * axes
-        self._kept: dict[tuple[int, bytes], Cloud] = {}
-        self._room, self._lock = _KEPT_BYTES, threading.Lock()
-        self._usable = np.flatnonzero(usable)
-        self.error = self.answer(lambda cloud, _: cloud.error[:, None, None], (1, 1), usable)[:, 0, 0]
+    def __init__(self, samples: Samples, survey: Survey, usable: Array, tolerance: float) -> None:
+        self.samples, self._survey, self.tolerance = samples, survey, tolerance
+        axes = len(samples.layout.free)
+        step, _, nodes = FIRST_GRIDS[axes]
+        # The spacing along each axis and the likely number of nodes, by level. Each grid sets those of the next.
+        self._steps = {level: np.full((samples.count, axes), each) for level, each in ((0, step), (DEEP, _DEEP_STEP))}
+        self._sizes = {0: np.full(samples.count, float(nodes)), DEEP: np.full(samples.count, 2.0 * nodes)}
+        self._forget()
+        self.error = self.answer(_own_error, usable[:, None], 2)[:, 0, -1]
 
-    def answer(self, question: Question, shape: tuple[int, int], wanted: Array, expands: bool = False) -> Array:
-        """The answer for each sample that is `wanted`, and NaN for the others.
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("_kept", "_lock")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._kept: dict[int, list[Grid]] = {}
+        self._room, self._lock = _KEPT_BYTES, threading.Lock()
+
+    def answer(
+        self, question: Question, wanted: Array, columns: int, expands: bool = False, suspect: Array = False
+    ) -> Array:
+        """The answers as (samples, parts, columns), NaN where they are not `wanted`.
 
         Args:
             question: What to compute.
-            shape: Its number of parts, and of columns in each.
-            wanted: A mask over the samples.
+            wanted: A mask of (samples, parts).
+            columns: Their number in each part.
             expands: Whether the question puts the multiplier on an axis of its own.
+            suspect: The parts whose integrand may rise again far beyond the first grid.
         """
-        answers, pending = np.full((self.problem.count, *shape), np.nan), np.repeat(wanted[:, None], shape[0], 1)
-        index, before = self._usable, np.full(pending.shape, np.inf)
-
-        def work(index: Array, rule: Trapezoid, at_once: int, chunk: slice) -> None:
-            asked = pending[index[chunk]].any(1)
-            if not asked.any():
-                return
-            with np.errstate(all="ignore"):
-                cloud, piece = self._cloud(index[chunk], rule), (np.cumsum(asked) - 1) // at_once
-                for number in range(piece[-1] + 1):
-                    some = cloud.subset(asked & (piece == number))
-                    parts = np.flatnonzero(pending[some.index].any(0))
-                    where = np.ix_(some.index, parts)
-                    answers[where] = np.where(pending[where][..., None], question(some, parts), answers[where])
-
-        for fineness in _FINENESS:
-            rule = Trapezoid(self.sizes, fineness)
-            nodes = rule.nodes * (GAMMA_NODES * fineness if expands else 1)
-            if not pending.any() or (fineness > 1 and (nodes > _MOST_NODES or nodes == 1)):
+        answers, pending = np.full((*wanted.shape, columns), np.nan), wanted.copy()
+        errors = []
+        for level in range(_LEVELS):
+            nodes = self._sizes[level] * (gamma_nodes(level) if expands else 1)
+            if level:
+                pending &= (nodes <= _MOST_NODES)[:, None]
+            self._ask(question, level, pending, answers, expands)
+            if not level and self.samples.layout.free:
+                # No refinement helps an integrand that is still rising at the end of the deepest grid.
+                doubtful = pending & (suspect | (answers[..., -2] > 0.02)) & (answers[..., -1] > 0)
+                deep = np.zeros_like(answers)
+                self._ask(question, DEEP, doubtful, deep, expands)
+                endless = deep[..., -2] > 0.1
+                answers[endless, -2:], pending = np.inf, pending & ~endless
+            errors.append(answers[..., -1].copy())
+            # An error that three refinements have not halved is not the grid's fault.
+            pending &= (errors[-1] > self.tolerance) & (level < 4 or errors[-1] < errors[-4] / 2)
+            if not pending.any():
                 break
-            on_rule = functools.partial(work, index, rule, max(1, _PIECE_NODES // nodes))
-            one_call = self.problem.lanes(math.prod(self.sizes)) // rule.copies
-            map_chunks(on_rule, len(index), max(1, one_call))
-            # Past the first refinement, an error that does not even halve is not the spacing's fault.
-            pending &= (answers[..., -1] > self.tolerance) & ((fineness < 4) | (answers[..., -1] < before / 2))
-            index, before = np.flatnonzero(pending.any(1)), answers[..., -1].copy()
         return answers
 
-    def _cloud(self, index: Array, rule: Trapezoid) -> Cloud:
-        key = (rule.fineness, index.tobytes())
-        if key in self._kept:
-            return self._kept[key]
-        cloud = self._build(index, rule)
+    def _ask(self, question: Question, level: int, pending: Array, answers: Array, expands: bool) -> None:
+        asked = pending.any(1)
+        if not asked.any():
+            return
+        kept = [grid for grid in self._kept.get(level, ()) if asked[grid.index].any()]
+        missing = asked.copy()
+        for grid in kept:
+            missing[grid.index] = False
+        index = np.flatnonzero(missing)
+        jobs = [*kept, *(index[piece] for piece in _pieces(self._sizes[level][index], _GROUP_NODES))]
+
+        def work(chunk: slice) -> None:
+            job = jobs[chunk.start]
+            with np.errstate(all="ignore"):
+                for grid in [job] if isinstance(job, Grid) else self._grids(job, level):
+                    sizes = np.diff(grid.starts, append=grid.weight.size) * asked[grid.index]
+                    places = np.flatnonzero(sizes)
+                    limit = _GROUP_NODES / gamma_nodes(max(level, 0)) if expands else np.inf
+                    for piece in _pieces(sizes[places], limit):
+                        some = grid.subset(np.isin(np.arange(len(sizes)), places[piece]))
+                        parts = pending[some.index]
+                        answers[some.index] = np.where(parts[..., None], question(some, parts), answers[some.index])
+
+        map_chunks(work, len(jobs), 1)
+
+    def _grids(self, index: Array, level: int) -> Iterator[Grid]:
+        """The grids of some samples, in halves if they turn out too large to hold together."""
+        grid = self._grid(index, level)
+        if grid is None:
+            for half in np.array_split(index, 2):
+                yield from self._grids(half, level)
+            return
         with self._lock:
-            if cloud.nbytes <= self._room:
-                self._kept[key], self._room = cloud, self._room - cloud.nbytes
-        return cloud
+            if level != DEEP:
+                self._plan_next(grid)
+            # Its tables of cells and its marginals will take about half as much again.
+            if 1.5 * grid.nbytes <= self._room:
+                self._room -= int(1.5 * grid.nbytes)
+                self._kept[level] = [*self._kept.get(level, ()), grid]
+        yield grid
 
-    def _build(self, index: Array, rule: Trapezoid) -> Cloud:
-        problem, layout = self.problem, self.problem.layout
-        run, axes = kernel(lay_out, layout), [rule.axis(axis) for axis in range(len(self.sizes))]
-        # A sample that needs a finer grid often has a ridge that is harder to follow.
-        corrections = max(len(self.sizes) - 1, 1) * min(3 * rule.fineness - 2, 6)
-        weights = kernel(weigh, layout, newer_emitter=True)
+    def _plan_next(self, grid: Grid) -> None:
+        """Refine most the axes along which the posterior is worst resolved."""
+        level, roughness = grid.level, grid.spectra(grid.weight)[:, 1].T
+        factors = np.where(roughness >= 0.2 * roughness.max(1, keepdims=True, initial=0.0), 0.62, 0.85)
+        steps = self._steps.setdefault(level + 1, self._steps[0].copy())
+        sizes = self._sizes.setdefault(level + 1, np.full(self.samples.count, np.inf))
+        steps[grid.index] = self._steps[level][grid.index] * factors
+        sizes[grid.index] = np.diff(grid.starts, append=grid.weight.size) * np.prod(1.15 / factors, 1)
 
-        def some(which: Array) -> Any:
-            samples, copies = index[which // rule.copies], which % rule.copies
-            frame = Frame(*(np.moveaxis(array[samples], 0, -1) for array in self.frame))
-            shifted = [Axis(*(part[copies].T for part in axis)) for axis in axes]
-            evidence = problem.evidence(samples)
-            nodes = run(evidence, frame, shifted, np.int64(corrections))
-            return weights(evidence, *nodes)
+    def _grid(self, index: Array, level: int) -> Grid | None:
+        samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
+        depth = _DEEP_DEPTH if level == DEEP else FIRST_GRIDS[len(layout.free)][1] * 1.4**level
+        rule = Rule(list(self._steps[level][index].T), depth, 25.0 if level else 8.0, survey.mode, survey.reach)
+        sample, axes = picked(samples.sample, index), []
+        owner, rim, complete = np.arange(len(index)), np.zeros(1, bool), np.ones(len(index), bool)
+        lines, counts, node = None, np.ones(len(index), int), None
+        for number, name in enumerate(layout.free):
+            walked = _walked(samples, number, (sample, rule), owner, lines, counts, complete)
+            if walked is None:
+                return None
+            source, node = walked
+            live, owner = node.line < counts[source, None], owner[source]
+            parent = (BLOCK * source[:, None] + np.where(live, node.line, 0)).astype(np.int32)
+            rim = node.is_end | rim.take(parent) if number else node.is_end
+            axes.append(Axis(name, owner, node.x, node.place.astype(np.int16), parent))
+            lines, counts = node.through, live.sum(1)
+        if node is None:
+            weight = np.repeat(np.eye(1, BLOCK), len(index), 0)
+            log_rate, rim = survey.log_rate[:, :1] + 0 * weight, np.zeros(weight.shape, bool)
+        else:
+            weight, log_rate = node.weight, node.log_rate
+        given = {layout.conjugate: -log_rate} if layout.conjugate else {}
+        laplace = survey.mode.laplace
+        mode = dict(zip(layout.free, zip(laplace.centre, laplace.spreads, strict=True), strict=True))
+        least = np.where(complete, 0.0, np.inf)
+        grid = Grid(samples, index, given, owner, weight, bool(given), max(level, 0), tuple(axes), rim, least, mode)
+        weight *= grid.spread(1 / grid.total(weight))
+        for axis, ends in zip(axes, survey.reach, strict=True):
+            # So far out, the range of float64 cuts the mass short.
+            if np.abs(axis.x).max() > DISTANT:
+                x, (low, high) = grid.coordinate(axis.name), map(grid.spread, ends)
+                least += grid.total(weight * (np.where(x < 0, low > -np.inf, high < np.inf) & (np.abs(x) > DISTANT)))
+        return grid
 
-        found = in_lanes(some, len(index) * rule.copies, problem.lanes(math.prod(self.sizes)))
-        found = jax.tree.map(lambda array: array.reshape(len(index), rule.copies, *array.shape[1:]), found)
-        point = dict(zip(layout.free, found.point, strict=True))
-        if layout.conjugate:
-            point[layout.conjugate] = -found.log_rate
-        return Cloud(problem, index, point, normalised(found.log_weight), rule, bool(layout.conjugate))
+
+def _walked(
+    samples: Samples, axis: int, inputs: Any, owner: Array, lines: Any, counts: Array, complete: Array
+) -> tuple[Array, Node] | None:
+    """The nodes on some blocks of lines, and the block that each block of nodes comes from; None if too many.
+
+    A sample that alone has too many is cut short, and marked in `complete`.
+    """
+    layout, blocks = samples.layout, 2 if axis else 1
+    run = batched(walk, layout, axis, blocks * BLOCK)
+    active, made = np.arange(len(owner)), np.zeros(len(complete))
+    cursor = jax.tree.map(lambda each: np.full(len(active), each), first_cursor(layout, axis))
+    limit, parts = 2 * _MOST_NODES / 12 ** (len(layout.free) - axis - 1), []
+    while len(active):
+        cursor, node = run(*picked(inputs, owner[active]), picked(lines, active), counts[active], cursor)
+        node, source = jax.tree.map(lambda array: array.reshape(-1, BLOCK), node), np.repeat(active, blocks)
+        parts.append((source, node))
+        made += blocks * BLOCK * np.bincount(owner[active], minlength=len(made))
+        if len(made) > 1 and made.sum() > max(limit, 4 * BLOCK * len(made)):
+            return None
+        going = cursor.line < counts[active]
+        complete[owner[active[going]]] &= made[owner[active[going]]] <= max(limit, 4 * BLOCK)
+        going &= complete[owner[active]]
+        active, cursor = active[going], jax.tree.map(lambda array, going=going: array[going], cursor)  # type: ignore[misc]
+    source, node = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    used = np.flatnonzero(node.line[:, 0] < counts[source])
+    order = used[np.argsort(source[used], kind="stable")]
+    return source[order], jax.tree.map(lambda array: array[order], node)
+
+
+def _pieces(sizes: Array, limit: float) -> list[slice]:
+    """Consecutive slices, each with about `limit` in all."""
+    edges = [*np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // limit, prepend=-1)), len(sizes)]
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def _own_error(nodes: Nodes, _: Array) -> Array:
+    return np.stack([np.zeros(len(nodes.index)), nodes.error], 1)[:, None]

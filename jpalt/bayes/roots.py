@@ -1,4 +1,4 @@
-"""A safeguarded Newton search, for one rising function a sample."""
+"""A safeguarded secant search, for many rising functions at once."""
 
 from __future__ import annotations
 
@@ -8,49 +8,43 @@ import numpy as np
 
 from jpalt.base.numerics import Array
 
-_MOST_STEPS = 80
+_MOST_STEPS = 100
 
 
-def solve(
-    miss_and_slope: Callable[[Array, Array], tuple[Array, Array]],
-    start: Array,
-    stride: Array,
-    limit: float,
-    close: float,
-) -> Array:
-    """The root of each function: infinite if it lies beyond `limit`, and NaN if the function has no value.
+def solve(miss_at: Callable[[Array, Array], Array], start: Array, limits: tuple[Array, Array], close: float) -> Array:
+    """The root of each function: infinite if it lies beyond a limit, and NaN if the function has no value.
 
     Args:
-        miss_and_slope: Takes the numbers of the unfinished functions, and a point for each.
+        miss_at: Takes the numbers of the unfinished functions, and a point for each. Slopes should be about one.
         start: The first points.
-        stride: The longest first step. It doubles whenever it is taken.
-        limit: How far from zero to search.
-        close: A miss so small that one more step settles it, if the function is nearly straight there.
+        limits: The least and the greatest point to try.
+        close: The miss to expect of the result, which is not evaluated.
     """
-    point, stride = start.astype(float), np.broadcast_to(stride, start.shape).astype(float)
+    point, stride = start.astype(float), np.full(len(start), 3.0)
+    least, most = (np.broadcast_to(each, start.shape) for each in limits)
     low, high = np.full_like(point, -np.inf), np.full_like(point, np.inf)
-    last, active = np.full((3, len(point)), np.nan), np.flatnonzero(np.isfinite(point))
+    earlier, active = np.full((2, 2, len(point)), np.nan), np.flatnonzero(np.isfinite(point))
     for _ in range(_MOST_STEPS):
         if not len(active):
             break
-        here, longest = point[active], stride[active]
-        miss, slope = miss_and_slope(active, here)
+        here, longest, ((last, last_miss), (first, first_miss)) = point[active], stride[active], earlier[..., active]
+        miss = miss_at(active, here)
         below, above = np.where(miss < 0, here, low[active]), np.where(miss > 0, here, high[active])
-        last_point, last_miss, last_slope = last[:, active]
-        # The cubic through the last two points gives Halley's correction, where it is small enough to believe.
-        gap = here - last_point
-        bend = miss / slope**2 * (2 * slope + last_slope - 3 * (miss - last_miss) / gap) / gap
-        corrected = np.abs(bend) < 0.5
-        step = -miss / slope / (1 - np.where(corrected, bend, 0.0))
-        step = np.clip(np.where((slope > 0) & (slope < np.inf), step, -np.sign(miss) * longest), -longest, longest)
-        ahead, bracketed = np.clip(here + step, -limit, limit), np.isfinite(above - below)
-        stalled = (ahead <= below) | (ahead >= above) | (np.abs(miss) > 0.9 * np.abs(last_miss))
-        done = np.abs(miss) < np.where((np.abs(bend) < 0.01) & (np.abs(last_miss) < 1), close, close / 20)
-        ahead = np.where(bracketed & stalled, np.where(done, here, (below + above) / 2), ahead)
-        ahead = np.where(done & (np.abs(step) == longest), here, ahead)
-        escaped = ~done & (np.abs(here) == limit) & (ahead == here)
-        point[active] = np.where(np.isnan(miss), np.nan, np.where(escaped, here * np.inf, ahead))
-        low[active], high[active], last[:, active] = below, above, (here, miss, slope)
-        stride[active] = np.where(np.abs(step) == longest, 2 * longest, longest)
-        active = active[~(done | escaped | np.isnan(miss) | (above - below <= 1e-12 * np.abs(here)))]
+        # Inverse interpolation: the parabola through three points corrects the secant, and so measures its error.
+        run = (here - last) / (miss - last_miss)
+        correction = miss * last_miss * (run - (last - first) / (last_miss - first_miss)) / (miss - first_miss)
+        step = np.where(np.isnan(last), -miss, -miss * run)
+        rising, corrected = np.isnan(last) | ((run > 0) & (run < np.inf)), np.abs(correction) < 0.2 * np.abs(step)
+        step = np.where(rising, step + np.where(corrected, correction, 0.0), -np.sign(miss) * longest)
+        ahead = np.clip(here + np.clip(step, -longest, longest), least[active], most[active])
+        smooth = rising & corrected & (np.abs(miss) < close**0.5) & (np.abs(correction) < 5 * close * run)
+        done = (np.abs(miss) < close) | smooth
+        outside = (ahead <= below) | (ahead >= above)
+        stalled = np.isfinite(above - below) & (outside | (np.abs(miss) > 0.7 * np.abs(last_miss)))
+        ahead = np.where(done, np.where(outside | ~rising, here, ahead), np.where(stalled, (below + above) / 2, ahead))
+        escaped = ~done & np.where(miss < 0, here == most[active], here == least[active])
+        point[active] = np.where(np.isnan(miss), np.nan, np.where(escaped, -miss * np.inf, ahead))
+        low[active], high[active], earlier[..., active] = below, above, ((here, miss), (last, last_miss))
+        stride[active] = np.where(np.abs(step) >= longest, 2 * longest, longest)
+        active = active[~(done | escaped | np.isnan(miss) | (above - below <= 1e-12 * (1 + np.abs(here))))]
     return point

@@ -8,131 +8,196 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jpalt.backend import batched
 from jpalt.base.numerics import Array
-from jpalt.bayes.cloud import Cloud
-from jpalt.bayes.density import Evidence, Layout, log_density, or_impossible
-from jpalt.bayes.posterior_grid import Frame, find_mode
-from jpalt.bayes.problem import Problem, in_lanes, with_axes
-from jpalt.bayes.rules import Chains
-from jpalt.runtime import joined, kernel, map_chunks
+from jpalt.bayes.bijectors import Bijector
+from jpalt.bayes.density import Layout, PositiveKernel, Sample, log_density, or_impossible
+from jpalt.bayes.laplace import Mode, find_mode
+from jpalt.bayes.nodes import Points
+from jpalt.bayes.samples import Samples
 
 CONVERGES = -1
+MOST_PARAMETERS = 12
+# Beyond the second, a product of two parameters could leave the range of float64. Mass beyond the first is in doubt.
+DISTANT, _REACH = 200.0, 345.0
 # On a ray each coordinate stays at the mode (0), stands aside (1, -1), or runs out through the radii (2, -2).
 _MOVES = (0, 1, -1, 2, -2)
 _RADII = np.array([75.0, 150.0, 300.0])
 _ASIDE = 20.0
+_ALL_COMBINATIONS = 7
 # Below this, rounding hides any trend, and the density is falling faster than any power.
 _VANISHED = -1e12
 
 
 class Survey(NamedTuple):
-    """Each sample's mode, and its log density at the probes as (samples, radii, rays). Samples are first."""
+    """A sample's mode, and its log density and its multiplier's log rate at the probes of the free coordinates.
 
-    frame: Frame
-    settled: Array
-    height: Array
+    `reach` is how far each coordinate can go in both directions before float64 fails it.
+    """
+
+    mode: Mode
+    log_density: Array
     log_rate: Array
+    reach: list[tuple[Array, Array]]
+
+    @property
+    def settled(self) -> Array:
+        return self.mode.decrement < 0.01
 
 
-def survey(problem: Problem) -> Survey:
-    """Find the modes and probe the tails."""
-    run, lanes = kernel(_survey, problem.layout), problem.lanes(5 ** len(problem.layout.free) * len(_RADII))
+@dataclass(frozen=True, eq=False)
+class Probes(Points):
+    """Points far out in all the parameters, as (samples, radii * rays)."""
 
-    def some(chunk: slice) -> Survey:
-        return in_lanes(lambda which: run(problem.evidence(chunk.start + which)), chunk.stop - chunk.start, lanes)
+    survey: Survey
 
-    return joined(map_chunks(some, problem.count, 4 * lanes))
+    def coordinate(self, name: str) -> Array:
+        layout = self.samples.layout
+        if name == layout.conjugate:
+            return np.log(self._typical) + self._gamma_offsets - self._on_rays(self.survey.log_rate)
+        axis = layout.free.index(name)
+        return self.survey.mode.laplace.centre[axis][self.index, None] + offsets(layout, self.samples.sample, axis)
+
+    @property
+    def log_density(self) -> Array:
+        found = self._on_rays(self.survey.log_density)
+        if self.samples.layout.conjugate:
+            found += self.spread(self.samples.gamma_shape(self.index)) * self._gamma_offsets
+            found -= self._typical * np.exp(self._gamma_offsets)
+        return found
+
+    @property
+    def _typical(self) -> Array:
+        return self.spread(np.maximum(self.samples.gamma_shape(self.index), 1.0))
+
+    @property
+    def _gamma_offsets(self) -> Array:
+        return _distances(_rays(len(self.samples.names))[:, -1])
+
+    def _on_rays(self, surveyed: Array) -> Array:
+        moves, which = _free_moves(len(self.samples.names), len(self.samples.layout.free))
+        return surveyed[self.index].take((which + len(moves) * np.arange(len(_RADII))[:, None]).ravel(), axis=1)
 
 
-def probes(problem: Problem, found: Survey, index: Array) -> Cloud:
-    """The probes of some samples in all their parameters, as a cloud with the axes (samples, radii, rays)."""
-    layout = problem.layout
-    rays = _rays(len(problem.names))
-    # The survey ran through every combination of moves of the free coordinates.
-    surveyed = sum(
-        np.argmax(rays[:, [k]] == _MOVES, 1) * 5 ** (len(layout.free) - 1 - k) for k in range(len(layout.free))
-    )
-    surveyed = np.broadcast_to(surveyed, len(rays))
-    height, point = found.height[index][:, :, surveyed], {}
-    for k, name in enumerate(layout.free):
-        point[name] = with_axes(found.frame.centre[index, k], 2) + _offsets(layout, name, rays[:, k])[0]
-    if layout.conjugate:
-        shape = with_axes(problem.gamma_shape(index), 2)
-        offset = _offsets(layout, layout.conjugate, rays[:, -1])[0]
-        typical = np.maximum(shape, 1.0)
-        point[layout.conjugate] = np.log(typical) + offset - found.log_rate[index][:, :, surveyed]
-        height = height + (shape * offset - typical * np.exp(offset))
-    return Cloud(problem, index, point, height, Chains(height[0].size), False)
+def survey(layout: Layout, sample: Sample) -> Survey:
+    """Find one sample's mode, and probe its tails."""
+    mode, moves = find_mode(layout, sample), _free_moves(len(layout.names), len(layout.free))[0]
+    steps = [_offsets(sample.bijectors[name], moves[:, k]) for k, name in enumerate(layout.free)]
+
+    def probe(_: None, offsets: list[Array]) -> tuple[None, tuple[Array, Array]]:
+        value, log_rate = log_density(
+            layout, sample, [c + x for c, x in zip(mode.laplace.centre, offsets, strict=True)]
+        )
+        return None, (or_impossible(value), log_rate)
+
+    found, log_rate = lax.scan(probe, None, [offset for offset, _ in steps], length=len(_RADII) * len(moves))[1]
+
+    def reach(axis: int, side: int) -> Array:
+        name = layout.free[axis]
+        bijector, prior = sample.bijectors[name], sample.priors[name]
+        if not bijector.record.is_positive or (bijector.low if side < 0 else bijector.high) is not None:
+            return side * math.inf
+        if not isinstance(prior, PositiveKernel):
+            return side * _REACH
+        # Where the likelihood has gone flat, the prior alone is left, and that is known at any distance.
+        ray = len(moves) + int(np.argmax((moves == 2 * side * np.eye(len(layout.free))[axis]).all(1)))
+        fall = found[ray + len(moves)] - found[ray]
+        return side * jnp.where(jnp.abs(fall - side * prior.shape * (_RADII[2] - _RADII[1])) < 1e-6, math.inf, _REACH)
+
+    ends = [(jnp.float64(reach(axis, -1)), jnp.float64(reach(axis, 1))) for axis in range(len(layout.free))]
+    return Survey(mode, found + sum(growth for _, growth in steps), log_rate if layout.conjugate else None, ends)
 
 
-def diverging_ray(cloud: Cloud, tilt: Array = 0.0) -> Array:
-    """The simplest ray along which exp(tilt) times the density has no finite integral, or CONVERGES."""
-    height = cloud.log_weight
-    tilt = np.broadcast_to(tilt, height.shape)
-    near, middle, far = np.moveaxis(height + tilt, 1, 0)
+def offsets(layout: Layout, sample: Sample, axis: int) -> Array:
+    """How far a free coordinate is from the mode at each probe."""
+    return _offsets(sample.bijectors[layout.free[axis]], _rays(len(layout.names))[:, axis])[0]
+
+
+def diverging_ray(layout: Layout, log_density: Array, tilt: Array = None) -> Array:
+    """For each sample, the simplest ray along which exp(tilt) times the density has no integral, or CONVERGES."""
+    tilt = np.zeros((1, log_density.shape[1])) if tilt is None else tilt
+    return batched(_diverging_ray, len(layout.names))(log_density, tilt)
+
+
+def _diverging_ray(count: int, log_density: Array, tilt: Array) -> Array:
+    rays = _rays(count)
+    near, middle, far = (log_density + tilt).reshape(len(_RADII), -1)
     first, second = middle - near, far - middle
-    judged = (far > _VANISHED) & np.isfinite(second)
-    central = (np.abs(_rays(len(cloud.problem.names))) != 1).all(1)
-    # The radius doubles, so anything that falls no faster than 1 / radius has an infinite integral.
-    too_slow = second > -1.05 * math.log(2)
+    bend = second - first
+    # The radius doubles, so anything that falls no faster than 1 / radius has an infinite integral. A straight
+    # line, however gentle, is an exponential.
+    too_slow = (second > -1.05 * math.log(2)) & ~(jnp.abs(bend - first) < -1e-3 * (second + 1e-6))
     # A power of the radius falls equally in both steps; a growing exponential under it will win in the end.
-    turning = (second - first > 2 + 0.1 * np.abs(first)) & (first > -1e5)
+    turning = (bend > 2 + 0.1 * jnp.abs(first)) & (first > -1e5)
     # A coordinate that stands aside can put off the final decay, so only steady growth counts there.
-    growing = (second > 7.5 + 1e-9 * np.abs(far)) & (second > 1.9 * first)
-    exploding = (middle > near) & (middle > -_VANISHED)
-    infinite = (tilt[:, 0] == np.inf) & (height[:, 0] > _VANISHED)
-    diverges = (judged & (growing | (central & (too_slow | turning)))) | exploding | infinite
-    return np.where(diverges.any(1), diverges.argmax(1), CONVERGES)
+    growing = (second > 7.5 + 1e-9 * jnp.abs(far)) & (second > 1.9 * first)
+    central = (np.abs(rays) != 1).all(1)
+    diverges = (far > _VANISHED) & jnp.isfinite(second) & (growing | (central & (too_slow | turning)))
+    diverges |= (middle > near) & (middle > -_VANISHED)
+    diverges |= (tilt[: len(rays)] == np.inf) & (log_density[: len(rays)] > _VANISHED)
+    first = jnp.where(diverges, jnp.arange(len(rays)), len(rays)).min()
+    return jnp.where(first < len(rays), first, CONVERGES)
 
 
-def ray_words(problem: Problem, ray: int) -> tuple[str, str]:
+def ray_words(samples: Samples, ray: int) -> tuple[str, str]:
     """Where a ray leads, and how to close it off."""
-    layout = problem.layout
-    moves = dict(zip((*layout.free, layout.conjugate or ""), _rays(len(problem.names))[ray], strict=False))
-    moves = {name: moves[name] for name in problem.names}
+    moves = dict(zip(samples.layout.names, _rays(len(samples.names))[ray], strict=True))
+    moves = {name: moves[name] for name in samples.names}
 
     def end(name: str) -> str:
-        bound = problem.priors[name].high if moves[name] > 0 else problem.priors[name].low
+        bound = samples.priors[name].high if moves[name] > 0 else samples.priors[name].low
         return f"{np.asarray(bound).item():g}".replace("inf", "infinity") if np.size(bound) == 1 else "its bound"
 
     running = [name for name, move in moves.items() if abs(move) == 2]
     aside = [f"{name} is {'large' if move > 0 else 'small'}" for name, move in moves.items() if abs(move) == 1]
     where = "as " + " and ".join(f"{name} goes to {end(name)}" for name in running)
     names = " and ".join(name for name, move in moves.items() if move)
-    mend = f"Bound the prior of {names} on both sides, for example with LogUniform(low, high)."
-    return where + (f" while {' and '.join(aside)}" if aside else ""), mend
+    remedy = f"Bound the prior of {names} on both sides, for example with LogUniform(low, high)."
+    return where + (f" while {' and '.join(aside)}" if aside else ""), remedy
 
 
 @functools.cache
 def _rays(count: int) -> Array:
-    """Every combination of moves in which something runs out, the simplest first."""
-    rays = [ray for ray in itertools.product(_MOVES, repeat=count) if 2 in map(abs, ray)]
-    return np.array(sorted(rays, key=np.count_nonzero))
+    """The combinations of moves in which something runs out, the simplest first.
+
+    With many coordinates they are those of up to three, and those in which any number run out in the same direction.
+    """
+    moving = count if count <= _ALL_COMBINATIONS else 3
+    rays = dict.fromkeys(
+        tuple(dict(zip(chosen, moves, strict=True)).get(k, 0) for k in range(count))
+        for chosen in itertools.combinations(range(count), moving)
+        for moves in itertools.product(_MOVES, repeat=moving)
+    )
+    rays |= dict.fromkeys(ray for side in (2, -2) for ray in itertools.product((0, side), repeat=count))
+    return np.array(sorted((ray for ray in rays if 2 in map(abs, ray)), key=np.count_nonzero))
 
 
-def _offsets(layout: Layout, name: str, moves: Array) -> tuple[Array, Array]:
-    """The steps from the mode as (radii, rays), and the logarithm of their rate of growth."""
-    radii, running = _RADII[:, None], np.abs(moves) == 2
-    # Other coordinates are logarithms already.
-    linear = name in layout.free and layout.kinds[layout.free.index(name)] == "real"
-    stretched = linear and layout.model.unit(name) != "log_time"
-    distance = np.where(running, np.exp(radii) if stretched else radii, _ASIDE)
-    return np.sign(moves) * distance, radii * (running & stretched)
+@functools.cache
+def _free_moves(count: int, free: int) -> tuple[Array, Array]:
+    """The distinct moves of the free coordinates, and which of them each ray makes."""
+    rays = _rays(count)
+    if count == free:
+        return rays, np.arange(len(rays))
+    _, first, which = np.unique((rays[:, :free] + 2) @ 5 ** np.arange(free), return_index=True, return_inverse=True)
+    return rays[first, :free], which
 
 
-def _survey(layout: Layout, evidence: Evidence) -> Survey:
-    frame, settled = find_mode(layout, evidence)
-    moves = np.array(list(itertools.product(_MOVES, repeat=len(layout.free))))
-    steps = [_offsets(layout, name, moves[:, k]) for k, name in enumerate(layout.free)]
-    point = [centre + offset[..., None] for centre, (offset, _) in zip(frame.centre, steps, strict=True)]
-    height, log_rate = log_density(layout, evidence, point)
-    height = or_impossible(height) + sum(growth[..., None] for _, growth in steps)
-    shape = (len(_RADII), len(moves), len(settled))
-    arrays = (*frame, jnp.broadcast_to(height, shape), jnp.broadcast_to(log_rate, shape))
-    centre, root, height, log_rate = (jnp.moveaxis(array, -1, 0) for array in arrays)
-    return Survey(Frame(centre, root), settled, height, log_rate)
+def _distances(moves: Array) -> Array:
+    """The steps from the mode along a logarithm, radius after radius."""
+    return (np.sign(moves) * np.where(np.abs(moves) == 2, _RADII[:, None], _ASIDE)).ravel()
+
+
+def _offsets(bijector: Bijector, moves: Array) -> tuple[Array, Array]:
+    """The same for any coordinate, with the logarithm of their rate of growth. A linear one runs out exponentially."""
+    distance = _distances(moves)
+    linear = not bijector.record.is_positive and bijector.record.unit not in ("log_time", "per_stress")
+    unbounded = np.where(distance < 0, bijector.low is None, bijector.high is None)
+    growth = np.where(linear & unbounded & (np.abs(distance) > _ASIDE), np.abs(distance), 0.0)
+    return np.where(growth > 0, np.sign(distance) * np.exp(growth), distance), growth

@@ -32,7 +32,11 @@ Losses = Annotated[
 ]
 Predictions = Annotated[
     list[str] | None,
-    typer.Option("--predict", metavar="J/N[@TIME]", help="Bound failure J of N new units, at use or stressed at TIME."),
+    typer.Option(
+        "--predict",
+        metavar="J/N[@X]",
+        help="Bound failure J of N new units: at use, or stressed from the time X, or under a law at the level X.",
+    ),
 ]
 CensoredRanks = Annotated[
     list[int] | None, typer.Option("--predict-censored", metavar="J", help="Bound failure J of the last survivors.")
@@ -42,8 +46,7 @@ CensoredRanks = Annotated[
 @reads_data
 def bayes(
     data: Data,
-    lifetime: options.LifetimeName = "weibull",
-    effect: options.Effect = None,
+    model_options: options.ModelOptions,
     prior: Priors = None,
     fixed: options.Fixed = None,
     loss: Losses = None,
@@ -52,28 +55,31 @@ def bayes(
     shortest: Annotated[bool, typer.Option("--shortest", help="Shortest intervals, not equal-tailed ones.")] = False,
     predict: Predictions = None,
     predict_censored: CensoredRanks = None,
-    method: Annotated[str | None, typer.Option(help="quadrature (the default), nuts or metropolis.")] = None,
+    method: Annotated[
+        str | None, typer.Option(help="quadrature (the default up to four axes), nuts or metropolis.")
+    ] = None,
     draws: Annotated[int, typer.Option(help="Draws from each of a sampler's four chains.")] = 1000,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
 ) -> None:
     """Bayes estimates, credible intervals and prediction bounds for one test."""
     from jpalt.base.tabular import plain
-    from jpalt.bayes.engine import posterior
     from jpalt.bayes.losses import parse_loss
+    from jpalt.bayes.methods import posterior
     from jpalt.model.targets import as_target
 
-    model, known = options.model_from(lifetime, effect, data.is_stressed), options.values_from(fixed)
+    model, known = model_options.model(data), options.values_from(fixed)
     losses, level = [parse_loss(text) for text in loss or ["SquaredError"]], as_level(level)
     names = [name for name in model.parameters if name not in known]
     targets = [as_target(model, text) for text in (*names, *(target or []))]
-    futures, kind = [_future(text) for text in predict or []], "shortest" if shortest else "equal_tailed"
+    futures = [_future(text, model_options) for text in predict or []]
+    kind = "shortest" if shortest else "equal_tailed"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JpaltWarning)  # the notes say the same
         post = posterior(model, data, _priors(prior or []), method and method.lower(), known, draws=draws, seed=seed)
         estimates = [found for each in targets for found in post.estimates(each, losses)]
     intervals = [post.interval(each, level, kind) for each in targets]
-    predictions = [post.predict(rank, size, level, change_time, kind) for rank, size, change_time in futures]
+    predictions = [post.predict(level=level, method=kind, **future) for future in futures]
     predictions += [post.predict_censored(rank, level=level, method=kind) for rank in predict_censored or []]
     notes = [note for each in estimates for note in each.describe()] if post.proper else []
     result = {
@@ -93,7 +99,7 @@ def bayes(
 def _priors(assignments: list[str]) -> dict[str, str]:
     priors: dict[str, str] = {}
     for assignment in assignments:
-        parts = re.fullmatch(r"\s*(\w+)\s*[=~](.+)", assignment)
+        parts = re.fullmatch(r"\s*([^=~()]+?)\s*[=~](.+)", assignment)
         if not parts:
             raise InputError(f"--prior is {assignment!r}, but it must be NAME=PRIOR, such as 'shape=Gamma(2, 1)'.")
         if parts[1] in priors:
@@ -102,21 +108,24 @@ def _priors(assignments: list[str]) -> dict[str, str]:
     return priors
 
 
-def _future(text: str) -> tuple[int, int, float | None]:
-    counts, stressed, time = text.partition("@")
+def _future(text: str, model_options: options.ModelOptions) -> dict[str, Any]:
+    counts, stressed, value = text.partition("@")
+    at_level = {"stress": model_options.level(value, "predict")} if stressed and model_options.law else {}
     try:
         rank, size = map(int, counts.split("/"))
-        return rank, size, float(time) if stressed else None
+        return {"rank": rank, "size": size} | (at_level or {"change_time": float(value) if stressed else None})
     except ValueError:
         raise InputError(
             f"--predict is {text!r}, but it must be J/N, such as 1/10 for the first failure of ten units. "
-            "Add @TIME, such as 1/10@0, to stress them from that time on."
+            "Add @TIME, such as 1/10@0, to stress them from that time on, or under a law @LEVEL."
         ) from None
 
 
 def _header(post: Posterior) -> dict[str, Any]:
     model, counts = post.model, post.data.counts
-    header = {"lifetime": model.lifetime.name, "effect": model.effect, "failed": counts.failed}
+    one = None if model.causes else model.components[0][0]
+    header = {"model": str(model), "lifetime": one and one.lifetime.name, "effect": one and one.effect}
+    header |= {"failed": counts.failed}
     header |= {"censored": counts.censored, "method": post.method, "proper": post.proper, "error": post.error}
     header |= {"priors": post.priors, "fixed": post.fixed}
     return header if post.method == "quadrature" else header | {"diagnostics": vars(post.diagnostics)}

@@ -15,7 +15,7 @@ import numpy as np
 from jpalt.backend import Ragged, batched, chosen_backend, float64, over_rows
 from jpalt.base.errors import JpaltWarning
 from jpalt.base.numerics import Array, namespace
-from jpalt.bayes.engine import posterior
+from jpalt.bayes.methods import posterior
 from jpalt.bayes.posterior import Posterior
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_INTERVALS
 from jpalt.inference.estimates import Estimates, estimate, linearise

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from jpalt.base.errors import InputError, as_level
-from jpalt.bayes.engine import METHODS as POSTERIOR_METHODS
 from jpalt.bayes.losses import as_loss
+from jpalt.bayes.methods import METHODS as POSTERIOR_METHODS
 from jpalt.bayes.priors import describe_prior, parse_prior
-from jpalt.bayes.reads import INTERVALS as CREDIBLE_INTERVALS
+from jpalt.bayes.summaries import INTERVALS as CREDIBLE_INTERVALS
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_INTERVALS
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Function, Target

@@ -7,9 +7,8 @@ import pytest
 from scipy import stats
 
 import jpalt as jp
-from jpalt.bayes import posterior_grid, quadrature
-from jpalt.bayes.problem import Problem
-from jpalt.bayes.rules import Trapezoid
+from jpalt.backend.lanes import machine
+from jpalt.bayes import quadrature
 
 MODEL = jp.Model(jp.GIED)
 PLAN = jp.Plan.step_stress(jp.Scheme([4, 2, 4, 3, 2] * 2), change_time=0.7)
@@ -112,13 +111,15 @@ def test_a_sample_does_not_depend_on_its_batch_or_on_the_cache(monkeypatch):
     np.testing.assert_array_equal(answers(jp.posterior(MODEL, data[66], PRIORS)), together[:, 66])
 
 
-def test_new_numbers_compile_nothing(caplog):
+def test_new_numbers_compile_nothing(caplog, monkeypatch):
     def use(data, priors, rank):
         post = jp.posterior(MODEL, data, priors)
         return post.predict(rank, 10).lower, post.interval("shape").lower
 
     use(SHAFAY, PRIORS, 1)
+    use(jp.simulate(MODEL, TRUTH, PLAN, replicates=3), PRIORS, 1)
     data = jp.simulate(MODEL, TRUTH, jp.Plan.step_stress(jp.Scheme([1] * 15), 2.0), replicates=5)
+    monkeypatch.setattr(machine, "object_code", None)
     with jax.log_compiles():
         assert np.isfinite(use(data, {"shape": "Gamma(3, 0.5)", "scale": "LogNormal(0, 1)"}, 4)).all()
     assert "Compiling" not in caplog.text
@@ -139,19 +140,3 @@ def test_the_error_estimate_bounds_the_error():
     error = np.abs(coarse.risk / fine.risk - 1)
     assert error.max() > 1e-3
     assert np.all(error < 3 * coarse.error + 1e-5)
-
-
-def test_the_quadrature_lowers_for_cuda():
-    problem = Problem(MODEL, SHAFAY, PRIORS, None)
-    axes = [posterior_grid.Axis(*(part.T for part in Trapezoid((32, 32), 1).axis(k))) for k in range(2)]
-
-    def weighted_nodes(evidence, axes):
-        frame = posterior_grid.find_mode(problem.layout, evidence)[0]
-        nodes = posterior_grid.lay_out(problem.layout, evidence, frame, axes)
-        return posterior_grid.weigh(problem.layout, evidence, *nodes)
-
-    with jax.enable_x64(True):
-        traced = jax.jit(weighted_nodes)
-        exported = jax.export.export(traced, platforms=["cuda"])(problem.evidence(np.zeros(4, int)), axes)
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()

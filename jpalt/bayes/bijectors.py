@@ -1,0 +1,88 @@
+"""The coordinate on which a parameter is integrated: its record's real line, confined to the support of its prior."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jpalt.base.numerics import Array, namespace, softplus
+from jpalt.model.parameters import ParameterRecord
+
+# A formula sees no logarithm beyond this.
+_LARGEST_LOG = 600.0
+
+
+@functools.partial(jax.tree_util.register_dataclass, data_fields=["low", "high", "unit"], meta_fields=["record"])
+@dataclass(frozen=True)
+class Bijector:
+    """x -> unit (x + softplus(low - x) - softplus(x - high)), a soft clip onto the record's real line.
+
+    Between distant bounds it changes nothing, and a density falls exponentially beyond each bound instead of jumping.
+
+    Attributes:
+        record: Its support is "positive" also where only the prior makes it so.
+        low: The lower bound, in units, or None.
+        high: The upper bound, likewise.
+        unit: The natural size of a real parameter, or None for a logarithm.
+    """
+
+    record: ParameterRecord
+    low: Array
+    high: Array
+    unit: Array
+
+    @classmethod
+    def onto(cls, record: ParameterRecord, low: Array, high: Array, unit: Array) -> Bijector:
+        """The bijector onto the values from `low` to `high`."""
+        if np.all(low >= 0):
+            with np.errstate(divide="ignore"):
+                ends = [None if np.isinf(np.log(end)).all() else np.log(end) for end in (low, high)]
+            return cls(record._replace(support="positive"), ends[0], ends[1], None)
+        ends = [None if np.isinf(end).all() else end / unit for end in (low, high)]
+        return cls(record, ends[0], ends[1], unit)
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    def real(self, x: Array) -> Array:
+        """The parameter on its record's real line."""
+        below, above = self._overshoots(x)
+        inside = x + below - above if self.is_bounded else x
+        return inside if self.unit is None else self.unit * inside
+
+    def value(self, x: Array) -> Array:
+        """The parameter, as a formula takes it."""
+        real, xp = self.real(x), namespace(x)
+        if not self.record.is_positive:
+            return real
+        real = xp.where(real < -_LARGEST_LOG, -_LARGEST_LOG, xp.where(real > _LARGEST_LOG, _LARGEST_LOG, real))
+        return np.exp(real) if xp is np else self.record.from_real(real)
+
+    def log_slope(self, x: Array) -> Array:
+        """The logarithm of the derivative of `real`, less `log_width`."""
+        return -sum(self._overshoots(x))
+
+    @property
+    def log_width(self) -> Array:
+        """The part of that logarithm which does not depend on the coordinate."""
+        between = 0.0 if self.low is None or self.high is None else np.log(-np.expm1(self.low - self.high))
+        return between + (0.0 if self.unit is None else np.log(self.unit))
+
+    def coordinate(self, value: Array) -> Array:
+        """The inverse of `value`: not finite outside the support."""
+        xp = namespace(value)
+        real = value / self.unit if self.unit is not None else np.log(value) if xp is np else self.record.to_real(value)
+        low = 0.0 if self.low is None else xp.log(-xp.expm1(self.low - real))
+        return real + low - (0.0 if self.high is None else xp.log(-xp.expm1(real - self.high)))
+
+    def _overshoots(self, x: Array) -> tuple[Array, Array]:
+        soft = _softplus if isinstance(x, np.ndarray) else softplus
+        return 0.0 if self.low is None else soft(self.low - x), 0.0 if self.high is None else soft(x - self.high)
+
+
+def _softplus(x: Array) -> Array:
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.minimum(np.abs(x), 100.0)))

@@ -1,0 +1,290 @@
+"""Points in parameter space: the probes of the tails, and the weighted nodes of a grid or of a sampler."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jpalt.backend import batched
+from jpalt.base.numerics import Array
+from jpalt.bayes.grid import EVEN_WIDTH
+from jpalt.bayes.samples import Samples
+from jpalt.model.base import LifeModel
+from jpalt.model.parameters import Params
+from jpalt.model.targets import Parameter, Target
+
+# Samples differ in their number of nodes, so nodes come in blocks of this many, each block from one sample.
+BLOCK = 64
+# The second is just under the highest that a grid can show, where a sine and a cosine are both still seen.
+_FREQUENCIES = np.array([0.5, 0.85]) * np.pi
+_BATCHES = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """The points of the samples `index`, with a row for each sample."""
+
+    samples: Samples
+    index: Array
+
+    def coordinate(self, name: str) -> Array:
+        """That of a parameter which is not fixed."""
+        raise NotImplementedError
+
+    def spread(self, by_sample: Array) -> Array:
+        """One number for each sample, shaped to broadcast against the points."""
+        return by_sample[:, None]
+
+    def real(self, name: str) -> Array:
+        """A parameter at the points, or its logarithm if it is positive."""
+        if name == self.samples.layout.conjugate:
+            return self.coordinate(name)
+        return jax.tree.map(self.spread, self.samples.bijector(name, self.index)).real(self.coordinate(name))
+
+    def params(self) -> dict[str, Array]:
+        """Every parameter at the points."""
+        samples = self.samples
+        params = {name: self.spread(samples.pick(value, self.index)) for name, value in samples.fixed.items()}
+        for name in samples.names:
+            real = self.real(name)
+            params[name] = np.exp(np.clip(real, -600.0, 600.0)) if samples.is_positive(name) else real
+        return params
+
+    def unbounded(self, target: Target) -> Array:
+        """A target at the points, on its scale without ends."""
+        if isinstance(target, Parameter):
+            return self.real(target.name)
+        params = self.params()
+        shape = np.broadcast_shapes(*map(np.shape, params.values()))
+        columns = {name: np.broadcast_to(value, shape).ravel() for name, value in params.items()}
+        return batched(_unbounded, self.samples.model)(jax.tree.map(np.atleast_1d, target), columns).reshape(shape)
+
+
+class Axis(NamedTuple):
+    """The nodes along one axis of a grid, in blocks. `parent` is the flat place of a node's line on the axis before."""
+
+    name: str
+    owner: Array
+    x: Array
+    place: Array
+    parent: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes(Points):
+    """Weighted points as (blocks, BLOCK). A sample's blocks are consecutive, and its weights add up to one.
+
+    Attributes:
+        given: The coordinates that lie on no axis of a grid.
+        owner: The place in `index` of each block's sample.
+        weight: Zero where a block is not full.
+        collapsed: Whether the multiplier is integrated out. It is then its value here times a Gamma(shape, 1) draw.
+        level: How often the grid has been refined.
+        marginals: Those that have been made, by target.
+    """
+
+    given: dict[str, Array]
+    owner: Array
+    weight: Array
+    collapsed: bool
+    level: int
+    marginals: dict[Target, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def starts(self) -> Array:
+        """The flat place of each sample's first node."""
+        return BLOCK * np.searchsorted(self.owner, np.arange(len(self.index)))
+
+    @cached_property
+    def error(self) -> Array:
+        """The relative error of each sample's total weight."""
+        return self.errors(self.weight)[0]
+
+    def coordinate(self, name: str) -> Array:
+        return self.given[name]
+
+    def spread(self, by_sample: Array) -> Array:
+        return by_sample[self.owner, None]
+
+    def total(self, terms: Array) -> Array:
+        """Each sample's sum."""
+        return np.add.reduceat(terms.ravel(), self.starts)
+
+    def largest(self, terms: Array) -> Array:
+        """Each sample's maximum, leaving NaN aside."""
+        return np.fmax.reduceat(terms.ravel(), self.starts)
+
+    def errors(self, terms: Array) -> tuple[Array, Array]:
+        """The estimated relative error of each sample's sum of positive terms, and the share that lies on the rim."""
+        raise NotImplementedError
+
+    def enough_for(self, target: Target) -> Nodes:
+        """The fewest nodes that give the distribution of a target."""
+        return self
+
+    def expanded(self) -> Nodes:
+        """The same posterior, with the multiplier on an axis of its own."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Draws(Nodes):
+    """`count` equally weighted draws of each sample, chain after chain."""
+
+    count: int
+
+    @classmethod
+    def of(cls, samples: Samples, index: Array, coordinates: dict[str, Array]) -> Draws:
+        """From each parameter's coordinates as (samples, draws)."""
+        count = next(iter(coordinates.values())).shape[1]
+        spare = ((0, 0), (0, -count % BLOCK))
+        given = {name: np.pad(x, spare, "edge").reshape(-1, BLOCK) for name, x in coordinates.items()}
+        weight = np.pad(np.full((len(index), count), 1 / count), spare).reshape(-1, BLOCK)
+        owner = np.repeat(np.arange(len(index)), -(-count // BLOCK))
+        return cls(samples, index, given, owner, weight, False, 0, count)
+
+    def by_sample(self, array: Array) -> Array:
+        """An array on the nodes as (samples, draws)."""
+        return array.reshape(len(self.index), -1)[:, : self.count]
+
+    def errors(self, terms: Array) -> tuple[Array, Array]:
+        """The Monte Carlo standard error, from batch means."""
+        sums = np.add.reduceat(self.by_sample(terms), np.arange(_BATCHES) * self.count // _BATCHES, axis=1)
+        return sums.std(1, ddof=1) / np.maximum(sums.mean(1), 1e-300) / _BATCHES**0.5, np.zeros(len(sums))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid(Nodes):
+    """The nodes of nested trapezoid rules.
+
+    Attributes:
+        axes: From the outermost to the one that holds the nodes.
+        rim: The share of each node's weight that lies at the end of a line.
+        least_error: What no sum over these nodes can show.
+        mode: Each coordinate's mode and scale, for each sample.
+    """
+
+    axes: tuple[Axis, ...]
+    rim: Array
+    least_error: Array
+    mode: dict[str, tuple[Array, Array]]
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (self.weight, self.rim, *self.given.values(), *(each for axis in self.axes for each in axis[1:]))
+        return sum(array.nbytes for array in arrays)
+
+    def coordinate(self, name: str) -> Array:
+        x = self.given.get(name)
+        for axis in () if name in self.given else self.axes:
+            x = axis.x if axis.name == name else None if x is None else x.take(axis.parent)
+        return x
+
+    def errors(self, terms: Array) -> tuple[Array, Array]:
+        """The error of a trapezoid rule is the integrand's spectrum at one cycle a cell.
+
+        For a smooth integrand that falls exponentially, so it is extrapolated from two lower frequencies. A small
+        feature that the grid misses shows as a spectrum that has stopped falling, and then counts in full. What the
+        ends of the lines hold stands for what lies beyond them.
+        """
+        total = np.maximum(self.total(terms), 1e-300)
+        rim = np.abs(self.total(terms * self.rim)) / total
+        error = rim + self.least_error
+        for lower, higher in self.spectra(terms) / total:
+            fall = higher / np.maximum(np.maximum(lower, higher), 1e-300)
+            error = error + higher * np.maximum(0.25 * higher**1.35, fall**3)
+        return np.where(np.isnan(error), np.inf, error), rim
+
+    def spectra(self, terms: Array) -> Array:
+        """The size of the Fourier coefficients of `terms` at two frequencies, as (axes, 2, samples)."""
+        found, count = np.zeros((len(self.axes), 2, len(self.index))), len(self.index)
+        for k, (axis, (places, cells)) in reversed(list(enumerate(zip(self.axes, self._cells, strict=True)))):
+            profile = np.bincount(cells, terms.ravel(), len(places) * count).reshape(len(places), count)
+            waves = np.exp(1j * _FREQUENCIES[:, None] * places)
+            # Added in order, so that the empty places which other samples bring change no bit.
+            found[k] = np.abs(np.cumsum(waves[:, :, None] * profile, 1)[:, -1])
+            if k:
+                terms = np.bincount(axis.parent.ravel(), terms.ravel(), self.axes[k - 1].x.size)
+        return found
+
+    @cached_property
+    def _cells(self) -> list[tuple[Array, Array]]:
+        """For each axis its places, and the cell of each node in a table of places by samples."""
+        found = []
+        for axis in self.axes:
+            first, count = int(axis.place.min()), np.int32(len(self.index))
+            cells = (axis.place - first) * count + axis.owner[:, None].astype(np.int32)
+            found.append((np.arange(first, int(axis.place.max()) + 1), cells.ravel()))
+        return found
+
+    def enough_for(self, target: Target) -> Nodes:
+        """An outer parameter needs only the sum of each line within it."""
+        inner = isinstance(target, Parameter) and target.name in [axis.name for axis in self.axes[:-1]]
+        return self._outer.enough_for(target) if inner else self
+
+    @cached_property
+    def _outer(self) -> Grid:
+        *axes, last = self.axes
+        weight, rim = (
+            np.bincount(last.parent.ravel(), terms.ravel(), axes[-1].x.size).reshape(-1, BLOCK)
+            for terms in (self.weight, self.weight * self.rim)
+        )
+        changes = {"owner": axes[-1].owner, "weight": weight, "rim": rim / np.maximum(weight, 1e-300)}
+        return replace(self, given={}, collapsed=False, axes=tuple(axes), least_error=self.error, **changes)
+
+    def subset(self, keep: Array) -> Grid:
+        """The samples that a mask keeps."""
+        if keep.all():
+            return self
+        renumbered, axes, dropped = np.cumsum(keep) - 1, [], np.zeros(len(keep), np.int32)
+        for axis in self.axes:
+            blocks = keep[axis.owner]
+            owner = axis.owner[blocks]
+            parent = axis.parent[blocks] - dropped[owner, None]
+            axes.append(Axis(axis.name, renumbered[owner], axis.x[blocks], axis.place[blocks], parent))
+            dropped = BLOCK * np.cumsum(np.bincount(axis.owner, minlength=len(keep)) * ~keep, dtype=np.int32)
+        blocks = keep[self.owner]
+        given, weight, rim = jax.tree.map(lambda array: array[blocks], (self.given, self.weight, self.rim))
+        index, least, mode = jax.tree.map(lambda array: array[keep], (self.index, self.least_error, self.mode))
+        owner = renumbered[self.owner[blocks]]
+        return Grid(
+            self.samples, index, given, owner, weight, self.collapsed, self.level, tuple(axes), rim, least, mode
+        )
+
+    def expanded(self) -> Nodes:
+        if not self.collapsed:
+            return self
+        count, name = gamma_nodes(self.level), str(self.samples.layout.conjugate)
+        shape, depth = self.samples.gamma_shape(self.index)[:, None], 24.0 * 1.5**self.level
+        width, tail = EVEN_WIDTH * np.minimum(shape**-0.5, 1.25), depth / shape + np.sqrt(2 * depth / shape)
+        low, high = -np.arcsinh(tail / width), np.arcsinh(np.log1p(tail) / width)
+        angle = low + (high - low) * np.linspace(0, 1, count)
+        offset = width * np.sinh(angle)
+        weight = np.cosh(angle) * np.exp(shape * (offset - np.expm1(offset)))
+        weight = weight / weight.sum(1, keepdims=True)
+
+        def blocks(array: Array) -> Array:
+            return np.broadcast_to(array, (*self.weight.shape, count)).reshape(-1, BLOCK)
+
+        owner, place = np.repeat(self.owner, count), np.arange(count, dtype=np.int16)
+        x = blocks(self.given[name][..., None] + (np.log(shape) + offset)[self.owner, None])
+        parent = blocks(np.arange(self.weight.size, dtype=np.int32).reshape(-1, BLOCK, 1))
+        axes = (*self.axes, Axis(name, owner, x, blocks(place), parent))
+        weight, rim = (
+            self.weight[..., None] * weight[self.owner, None],
+            self.rim[..., None] | (place % (count - 1) == 0),
+        )
+        return replace(self, given={}, owner=owner, weight=blocks(weight), collapsed=False, axes=axes, rim=blocks(rim))
+
+
+def gamma_nodes(level: int) -> int:
+    """The nodes on the multiplier's own axis."""
+    return round(32 * 1.5**level)
+
+
+def _unbounded(model: LifeModel, target: Target, params: Params) -> Array:
+    return target.unbounded(model, params)

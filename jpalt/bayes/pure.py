@@ -1,0 +1,154 @@
+"""`core.posterior`: one grid for each sample, with no refinement, so that it composes with `jit` and `vmap`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jpalt.backend import batched
+from jpalt.backend.scope import needs_float64
+from jpalt.base.errors import InputError
+from jpalt.base.numerics import Array
+from jpalt.bayes import tails
+from jpalt.bayes.density import Layout, Sample
+from jpalt.bayes.grid import EVEN_WIDTH, Rule, first_cursor, walk
+from jpalt.bayes.quadrature import FIRST_GRIDS
+from jpalt.bayes.samples import Samples
+from jpalt.bayes.series import GROUP, Series, cosine_sums, placed, squeeze, truncated
+from jpalt.bayes.verdicts import UNRESOLVED
+from jpalt.likelihood.terms import traced
+from jpalt.model.base import LifeModel
+from jpalt.model.data import Data
+from jpalt.model.observations import Observations, Rows
+from jpalt.model.parameters import Params
+
+# Room for the nodes along each axis, by the number of axes: a few times what most posteriors need.
+_ROOM = {1: (512,), 2: (128, 3072), 3: (96, 1536, 20480), 4: (64, 1024, 12288, 131072)}
+_HALVINGS = 45
+
+
+class PosteriorSummary(NamedTuple):
+    """Each field has the shape of the batch. Means and quantiles are NaN where they do not exist.
+
+    Attributes:
+        mean: Of each parameter that is not fixed.
+        quantiles: Of each, with the probabilities on the last axes.
+        proper: Whether there is a posterior that the grid resolves.
+        error: An estimate of the largest error in a quantile's probability, or in a mean relative to its size.
+    """
+
+    mean: dict[str, Array]
+    quantiles: dict[str, Array]
+    proper: Array
+    error: Array
+
+
+@needs_float64
+def posterior(
+    model: LifeModel,
+    data: Data | Rows | Observations,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Params | None = None,
+    *,
+    probabilities: Array = (0.025, 0.5, 0.975),
+    fineness: float = 1.0,
+) -> PosteriorSummary:
+    """The posterior means and quantiles of up to four parameters. It has no derivatives.
+
+    Args:
+        model: Static under `jit`.
+        data: One sample or a batch, with the rows on the last axis.
+        priors: As for `jpalt.posterior`. They are constants, so close over them.
+        fixed: Known parameters, which broadcast against the batch.
+        probabilities: Those of the quantiles.
+        fineness: Divides the spacing of the grid. It is static; raise it where `error` is too large.
+
+    Returns:
+        The means, the quantiles, whether there is a posterior, and an estimate of the error.
+
+    Raises:
+        InputError: For more than four unknown parameters, or a prior that `jpalt.posterior` refuses.
+
+    Example:
+        >>> import jax, jpalt as jp
+        >>> model, data = jp.Model(jp.Exponential, effect=None), jp.Data([1.0, 2.0, 6.0])
+        >>> with jax.enable_x64(True):
+        ...     found = jax.jit(lambda data: jp.core.posterior(model, data, {"rate": "Gamma(2, 1)"}))(data)
+        >>> round(float(found.mean["rate"]), 6)
+        0.5
+    """
+    known = {} if fixed is None else fixed
+    model.check_names(known, complete=False)
+    known = {name: jnp.asarray(value, float) for name, value in known.items()}
+    samples = Samples(model, traced(model, data), priors, known, exact=False)
+    layout, shares = samples.layout, jnp.asarray(probabilities, float)
+    if len(layout.free) not in _ROOM:
+        raise InputError(
+            f"The model has {len(layout.free)} unknown parameters, but core.posterior takes {max(_ROOM)}. "
+            "Fix some, or use jpalt.posterior."
+        )
+    if not (isinstance(fineness, int | float) and 0.5 <= fineness <= 8):
+        raise InputError(f"fineness is {fineness!r}, but it must be a plain number from 0.5 to 8.")
+    survey, found = batched(_integrals, layout, fineness)(samples.sample)
+    proper = survey.settled & (tails.diverging_ray(layout, survey.log_density) == tails.CONVERGES)
+    means, quantiles, errors = {}, {}, []
+    for k, (name, (mean, rim, series)) in enumerate(zip(layout.free, found, strict=True)):
+        bijector = samples.sample.bijectors[name]
+        real = bijector.real(series.centre + tails.offsets(layout, samples.sample, k)[:, None]).T
+        log_size = real if bijector.record.is_positive else jnp.log(jnp.abs(real))
+        exists = (tails.diverging_ray(layout, survey.log_density, log_size) == tails.CONVERGES) & (rim < UNRESOLVED)
+        series = truncated(series._replace(coefficients=series.coefficients.T))
+        real = bijector.real(series.value(_angle_at(series, shares.reshape(-1, 1))))
+        means[name], quantiles[name] = jnp.where(exists, mean, jnp.nan), bijector.record.from_real(real).T
+        errors.append(series.error + jnp.where(exists, rim, 0.0))
+    error = jnp.nan_to_num(jnp.max(jnp.stack(errors), 0), nan=jnp.inf, posinf=jnp.inf)
+    proper &= error < UNRESOLVED
+
+    def shaped(array: Array, *trailing: int) -> Array:
+        return jnp.broadcast_to(array, (samples.count, *array.shape[1:])).reshape((*samples.batch, *trailing))
+
+    proper &= jnp.broadcast_to(samples.ended, samples.batch).ravel()
+    return PosteriorSummary(
+        {name: shaped(jnp.where(proper, means[name], jnp.nan)) for name in samples.names},
+        {name: shaped(jnp.where(proper[:, None], quantiles[name], jnp.nan), *shares.shape) for name in samples.names},
+        shaped(proper),
+        shaped(error),
+    )
+
+
+def _integrals(
+    layout: Layout, fineness: float, sample: Sample
+) -> tuple[tails.Survey, list[tuple[Array, Array, Series]]]:
+    """One sample's survey, and each parameter's mean, the share of it on the rim, and its series."""
+    survey, axes = tails.survey(layout, sample), len(layout.free)
+    step, depth, _ = FIRST_GRIDS[axes]
+    rule = Rule([0.85 * step / fineness] * axes, depth + 3 * fineness, 25.0, survey.mode, survey.reach)
+    lines, count, complete = None, jnp.int64(1), jnp.bool_(True)
+    for axis, room in enumerate(_ROOM[axes]):
+        length, outer = math.ceil(room * fineness ** (axis + 1)), lines.outer if lines else []
+        cursor, node = walk(layout, axis, length, sample, rule, lines, count, first_cursor(layout, axis))
+        complete &= cursor.line == count
+        lines, line, count = node.through, jnp.minimum(node.line, count - 1), (node.line < count).sum()
+    weight = node.weight * jnp.where(complete, 1 / node.weight.sum(), jnp.nan)
+    found, laplace = [], survey.mode.laplace
+    for k, x in enumerate([*(each[line] for each in outer), node.x]):
+        terms, width = weight * sample.bijectors[layout.free[k]].value(x), EVEN_WIDTH * laplace.spreads[k]
+        squeezed, _, (below, *moments) = squeeze(x, weight, laplace.centre[k], width)
+        middle, length = placed(*moments)
+        sums = cosine_sums(GROUP * math.ceil(3 * fineness + (axes < 2) * 3), squeezed, weight, middle, length)
+        rim = jnp.abs(terms * node.is_end).sum() / jnp.abs(terms).sum()
+        found.append((terms.sum(), rim, Series(laplace.centre[k], width, middle, length, sums, below)))
+    return survey, found
+
+
+def _angle_at(series: Series, probability: Array) -> Array:
+    """By bisection, as (probabilities, samples)."""
+
+    def halve(number: Array, angle: Array) -> Array:
+        return angle + jnp.where(series.below_angle(angle) < probability, math.pi, -math.pi) * 0.5 ** (number + 2.0)
+
+    return lax.fori_loop(0, _HALVINGS, halve, jnp.full((len(probability), len(series.centre)), math.pi / 2))

@@ -1,0 +1,131 @@
+"""The distribution of a quantity over weighted nodes, as a cosine series.
+
+Summing the weights below a value would give a staircase. But with the values mapped onto angles from 0 to pi, each
+cosine coefficient of their density is the mean of a smooth function, which a trapezoid rule gets almost exactly
+up to the frequency that its spacing can show. The series is cut where its coefficients are least, and their size
+there is its error. These are Boyd's rational Chebyshev functions, after an inverse sinh for long tails.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jpalt.backend import batched
+from jpalt.base.numerics import Array, namespace
+from jpalt.bayes.grid import EVEN_WIDTH
+from jpalt.bayes.nodes import Nodes
+
+GROUP = 16
+_WINDOW = 6
+_LENGTH = 4.5  # in standard deviations: half of the angles lie within it
+_FAR = 12.0
+
+
+class Series(NamedTuple):
+    """angle = atan2(length, middle - asinh((value - centre) / width)), and its density's cosine coefficients.
+
+    Attributes:
+        coefficients: Zero from the cut on. The first is the mass of the finite values.
+        below: The mass at minus infinity.
+        cut: The number of coefficients that are kept.
+        error: Of the distribution function.
+    """
+
+    centre: Array
+    width: Array
+    middle: Array
+    length: Array
+    coefficients: Array = None
+    below: Array = None
+    cut: Array = None
+    error: Array = None
+
+    def value(self, angle: Array) -> Array:
+        xp = namespace(angle)
+        return self.centre + self.width * xp.sinh(xp.clip(self.middle - self.length / xp.tan(angle), -300.0, 300.0))
+
+    def angle(self, value: Array) -> Array:
+        return np.arctan2(self.length, self.middle - np.arcsinh((value - self.centre) / self.width))
+
+    def below_angle(self, angle: Array) -> Array:
+        """The distribution function, by Clenshaw's recurrence. The coefficients are on the first axis."""
+        xp, count = namespace(angle), len(self.coefficients)
+        twice, last, before = 2 * xp.cos(angle), 0.0, 0.0
+        for k in range(count - 1, 0, -1):
+            last, before = twice * last - before + self.coefficients[k] * (2 / k), last
+        return self.below + (self.coefficients[0] * angle + last * xp.sin(angle)) / np.pi
+
+    @property
+    def spread(self) -> Array:
+        """About the standard deviation."""
+        return self.width * np.cosh(self.middle) * self.length / _LENGTH
+
+    def of(self, which: Array) -> Series:
+        """Those of some samples."""
+        return jax.tree.map(lambda array: array[..., which], self)  # type: ignore[no-any-return]
+
+
+def series_of(nodes: Nodes, values: Array, centre: Array, spread: Array, count: int) -> Series:
+    """Each sample's series of `count` terms. `centre` and `spread` need only be rough."""
+
+    def by_sample(by_block: Any) -> Array:
+        return np.add.reduceat(np.asarray(by_block), nodes.starts // values.shape[1], axis=1)
+
+    width = EVEN_WIDTH * spread
+    squeezed, weight, sums = batched(squeeze)(values, nodes.weight, centre[nodes.owner], width[nodes.owner])
+    below, *moments = by_sample(sums)
+    middle, length = placed(*moments)
+    found = by_sample(batched(cosine_sums, count)(squeezed, weight, middle[nodes.owner], length[nodes.owner]).T)
+    return truncated(Series(centre, width, middle, length, found, below))
+
+
+def squeeze(values: Array, weight: Array, centre: Array, width: Array) -> tuple[Array, Array, list[Array]]:
+    """The inverse sinh of some values, the weights of the finite ones, and the sums that `Series` starts from."""
+    ratio = (values - centre) / width
+    is_finite = jnp.abs(ratio) < 1e150
+    size = jnp.where(is_finite, jnp.abs(ratio), 0.0)
+    squeezed = jnp.log(size + jnp.sqrt(1 + size * size)) * jnp.where(ratio < 0, -1.0, 1.0)
+    finite, near = jnp.where(is_finite, weight, 0.0), jnp.clip(squeezed, -_FAR, _FAR)
+    terms = (jnp.where(ratio < 0, weight - finite, 0.0), finite, finite * near, finite * near * near)
+    return squeezed, finite, [each.sum() for each in terms]
+
+
+def placed(mass: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """The middle and the length of the map onto angles, from the moments."""
+    xp = namespace(mass)
+    middle, square = (each / xp.maximum(mass, 1e-300) for each in (first, second))
+    return middle, _LENGTH * xp.sqrt(xp.maximum(square - middle**2, 1e-14 * (1 + square)))
+
+
+def cosine_sums(count: int, squeezed: Array, weight: Array, middle: Array, length: Array) -> Array:
+    """The weighted sums of cos(k angle), by the recurrence of Chebyshev's polynomials, a few at a time."""
+    gap = middle - squeezed
+    cosine = gap * lax.rsqrt(gap * gap + length * length)
+
+    def add(sums: list[Array], node: tuple[Array, Array, Array]) -> tuple[list[Array], tuple[Array, Array]]:
+        twice, *terms = node
+        while len(terms) < GROUP + 2:
+            terms.append(twice * terms[-1] - terms[-2])
+        return [each + term for each, term in zip(sums, terms, strict=False)], (terms[-2], terms[-1])
+
+    def group(first_two: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        sums, next_two = lax.scan(add, [jnp.zeros(())] * GROUP, (2 * cosine, *first_two))
+        return next_two, jnp.stack(sums)
+
+    return lax.scan(group, (weight, weight * cosine), length=count // GROUP)[1].ravel()
+
+
+def truncated(series: Series) -> Series:
+    """The series cut where a few neighbouring coefficients are least. Beyond, they show only the grid."""
+    xp, count = namespace(series.coefficients), len(series.coefficients)
+    squares = series.coefficients**2
+    power = sum(squares[k : count - _WINDOW + k + 1] for k in range(_WINDOW))
+    cut = power.argmin(0) + _WINDOW // 2
+    order: Any = np.arange(count).reshape(-1, *[1] * cut.ndim)
+    kept = xp.where(order < cut, series.coefficients, 0.0)
+    return series._replace(coefficients=kept, cut=cut, error=2 * xp.sqrt(power.min(0) / _WINDOW) / cut)
