@@ -25,6 +25,7 @@ from .inference.fit import Fit as Fit
 from .inference.fit import fit as fit
 from .inference.intervals import Interval as Interval
 from .inference.nonparametric import kaplan_meier as kaplan_meier
+from .inference.nonparametric import turnbull as turnbull
 from .inference.storage import load_fit as load_fit
 from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset
@@ -66,11 +67,13 @@ from .model.targets import MeanLife as MeanLife
 from .model.targets import Quantile as Quantile
 from .model.targets import Reliability as Reliability
 from .model.targets import Target as Target
+from .report.cause_plot import plot_incidence as plot_incidence
 from .report.design_plot import plot_design as plot_design
 from .report.fit_plots import plot_probability as plot_probability
 from .report.fit_plots import plot_profile as plot_profile
 from .report.fit_plots import plot_survival as plot_survival
 from .report.posterior_plot import plot_posterior as plot_posterior
+from .report.stress_plot import plot_life_stress as plot_life_stress
 from .report.study_plots import plot_coverage as plot_coverage
 from .report.study_plots import plot_mse as plot_mse
 from .report.writing import write_report as write_report

@@ -56,16 +56,14 @@ def test_no_dense_search_beats_a_batch():
 
 
 def test_a_profile_that_meets_a_higher_point_restarts_the_fit():
-    """The fit is put on the lower of two peaks, which lies across a shallow valley from the higher."""
+    """The fit is put short of its peak, as a search that had missed it would be."""
     model, data = sample_of(CASES[5])
-    grid = np.geomspace(0.2, 30, 400)
-    held = jp.fit(model, jp.Data(np.tile(data.time, (400, 1)), *data.rows[1:]), {"acceleration": grid})
-    rising = np.diff(held.log_likelihood) > 0
-    lower, higher = sorted(1 + np.flatnonzero(rising[:-1] & ~rising[1:]), key=held.log_likelihood.__getitem__)
-    params = [values[[lower]] for values in held.params.values()]
-    covariance = [np.array([entry]) for entry in (0.2, 0, 0.2, 0, 0, 0.2)]
-    found = Found(np.zeros(1, np.int8), held.log_likelihood[[lower]], np.zeros(1, bool), params, covariance)
+    short = jp.fit(model, data, {"acceleration": 3.0})
+    params, covariance = ([np.array([x]) for x in each] for each in (short.params.values(), (0.2, 0, 0.2, 0, 0, 0.2)))
+    found = Found(np.zeros(1, np.int8), np.array([short.log_likelihood]), np.zeros(1, bool), params, covariance)
     fit = jp.Fit(Estimates(model, data, {}, "newton", found))
     with pytest.warns(jp.JpaltWarning, match="met a higher peak"):
         interval = fit.interval("acceleration", method="profile")
-    assert interval.estimate == fit.params["acceleration"] == pytest.approx(grid[higher], rel=0.02)
+    assert (
+        interval.estimate == fit.params["acceleration"] == pytest.approx(CASES[5]["params"]["acceleration"], rel=1e-5)
+    )
