@@ -1,15 +1,8 @@
-"""The tanh-sinh rule on (0, 1), and a guard that keeps unusable nodes out of values and derivatives."""
+"""The tanh-sinh rule on (0, 1)."""
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jpalt.base.numerics import Array, namespace
 
@@ -36,24 +29,3 @@ def stretched(node: Array, weight: Array, span: Array, scale: Array) -> tuple[Ar
     xp = namespace(node)
     point = scale * xp.expm1(span * node)
     return point, weight * span * (point + scale)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def where_usable(function: Callable[..., tuple[Array, Any]], *args: Any) -> tuple[Array, Any]:
-    """Run an elementwise `function` that returns (usable, values). Gives 1 or 0, and values that are 0 if unusable.
-
-    Masking the values alone would leave 0 * NaN in a gradient, and no one input is harmless for every lifetime.
-    """
-    usable, values = function(*args)
-    return usable.astype(float), jax.tree.map(lambda value: jnp.where(usable, value, 0.0), values)
-
-
-@where_usable.defjvp
-def _where_usable_jvp(function: Callable[..., tuple[Array, Any]], primals: Any, tangents: Any) -> Any:
-    usable, _ = function(*lax.stop_gradient(primals))
-
-    def masked(*args: Any) -> tuple[Array, Any]:
-        _, values = function(*jax.tree.map(lambda arg: jnp.where(usable, arg, lax.stop_gradient(arg)), args))
-        return usable.astype(float), jax.tree.map(lambda value: jnp.where(usable, value, 0.0), values)
-
-    return jax.jvp(masked, primals, tangents)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -22,20 +20,13 @@ def traced(model: LifeModel, data: Data | Rows | Observations) -> Observations:
     return jax.tree.map(lambda column: jnp.asarray(column, float), observations_of(model, data))  # type: ignore[no-any-return]
 
 
-def as_rows(data: Data | Rows) -> Rows:
-    """The four columns as float64 JAX arrays."""
-    return Rows(*(jnp.asarray(column, float) for column in (data.time, data.failed, data.censored, data.change_time)))
-
-
-def without_blanks(rows: Any, axis: int = -1) -> Any:
+def without_blanks(rows: Observations) -> Observations:
     """Empty the rows that say nothing (padding, units removed at time 0) and give them a harmless time.
 
     Reverse-mode derivatives need this, because zero times an infinite derivative is NaN.
     """
-    if isinstance(rows, Rows):
-        return without_blanks(rows.observations, axis).rows
     live = (rows.failed + rows.censored > 0) & (rows.time > 0)
-    earliest = jnp.min(jnp.where(live, rows.time, jnp.inf), axis, keepdims=True)
+    earliest = jnp.min(jnp.where(live, rows.time, jnp.inf), -1, keepdims=True)
     time = jnp.where(live, rows.time, jnp.where(earliest < jnp.inf, earliest, 1.0))
     stress = Stress.unchecked(rows.stress.levels, [jnp.where(live, each, jnp.inf) for each in rows.stress.changes])
     since = None if rows.since is None else jnp.where(live, rows.since, time)
@@ -50,7 +41,7 @@ def closed_form_multiplier(model: LifeModel, rows: Observations) -> str | None:
     return model.multiplier if rows.since is None else None
 
 
-def row_terms(model: LifeModel, params: Params, row: Any) -> tuple[Array, Array]:
+def row_terms(model: LifeModel, params: Params, row: Observations) -> tuple[Array, Array]:
     """Each row's gain and loss. The log-likelihood is the sum of the gains less that of the losses.
 
         d failures at t:       gain d log h(t)                      loss d H(t)
@@ -59,7 +50,7 @@ def row_terms(model: LifeModel, params: Params, row: Any) -> tuple[Array, Array]
 
     A known cause takes its own hazard in place of h, or its share of the interval's failures.
     """
-    time, failed, censored, stress, since, cause = row.observations if isinstance(row, Rows) else row
+    time, failed, censored, stress, since, cause = row
     reached = model.cumulative_hazard(params, time, stress=stress)
     gain = model.log_hazard(params, time, stress=stress)
     if cause is not None:

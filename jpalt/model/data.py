@@ -12,12 +12,8 @@ from numpy.typing import ArrayLike
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular
 from jpalt.model.columns import checked_columns
-from jpalt.model.columns import checked_times as checked_times
-from jpalt.model.columns import refuse_failure_at_zero as refuse_failure_at_zero
-from jpalt.model.observations import UNKNOWN_CAUSE, Observations
-from jpalt.model.observations import Rows as Rows
-from jpalt.model.stress import AT_USE, Stress
-from jpalt.model.stress import compact as compact
+from jpalt.model.observations import UNKNOWN_CAUSE, Observations, Rows
+from jpalt.model.stress import AT_USE, Stress, compact
 
 _MOST_LISTED = 12
 
@@ -95,10 +91,6 @@ class Data(Tabular):
         data = cls.__new__(cls)
         data._hold(observations, causes, plan)
         return data
-
-    @classmethod
-    def _trusted(cls, rows: Rows, plan: Any) -> Data:
-        return cls.unchecked(rows.observations, plan)
 
     def _hold(self, observations: Observations, causes: tuple[str, ...], plan: Any) -> None:
         if observations.stress == AT_USE:

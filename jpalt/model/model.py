@@ -12,12 +12,11 @@ import jax.numpy as jnp
 
 from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import Array
-from jpalt.model.base import LifeModel, require_model
+from jpalt.model.base import LifeModel
 from jpalt.model.families import lifetime_named
 from jpalt.model.laws import Law, OneFactor
 from jpalt.model.lifetime import Lifetime
-from jpalt.model.parameters import ParameterRecord
-from jpalt.model.parameters import Params as Params
+from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import AT_USE, Stress, stretch, unstretch
 
 EFFECTS = ("time", "hazard")
@@ -168,10 +167,3 @@ class Model(LifeModel):
 def _built_in(name: str, effect: str | None) -> Model:
     """Pickles of release 0.2.0 name this function."""
     return Model(lifetime_named(name), effect)
-
-
-def check_stress(model: LifeModel, stressed: bool, what: str) -> None:
-    """Refuse a model without acceleration for a test that has some."""
-    require_model(model)
-    if stressed and not model.neutral:
-        model.check_stress(Stress.raised_at(0.0), what)
