@@ -13,10 +13,10 @@ MODEL, PARAMS = jp.Model(jp.Weibull), {"shape": 1.5, "scale": 2.0, "acceleration
 REPLICATES = 1 << 16
 TIMES, SHARES = [0.5, 1.0, 1.4, 1.9], [0.25, 0.25, 0, 1]
 SCHEMES = {
-    "progressive": jp.Scheme("1*20"),
-    "time limit": jp.Scheme("1*20", time_limit=1.5),
-    "adaptive": jp.Scheme("1*20", removals_until=0.6),
-    "unified": jp.Scheme("1*20", time_limit=1.8, min_failures=12, min_time=1.5),
+    "progressive": jp.Scheme([1] * 20),
+    "time limit": jp.Scheme([1] * 20, time_limit=1.5),
+    "adaptive": jp.Scheme([1] * 20, removals_until=0.6),
+    "unified": jp.Scheme([1] * 20, time_limit=1.8, min_failures=12, min_time=1.5),
     "binomial": jp.Scheme.binomial(40, 20, 0.2),
     "set times": jp.Scheme.timed(40, TIMES, shares=SHARES),
     "inspected": jp.Scheme.timed(40, TIMES, shares=SHARES, inspected=True),

@@ -115,8 +115,9 @@ def draw_observations(
             f"{memory / 1e9:,.0f} GB. Draw them piece by piece with start=, or run a study."
         )
     high, low = seed_sequence(seed).generate_state(2, np.uint32)
-    numbers = jnp.arange(count) + jax.device_put(np.int64(start)) if on_device else np.arange(start, start + count)
-    return draw_arms(model, values, plan.arms, Stream((high, low), numbers), batch, masking)
+    with jax.transfer_guard("allow"):  # the plan's own few numbers have to reach the device
+        numbers = start + (jnp if on_device else np).arange(count)
+        return draw_arms(model, values, plan.arms, Stream((high, low), numbers), batch, masking)
 
 
 def _memory() -> int:

@@ -10,6 +10,7 @@ import jpalt as jp
 from jpalt import core
 from jpalt.model.evident import evident_plan
 from jpalt.simulation.random import words_of
+from jpalt.simulation.simulate import draw_observations
 
 POWER_LAW = jp.Model(jp.Exponential, law=jp.InversePower(1))
 RISKS = jp.CompetingRisks({"wear": jp.Model(jp.Weibull), "shock": EXPONENTIAL})
@@ -40,6 +41,14 @@ def test_each_cause_has_its_incidence_in_each_period(scheme):
         for start, end in [(0, 0.8), (0.8, 2)]:
             seen = data.failed.sum(where=(data.cause == cause) & (data.time > start) & (data.time <= end)) / 500_000
             assert seen == pytest.approx(integrate.quad(density, start, end, (cause,))[0], abs=0.003)
+
+
+def test_samples_left_on_the_device_are_the_same_samples():
+    plan, params = jp.Plan.unstressed(jp.Scheme([1, 0, 2], time_limit=0.3)), {"rate": np.float64(2)}
+    with jax.transfer_guard("disallow"):
+        drawn = draw_observations(PLAIN_EXPONENTIAL, params, plan, (9,), 1, 2**33, on_device=True)
+    assert all(isinstance(column, jax.Array) for column in drawn[:3])
+    np.testing.assert_allclose(drawn[:3], jp.simulate(PLAIN_EXPONENTIAL, params, plan, 9, 1, start=2**33).rows[:3])
 
 
 def test_a_key_gives_the_same_words_under_any_prng_setting():
