@@ -67,8 +67,9 @@ def choose(condition: Array, yes: Any, no: Any) -> Any:
 
 def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summit, Array]:
     """The best summit, and the highest log-likelihood seen. A `thorough` search does not wait for doubt."""
-    # Peaks lie apart along the stress and the shapes.
-    walked = problem.stresses + problem.shapes or list(range(len(start)))
+    # Peaks lie apart along the stress and the shapes; a limit of the family can lie along any coordinate.
+    walked = problem.stresses + problem.shapes
+    walked += [i for i in range(len(start)) if i not in walked and (problem.has_limits or not walked)]
     evaluate = jax.jit(problem.evaluate)
     sides, verdict, crowded = 2 * len(walked), problem.verdict, crowded_limit(problem)
 
@@ -161,7 +162,9 @@ def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, f
     ]
     distance = jnp.abs(own(position) - own(state.origin))
     levelled = (distance > 3) & (jnp.abs(slope) < 1e-2) & (jnp.abs(curvature) < 1e-2)
-    sunk = (value < floor) & (slope < 0)
+    # Where float64 runs out, the search gets only a sliver of its stride.
+    hemmed_in = jnp.abs(own(position) - own(previous.position)) < 0.2 * previous.stride
+    sunk = ((value < floor) | hemmed_in) & (slope < 0)
     is_last = sunk | levelled | (distance > _LONGEST_WALK) | (previous.count >= _MOST_POINTS) | ~(value > -math.inf)
     return _Point(position, tangent, value, slope, stride, previous.count + 1, is_last)
 
