@@ -75,13 +75,14 @@ def log_of_pair(x: Node, x_minus_one: Node | None = None) -> Node:
     """log(x), which takes its digits near x = 1 from `x_minus_one` if that is given."""
     # x = 2^exponent mantissa, with the mantissa between sqrt(1/2) and sqrt(2)
     bits = x.view(INT) + (_ONE_BITS - _ROOT_HALF_BITS)
-    exponent = ((bits >> 52) | _TWO_52_BITS).view(FLOAT) - (2.0**52 + 1023)
+    minus_exponent = (2.0**52 + 1023) - ((bits >> 52) | _TWO_52_BITS).view(FLOAT)
     excess = ((bits & (2**52 - 1)) + _ROOT_HALF_BITS).view(FLOAT) - 1
     if x_minus_one is not None:
-        excess = exponent.equals(0).choose(x_minus_one, excess)
-    twice_s = excess / (0.5 * excess + 1)
-    value = exponent * LOG_TWO + twice_s * series(twice_s * twice_s, _ATANH)
-    return (x <= 0).choose(x.equals(0).choose(-math.inf, math.nan), (x < math.inf).choose(value, x))
+        excess = minus_exponent.equals(0).choose(x_minus_one, excess)
+    s = excess / (excess + 2)
+    # A difference, because a sum would lose the sign of -0.
+    value = s * series(s * s, [2 * 4**k * each for k, each in enumerate(_ATANH)]) - minus_exponent * LOG_TWO
+    return x.graph.node("mend_log", FLOAT, value, x)
 
 
 def log(x: Node) -> Node:
@@ -89,18 +90,20 @@ def log(x: Node) -> Node:
 
 
 def log1p(x: Node) -> Node:
-    return x.equals(0).choose(x, log_of_pair(1 + x, x))
+    return log_of_pair(1 + x, x)
 
 
 def _scaled_exp(rounded: Node, rest: Node) -> tuple[Node, Node]:
     """2^k exp(rest), and exp(rest) - 1, where `rounded` is k + `_ROUNDER`."""
     excess = rest * series(rest, _EXPM1)
     # Half the power, since 2^1024 is not a number though some of its multiples are.
-    return (rounded.view(INT) << 52).view(FLOAT) * (2 * excess + 2), excess
+    power = (rounded.view(INT) << 52).view(FLOAT)
+    half = power * excess + power
+    return half + half, excess
 
 
 def exp_as_pair(x: Node) -> tuple[Node, Node]:
-    """exp(x) and exp(x) - 1 from one series. The first is 0 below 3.2e-308, a little early."""
+    """exp(x) and exp(x) - 1 from one series. The first is 0 below 4.5e-308, a little early."""
     near = clipped(x, -708.3, 710.0)
     rounded = near * (1 / LOG_TWO) + _ROUNDER
     exponent = rounded - _ROUNDER

@@ -11,7 +11,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jpalt.backend.lanes import machine, packing
+from jpalt.backend.lanes import fission, machine, packing
 from jpalt.backend.lanes.graph import BOOL, INT, Loop, Node
 from jpalt.backend.lanes.instructions import Code, Value, literal, type_of, word
 from jpalt.backend.lanes.memory import BYTE, Foreign, Memory, Period, Stage, Storage
@@ -60,6 +60,9 @@ class _Emitter:
         # The innermost loop that masks lanes, and its mask
         self.owner: Scope = None
         self.mask: Value | Storage | None = None
+        # What earlier phases of a split loop have worked out, and which of their turns this is
+        self.ahead: dict[Node, Storage] = {}
+        self.turn = _FIRST
         self.entry = self.code.gap()
 
     def _staged(self) -> set[Loop]:
@@ -201,6 +204,8 @@ class _Emitter:
             return literal(node.value, node.dtype, lanes)
         if node.op == "lane":
             return self.memory.lane_numbers()
+        if node in self.ahead:
+            return self.code.spread(self.memory.load(self.ahead[node], self.turn), lanes)
         if node not in self.storages:
             stage, value = self.registers[node]
             if stage is self.memory.stage:
@@ -208,9 +213,9 @@ class _Emitter:
             self.storages[node] = self.memory.kept_from(stage, value)
         return self.code.spread(self.memory.load(self.storages[node], _FIRST), lanes)
 
-    def _block(self, scope: Scope) -> None:
+    def _block(self, scope: Scope, nodes: Sequence[Node] | None = None) -> None:
         memory, overwritable = self.memory, self.schedule.overwritable(scope)
-        for node in self.schedule.blocks[scope]:
+        for node in self.schedule.blocks[scope] if nodes is None else nodes:
             if isinstance(node, Loop):
                 for carry in self.schedule.carries[node]:
                     if carry.inside.size:
@@ -299,7 +304,10 @@ class _Emitter:
         mask = mask_type._replace(name=code.let(f"load {mask_type.type}, ptr {mask_variable}"))
         get([each.inside for each in carries])
         with self._inside(loop, mask if masked else None):
-            self._block(loop)
+            *early, last = fission.phases(self.schedule, loop, self.varying)
+            if early:
+                self._run_ahead(loop, early)
+            self._block(loop, last.nodes)
             following = [self._value(each.following, like.lanes) for each, like in zip(carries, types, strict=True)]
             following = [
                 code.select(mask, new, self._value(each.inside)) if masked and each.result in self.varying else new
@@ -308,7 +316,37 @@ class _Emitter:
             self._hand_on_buffers(loop)
             code.do(f"br i1 {put(following, loop.again)}, label {top}, label {end}")
         code.enter(end)
+        self.ahead = {}
         get([each.result for each in carries])
+
+    def _run_ahead(self, loop: Loop, phases: list[fission.Phase]) -> None:
+        """At the first turn of each stretch, runs these phases for the whole of it."""
+        code, counter, done = self.code, loop.carries[0].inside, self.code.fresh()
+        now = self._value(counter)
+        turn = code.binary("urem", now, literal(fission.TURNS_AT_A_TIME))
+        code.go_on_if(code.let(f"icmp eq {turn}, 0"), done)
+        left = code.binary("sub", self._value(loop.again.args[1]), now)
+        stretch = code.intrinsic("smin", left, literal(fission.TURNS_AT_A_TIME))
+        kept = {
+            node: self.memory.new(node.dtype, fission.TURNS_AT_A_TIME, self._lanes(node), self.owner)
+            for phase in phases
+            for node in phase.kept
+        }
+        code.branches_are_cheap = True
+        for phase in phases:
+            with code.repeat(stretch.name) as step:
+                self.turn = Value(step, INT)
+                self.registers[counter] = self.memory.stage, code.binary("add", now, self.turn)
+                self._block(loop, phase.nodes)
+                for node in phase.kept:
+                    self.memory.store(kept[node], self.turn, self._value(node))
+            self.ahead |= {node: kept[node] for node in phase.kept}
+        code.branches_are_cheap = False
+        code.arrive(done)
+        self.registers[counter], self.turn = (self.memory.stage, now), turn
+        for storage in kept.values():
+            storage.loops.add(self.memory.open_loops[-1])
+            storage.period.first = self.memory.open_loops[-1].first
 
     def _staged_loop(self, loop: Loop) -> None:
         code, memory, outer, end = self.code, self.memory, self.frames, self.code.fresh()

@@ -57,6 +57,7 @@ class Code:
     def __init__(self) -> None:
         self.lines: list[Any] = []
         self.declarations: dict[str, str] = {}
+        self.branches_are_cheap = False  # as they are in a short loop, where few values are in flight
         self._numbers = itertools.count()
         self._variables = self.gap()
 
@@ -95,9 +96,10 @@ class Code:
     def jump(self, label: str) -> None:
         self.do(f"br label {label}")
 
-    def go_on_if(self, condition: str, otherwise: str) -> None:
+    def go_on_if(self, condition: str, otherwise: str, rarely: bool = False) -> None:
         label = self.fresh()
-        self.do(f"br i1 {condition}, label {label}, label {otherwise}")
+        odds = ', !prof !{!"branch_weights", i32 1, i32 1000}' if rarely else ""
+        self.do(f"br i1 {condition}, label {label}, label {otherwise}{odds}")
         self.enter(label)
 
     def arrive(self, label: str) -> str:
@@ -204,6 +206,8 @@ class Code:
             return self.convert(first, node.dtype) if op == "convert" else self.cast(op, first, node.dtype)
         if op == "extract":
             return Value(self.let(f"extractelement {first}, i32 {node.value}"), node.dtype) if first.lanes else first
+        if op == "mend_log":
+            return self._mended_log(*args)
         if op == "libm":
             return self._lane_by_lane(node.value, args)
         if op == "abs" and not is_float:
@@ -214,6 +218,29 @@ class Code:
         if value.dtype.kind == "f":
             return value._replace(name=self.let(f"fneg {value}"))
         return self.binary("sub", literal(0, value.dtype, value.lanes), value)
+
+    def _mended_log(self, value: Value, x: Value) -> Value:
+        """log(x), where `value` is that only for a positive, finite x."""
+
+        def where(test: str, bound: float, chosen: Value, otherwise: Value) -> Value:
+            flags = self.binary(f"fcmp {test}", x, literal(bound, FLOAT, x.lanes))._replace(dtype=BOOL)
+            return self.select(flags, chosen, otherwise)
+
+        def mended() -> Value:
+            low, undefined = (literal(each, FLOAT, x.lanes) for each in (-np.inf, np.nan))
+            return where("ole", 0, where("oeq", 0, low, undefined), where("olt", np.inf, value, x))
+
+        if x.lanes and not self.branches_are_cheap:
+            return mended()
+        # One signed comparison of the bits, which the sum takes round so that the usual ones come last
+        shifted = self.binary("add", self.cast("bitcast", x, INT), literal(2**52, INT, x.lanes))
+        is_rare = self.binary("icmp slt", shifted, literal(2**53, INT, x.lanes))._replace(dtype=BOOL)
+        result, end = self.variable(value.type), self.fresh()
+        self.do(f"store {value}, ptr {result}")
+        self.go_on_if(self.any(is_rare), end, rarely=True)
+        self.do(f"store {mended()}, ptr {result}")
+        self.arrive(end)
+        return value._replace(name=self.let(f"load {value.type}, ptr {result}"))
 
     def _lane_by_lane(self, function: str, args: Sequence[Value]) -> Value:
         first = args[0]

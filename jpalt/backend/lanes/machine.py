@@ -31,8 +31,8 @@ class Processor(NamedTuple):
 
     @property
     def lanes(self) -> int:
-        """Several vectors' worth, so that there is other work to do while one waits for a result."""
-        return 16 if "+avx" in self.features.split(",") else 8
+        """Two vectors' worth or more, so that there is other work to do while one waits for a result."""
+        return 16 if "+avx512f" in self.features.split(",") else 8
 
 
 @functools.cache

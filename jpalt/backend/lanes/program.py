@@ -16,7 +16,7 @@ from jpalt.backend.lanes.translation import USUAL_ROWS, translate
 from jpalt.backend.tracing import Trace
 
 # The frames of a block. The larger it is, the less its last stragglers matter.
-_BLOCK_BYTES = 4 << 20
+_BLOCK_BYTES = 1 << 20
 # In operations on one sample: what is worth starting a thread for, and what a thread takes on at a time.
 _LEAST_TASK, _USUAL_TASK = 5e6, 1e8
 _ALIGNMENT = 64
@@ -81,7 +81,7 @@ class Program:
             memory = _memory(emitted.scratch_bytes + groups * tiles[-1] + _ALIGNMENT)
             scratch = -(-memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
             function.run(words.ctypes.data, samples.start, samples.stop, scratch, scratch + emitted.scratch_bytes)
-            if len(memory) <= 4 * _BLOCK_BYTES:
+            if len(memory) <= 16 * _BLOCK_BYTES:
                 _spare_memory.append(memory)
 
         share_out(run_task, slices(0, count, task * group), threads)

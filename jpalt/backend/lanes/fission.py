@@ -1,0 +1,77 @@
+"""Splits a long loop body into phases, each of which runs over a stretch of turns before the next begins.
+
+A processor overlaps the turns of a loop only as far as it can look ahead. With a logarithm of an exponential in one
+body it mostly waits; with each in a loop of its own it does not.
+"""
+
+from __future__ import annotations
+
+
+from typing import NamedTuple
+
+from jpalt.backend.lanes.graph import Loop, Node
+from jpalt.backend.lanes.schedule import Schedule
+
+TURNS_AT_A_TIME = 16
+# In cycles: the longest chain of operations in a phase, and what each operation adds to a chain.
+_LONGEST_CHAIN = 55
+_LATENCY = {"div": 14, "sqrt": 20, "fma": 4, "mul": 3, "add": 3, "sub": 3, "bitcast": 0}
+
+
+class Phase(NamedTuple):
+    """The nodes to work out in each turn, and those of them that later phases read."""
+
+    nodes: list[Node]
+    kept: list[Node]
+
+
+def phases(schedule: Schedule, loop: Loop, varying: set[Node]) -> list[Phase]:
+    """One phase unless the loop counts its turns and holds no other. The last has all that depends on earlier turns."""
+    body = schedule.blocks[loop]
+    if loop.turns is None or loop in varying or any(isinstance(node, Loop) for node in body):
+        return [Phase(body, [])]
+    tied = {each.inside for each in schedule.carries[loop][1:]}
+    for node in body:
+        if node.size or not tied.isdisjoint(node.args):
+            tied.add(node)
+    # Each phase repeats what is as cheap to work out as to fetch.
+    repeated = {schedule.carries[loop][0].inside}
+    for node in body:
+        is_cheap = node.op == "load" or node not in varying and node.dtype.kind != "f"
+        if node not in tied and is_cheap and all(x in repeated or schedule.home[x] is not loop for x in node.args):
+            repeated.add(node)
+    order = [node for node in body if node not in tied and node not in repeated]
+    free, order = len(order), order + [node for node in body if node in tied]
+    last_read = {each: place for place, node in enumerate(order) for each in node.args}
+    last_read |= dict.fromkeys(schedule.ends(loop), len(order))
+
+    found, start = [], 0
+    while stop := _cut(order, start, free, last_read):
+        nodes = order[start:stop]
+        found.append(Phase(_with_sources(nodes, repeated), [node for node in nodes if last_read[node] >= stop]))
+        start = stop
+    rest = {*order[start:], *repeated}
+    return [*found, Phase([node for node in body if node in rest], [])]
+
+
+def _cut(order: list[Node], start: int, free: int, last_read: dict[Node, int]) -> int:
+    """Where the phase from `start` should end, with the fewest values in flight; 0 if the rest is short enough."""
+    depth: dict[Node, int] = {}
+    longest, candidates = 0, []
+    for place, node in enumerate(order[start:free], start):
+        depth[node] = _LATENCY.get(node.op, 1) + max((depth.get(each, 0) for each in node.args), default=0)
+        longest = max(longest, depth[node])
+        if longest > _LONGEST_CHAIN and candidates:
+            return -min(candidates)[1]
+        if 2 * longest > _LONGEST_CHAIN:
+            candidates.append((sum(last_read[each] > place for each in depth), -place - 1))
+    return 0
+
+
+def _with_sources(nodes: list[Node], repeated: set[Node]) -> list[Node]:
+    found, waiting = set(nodes), list(nodes)
+    while waiting:
+        sources = {each for each in waiting.pop().args if each in repeated and each.op != "carried"} - found
+        found |= sources
+        waiting += sources
+    return sorted(found, key=lambda node: node.number)
