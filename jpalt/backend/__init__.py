@@ -3,10 +3,12 @@
 from jpalt.backend.batching import batched, chosen_backend
 from jpalt.backend.chunks import core_count, devices, float64, joined, map_chunks, platform, slices, thread_count
 from jpalt.backend.rows import Ragged, over_rows
+from jpalt.backend.xla import bytes_moved
 
 __all__ = [
     "Ragged",
     "batched",
+    "bytes_moved",
     "chosen_backend",
     "core_count",
     "devices",

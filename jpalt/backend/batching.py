@@ -118,8 +118,8 @@ def _device_kind(inputs: Sequence[Any]) -> str | None:
     return "several" if len(found) > 1 else found.pop().platform if found else None
 
 
-def _through_xla(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
-    return xla.mapped(kernel.trace(signature), inputs, count)
+def _through_xla(*inputs: Any, kernel: Batched, signature: Signature, count: int, packed: bool = False) -> list[Any]:
+    return xla.mapped(kernel.trace(signature), inputs, count, packed)
 
 
 def _results(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
@@ -153,14 +153,16 @@ def _lower_for_cpu(context: Any, *operands: Any, kernel: Batched, signature: Sig
     is_here = not module.lowering_parameters.for_export and getattr(module.axis_context, "num_devices", 1) == 1
     program = kernel.program(signature, "cpu") if is_here and count and foreign_call.is_available() else None
     if program is None:
-        return primitives.lowering(_through_xla)(context, *operands, kernel=kernel, signature=signature, count=count)
+        return _lower_to_xla(context, *operands, kernel=kernel, signature=signature, count=count)
     run = functools.partial(program.run, count=count)
     outputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in context.avals_out]
     return primitives.lowering(lambda *inputs: foreign_call.call(run, inputs, outputs))(context, *operands)
 
 
+_lower_to_xla = primitives.lowering(functools.partial(_through_xla, packed=True))
 _batched = Primitive("batched")
 _batched.def_impl(_run)
 _batched.def_abstract_eval(_results)
 primitives.define(_batched, _through_xla, _batch)
+mlir.register_lowering(_batched, _lower_to_xla)
 mlir.register_lowering(_batched, _lower_for_cpu, platform="cpu")

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -49,8 +52,31 @@ def platform() -> str:
 
 
 def core_count() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, or fewer if a container's quota allows fewer."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, cpu_quota(Path("/"))))
+
+
+@functools.cache
+def cpu_quota(root: Path) -> float:
+    """The least quota, in cores, of this process's control groups and their parents. It is infinite without one."""
+
+    def words(path: Path) -> list[str]:
+        try:
+            return path.read_text().split()
+        except (OSError, ValueError):
+            return []
+
+    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in words(root / "proc/self/cgroup")]
+    quota, mount = math.inf, root / "sys/fs/cgroup"
+    for group in {Path(), *(each for group in groups for each in (group, *group.parents))}:
+        first_version = words(mount / "cpu" / group / "cpu.cfs_quota_us") + words(
+            mount / "cpu" / group / "cpu.cfs_period_us"
+        )
+        for pair in (words(mount / group / "cpu.max"), first_version):
+            if len(pair) == 2 and all(each.isdecimal() and int(each) for each in pair):
+                quota = min(quota, int(pair[0]) / int(pair[1]))
+    return quota
 
 
 def thread_count() -> int:
@@ -73,10 +99,11 @@ def slices(start: int, stop: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
-def map_chunks(work: Callable[[slice], T], count: int, size: int) -> list[T]:
+def map_chunks(work: Callable[[slice], T], count: int, size: int, noun: str = "parts") -> list[T]:
     """`work` on consecutive slices of `range(count)`, in float64, across threads and devices. Results are in order.
 
-    Calls nest: inside a chunk, further chunks run on that chunk's own thread and device.
+    Calls nest: inside a chunk, further chunks run on that chunk's own thread and device. `noun` names what is
+    counted, for a command's display of progress.
     """
     chunks = slices(0, count, size)
     if len(chunks) < 2 or getattr(_this_thread, "in_chunk", False):
@@ -88,13 +115,16 @@ def map_chunks(work: Callable[[slice], T], count: int, size: int) -> list[T]:
     def run(index: int) -> T:
         _this_thread.in_chunk = True
         with float64(), jax.default_device(available[index % len(available)]):
-            return work(chunks[index])
+            result = work(chunks[index])
+        advance(chunks[index].stop - chunks[index].start)
+        return result
 
     pool = ThreadPoolExecutor(min(thread_count(), len(chunks)), "jpalt")
-    try:
-        return list(pool.map(run, range(len(chunks))))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with counting(count, noun) as advance:
+        try:
+            return list(pool.map(run, range(len(chunks))))
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def share_out(work: Callable[[slice], None], chunks: list[slice], threads: int) -> None:

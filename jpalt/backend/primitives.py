@@ -13,7 +13,7 @@ from jpalt.backend.chunks import float64
 
 
 def define(primitive: Primitive, meaning: Callable[..., Sequence[Any]], batch: Callable[..., Any]) -> None:
-    """Lower and differentiate the primitive as `meaning`, and map it by the rule `batch`."""
+    """Differentiate the primitive as `meaning`, and map it by the rule `batch`."""
 
     def differentiate(primals: Sequence[Any], tangents: Sequence[Any], **options: Any) -> tuple[Any, Any]:
         moving = [n for n, each in enumerate(tangents) if not isinstance(each, ad.Zero)]
@@ -29,7 +29,6 @@ def define(primitive: Primitive, meaning: Callable[..., Sequence[Any]], batch: C
     primitive.multiple_results = True
     ad.primitive_jvps[primitive] = differentiate
     batching.primitive_batchers[primitive] = float64()(batch)
-    mlir.register_lowering(primitive, lowering(meaning))
 
 
 def lowering(function: Callable[..., Sequence[Any]]) -> Callable[..., Any]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 
 from jpalt.backend import primitives
 
@@ -85,3 +86,4 @@ _over_rows = Primitive("over_rows")
 _over_rows.def_impl(_all_at_once)
 _over_rows.def_abstract_eval(lambda *_, terms, combine: [each.update(weak_type=False) for each in terms.out_avals])
 primitives.define(_over_rows, _all_at_once, _batch)
+mlir.register_lowering(_over_rows, primitives.lowering(_all_at_once))

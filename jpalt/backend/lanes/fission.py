@@ -6,7 +6,6 @@ body it mostly waits; with each in a loop of its own it does not.
 
 from __future__ import annotations
 
-
 from typing import NamedTuple
 
 from jpalt.backend.lanes.graph import Loop, Node
@@ -37,7 +36,7 @@ def phases(schedule: Schedule, loop: Loop, varying: set[Node]) -> list[Phase]:
     # Each phase repeats what is as cheap to work out as to fetch.
     repeated = {schedule.carries[loop][0].inside}
     for node in body:
-        is_cheap = node.op == "load" or node not in varying and node.dtype.kind != "f"
+        is_cheap = node.op == "load" or (node not in varying and node.dtype.kind != "f")
         if node not in tied and is_cheap and all(x in repeated or schedule.home[x] is not loop for x in node.args):
             repeated.add(node)
     order = [node for node in body if node not in tied and node not in repeated]
