@@ -69,7 +69,7 @@ def cpu_quota(root: Path) -> float:
 
     groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in words(root / "proc/self/cgroup")]
     quota, mount = math.inf, root / "sys/fs/cgroup"
-    for group in {Path(), *(each for group in groups for each in (group, *group.parents))}:
+    for group in {Path(), *(each for own in groups for each in (own, *own.parents))}:
         first_version = words(mount / "cpu" / group / "cpu.cfs_quota_us") + words(
             mount / "cpu" / group / "cpu.cfs_period_us"
         )

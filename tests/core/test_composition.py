@@ -9,9 +9,6 @@ from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, SOLAR, SOLAR_PARAMS, W
 
 import jpalt as jp
 from jpalt import core
-from jpalt.runtime import lanes, solver
-from jpalt.simulation import simulate as simulation
-from jpalt.simulation.sampling import schedule_of
 
 
 @pytest.fixture
@@ -67,21 +64,39 @@ def test_the_public_interface_leaves_the_callers_settings_alone():
         assert jnp.zeros(1).dtype == jnp.float32
 
 
-def test_the_sampler_and_the_fit_lower_for_cuda_without_callbacks():
-    layout = lanes.layout_for(10**6, 10, target="gpu")
-    assert layout.tile > 100 * lanes.layout_for(10**6, 10, target="cpu").tile
+def draw_and_fit(words):
+    rows = core.sample(GIED, HARD_PARAMS, HARD_PLAN, jax.random.wrap_key_data(words), replicate=jnp.arange(200))
+    return core.fit(GIED, rows).log_likelihood
 
-    def array(*shape, dtype=float):
-        return jax.ShapeDtypeStruct(shape, dtype)
 
+@pytest.mark.parametrize("platform", ["cuda", "cpu"])
+def test_the_sampler_and_the_fit_export_without_callbacks(platform):
     with jax.enable_x64(True):
-        rows, per_lane = core.Rows(*[array(layout.lanes, layout.rows)] * 4), array(layout.lanes)
-        draw = (HARD_PARAMS, schedule_of(HARD_PLAN), [per_lane], array(2, dtype=np.uint32), 0)
-        advance = (rows, {}, per_lane, array(8, layout.lanes), 1, 0)
-        for function, arguments in [
-            (lambda *a: simulation._times(GIED, *a), draw),
-            (lambda *a: solver._advance(GIED, layout.tile, *a), advance),
-        ]:
-            exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
-            assert exported.platforms == ("cuda",)
-            assert "custom_call" not in exported.mlir_module()
+        exported = jax.export.export(jax.jit(draw_and_fit), platforms=[platform])(np.zeros(2, np.uint32))
+    assert exported.platforms == (platform,)
+    assert "custom_call" not in exported.mlir_module()
+
+
+def test_a_callers_jit_reaches_the_same_machine_code(strict, monkeypatch):
+    monkeypatch.setenv("JPALT_BACKEND", "lanes")
+    data = jp.simulate(GIED, HARD_PARAMS, HARD_PLAN, replicates=60, seed=3)
+    with jax.transfer_guard("disallow"):
+        public = jp.fit(GIED, data)
+    own = jax.jit(core.fit, static_argnums=0)(GIED, data)
+    np.testing.assert_array_equal(own.log_likelihood, public.log_likelihood)
+
+
+def test_draws_do_not_depend_on_the_callers_random_settings():
+    expected = jp.simulate(GIED, HARD_PARAMS, HARD_PLAN, replicates=5, seed=3).time
+    with jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
+        np.testing.assert_array_equal(jp.simulate(GIED, HARD_PARAMS, HARD_PLAN, replicates=5, seed=3).time, expected)
+
+
+def test_a_formula_may_print(capsys):
+    def log_hazard(t, rate):
+        jax.debug.print("rate {}", rate)
+        return jnp.log(rate) + 0 * t
+
+    model = jp.Model(jp.Lifetime("Talkative", log_hazard, lambda t, rate: rate * t), effect=None)
+    assert jp.fit(model, jp.Data([1.0, 2.0, 5.0], [1, 1, 1], [0, 0, 0])).params["rate"] == pytest.approx(3 / 8)
+    assert "rate" in capsys.readouterr().out

@@ -17,8 +17,10 @@ from jpalt.backend.tracing import Trace
 
 # The frames of a block. The larger it is, the less its last stragglers matter.
 _BLOCK_BYTES = 1 << 20
-# In operations on one sample: what is worth starting a thread for, and what a thread takes on at a time.
+# In operations on one sample: what is worth starting a thread for, what a thread takes on at a time, and what
+# LLVM spends on a node.
 _LEAST_TASK, _USUAL_TASK = 5e6, 1e8
+_COMPILING_A_NODE = 3e5
 _ALIGNMENT = 64
 # Memory that has been used before has its pages already.
 _spare_memory: list[np.ndarray] = []
@@ -38,7 +40,7 @@ class Program:
         self._work = self._schedule.work(None) + 1
         self._read = {node.value for node in self._schedule.nodes if node.op == "input"}
         self._compiled: dict[frozenset[int], tuple[Emitted, machine.Function]] = {}
-        self._lock = threading.Lock()
+        self._lock, self._unvectorised = threading.Lock(), 0
 
     def _compile(self, own: frozenset[int]) -> tuple[Emitted, machine.Function]:
         with self._lock:
@@ -50,6 +52,10 @@ class Program:
     def run(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray], count: int) -> None:
         """Fill `outputs`, which are contiguous. Each input has `count` samples or 1 on its first axis."""
         own = frozenset(n for n in self._read if len(inputs[n]) > 1 and inputs[n].strides[0] and not self._by_rows)
+        if own and own not in self._compiled and frozenset() in self._compiled:
+            # The code for one sample gives the same bits, and serves until vector code would have paid for itself.
+            self._unvectorised += count * self._work
+            own = own if self._unvectorised > _COMPILING_A_NODE * len(self._schedule.nodes) else frozenset()
         emitted, function = self._compile(own)
         leaves, group = self.trace.signature.leaves, self._lanes if own else 1
         given = {n: self._readable(n, inputs[n], n in own) for n in self._read}
