@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -10,18 +10,8 @@ from jpalt.base.errors import InputError
 from jpalt.cli.model_options import ModelOptions as ModelOptions
 from jpalt.cli.model_options import PlanOptions as PlanOptions
 
-if TYPE_CHECKING:
-    from jpalt.model.model import Model
-
 NO_ESTIMATE = 3
 
-LifetimeName = Annotated[
-    str,
-    typer.Option(
-        "--lifetime", help="weibull, exponential, lognormal, loglogistic, gied, gompertz, burrxii or scaledburrxii."
-    ),
-]
-Effect = Annotated[str | None, typer.Option(help="What stress multiplies: time (the default) or hazard.")]
 Level = Annotated[float, typer.Option(help="The level of the intervals.")]
 Seed = Annotated[int, typer.Option(help="The seed of the random draws.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
@@ -31,16 +21,6 @@ Targets = Annotated[
     list[str] | None,
     typer.Option("--target", help="Also report 'reliability(T)', 'hazard(T)', 'quantile(P)', B10 or mttf."),
 ]
-
-
-def model_from(lifetime: str, effect: str | None, stressed: bool) -> Model:
-    """The model that the options name. A test without a change time or arms has no acceleration."""
-    from jpalt.model.families import lifetime_named
-    from jpalt.model.model import Model
-
-    if effect is not None and not stressed:
-        raise InputError(f"--effect {effect} needs a stressed test: give --change-time, or two arms.")
-    return Model(lifetime_named(lifetime), (effect or "time").lower() if stressed else None)
 
 
 def values_from(assignments: list[str] | None) -> dict[str, float]:
