@@ -101,13 +101,14 @@ def forecast(sweep: Sweep, keep_replicates: bool) -> Forecast:
 def _plan(sweep: Sweep) -> tuple[pa.Table, float]:
     """The rows of the cells to try, and the seconds that the table of all cells would take."""
     size = sweep.grid.size
-    planned, started = range(0, size, -(-size // _CELLS_PLANNED)), time.perf_counter()
-    cell_table(sweep.grid, planned[:1])
-    compiled = time.perf_counter()
-    table = cell_table(sweep.grid, planned)
-    seconds = compiled - started + (time.perf_counter() - compiled) * size / len(planned)
-    count = min(_CELLS_TRIED, len(planned))
-    return table.take([(2 * place + 1) * len(planned) // (2 * count) for place in range(count)]), seconds
+
+    def timed(most: int) -> tuple[pa.Table, float]:
+        step, started = -(-size // most), time.perf_counter()
+        return cell_table(sweep.grid, range(step // 2, size, step)), time.perf_counter() - started
+
+    (tried, cold), (_, warm) = timed(_CELLS_TRIED), timed(_CELLS_TRIED)
+    planned, seconds = timed(_CELLS_PLANNED) if warm < _SECONDS_TIMED else (tried, warm)
+    return tried, max(cold - warm, 0) + seconds * size / len(planned)
 
 
 def _rounds(sweep: Sweep, cells: pa.Table) -> tuple[_Round, _Round, _Round]:
