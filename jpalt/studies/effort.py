@@ -1,7 +1,7 @@
 """Cuts a study into tasks by the effort that its specification implies.
 
 The cut never depends on a clock, so every run, shard and worker makes the same. Effort is counted in fits of a sample
-of 16 rows. A piece takes a second or two with a built-in lifetime, which leaves room for one that is ten times slower.
+of 16 rows. A piece takes under a second with most built-in lifetimes, which leaves room for far slower ones.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from jpalt.studies.specification import POSTERIOR_DEFAULTS, needs_posterior
 from jpalt.studies.tasks import Layout
 
 MOST_TASKS = 5_000_000
-PIECE_EFFORT, CHUNK_EFFORT, _CELL_EFFORT = 1 << 21, 1 << 18, 1 << 12
+PIECE_EFFORT, CHUNK_EFFORT, _CELL_EFFORT = 1 << 19, 1 << 18, 1 << 12
 _PIECE_ENTRIES = 1 << 21
 _WORTH_RETAINING, _MOST_RETAINED_BOUNDS = 40, 1 << 21
 
@@ -62,8 +62,8 @@ def _effort(document: Document, size: _Size) -> int:
         bayes = document.get("bayes", POSTERIOR_DEFAULTS)
         steps = bayes["chains"] * (bayes["draws"] + bayes["warmup"])
         questions = size.bounds + 4 * size.futures * len(document["levels"])
-        effort += 700 * max(questions, 3) * 20 ** min(max(size.parameters - 3, 0), 2)
-        effort += steps * {"nuts": 100, "metropolis": 2}.get(bayes["method"], 0)
+        effort += 200 * max(questions, 3) * 20 ** min(max(size.parameters - 3, 0), 2)
+        effort += steps * {"nuts": 200, "metropolis": 1}.get(bayes["method"], 0) // 8
     return effort * -(-size.rows // 16)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -75,13 +74,12 @@ def _quantiles(trial: Trial, form: str, shares: list[float], rank: int, size: in
     """For each share, the time by which the failure has come with that probability."""
     from scipy.special import betaincinv
 
-    under: Any = {"stress": stress} if stress.levels else {"change_time": stress.change_time}
     if form == "posterior":
-        return list(trial.posterior.predictive_quantile(shares, rank, size, **under).T)
+        return list(trial.posterior.predictive_quantile(shares, rank, size, stress=stress).T)
     # The other forms take the new units as independent, with a distribution that is known exactly.
     of_one_unit = betaincinv(rank, size - rank + 1, shares).tolist()
     if form == "independent":
-        return list(trial.posterior.predictive_quantile(of_one_unit, **under).T)
+        return list(trial.posterior.predictive_quantile(of_one_unit, stress=stress).T)
     fits = trial.estimates()
     fitted = (values_of(fits.model, Quantile(share, stress=stress), fits.params) for share in of_one_unit)
     return [np.where(fits.converged, each, np.nan) for each in fitted]

@@ -60,10 +60,10 @@ def files_in(folder):
         (BAYES | {"replicates": 60}, {"mle": {}, "replicates": 70}, {"mle": 140, "bayes": 20}),
     ],
 )
-@pytest.mark.parametrize("piece", [1 << 21, 250])
+@pytest.mark.parametrize("piece", [None, 250])
 def test_only_what_is_added_is_computed(small, tmp_path, computed, tiny_tasks, before, added, expected, piece):
-    if piece == 250:
-        tiny_tasks(piece * (41 if "bootstrap" in before else 1) * (50 if "bayes" in before | added else 1))
+    if piece:
+        tiny_tasks(piece * (41 if "bootstrap" in before else 1) * (60 if "bayes" in before | added else 1))
     earlier = jp.run_study(small(**before), tmp_path / "grown").summary
     computed()
     larger = small(**before | added)
