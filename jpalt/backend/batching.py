@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import gc
 import logging
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -77,7 +79,8 @@ class Batched:
                 if key in self._programs:
                     return self._programs[key]
             try:
-                program = Program(self.trace(signature))
+                with _without_collection():
+                    program = Program(self.trace(signature))
             except UnsupportedError as reason:
                 _log.info("%s runs through XLA, because it holds %s.", self._name, reason)
                 program = None
@@ -110,6 +113,18 @@ def batched(kernel: Callable[..., Any], *static: Any) -> Batched:
     JAX arrays, and traced for traced arguments. Derivatives are those of the kernel under `vmap`.
     """
     return Batched(kernel, static)
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that all live on, and the collector would spend a sixth of the time on them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _device_kind(inputs: Sequence[Any]) -> str | None:

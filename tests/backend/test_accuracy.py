@@ -35,7 +35,7 @@ def lanes(monkeypatch):
     ],
 )
 def test_elementary_functions_are_right_to_a_few_units_in_the_last_place(name, points):
-    x = np.concatenate([*points, EDGES[:8], EDGES[8:] * [4, 1]])
+    x = np.concatenate([*points, EDGES])
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(x.astype(np.longdouble)).astype(float)
     np.testing.assert_allclose(batched(getattr(lax, name))(x), expected, rtol=2e-15)

@@ -31,7 +31,7 @@ def compiled(monkeypatch):
     """The text of each module that LLVM is given."""
     texts, compile_ = [], machine.object_code
     monkeypatch.setenv("JPALT_BACKEND", "lanes")
-    monkeypatch.setattr(machine, "object_code", lambda text, host: texts.append(text) or compile_(text, host))
+    monkeypatch.setattr(machine, "object_code", lambda text, *rest: texts.append(text) or compile_(text, *rest))
     return texts
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.backend.lanes.graph import FLOAT, INT, Node
+from jpalt.backend.lanes.graph import FLOAT, INT, Node, remembered
 
 LOG_TWO = math.log(2)
 # log 2 in two parts, the first of which multiplies any exponent without rounding
@@ -71,6 +71,7 @@ def clipped(x: Node, low: float, high: float) -> Node:
     return (x > high).choose(high, x)
 
 
+@remembered
 def log_of_pair(x: Node, x_minus_one: Node | None = None) -> Node:
     """log(x), which takes its digits near x = 1 from `x_minus_one` if that is given."""
     # x = 2^exponent mantissa, with the mantissa between sqrt(1/2) and sqrt(2)
@@ -79,9 +80,9 @@ def log_of_pair(x: Node, x_minus_one: Node | None = None) -> Node:
     excess = ((bits & (2**52 - 1)) + _ROOT_HALF_BITS).view(FLOAT) - 1
     if x_minus_one is not None:
         excess = minus_exponent.equals(0).choose(x_minus_one, excess)
-    s = excess / (excess + 2)
+    twice_s = (excess + excess) / (excess + 2)
     # A difference, because a sum would lose the sign of -0.
-    value = s * series(s * s, [2 * 4**k * each for k, each in enumerate(_ATANH)]) - minus_exponent * LOG_TWO
+    value = twice_s * series(twice_s * twice_s, _ATANH) - minus_exponent * LOG_TWO
     return x.graph.node("mend_log", FLOAT, value, x)
 
 
@@ -102,6 +103,7 @@ def _scaled_exp(rounded: Node, rest: Node) -> tuple[Node, Node]:
     return half + half, excess
 
 
+@remembered
 def exp_as_pair(x: Node) -> tuple[Node, Node]:
     """exp(x) and exp(x) - 1 from one series. The first is 0 below 4.5e-308, a little early."""
     near = clipped(x, -708.3, 710.0)
@@ -135,6 +137,7 @@ def whole_power(x: Node, exponent: int) -> Node:
     return root * root * x if exponent % 2 else root * root
 
 
+@remembered
 def power(x: Node, y: Node) -> Node:
     """x^y. Its error grows with |y log x|, as its sensitivity to y does."""
     if x.is_constant(2):

@@ -49,7 +49,7 @@ class _Emitter:
     def __init__(self, schedule: Schedule, leaves: Sequence[Leaf], own: set[int], lanes: int) -> None:
         self.schedule, self.leaves, self.lanes = schedule, leaves, lanes
         self.group = lanes if own else 1
-        self.varying, self.code = schedule.varying(own), Code()
+        self.varying, self.code = schedule.varying(own), Code(machine.host().fuses)
         self.memory = Memory(self.code, lanes)
         self.staged = self._staged() if own else set()
         self.words: dict[tuple[str, int], str] = {}

@@ -5,13 +5,15 @@ Every node is a pure value, a store too: it gives a new buffer. The only control
 
 from __future__ import annotations
 
+import functools
 import itertools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
 FLOAT, INT, BOOL = np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool)
 
 _COMPARISONS = {"lt", "le", "eq", "ne"}
@@ -151,6 +153,7 @@ class Graph:
         self.open_loops: list[Loop] = []
         self.tables: list[np.ndarray] = []
         self.logarithms: dict[Node, Node] = {}  # of the exponentials made so far
+        self.results: dict[Any, Any] = {}  # of `remembered` functions
         self._known: dict[Any, Node] = {}
 
     def node(self, op: str, dtype: np.dtype, *args: Node, value: Any = None, size: int = 0) -> Node:
@@ -235,6 +238,19 @@ class Graph:
             return [values[0] + 1, *turn(values[0], values[1:])], values[0] + 1 < stop
 
         return self.loop(stop > 0, [self.constant(0), *initial], counted, turns)[1:]
+
+
+def remembered(function: Callable[..., T]) -> Callable[..., T]:
+    """For a function of nodes that makes many more. Each entry of a Hessian repeats the same few calls."""
+
+    @functools.wraps(function)
+    def once(*args: Node) -> T:
+        results, key = args[0].graph.results, (function, *args)
+        if key not in results:
+            results[key] = function(*args)
+        return results[key]  # type: ignore[no-any-return]
+
+    return once
 
 
 def _simplified(op: str, a: Node, b: Node) -> Node | None:

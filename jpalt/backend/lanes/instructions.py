@@ -52,9 +52,10 @@ def literal(value: Any, dtype: np.dtype = INT, lanes: int = 0) -> Value:
 
 
 class Code:
-    """The body of one function, written line by line."""
+    """The body of one function, written line by line. `fuses` if the processor has a fused multiply-add."""
 
-    def __init__(self) -> None:
+    def __init__(self, fuses: bool) -> None:
+        self._fuses = fuses
         self.lines: list[Any] = []
         self.declarations: dict[str, str] = {}
         self.branches_are_cheap = False  # as they are in a short loop, where few values are in flight
@@ -190,7 +191,9 @@ class Code:
         sign = "s" if first.dtype.kind == "i" else "u"
         if op == "fma":
             a, c = (self._negated(x) if minus else x for x, minus in zip(args[::2], node.value, strict=True))
-            return self.intrinsic("fmuladd", a, args[1], c)
+            if self._fuses:
+                return self.intrinsic("fma", a, args[1], c)
+            return self.binary("fadd", self.binary("fmul", a, args[1]), c)
         if op in ("add", "sub", "mul", "and", "or", "xor", "shl", "lshr", "ashr"):
             return self.binary("f" * is_float + op, *args)
         if op in ("div", "rem"):

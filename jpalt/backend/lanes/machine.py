@@ -34,6 +34,10 @@ class Processor(NamedTuple):
         """Two vectors' worth or more, so that there is other work to do while one waits for a result."""
         return 16 if "+avx512f" in self.features.split(",") else 8
 
+    @property
+    def fuses(self) -> bool:
+        return "+fma" in self.features.split(",") or self.triple.startswith(("aarch64", "arm64"))
+
 
 @functools.cache
 def host() -> Processor:
@@ -66,16 +70,21 @@ def subnormals_as_zero(code: Code) -> Iterator[None]:
         yield
 
 
-def _target(processor: Processor) -> Any:
+def _target(processor: Processor, hasty: bool = False) -> Any:
     target = llvm.Target.from_triple(processor.triple)
-    return target.create_target_machine(processor.name, processor.features, opt=2, reloc="pic", codemodel="small")
+    return target.create_target_machine(
+        processor.name, processor.features, opt=0 if hasty else 2, reloc="pic", codemodel="small"
+    )
 
 
-def object_code(text: str, processor: Processor) -> bytes:
-    """The graph has been optimised already, so LLVM only chooses instructions and registers."""
+def object_code(text: str, processor: Processor, hasty: bool = False) -> bytes:
+    """The graph has been optimised already, so LLVM only chooses instructions and registers.
+
+    `hasty` code takes a fraction of the time to make, runs slower, and gives the same bits.
+    """
     with (
         _one_at_a_time,
-        _target(processor) as target,
+        _target(processor, hasty) as target,
         llvm.create_context() as context,
         llvm.parse_assembly(text, context) as module,
     ):
@@ -90,10 +99,10 @@ def object_code(text: str, processor: Processor) -> bytes:
 class Function:
     """The compiled `run` of a module. Calling it releases the GIL."""
 
-    def __init__(self, text: str) -> None:
-        key = f"{llvmlite.__version__} {host()}\n{text}"
+    def __init__(self, text: str, hasty: bool) -> None:
+        key = f"{llvmlite.__version__} {host()} {hasty}\n{text}"
         if (compiled := cache.load(key)) is None:
-            compiled = object_code(text, host())
+            compiled = object_code(text, host(), hasty)
             cache.store(key, compiled)
         with _one_at_a_time:
             library = llvm.JITLibraryBuilder().add_object_img(compiled).add_current_process().export_symbol("run")

@@ -20,7 +20,7 @@ _BLOCK_BYTES = 1 << 20
 # In operations on one sample: what is worth starting a thread for, what a thread takes on at a time, and what
 # LLVM spends on a node.
 _LEAST_TASK, _USUAL_TASK = 5e6, 1e8
-_COMPILING_A_NODE = 3e5
+_COMPILING_A_NODE = 2e5
 _ALIGNMENT = 64
 # Memory that has been used before has its pages already.
 _spare_memory: list[np.ndarray] = []
@@ -39,32 +39,37 @@ class Program:
         self._schedule, self._tables = Schedule(outputs), graph.tables
         self._work = self._schedule.work(None) + 1
         self._read = {node.value for node in self._schedule.nodes if node.op == "input"}
-        self._compiled: dict[frozenset[int], tuple[Emitted, machine.Function]] = {}
-        self._lock, self._unvectorised = threading.Lock(), 0
+        self._compiled: dict[frozenset[int] | None, tuple[Emitted, machine.Function]] = {}
+        self._lock, self._hasty_work = threading.Lock(), 0.0
 
-    def _compile(self, own: frozenset[int]) -> tuple[Emitted, machine.Function]:
+    def _code(self, own: frozenset[int], work: float) -> tuple[frozenset[int], Emitted, machine.Function]:
+        """Code that lets the lanes own these inputs, or for a little work hasty code that runs one sample at a time.
+
+        The two give the same bits. The second serves until the first would have paid for itself.
+        """
         with self._lock:
-            if own not in self._compiled:
-                emitted = emit(self._schedule, self.trace.signature.leaves, set(own), self._lanes)
-                self._compiled[own] = emitted, machine.Function(emitted.text)
-            return self._compiled[own]
+            key: frozenset[int] | None = own
+            if own not in self._compiled and (not own or None in self._compiled):
+                self._hasty_work += work
+                key = own if self._hasty_work > _COMPILING_A_NODE * len(self._schedule.nodes) else None
+            if key not in self._compiled:
+                emitted = emit(self._schedule, self.trace.signature.leaves, set(key or ()), self._lanes)
+                self._compiled[key] = emitted, machine.Function(emitted.text, hasty=key is None)
+            return key or frozenset(), *self._compiled[key]
 
     def run(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray], count: int) -> None:
         """Fill `outputs`, which are contiguous. Each input has `count` samples or 1 on its first axis."""
         own = frozenset(n for n in self._read if len(inputs[n]) > 1 and inputs[n].strides[0] and not self._by_rows)
-        if own and own not in self._compiled and frozenset() in self._compiled:
-            # The code for one sample gives the same bits, and serves until vector code would have paid for itself.
-            self._unvectorised += count * self._work
-            own = own if self._unvectorised > _COMPILING_A_NODE * len(self._schedule.nodes) else frozenset()
-        emitted, function = self._compile(own)
-        leaves, group = self.trace.signature.leaves, self._lanes if own else 1
+        leaves = self.trace.signature.leaves
+        rows = max((inputs[n].shape[1] for n in self._read if leaves[n].length is not None), default=0)
+        work = self._work * max(rows / USUAL_ROWS, 1)
+        own, emitted, function = self._code(own, count * work)
+        group, work = (self._lanes, work) if own else (1, work if self._by_rows else 4 * work)
         given = {n: self._readable(n, inputs[n], n in own) for n in self._read}
         sizes = {n: math.prod(each.shape[1:]) for n, each in given.items()}
         rooms = {n: sizes[n] if self.any_length else math.prod(leaves[n].shape) for n in emitted.tiles}
         tiles = np.cumsum([emitted.frame_bytes, *(8 * self._lanes * rooms[n] for n in emitted.tiles)]).tolist()
 
-        rows = max((inputs[n].shape[1] for n in self._read if leaves[n].length is not None), default=0)
-        work = self._work * max(rows / USUAL_ROWS, 1) * (1 if own or self._by_rows else 4)
         threads = max(min(thread_count(), core_count(), int(count * work / _LEAST_TASK)), 1) if count > group else 1
         groups = max(min(_BLOCK_BYTES // max(tiles[-1], 1), MOST_GROUPS), 1) if emitted.packs else 1
         task = min(max(int(_USUAL_TASK / work / group), min(groups, int(10 * _USUAL_TASK / work / group)), 1), count)

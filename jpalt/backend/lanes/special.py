@@ -16,7 +16,7 @@ from jpalt.backend.lanes.elementary import (
     whole_power,
     with_sign,
 )
-from jpalt.backend.lanes.graph import FLOAT, INT, Node, UnsupportedError
+from jpalt.backend.lanes.graph import FLOAT, INT, Node, UnsupportedError, remembered
 
 _ROOT_PI = math.sqrt(math.pi)
 # erf(x) / x in powers of x^2, for |x| < 1/2
@@ -44,6 +44,7 @@ def _scaled_erfc(x: Node) -> Node:
     return series((x - 4) * (scale * inverse), _SCALED_ERFC) * (shifted * inverse)
 
 
+@remembered
 def _upper_tail(x: Node) -> Node:
     """erfc(|x|)."""
     size = (abs(x) > 27).choose(27.0, abs(x))
@@ -76,6 +77,7 @@ def erf_inv(y: Node) -> Node:
     return with_sign(size.equals(1).choose(math.inf, x), y)
 
 
+@remembered
 def _sine_and_cosine(x: Node) -> tuple[Node, Node]:
     """Of pi times the distance from the nearest whole number to x."""
     rest = x - x.graph.apply("roundeven", x)
@@ -87,6 +89,7 @@ def _is_pole(x: Node) -> Node:
     return (x <= 0) & floor(x).equals(x)
 
 
+@remembered
 def _raised(x: Node) -> tuple[Node, Node, Node]:
     """The argument of the series, and the product x (x + 1) ... (x + _FAR - 1) with its slope, if that leads there."""
     product, slope = x, x.graph.constant(1, FLOAT)

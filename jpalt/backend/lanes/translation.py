@@ -236,7 +236,7 @@ _CONTROL_FLOW = {
 
 
 def _checked(dtype: Any) -> np.dtype:
-    if not isinstance(dtype, np.dtype) or not (dtype.kind in "biu" or dtype.name in ("float32", "float64")):
+    if not isinstance(dtype, np.dtype) or not (dtype.kind in "biu" or dtype.char in "fd"):
         raise UnsupportedError(f"the type {dtype}")
     return dtype
 
