@@ -22,8 +22,6 @@ _MILLS = [(-1.0) ** k * math.prod(range(1, 2 * k, 2)) for k in range(15)]
 # Stirling's series, in powers of 1 / x^2: exact to rounding beyond _SHIFT
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400]
 _SHIFT = 10
-# The continued fraction needs about 90 / x terms, so the series is kept a little beyond the shape.
-_SERIES_REACH = 3.0
 _MOST_TERMS = 20_000  # enough for a shape of four million
 
 
@@ -84,7 +82,7 @@ def gamma_logs(shape: Array, x: Array) -> tuple[Array, Array, Array]:
 
 
 def _is_lower(shape: Array, x: Array) -> Array:
-    return x < shape + _SERIES_REACH
+    return x < shape + 1
 
 
 @jax.custom_jvp

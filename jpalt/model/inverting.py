@@ -51,7 +51,8 @@ def invert(
     usable = jnp.where(wanted, target, 1.0)
 
     def log_ratio(position: Array) -> Array:
-        return jnp.log(cumulative_hazard(time_of(position, support)) / usable)
+        ratio = cumulative_hazard(time_of(position, support)) / usable
+        return jnp.log(jnp.where(ratio < 0, 0.0, ratio))  # rounding can leave an early H below zero
 
     def solve(function: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
         end = _search(function, start, wanted, _LAST_SMOOTH_STEP if smooth else _LAST_STEP)
@@ -115,5 +116,6 @@ def _exponential_step(miss: Array, slope: Array, bend: Array) -> Array:
     inverse = 1 / slope
     newton = -miss * inverse
     x = newton * bend * inverse
-    x = jnp.where(jnp.abs(x) > 1e-30, jnp.maximum(x, -0.6), 1e-30)
+    # The upper bound keeps a second derivative that is all rounding from stopping the search.
+    x = jnp.where(jnp.abs(x) > 1e-30, jnp.clip(x, -0.6, 1e3), 1e-30)
     return newton * jnp.log1p(x) / x

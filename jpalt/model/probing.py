@@ -188,10 +188,10 @@ def _ends(support: Support, curves: Callable[..., Curves], point: Array) -> Supp
         edge = border(times[i + 1], times[i], is_proper)
         near, further = curves(edge + (edge - low) * np.array([1e-6, 2e-6]), point).cumulative_hazard
         undefined = np.flatnonzero(np.isnan(cumulative[: i + 1]) & (times[: i + 1] > time_of(np.array(-3.0), support)))
-        if edge > time_of(np.array(-8.0), support) and (further > 1.05 * near or near > 1e-6):
-            low = edge
-        elif len(undefined):
+        if len(undefined):
             low = border(times[undefined[-1] + 1], times[undefined[-1]], lambda each: ~np.isnan(each))
+        elif edge > time_of(np.array(-8.0), support) and (further > 1.05 * near or near > 1e-6):
+            low = edge
     for i in improper[improper > middle][:1]:
         edge = border(times[i - 1], times[i], is_proper)
         near, further = curves(edge * np.array([1 - 1e-6, 1 - 2e-6]), point).log_hazard

@@ -7,9 +7,18 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 
 from jpalt.base.numerics import Array
-from jpalt.base.special import gamma_logs
+from jpalt.base.special import gamma_logs, log_gamma
 from jpalt.model.families.registry import built_in
+from jpalt.model.inverting import invert
 from jpalt.model.lifetime import Lifetime, Sketch
+
+
+def _inverse(u: Array, shape: Array, scale: Array) -> Array:
+    # Early on H = x ^ shape / Gamma(shape + 1), and late H = x.
+    guess = jnp.minimum(
+        jnp.exp((jnp.log(u) + log_gamma(shape + 1)) / shape) + jnp.maximum(0.5 * shape - 1, 0), u + shape
+    )
+    return scale * invert(lambda x: -gamma_logs(shape, x)[1], u, guess=guess)
 
 
 def _start(sketch: Sketch) -> Sequence[Array]:
@@ -25,6 +34,7 @@ Gamma = built_in(
         "Gamma",
         lambda t, shape, scale: gamma_logs(shape, t / scale)[2] - jnp.log(t),
         lambda t, shape, scale: -gamma_logs(shape, t / scale)[1],
+        inverse=_inverse,
         start=_start,
         units={"scale": "time"},
         survival="Q(shape, t / scale)",
