@@ -57,14 +57,25 @@ _MEANINGS = {
 }
 
 
+def _value(tree, known, largest=mp.inf):
+    if not tree.branches:
+        return mp.mpf(known[tree.text] if tree.kind == "name" else tree.text)
+    name = tree.text or tree.kind
+    value = (_MEANINGS.get(name) or getattr(mp, name))(*(_value(each, known, largest) for each in tree.branches))
+    if not (isinstance(value, mp.mpf) and 1 / largest < abs(value) < largest):
+        raise ArithmeticError(f"{name} gives {value}")
+    return value
+
+
+def exact_value(text, **known):
+    """The value of a formula, or None unless every step of it is real, and neither huge nor tiny."""
+    try:
+        return _value(parse(text), dict(known, e=mp.e), largest=1e6)
+    except (ArithmeticError, ValueError):
+        return None
+
+
 def exact_cumulative_hazard(cdf, names):
     """H(t, *values) from the formula just as it stands, at mpmath's working precision."""
-
-    def value(tree, known):
-        if not tree.branches:
-            return known[tree.text] if tree.kind == "name" else mp.mpf(tree.text)
-        name = tree.text or tree.kind
-        return (_MEANINGS.get(name) or getattr(mp, name))(*(value(branch, known) for branch in tree.branches))
-
     tree = parse(cdf)
-    return lambda t, *values: -mp.log(1 - value(tree, dict(zip(names, values, strict=True), t=t, e=mp.e, pi=mp.pi)))
+    return lambda t, *values: -mp.log(1 - _value(tree, dict(zip(names, values, strict=True), t=t, e=mp.e, pi=mp.pi)))
