@@ -2,13 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint benchmark experiments
+.PHONY: demo test test-newest lint benchmark experiments
 
 demo: $(READY)
 	$(BIN)/python docs/demo.py
 
 test: $(READY)
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# In an environment of its own, with the newest JAX that PYTHON can install.
+test-newest:
+	"$(PYTHON)" -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable . hypothesis mpmath pytest pytest-xdist
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/backend tests/core tests/inference
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -19,7 +19,19 @@ from jpalt.cli.groups import with_groups
 
 BAD_INPUT = 2
 # Each is a function of the same name in the module of the same name.
-COMMANDS = ("fit", "compare", "report", "bayes", "design", "simulate", "study", "merge", "summarise", "replay")
+COMMANDS = (
+    "fit",
+    "compare",
+    "report",
+    "bayes",
+    "design",
+    "simulate",
+    "study",
+    "merge",
+    "summarise",
+    "replay",
+    "benchmark",
+)
 _SHOW_OWN_PROGRESS = ("study", "benchmark")
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
