@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -13,18 +14,28 @@ from jpalt.likelihood.derivatives import Taylor
 from jpalt.likelihood.problem import Problem
 from jpalt.model.observations import Observations
 
-_WIDE, _WIDE_IF_CONFOUNDED, _CLOSE = 1.0, 0.15, 2.5
+# Variances of a logarithm. In simulations, no peak narrower than these had a higher one beside it.
+_WIDE, _WIDE_IF_CONFOUNDED = 1.0, 0.15
+# A crowded limit matters within this much log-likelihood of a peak, and this far from it in the log acceleration.
+_CLOSE, _APART = 2.5, 1.6
 
 
-def crowded_limit(problem: Problem) -> Array:
-    """About the log-likelihood that a tiny acceleration of time can reach, or minus infinity if none is free.
+class Crowded(NamedTuple):
+    """About the log-likelihood that a tiny acceleration of time can reach, and the log acceleration that does."""
+
+    log_likelihood: Array = -math.inf
+    log_factor: Array = 0.0
+
+
+def crowded_limit(problem: Problem) -> Crowded:
+    """The limit of a tiny acceleration, from one pass over the rows.
 
     It crowds the late failures around the change, where a sharp enough hazard of any family is an exponential in
     time. So the limit is a Gumbel distribution, with one slope before the change and another after it.
     """
     totals, timed = problem.totals, any(part.effect == "time" for part, _ in problem.model.components)
     if not (timed and problem.stresses and problem.rows.columns.stress.changes):
-        return -math.inf
+        return Crowded()
     count, early, change = totals.failures, totals.early_failures, totals.first_change
     slope = jnp.log((count + 1) / (early + 0.5)) / (totals.last_time - change)
 
@@ -45,13 +56,25 @@ def crowded_limit(problem: Problem) -> Array:
     mean, late = first / total, count - early
     value = count * (jnp.log(count / total) - 1) + late * jnp.log(slope) + reached
     # One Newton step in the late slope, on a function that is concave in it.
-    value += (late + reached - count * mean) ** 2 / (2 * (late + count * (second / total - mean**2)))
+    rise = late + reached - count * mean
+    step = rise / (late + count * (second / total - mean**2))
+    value += rise * step / 2
     value += jnp.where(early > 0, early * (jnp.log(early / gaps) - 1), 0.0)
-    return jnp.where((change > 0) & (late > 0), value, -math.inf)
+    return Crowded(jnp.where((change > 0) & (late > 0), value, -math.inf), jnp.log(slope * (1 + step) * gaps / early))
 
 
-def in_doubt(problem: Problem, at: Taylor, crowded: Array) -> Array:
-    """Whether a peak is wide, or hardly higher than the `crowded_limit`."""
+def coordinates_to_walk(problem: Problem) -> tuple[list[int], int]:
+    """Every coordinate, those along which peaks lie apart first, and how many of them a doubtful sample walks."""
+    usual = problem.stresses + problem.shapes
+    order = usual + [i for i in range(len(problem.names)) if i not in usual]
+    if problem.has_limits or not usual:
+        return order, len(order)
+    plain = problem.stresses and not (_is_confounded(problem) or _lacks_scale(problem))
+    return order, len(problem.stresses if plain else usual)
+
+
+def in_doubt(problem: Problem, position: list[Array], at: Taylor, crowded: Crowded) -> Array:
+    """Whether a peak is wide, or hardly higher than a crowded limit that lies well away from it."""
     factors, size = newton.factorise(at), range(len(problem.names))
 
     def widest(places: list[int]) -> Array:
@@ -59,13 +82,23 @@ def in_doubt(problem: Problem, at: Taylor, crowded: Array) -> Array:
         return newton.largest(newton.inverse_form(factors, axis, axis) for axis in axes)
 
     logs = [i for i in size if problem.model.is_positive(problem.names[i]) or i in problem.stresses]
-    doubt = (widest(logs) > _WIDE) | (crowded > at.value - _CLOSE)
-    # Where no parameter scales the hazard as the stress does, a sharp rise of the hazard can stand in for the change.
-    if any(part.effect == "hazard" and not part.lifetime.traits.proportional for part, _ in problem.model.components):
+    doubt = widest(logs) > (_WIDE_IF_CONFOUNDED if problem.has_limits else _WIDE)
+    for place in problem.stresses:
+        doubt |= (crowded.log_likelihood > at.value - _CLOSE) & ~(position[place] < crowded.log_factor + _APART)
+    if _is_confounded(problem):
         doubt |= widest(problem.stresses) > _WIDE_IF_CONFOUNDED
-    if problem.has_limits:
-        doubt |= widest(logs) > _WIDE_IF_CONFOUNDED
-    # Without a scale, the acceleration looks well determined even when no failure at the lower stress backs it.
-    if not all(part.lifetime.traits.scalable for part, _ in problem.model.components):
+    if _lacks_scale(problem):
         doubt |= problem.lower_group_lacks("failed_low")
     return doubt
+
+
+def _is_confounded(problem: Problem) -> bool:
+    """Where no parameter scales the hazard as the stress does, a sharp rise of it can stand in for the change."""
+    return any(
+        part.effect == "hazard" and not part.lifetime.traits.proportional for part, _ in problem.model.components
+    )
+
+
+def _lacks_scale(problem: Problem) -> bool:
+    """Without a scale, the acceleration looks well determined even when no failure at the lower stress backs it."""
+    return not all(part.lifetime.traits.scalable for part, _ in problem.model.components)

@@ -17,7 +17,7 @@ from jax import lax
 from jpalt.base.numerics import Array
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Taylor
-from jpalt.likelihood.doubt import crowded_limit, in_doubt
+from jpalt.likelihood.doubt import coordinates_to_walk, crowded_limit, in_doubt
 from jpalt.likelihood.problem import LARGEST_MULTIPLIER, Problem
 from jpalt.model.status import Status
 
@@ -67,11 +67,9 @@ def choose(condition: Array, yes: Any, no: Any) -> Any:
 
 def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summit, Array]:
     """The best summit, and the highest log-likelihood seen. A `thorough` search does not wait for doubt."""
-    # Peaks lie apart along the stress and the shapes; a limit of the family can lie along any coordinate.
-    walked = problem.stresses + problem.shapes
-    walked += [i for i in range(len(start)) if i not in walked and (problem.has_limits or not walked)]
+    walked, usual = coordinates_to_walk(problem)
     evaluate = jax.jit(problem.evaluate)
-    sides, verdict, crowded = 2 * len(walked), problem.verdict, crowded_limit(problem)
+    sides, verdict, crowded = 2 * jnp.where(thorough, len(walked), usual), problem.verdict, crowded_limit(problem)
 
     def advance(state: _State) -> _State:
         is_free, is_first = state.held == _FREE, state.side < 0
@@ -88,7 +86,10 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
 
         outwards = jnp.where(state.side % 2 == 0, -1.0, 1.0)
         # The crowded limit can lie beyond a valley of any depth.
-        is_deep = thorough | ((state.side == 0) & (crowded > best.search.value - 1))
+        is_deep = thorough
+        for place in problem.stresses[:1]:
+            ahead = (state.side == 0) & ~(search.position[place] < crowded.log_factor - 0.5)
+            is_deep |= ahead & (crowded.log_likelihood > best.search.value - 1)
         floor = best.search.value - _DEEPEST_VALLEY - 20 * is_deep
         point = _arrive(state, search, at, outwards, floor)
         climbs = ~is_free & _passed_a_rise(state.point, point, best.search.value)
@@ -96,7 +97,11 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         point = choose(is_free, state.point, point)
 
         turns = is_first | (point.is_last & ~climbs)
-        settled = is_first & (summit.status == Status.CONVERGED.code) & ~(thorough | in_doubt(problem, at, crowded))
+        settled = (
+            is_first
+            & (summit.status == Status.CONVERGED.code)
+            & ~(thorough | in_doubt(problem, search.position, at, crowded))
+        )
         side = jnp.where(settled, sides, state.side + turns)
         held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
         onwards = newton.begin(point.position, [point.stride * each for each in point.tangent])
@@ -104,8 +109,8 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
             # The profile would stay in a limit of the family for good, although a peak may rise beside it.
             is_flat = newton.largest(newton.factorise(objective(sums)).inverse_pivots) > 2
             stuck = ~is_free & is_flat & (side < 2 * len(problem.stresses))
-            ahead = [x + step for x, step in zip(onwards.position, onwards.step, strict=True)]
-            onwards = lax.cond(stuck, lambda: newton.begin(problem.start(ahead)), lambda: onwards)
+            further = [x + step for x, step in zip(onwards.position, onwards.step, strict=True)]
+            onwards = lax.cond(stuck, lambda: newton.begin(problem.start(further)), lambda: onwards)
         following = choose(climbs, newton.begin(foot, radius=0.5), choose(turns, newton.begin(origin), onwards))
         point = choose(turns, nowhere, point)
         ceiling = jnp.maximum(state.ceiling, search.value)
