@@ -1,12 +1,16 @@
 """The D-optimal change time for 9,261 settings in one call, beside SciPy and beside the cost of fits.
 
+Then the best of the 92,378 progressive schemes for 20 units and 10 failures.
+
 Run it as `python -m benchmarks.design`. Costs are CPU seconds, so that threads give no one an advantage.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import integrate, optimize
@@ -18,6 +22,12 @@ MODEL = jp.Model(jp.BurrXII, effect="time")
 SCHEME = jp.Scheme([1, 0, 1, 0, 1, 1, 2, 3, 0, 2, 0, 1, 0, 1, 2], time_limit=5.0)
 SCIPY_SETTINGS = 40
 FITS = 200_000
+WEIBULL, GUESS = jp.Model(jp.Weibull), {"shape": 1.5, "scale": 1.0, "acceleration": 3.0}
+REMOVALS: dict[str, dict[str, Any]] = {
+    "alone, with compilation": {"change_time": 0.6},
+    "with the change time": {},
+    "and a cap on the duration": {"max_duration": 0.7},
+}
 
 
 def at_risk_terms() -> tuple[np.ndarray, np.ndarray]:
@@ -99,6 +109,10 @@ def main() -> None:
     print(f"change times differ by    {apart[same].max():8.1e} at most, in the {same.sum()} with the same optimum")
     print(f"a better optimum, by SciPy's own measure: jpalt {np.sum(~same & (at_ours > at_theirs))}", end=", ")
     print(f"SciPy {np.sum(~same & (at_theirs >= at_ours))}")
+
+    for label, more in REMOVALS.items():
+        _, seconds, _ = cpu_timed(functools.partial(jp.optimal_removals, WEIBULL, GUESS, 20, 10, **more))
+        print(f"92,378 schemes, {label:<28}{seconds:5.2f} CPU s (goal: under 10)")
 
 
 if __name__ == "__main__":

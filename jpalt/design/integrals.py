@@ -107,17 +107,29 @@ def failure_at(model: LifeModel, params: Params, stress: Stress, u: Array, begin
     found = model.time_at(params, u, stress=stress)
     # Rounding must not carry a time over a change, where the score jumps.
     time = jnp.where(found > begins, jnp.where(found < ends, found, ends), begins * (1 + 2.0**-51))
+    usable = (found > 0) & (found < math.inf)
+    if all(part.lifetime.support[1] == math.inf for part, _ in model.components):
+        return _failure(model, params, stress, time, usable)
+    # Late failures round to the end of a bounded support. An earlier time stands in if the score has settled by then.
+    end = model.time_at(params, jnp.full((), _FOREVER), stress=stress)
+    last, before = (
+        _failure(model, params, stress, jnp.minimum(time, end * (1 - gap)), usable) for gap in (1e-14, 1e-12)
+    )
+    settled = [
+        jnp.abs(a - b) <= 1e-7 * (a + b) + 1e-14 * sum(last.gap) for a, b in zip(last.gap, before.gap, strict=True)
+    ]
+    return last._replace(lost=jnp.where(functools.reduce(jnp.logical_and, settled), last.lost, 1.0))
 
+
+def _failure(model: LifeModel, params: Params, stress: Stress, time: Array, usable: Array) -> Sums:
     def log_hazards(params: Params) -> list[Array]:
         return [part.log_hazard(own, time, stress=stress) for part, own in model.parts(params)]
 
     logs, scores = with_gradients(log_hazards, model, params)
-    shares: list[Array] = [1.0]
-    if model.causes:
-        highest = functools.reduce(jnp.maximum, logs)
-        odds = [jnp.exp(each - highest) for each in logs]
-        shares = [each / sum(odds) for each in odds]
-    return _mean_products(shares, scores, (found > 0) & (found < math.inf))
+    highest = functools.reduce(jnp.maximum, logs)
+    odds = [jnp.exp(each - highest) for each in logs]
+    shares = [each / sum(odds) for each in odds] if model.causes else [jnp.ones(())]
+    return _mean_products(shares, scores, usable & jnp.isfinite(highest))
 
 
 def _inspection(model: LifeModel, params: Params, stress: Stress, since: Array, time: Array) -> Sums:

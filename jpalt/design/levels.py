@@ -84,7 +84,7 @@ def optimal_levels(
         >>> model, guess = jp.Model(jp.Exponential, law=jp.LogLinear(0)), {"rate": 0.01, "slope": 6}
         >>> best = jp.optimal_levels(model, guess, jp.Scheme.type1(40, 1), highest=1, criterion="rate")
         >>> best.levels.round(2).tolist(), best.units_by_arm.tolist()
-        ([0.51, 1.0], [32, 8])
+        ([0.49, 1.0], [33, 7])
     """
     require_model(model)
     require_scheme(scheme)

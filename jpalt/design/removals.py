@@ -32,11 +32,12 @@ from jpalt.model.stress import Stress, as_stress
 from jpalt.model.targets import TargetLike
 
 MOST_SCHEMES = 200_000  # beyond this many, the search is by exchanges
-MOST_GROUPS, MOST_FAILURES = 2000, 200
+MOST_GROUPS, MOST_FAILURES = 1000, 100
 # The schemes that go on from each round, while the change times around theirs are made four times as dense.
 _KEPT = (4096, 512, 64, 4)
-_SCANNED = 49
+_SCANNED, _AMOUNTS = 49, 17
 _SCHEMES_AT_ONCE = 512
+_LEAST_GAIN = 1e-4  # in efficiency, for which an exchange search goes on
 _ACCURACY = 1e-6  # of a screened loss
 
 
@@ -45,7 +46,7 @@ class OptimalRemovals(OptimalChangeTime):
 
     Attributes:
         schemes: How many schemes have these units and failures.
-        exhaustive: Whether all of them were tried. If not, no single exchange of units improves the plan.
+        exhaustive: Whether all of them were tried. If not, a better plan may exist.
     """
 
     schemes: int
@@ -74,7 +75,7 @@ class OptimalRemovals(OptimalChangeTime):
 
     def _notes(self) -> list[str]:
         count = f"{self.schemes:,}" if self.schemes < 1e12 else f"{self.schemes:.2g}"
-        how = f"All {count} schemes were tried."
+        how = f"All {count} schemes were tried." if self.schemes > 1 else "There is no other scheme."
         if self.schemes > MOST_SCHEMES:
             how = (
                 f"This is an exchange search, as {count} schemes are more than the {MOST_SCHEMES:,} that are all tried."
@@ -106,14 +107,14 @@ def optimal_removals(
 ) -> OptimalRemovals:
     """The best progressive scheme for given units and failures, alone or together with the change time.
 
-    Up to 200,000 schemes, all are tried. Beyond that, units are moved from one failure to another for as long as the
-    plan gains, and the result says so.
+    Up to 200,000 schemes, all are tried. Beyond that, units are moved from one failure to another for as long as that
+    gains 0.01%, and the result says so.
 
     Args:
         model: A `Model`, or `CompetingRisks`.
         params: One setting of planning values.
-        units: The number of units, or of groups if `group_size` is more than 1. At most 2,000.
-        failures: The planned number of failures. At most 200.
+        units: The number of units, or of groups if `group_size` is more than 1. At most 1,000.
+        failures: The planned number of failures. At most 100.
         criterion: "D", "A", or the parameter or target whose variance matters.
         change_time: When the stress changes. If the model has stress and this is left out, the best is found too.
         levels: Under a law, the level of each step; or one level, for a constant stress.
@@ -188,7 +189,11 @@ class _Search:
         self.question, self.like, self.weeks = question, like, Weeks(like.groups, like.failures)
         self.schemes, self.least_loss = math.comb(like.groups - 1, like.failures - 1), math.inf
         if self.schemes > MOST_SCHEMES:
-            self._first = one_step_schemes(like.groups, like.failures)
+            # Under a cap the best often removes some groups at one failure, and keeps the rest to the end.
+            spare, plain = like.groups - like.failures, like.groups - np.arange(like.failures)
+            early = plain > one_step_schemes(like.groups, like.failures)
+            amounts = np.unique(np.linspace(0, spare, _AMOUNTS).round().astype(int))
+            self._first = np.unique((plain - amounts[:, None, None] * early).reshape(-1, like.failures), axis=0)[::-1]
         else:
             later = itertools.combinations(range(like.groups - 1, 0, -1), like.failures - 1)
             rows = np.fromiter(itertools.chain.from_iterable(later), np.int16).reshape(self.schemes, like.failures - 1)
@@ -208,7 +213,8 @@ class _Search:
         extremes = one_step_schemes(self.like.groups, self.like.failures)[[0, -1]]
         pooled = np.unique([scan_times(self.question.settings, self._scheme(each), levels) for each in extremes])
         times, candidates = np.unique(np.quantile(pooled, np.linspace(0, 1, _SCANNED), method="nearest")), self._first
-        for kept in _KEPT:
+        # An exchange search finds its own neighbours again.
+        for kept in _KEPT if self.schemes <= MOST_SCHEMES else _KEPT[-2:-1] * 2 + _KEPT[-1:]:
             candidates, places = self._shortlist(candidates, Stress.unchecked(levels, [times]), len(times), kept)
             finite = times[times < math.inf]
             around = np.interp(np.unique(places[:, None] + np.linspace(-1, 1, 9)), np.arange(len(finite)), finite)
@@ -232,7 +238,7 @@ class _Search:
 
     def _shortlist(self, candidates: Array, stress: Stress, histories: int, kept: int) -> tuple[Array, Array]:
         """The best few of the candidates, or of what exchanges make of them, and the best history of each."""
-        screen = Screen(self.question, self.like, self.weeks, stress, histories)
+        screen, reached = Screen(self.question, self.like, self.weeks, stress, histories), math.inf
         while True:
             ranks, places = np.empty(len(candidates)), np.empty(len(candidates), int)
             with counting(len(candidates), "schemes") as advance:
@@ -241,14 +247,11 @@ class _Search:
                     ranks[chunk], places[chunk] = (rank := verdict.rank).min(0), rank.argmin(0)
                     self.least_loss = np.fmin(self.least_loss, np.fmin.reduce(verdict.loss, None))
                     advance(chunk.stop - chunk.start)
-            # Among equals the earlier stays first, so rounding neither picks a scheme nor keeps a search going.
+            # Among equals the earlier stays first, so that rounding does not pick the scheme.
             order = np.argsort(np.maximum(ranks, ranks.min() + TIE), kind="stable")[:kept]
-            if self.schemes <= MOST_SCHEMES:
+            if self.schemes <= MOST_SCHEMES or not ranks.min() < reached - _LEAST_GAIN:
                 return candidates[order], places[order]
-            neighbours = _exchanges(candidates[order[0]])
-            if np.array_equal(neighbours, candidates):
-                return candidates[order], places[order]
-            candidates = neighbours
+            candidates, reached = _exchanges(candidates[order[0]]), ranks.min()
 
 
 def _exchanges(at_risk: Array) -> Array:

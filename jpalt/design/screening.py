@@ -11,10 +11,12 @@ the lifetime gives one weight for each z, and a scheme costs only its transform 
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
+from jpalt.backend import slices
 from jpalt.base.numerics import Array
 from jpalt.base.tanh_sinh import stretched, tanh_sinh
 from jpalt.design.criteria import loss_of
@@ -25,6 +27,7 @@ from jpalt.design.settings import taken
 from jpalt.model.scheme import Scheme
 from jpalt.model.stress import Stress
 
+_ONE_THREAD = 1 << 18  # multiplications
 _NEGLIGIBLE = 1e-12  # the last terms of a series, as a share of the groups
 
 
@@ -32,6 +35,14 @@ def one_step_schemes(groups: int, failures: int) -> Array:
     """The groups at risk in each scheme that removes all its spare groups at one failure, Type II first."""
     seen = np.arange(failures)
     return np.where(seen <= seen[::-1, None], groups, failures) - seen
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left @ right.T, in tiles that BLAS keeps on one thread. Its other threads would spin between the products."""
+    side, product = math.isqrt(_ONE_THREAD // left.shape[1]), np.empty((len(left), len(right)))
+    for rows, columns in itertools.product(slices(0, len(left), side), slices(0, len(right), side)):
+        product[rows, columns] = left[rows] @ right[columns].T
+    return product
 
 
 class Weeks:
@@ -98,13 +109,15 @@ class Screen:
     def judge(self, at_risk: Array) -> Verdict:
         """The verdict on each row of groups at risk, with a row for each history and a column for each scheme."""
         question, transforms = self._question, self._weeks.transforms(at_risk, self._duration is not None)
-        entries = (self._information @ transforms[0].T).reshape(-1, self._settings.count, len(at_risk))
+        entries = _product(self._information, transforms[0]).reshape(-1, self._settings.count, len(at_risk))
         with np.errstate(all="ignore"):
             loss = loss_of(square(entries), question.criterion.gradients)
             excess = np.zeros_like(loss)
             if self._duration is not None and question.max_duration is not None:
                 start, early, late = self._duration
-                duration = start[:, None] + early @ transforms[1].T + late @ self._partial_fractions(at_risk).T
+                duration = (
+                    start[:, None] + _product(early, transforms[1]) + _product(late, self._partial_fractions(at_risk))
+                )
                 excess = excess_of(duration, question.max_duration)
         return Verdict(loss, excess, np.True_)
 

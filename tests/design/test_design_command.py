@@ -5,6 +5,7 @@ import pytest
 
 EXPONENTIAL = ("design", "--lifetime", "exponential", "--units", 20)
 RATES = (*EXPONENTIAL, "--param", "rate=0.5,acceleration=3")
+LAW = (*EXPONENTIAL[:-1], 40, "--law", "log-linear", "--use", 0, "--param", "rate=0.01,slope=6")
 
 
 @pytest.fixture
@@ -39,6 +40,38 @@ def test_constant_stress_fixed_values_and_ranges(answer):
     assert found["change_time"] == pytest.approx(2 * math.log(2), rel=1e-3)
 
 
+def test_an_efficiency_names_its_criterion_and_the_best_plan(jpalt_command, answer):
+    given = (*RATES, "--change-time", 3, "--criterion", "acceleration")
+    out = jpalt_command(*given).out
+    assert "by the variance of acceleration." in out and "best plan: Run 20 units and raise the stress at 1.386" in out
+    found = answer(*given)
+    assert found["criterion"] == "variance of acceleration"
+    assert found["efficiency_against"]["change_time"] == pytest.approx(2 * math.log(2), rel=1e-5)
+
+
+def test_a_factor_needs_no_units(answer):
+    asked = ("design", "--lifetime", "exponential", *RATES[-2:], "--criterion", "acceleration", "--factor", 2)
+    found = answer(*asked)
+    assert found["units"] == found["units_needed"] == math.ceil(4 * (1.959964 / math.log(2)) ** 2)
+    # At best the chance of an empty phase is 2 / 2 ^ units.
+    assert answer(*asked, "--max-empty-chance", 1e-12)["units"] == 41
+
+
+def test_steps_levels_and_removals(jpalt_command, answer):
+    steps = answer(*LAW, "--levels", "0.4,0.7,1", "--criterion", "rate")
+    assert steps["status"] == "skips_level"
+    assert steps["change_time_2"] == pytest.approx(math.log(3.5) / (0.01 * math.exp(2.4)), rel=1e-4)
+    arms = answer(*LAW, "--levels", "0.4,1", "--criterion", "rate", "--constant-stress")
+    assert (arms["units_1"], arms["units_2"]) == (29, 11)
+    two = answer(*LAW, "--highest", 1, "--time-limit", 1, "--criterion", "rate")
+    three = answer(*LAW, "--highest", 1, "--time-limit", 1, "--criterion", "rate", "--compromise")
+    assert three["units_2"] == 8 and three["efficiency_against"]["level_1"] == two["level_1"]
+    assert three["efficiency"] == pytest.approx(two["criterion_value"] / three["criterion_value"])
+    plain = ("design", "--effect", "none", "--param", "shape=1,scale=1", "--units", 20, "--failures", 5)
+    assert "Removals: 0, 15, 0, 0, 0. All 3,876 schemes" in jpalt_command(*plain, "--best-removals").out
+    assert answer(*plain, "--best-removals", "--max-duration", 0.5)["expected_duration"] <= 0.5
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -57,6 +90,14 @@ def test_no_plan_exits_with_3(jpalt_command, arguments, message):
     [
         (EXPONENTIAL, "No value for rate"),
         ((*RATES, "--constant-stress", "--change-time", 1), "do not go together"),
+        (LAW, "Give --levels, or --highest"),
+        ((*RATES, "--highest", 2), "needs a law"),
+        ((*RATES, "--best-removals"), "Give --units and --failures"),
+        ((*RATES, "--best-removals", "--failures", 5, "--min-time", 1), "do not go together"),
+        ((*RATES, "--max-duration", 1), "Add --best-removals"),
+        ((*RATES, "--units", 10**12), "at most"),
+        ((*RATES, "--units", 10**12, "--failures", 10), "at most 10,000,000,000"),
+        ((*RATES, "--units", 2 * 10**6, "--failures", 10**6), "at most 100,000"),
         ((*RATES, "--factor", 2), "needs one quantity"),
         ((*RATES, "--average", "log"), "needs a range"),
         ((*RATES, "--between", "rate=1:2"), "given twice"),
