@@ -248,6 +248,8 @@ def _by_cause(name: str, texts: list[str], default: str, causes: Sequence[str]) 
             raise InputError(f"{flag(name)} {text} names a cause, but the test has none. Give a name alone.")
         if cause and cause not in causes:
             raise unknown("cause", cause, causes)
-        if values.setdefault(cause, value) != value:
+        # A flag that is repeated overrides itself, but a formula and a name are different flags.
+        if value == _FORMULA != values.get(cause, value):
             raise InputError(f"There is more than one {name}: {values[cause]} and {value}. Give one of them.")
+        values[cause] = value
     return {cause: values.get(cause, values.get("", default)) for cause in causes or [""]}

@@ -92,7 +92,7 @@ def test_a_plan_takes_arms_or_steps(tmp_path):
         ("fitted - --law arrhenius", "Give it with --use. The lowest level of the test is 313.15K"),
         ("fitted - --use 40 --shared shape", "--shared needs two or more causes"),
         ("fitted - --use 40 --cause mode --lifetime waer=gied", "Did you mean 'wear'"),
-        ("fitted - --use 40 --lifetime gied --lifetime weibull", "more than one lifetime"),
+        ("fitted - --use 40 --lifetime gied --cumulative-hazard rate*t", "more than one lifetime"),
         ("fitted - --use 40 --support 0,1", "belongs to a formula"),
         ("fitted - --change-time soon", "must be numbers"),
         ("planned --law arrhenius --use 40 --levels 60,80", "Write 60C or 60K"),
