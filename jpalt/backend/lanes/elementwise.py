@@ -131,6 +131,26 @@ ROW_RULES: dict[str, Callable[..., Node]] = RULES | {
 }
 
 
+def _is_never_nan(x: Node) -> bool:
+    if x.op == "select":
+        return all(map(_is_never_nan, x.args[1:]))
+    return x.dtype.kind != "f" or (x.op == "constant" and not np.isnan(x.value))
+
+
+def _running_extreme(beats: Callable[[Node, Node], Node], best: Node, new: Node) -> Node:
+    """Cheaper than `max` and `min`, because it does not tell -0 from 0."""
+    found = beats(new, best).choose(new, best)
+    return found if _is_never_nan(new) else new.differs(new).choose(new, found)
+
+
+# How `over_rows` takes one more row into a total
+RUNNING: dict[str, Callable[..., Node]] = {
+    "add": RULES["add"],
+    "max": functools.partial(_running_extreme, operator.gt),
+    "min": functools.partial(_running_extreme, operator.lt),
+}
+
+
 def cost(name: str) -> int:
     """Roughly how many operations a primitive takes."""
     return 30 if name in _FUNCTIONS else 4 if name in ("div", "sqrt", "rsqrt", "rem") else 1

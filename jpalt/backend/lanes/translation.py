@@ -212,7 +212,9 @@ class _Translator:
         def turn(count: Node, nodes: list[Node]) -> list[Node]:
             row = [read(each, count) if flag else each for each, flag in zip(operands, is_column, strict=True)]
             parts = zip(hows, like(totals, nodes), self.run(body, row), step.outputs, strict=True)
-            following = carried([self._map(self.rules[how], out, [old, new], how) for how, old, new, out in parts])
+            following = carried(
+                [self._map(elementwise.RUNNING[how], out, [old, new], how) for how, old, new, out in parts]
+            )
             if not lanes:
                 return following
             is_row = count * lanes + graph.node("lane", INT) < length
