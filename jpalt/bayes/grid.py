@@ -35,6 +35,7 @@ _WIDEST_ANGLE = 30.0
 _MOST_ALLOWANCE = 14.0
 # The outermost axis is cheap to explore, and a plateau may lie beyond a valley.
 _SCOUTING = 12.0
+_MOST_EVALUATIONS = 40
 
 
 class Rule(NamedTuple):
@@ -43,14 +44,12 @@ class Rule(NamedTuple):
     Attributes:
         steps: The spacing along each axis, in standard deviations.
         depth: How far the log weight falls from the mode to the floor.
-        evaluations: The most that Newton's method may spend on centring a line.
         mode: Where the grid starts.
         reach: The least and the greatest coordinate along each axis.
     """
 
     steps: list[Array]
     depth: Array
-    evaluations: Array
     mode: Mode
     reach: list[tuple[Array, Array]]
 
@@ -132,7 +131,7 @@ def _advance(layout: Layout, axis: int, sample: Sample, rule: Rule, line: Line, 
     volume, outer = jnp.where(inside, line.volume * scale * (growth + shrinkage) / 2, 0.0), [*line.outer, x]
     node = Node(cursor.line, cursor.place, None, x)
     if axis + 1 < len(layout.free):
-        value, through, slopes = _centred(layout, sample, rule, line, cursor, outer)
+        value, through, slopes = _centred(layout, sample, line, cursor, outer)
         cursor, point = cursor._replace(x=x, inner=through.laplace, slopes=slopes), outer + through.laplace.centre
         weight = volume * math.prod(through.laplace.scales) * jnp.exp(or_impossible(value - rule.mode.log_density))
         node = node._replace(through=through._replace(volume=volume))
@@ -159,7 +158,7 @@ def _advance(layout: Layout, axis: int, sample: Sample, rule: Rule, line: Line, 
 
 
 def _centred(
-    layout: Layout, sample: Sample, rule: Rule, line: Line, cursor: Cursor, outer: list[Array]
+    layout: Layout, sample: Sample, line: Line, cursor: Cursor, outer: list[Array]
 ) -> tuple[Array, Line, list[Array]]:
     """The line through a node, found from that through its neighbour, with the log density at its centre."""
     root = line.laplace.root
@@ -178,7 +177,7 @@ def _centred(
         return taylor(lambda x: log_density_from(layout, sample, sums, outer + x), inner)
 
     bijectors = [sample.bijectors[name] for name in layout.free[len(outer) :]]
-    found = climb(given_outer, guess, bijectors, 4.0, 0.5, rule.evaluations, 1 + sample.failures)
+    found = climb(given_outer, guess, bijectors, 4.0, 0.5, _MOST_EVALUATIONS, 1 + sample.failures)
     slopes = [
         jnp.where(cursor.place == 0, slope, (new - old) / gap)
         for slope, new, old in zip(slopes, found.laplace.centre, last.centre, strict=True)

@@ -13,14 +13,13 @@ from jpalt.backend import batched
 from jpalt.base.numerics import Array
 from jpalt.bayes.grid import EVEN_WIDTH
 from jpalt.bayes.samples import Samples
+from jpalt.bayes.trapezoid import trapezoid_error
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.targets import Parameter, Target
 
 # Samples differ in their number of nodes, so nodes come in blocks of this many, each block from one sample.
 BLOCK = 64
-# The second is just under the highest that a grid can show, where a sine and a cosine are both still seen.
-_FREQUENCIES = np.array([0.5, 0.85]) * np.pi
 _BATCHES = 20
 
 
@@ -185,31 +184,23 @@ class Grid(Nodes):
         return x
 
     def errors(self, terms: Array) -> tuple[Array, Array]:
-        """The error of a trapezoid rule is the integrand's spectrum at one cycle a cell.
-
-        For a smooth integrand that falls exponentially, so it is extrapolated from two lower frequencies. A small
-        feature that the grid misses shows as a spectrum that has stopped falling, and then counts in full. What the
-        ends of the lines hold stands for what lies beyond them.
-        """
+        """What the ends of the lines hold stands for what lies beyond them."""
         total = np.maximum(self.total(terms), 1e-300)
         rim = np.abs(self.total(terms * self.rim)) / total
         error = rim + self.least_error
-        for lower, higher in self.spectra(terms) / total:
-            fall = higher / np.maximum(np.maximum(lower, higher), 1e-300)
-            error = error + higher * np.maximum(0.25 * higher**1.35, fall**3)
+        for places, profile in self.profiles(terms):
+            error = error + trapezoid_error(places, profile / total)
         return np.where(np.isnan(error), np.inf, error), rim
 
-    def spectra(self, terms: Array) -> Array:
-        """The size of the Fourier coefficients of `terms` at two frequencies, as (axes, 2, samples)."""
-        found, count = np.zeros((len(self.axes), 2, len(self.index))), len(self.index)
-        for k, (axis, (places, cells)) in reversed(list(enumerate(zip(self.axes, self._cells, strict=True)))):
-            profile = np.bincount(cells, terms.ravel(), len(places) * count).reshape(len(places), count)
-            waves = np.exp(1j * _FREQUENCIES[:, None] * places)
-            # Added in order, so that the empty places which other samples bring change no bit.
-            found[k] = np.abs(np.cumsum(waves[:, :, None] * profile, 1)[:, -1])
+    def profiles(self, terms: Array) -> list[tuple[Array, Array]]:
+        """For each axis its places, and the sums of `terms` at each as (places, samples)."""
+        found, count = [], len(self.index)
+        for k in reversed(range(len(self.axes))):
+            places, cells = self._cells[k]
+            found.append((places, np.bincount(cells, terms.ravel(), len(places) * count).reshape(-1, count)))
             if k:
-                terms = np.bincount(axis.parent.ravel(), terms.ravel(), self.axes[k - 1].x.size)
-        return found
+                terms = np.bincount(self.axes[k].parent.ravel(), terms.ravel(), self.axes[k - 1].x.size)
+        return found[::-1]
 
     @cached_property
     def _cells(self) -> list[tuple[Array, Array]]:

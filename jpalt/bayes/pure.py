@@ -126,7 +126,7 @@ def _integrals(
     """One sample's survey, and each parameter's mean, the share of it on the rim, and its series."""
     survey, axes = tails.survey(layout, sample), len(layout.free)
     step, depth, _ = FIRST_GRIDS[axes]
-    rule = Rule([0.85 * step / fineness] * axes, depth + 3 * fineness, 25.0, survey.mode, survey.reach)
+    rule = Rule([0.85 * step / fineness] * axes, depth + 3 * fineness, survey.mode, survey.reach)
     lines, count, complete = None, jnp.int64(1), jnp.bool_(True)
     for axis, room in enumerate(_ROOM[axes]):
         length, outer = math.ceil(room * fineness ** (axis + 1)), lines.outer if lines else []

@@ -15,6 +15,7 @@ from jpalt.bayes.grid import Node, Rule, first_cursor, walk
 from jpalt.bayes.nodes import BLOCK, Axis, Grid, Nodes, gamma_nodes
 from jpalt.bayes.samples import Samples, picked
 from jpalt.bayes.tails import DISTANT, Survey
+from jpalt.bayes.trapezoid import spectrum
 
 # From nodes and a mask of (samples, parts) to (samples, parts, columns), whose last two columns are the share on the
 # rim and the error. Parts share what can be worked out once, and each gets the answer that it would get alone.
@@ -143,7 +144,9 @@ class Quadrature:
 
     def _plan_next(self, grid: Grid) -> None:
         """Refine most the axes along which the posterior is worst resolved."""
-        level, roughness = grid.level, grid.spectra(grid.weight)[:, 1].T
+        level, roughness = grid.level, np.zeros((len(grid.index), len(grid.axes)))
+        for axis, profile in enumerate(grid.profiles(grid.weight)):
+            roughness[:, axis] = spectrum(*profile)[1]
         factors = np.where(roughness >= 0.2 * roughness.max(1, keepdims=True, initial=0.0), 0.62, 0.85)
         steps = self._steps.setdefault(level + 1, self._steps[0].copy())
         sizes = self._sizes.setdefault(level + 1, np.full(self.samples.count, np.inf))
@@ -153,7 +156,7 @@ class Quadrature:
     def _grid(self, index: Array, level: int) -> Grid | None:
         samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
         depth = _DEEP_DEPTH if level == DEEP else FIRST_GRIDS[len(layout.free)][1] * 1.4**level
-        rule = Rule(list(self._steps[level][index].T), depth, 25.0 if level else 8.0, survey.mode, survey.reach)
+        rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
         sample, axes = picked(samples.sample, index), []
         owner, rim, complete = np.arange(len(index)), np.zeros(1, bool), np.ones(len(index), bool)
         lines, counts, node = None, np.ones(len(index), int), None

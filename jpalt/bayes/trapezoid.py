@@ -1,0 +1,39 @@
+"""The error of a trapezoid rule, judged from its own terms.
+
+Terms come as (places, samples) and add up to one. Sums run in order, so the empty places that other samples bring
+change no bit.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jpalt.base.numerics import Array
+
+# The second is just under the highest that a grid can show, where a sine and a cosine are both still seen.
+_FREQUENCIES = np.array([0.5, 0.85]) * np.pi
+
+
+def spectrum(places: Array, terms: Array) -> Array:
+    """The size of the Fourier coefficients at two frequencies."""
+    angles = _FREQUENCIES[:, None, None] * places[:, None]
+    return np.hypot(*(_in_order(wave(angles) * terms) for wave in (np.cos, np.sin)))
+
+
+def trapezoid_error(places: Array, terms: Array) -> Array:
+    """The error is the integrand's spectrum at one cycle a cell, which is estimated in two ways.
+
+    For a smooth integrand the spectrum falls exponentially, so it is extrapolated from lower frequencies. That can
+    overlook a small, sharp feature under a large, smooth one. So each term also counts as part of a normal density
+    with the same curvature of its logarithm, for which the error is known; beside a cliff it counts in full.
+    """
+    lower, higher = spectrum(places, terms)
+    fall = higher / np.maximum(np.maximum(lower, higher), 1e-300)
+    logs = np.pad(np.log(np.maximum(terms, 1e-300)), ((1, 1), (0, 0)), constant_values=np.log(1e-300))
+    curvature = np.maximum(-np.diff(logs, 2, axis=0), 0.5)
+    local = _in_order(np.abs(terms) * np.exp(-2 * np.pi**2 / curvature))
+    return higher * np.maximum(0.25 * higher**1.35, fall**3) + local
+
+
+def _in_order(terms: Array) -> Array:
+    return np.cumsum(terms, -2)[..., -1, :]
