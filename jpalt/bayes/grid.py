@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jpalt.base.numerics import Array
@@ -116,7 +117,10 @@ def walk(
     blank = jax.tree.map(lambda each: jnp.zeros((), each.dtype), jax.eval_shape(advance, cursor)[1])
 
     def turn(cursor: Cursor, _: None) -> Any:
-        return lax.cond(cursor.line < count, advance, lambda same: (same, blank._replace(line=same.line)), cursor)
+        cursor, node = lax.cond(
+            cursor.line < count, advance, lambda same: (same, blank._replace(line=same.line)), cursor
+        )
+        return cursor, node._replace(line=node.line.astype(np.int32), place=node.place.astype(np.int16))
 
     return lax.scan(turn, cursor, length=length)
 

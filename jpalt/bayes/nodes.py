@@ -188,7 +188,7 @@ class Grid(Nodes):
         total = np.maximum(self.total(terms), 1e-300)
         rim = np.abs(self.total(terms * self.rim)) / total
         error = rim + self.least_error
-        for places, profile in self.profiles(terms):
+        for places, profile in self.weight_profiles if terms is self.weight else self.profiles(terms):
             error = error + trapezoid_error(places, profile / total)
         return np.where(np.isnan(error), np.inf, error), rim
 
@@ -201,6 +201,10 @@ class Grid(Nodes):
             if k:
                 terms = np.bincount(self.axes[k].parent.ravel(), terms.ravel(), self.axes[k - 1].x.size)
         return found[::-1]
+
+    @cached_property
+    def weight_profiles(self) -> list[tuple[Array, Array]]:
+        return self.profiles(self.weight)
 
     @cached_property
     def _cells(self) -> list[tuple[Array, Array]]:

@@ -34,7 +34,7 @@ DEEP = -1
 _DEEP_STEP, _DEEP_DEPTH = 1.2, 300.0
 _LEVELS = 9
 _MOST_NODES = 1 << 21
-_GROUP_NODES = 1 << 19
+_GROUP_NODES = 1 << 20
 _KEPT_BYTES = 600 << 20
 
 
@@ -145,8 +145,8 @@ class Quadrature:
     def _plan_next(self, grid: Grid) -> None:
         """Refine most the axes along which the posterior is worst resolved."""
         level, roughness = grid.level, np.zeros((len(grid.index), len(grid.axes)))
-        for axis, profile in enumerate(grid.profiles(grid.weight)):
-            roughness[:, axis] = spectrum(*profile)[1]
+        for axis, profile in enumerate(grid.weight_profiles):
+            roughness[:, axis] = spectrum(*profile)[-1]
         factors = np.where(roughness >= 0.2 * roughness.max(1, keepdims=True, initial=0.0), 0.62, 0.85)
         steps = self._steps.setdefault(level + 1, self._steps[0].copy())
         sizes = self._sizes.setdefault(level + 1, np.full(self.samples.count, np.inf))
@@ -165,10 +165,10 @@ class Quadrature:
             if walked is None:
                 return None
             source, node = walked
-            live, owner = node.line < counts[source, None], owner[source]
-            parent = (BLOCK * source[:, None] + np.where(live, node.line, 0)).astype(np.int32)
+            live, owner = node.line < counts[source, None].astype(np.int32), owner[source]
+            parent = (BLOCK * source[:, None]).astype(np.int32) + node.line * live
             rim = node.is_end | rim.take(parent) if number else node.is_end
-            axes.append(Axis(name, owner, node.x, node.place.astype(np.int16), parent))
+            axes.append(Axis(name, owner, node.x, node.place, parent))
             lines, counts = node.through, live.sum(1)
         if node is None:
             weight = np.repeat(np.eye(1, BLOCK), len(index), 0)
@@ -201,21 +201,35 @@ def _walked(
     active, made = np.arange(len(owner)), np.zeros(len(complete))
     cursor = jax.tree.map(lambda each: np.full(len(active), each), first_cursor(layout, axis))
     limit, parts = 2 * _MOST_NODES / 12 ** (len(layout.free) - axis - 1), []
+    given = picked(inputs, owner)
     while len(active):
-        cursor, node = run(*picked(inputs, owner[active]), picked(lines, active), counts[active], cursor)
-        node, source = jax.tree.map(lambda array: array.reshape(-1, BLOCK), node), np.repeat(active, blocks)
-        parts.append((source, node))
+        cursor, node = run(*given, lines, counts[active], cursor)
+        parts.append((np.repeat(active, blocks), node))
         made += blocks * BLOCK * np.bincount(owner[active], minlength=len(made))
         if len(made) > 1 and made.sum() > max(limit, 4 * BLOCK * len(made)):
             return None
         going = cursor.line < counts[active]
         complete[owner[active[going]]] &= made[owner[active[going]]] <= max(limit, 4 * BLOCK)
         going &= complete[owner[active]]
-        active, cursor = active[going], jax.tree.map(lambda array, going=going: array[going], cursor)  # type: ignore[misc]
-    source, node = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    used = np.flatnonzero(node.line[:, 0] < counts[source])
+        if not going.all():
+            active, cursor = active[going], picked(cursor, np.flatnonzero(going))
+            given, lines = picked((given, lines), np.flatnonzero(going))
+    sources, nodes = zip(*parts, strict=True)
+    source, firsts = np.concatenate(sources), np.concatenate([node.line[:, ::BLOCK].ravel() for node in nodes])
+    used = np.flatnonzero(firsts < counts[source])
     order = used[np.argsort(source[used], kind="stable")]
-    return source[order], jax.tree.map(lambda array: array[order], node)
+    # The blocks without a node all go to one spare row.
+    rows = np.full(len(source), len(order))
+    rows[order] = np.arange(len(order))
+    rows_by_part = np.split(rows, np.cumsum([len(each) for each in sources[:-1]], dtype=int))
+
+    def in_order(*arrays: Array) -> Array:
+        whole = np.empty((len(order) + 1, BLOCK), arrays[0].dtype)
+        for where, array in zip(rows_by_part, arrays, strict=True):
+            whole[where] = array.reshape(-1, BLOCK)
+        return whole[:-1]
+
+    return source[order], jax.tree.map(in_order, *nodes)
 
 
 def _pieces(sizes: Array, limit: float) -> list[slice]:

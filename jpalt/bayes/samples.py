@@ -109,7 +109,7 @@ class Samples:
 
 def picked(tree: T, index: Array) -> T:
     """Some samples of the arguments of `batched`. What all share stays shared."""
-    return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) == 0 or len(leaf) == 1 else leaf[index], tree)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda leaf: leaf if getattr(leaf, "shape", ())[:1] in ((), (1,)) else leaf[index], tree)  # type: ignore[no-any-return]
 
 
 def _last_row(rows: Observations) -> tuple[Observations, Array]:

@@ -10,12 +10,12 @@ import numpy as np
 
 from jpalt.base.numerics import Array
 
-# The second is just under the highest that a grid can show, where a sine and a cosine are both still seen.
-_FREQUENCIES = np.array([0.5, 0.85]) * np.pi
+# The last is just under the highest that a grid can show, where a sine and a cosine are both still seen.
+_FREQUENCIES = np.array([0.5, 0.675, 0.85]) * np.pi
 
 
 def spectrum(places: Array, terms: Array) -> Array:
-    """The size of the Fourier coefficients at two frequencies."""
+    """The size of the Fourier coefficients at three frequencies."""
     angles = _FREQUENCIES[:, None, None] * places[:, None]
     return np.hypot(*(_in_order(wave(angles) * terms) for wave in (np.cos, np.sin)))
 
@@ -27,12 +27,12 @@ def trapezoid_error(places: Array, terms: Array) -> Array:
     overlook a small, sharp feature under a large, smooth one. So each term also counts as part of a normal density
     with the same curvature of its logarithm, for which the error is known; beside a cliff it counts in full.
     """
-    lower, higher = spectrum(places, terms)
-    fall = higher / np.maximum(np.maximum(lower, higher), 1e-300)
+    lower, middle, higher = spectrum(places, terms)
+    fall = np.minimum(np.fmax(higher / lower, (higher / middle) ** 2), 1.0)
     logs = np.pad(np.log(np.maximum(terms, 1e-300)), ((1, 1), (0, 0)), constant_values=np.log(1e-300))
     curvature = np.maximum(-np.diff(logs, 2, axis=0), 0.5)
     local = _in_order(np.abs(terms) * np.exp(-2 * np.pi**2 / curvature))
-    return higher * np.maximum(0.25 * higher**1.35, fall**3) + local
+    return higher * np.fmax(0.25 * higher**1.35, fall**3) + local
 
 
 def _in_order(terms: Array) -> Array:
