@@ -29,7 +29,7 @@ PLAN = jp.Plan.step_stress(jp.Scheme([1] * 15), change_time=1.5)
 TRUTH = {"shape": 0.8, "scale": 2.0, "acceleration": 2.0}
 PRIORS = {"shape": "Gamma(1.25, 1)", "scale": "Gamma(1.25, 1)", "acceleration": "LogUniform(0.01, 100)"}
 WARMUP, DRAWS = 1000, 4000
-LEAST_RATIO, MOST_BYTES = 200, 2e9
+LEAST_RATIO, MOST_BYTES = 1000, 2e9
 
 
 def moments(post: Any) -> np.ndarray:

@@ -76,8 +76,10 @@ class Moments:
     def weighted_square(self, power: float, centre: Array) -> Array:
         """E[x^power (x - centre)^2]."""
         (log_total, shares), (given, spread) = self._under(power), self._conditional(power)
-        squares = (given - self._nodes.spread(centre)) ** 2 + spread
-        return np.exp(log_total) * self._noted(self._mean(shares, squares, (power + 2) * self._far.log_size, False))
+        squares = given - self._nodes.spread(centre)
+        squares *= squares
+        squares += spread
+        return np.exp(log_total) * self._noted(self._mean(shares, squares, (power + 2) * self._far.log_size, True))
 
     def mean_log(self) -> Array:
         """E[log x]."""
@@ -153,16 +155,23 @@ class Moments:
             return self._noted(_Mean(np.full(len(ray), np.nan), ray, *np.zeros((2, len(ray)))))
         return self._noted(self._judged(*self._log_sum(tilt())[:2], ray))
 
-    def _mean(self, shares: Array, values: Array, far: Array, signed: bool) -> _Mean:
+    def _mean(self, shares: Array, values: Array, far: Array, has_zeros: bool) -> _Mean:
         nodes, terms = self._nodes, shares * values
         total = nodes.total(terms)
         if not np.isfinite(total).all():
             terms = np.where(nodes.weight > 0, terms, 0.0)
             total = nodes.total(terms)
-        if signed:
-            # A mean of both signs may be zero, so its error is taken relative to the mean size.
-            terms = terms + shares * nodes.spread(nodes.total(np.abs(terms)) - total)
-        return self._judged(total, terms, self._ray(far))
+        if not has_zeros:
+            return self._judged(total, terms, self._ray(far))
+        # The rule is judged on a positive function of the same growth. So a mean of both signs, which may be zero,
+        # has its error relative to the mean size.
+        size = total
+        if np.fmin.reduce(terms, None) < 0:
+            signed = nodes.largest(-terms) > 0
+            rounded = np.hypot(terms, shares * nodes.spread(nodes.total(np.abs(terms))))
+            terms, size = np.where(nodes.spread(signed), rounded, terms), np.where(signed, 0.0, total)
+        mean = self._judged(total, np.add(terms, shares * nodes.spread(size), out=terms), self._ray(far))
+        return mean._replace(error=2 * mean.error)
 
     def _ray(self, far: Array) -> Array:
         return diverging_ray(self._nodes.samples.layout, self._far_density, far)

@@ -186,7 +186,7 @@ class Grid(Nodes):
     def errors(self, terms: Array) -> tuple[Array, Array]:
         """What the ends of the lines hold stands for what lies beyond them."""
         total = np.maximum(self.total(terms), 1e-300)
-        rim = np.abs(self.total(terms * self.rim)) / total
+        rim = np.add.reduceat(np.einsum("ij,ij->i", terms, self.rim), self.starts // BLOCK) / total
         error = rim + self.least_error
         for places, profile in self.weight_profiles if terms is self.weight else self.profiles(terms):
             error = error + trapezoid_error(places, profile / total)
@@ -211,8 +211,9 @@ class Grid(Nodes):
         """For each axis its places, and the cell of each node in a table of places by samples."""
         found = []
         for axis in self.axes:
-            first, count = int(axis.place.min()), np.int32(len(self.index))
-            cells = (axis.place - first) * count + axis.owner[:, None].astype(np.int32)
+            first, count = int(axis.place.min()), len(self.index)
+            cells = np.multiply(axis.place, count, dtype=np.intp)
+            cells += axis.owner[:, None] - first * count
             found.append((np.arange(first, int(axis.place.max()) + 1), cells.ravel()))
         return found
 
@@ -235,13 +236,13 @@ class Grid(Nodes):
         """The samples that a mask keeps."""
         if keep.all():
             return self
-        renumbered, axes, dropped = np.cumsum(keep) - 1, [], np.zeros(len(keep), np.int32)
+        renumbered, axes, dropped = np.cumsum(keep) - 1, [], np.zeros(len(keep), int)
         for axis in self.axes:
             blocks = keep[axis.owner]
             owner = axis.owner[blocks]
             parent = axis.parent[blocks] - dropped[owner, None]
             axes.append(Axis(axis.name, renumbered[owner], axis.x[blocks], axis.place[blocks], parent))
-            dropped = BLOCK * np.cumsum(np.bincount(axis.owner, minlength=len(keep)) * ~keep, dtype=np.int32)
+            dropped = BLOCK * np.cumsum(np.bincount(axis.owner, minlength=len(keep)) * ~keep)
         blocks = keep[self.owner]
         given, weight, rim = jax.tree.map(lambda array: array[blocks], (self.given, self.weight, self.rim))
         index, least, mode = jax.tree.map(lambda array: array[keep], (self.index, self.least_error, self.mode))
@@ -267,7 +268,7 @@ class Grid(Nodes):
 
         owner, place = np.repeat(self.owner, count), np.arange(count, dtype=np.int16)
         x = blocks(self.given[name][..., None] + (np.log(shape) + offset)[self.owner, None])
-        parent = blocks(np.arange(self.weight.size, dtype=np.int32).reshape(-1, BLOCK, 1))
+        parent = blocks(np.arange(self.weight.size).reshape(-1, BLOCK, 1))
         axes = (*self.axes, Axis(name, owner, x, blocks(place), parent))
         weight, rim = (
             self.weight[..., None] * weight[self.owner, None],

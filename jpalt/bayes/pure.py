@@ -125,8 +125,8 @@ def _integrals(
 ) -> tuple[tails.Survey, list[tuple[Array, Array, Series]]]:
     """One sample's survey, and each parameter's mean, the share of it on the rim, and its series."""
     survey, axes = tails.survey(layout, sample), len(layout.free)
-    step, depth, _ = FIRST_GRIDS[axes]
-    rule = Rule([0.85 * step / fineness] * axes, depth + 3 * fineness, survey.mode, survey.reach)
+    steps, depth, _ = FIRST_GRIDS[axes]
+    rule = Rule([0.8 * step / fineness for step in steps], depth + 3 * fineness, survey.mode, survey.reach)
     lines, count, complete = None, jnp.int64(1), jnp.bool_(True)
     for axis, room in enumerate(_ROOM[axes]):
         length, outer = math.ceil(room * fineness ** (axis + 1)), lines.outer if lines else []

@@ -21,13 +21,14 @@ from jpalt.bayes.trapezoid import spectrum
 # rim and the error. Parts share what can be worked out once, and each gets the answer that it would get alone.
 Question: TypeAlias = Callable[[Nodes, Array], Array]
 
-# By the number of axes: the first grid's spacing, its depth, and about how many nodes it has.
+# By the number of axes: the first grid's spacings, its depth, and about how many nodes it has. The outermost axis has
+# the most skewed density.
 FIRST_GRIDS = {
-    0: (1.0, 0.0, 64),
-    1: (0.25, 24.0, 128),
-    2: (0.55, 15.0, 350),
-    3: (0.65, 12.0, 2500),
-    4: (0.8, 11.0, 15000),
+    0: ((), 0.0, 64),
+    1: ((0.25,), 24.0, 128),
+    2: ((0.5, 0.6), 15.0, 350),
+    3: ((0.6, 0.78, 0.78), 12.0, 1800),
+    4: ((0.65, 0.85, 0.85, 0.85), 11.0, 12000),
 }
 # This level is coarse and very deep. It only shows whether an integrand has begun to fall where the posterior ends.
 DEEP = -1
@@ -136,9 +137,9 @@ class Quadrature:
         with self._lock:
             if level != DEEP:
                 self._plan_next(grid)
-            # Its tables of cells and its marginals will take about half as much again.
-            if 1.5 * grid.nbytes <= self._room:
-                self._room -= int(1.5 * grid.nbytes)
+            # Its tables of cells and its marginals will take about as much again.
+            if 2 * grid.nbytes <= self._room:
+                self._room -= 2 * grid.nbytes
                 self._kept[level] = [*self._kept.get(level, ()), grid]
         yield grid
 
@@ -166,7 +167,7 @@ class Quadrature:
                 return None
             source, node = walked
             live, owner = node.line < counts[source, None].astype(np.int32), owner[source]
-            parent = (BLOCK * source[:, None]).astype(np.int32) + node.line * live
+            parent = BLOCK * source[:, None] + node.line * live
             rim = node.is_end | rim.take(parent) if number else node.is_end
             axes.append(Axis(name, owner, node.x, node.place, parent))
             lines, counts = node.through, live.sum(1)

@@ -54,7 +54,8 @@ class Series(NamedTuple):
 
     def below_angle(self, angle: Array) -> Array:
         """The distribution function, by Clenshaw's recurrence. The coefficients are on the first axis."""
-        xp, count = namespace(angle), len(self.coefficients)
+        xp = namespace(angle)
+        count = int(self.cut.max()) if xp is np else len(self.coefficients)
         twice, last, before = 2 * xp.cos(angle), 0.0, 0.0
         for k in range(count - 1, 0, -1):
             last, before = twice * last - before + self.coefficients[k] * (2 / k), last

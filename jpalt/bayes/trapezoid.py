@@ -12,12 +12,14 @@ from jpalt.base.numerics import Array
 
 # The last is just under the highest that a grid can show, where a sine and a cosine are both still seen.
 _FREQUENCIES = np.array([0.5, 0.675, 0.85]) * np.pi
+_LEAST_LOG = -600.0
 
 
 def spectrum(places: Array, terms: Array) -> Array:
     """The size of the Fourier coefficients at three frequencies."""
-    angles = _FREQUENCIES[:, None, None] * places[:, None]
-    return np.hypot(*(_in_order(wave(angles) * terms) for wave in (np.cos, np.sin)))
+    angles = places[:, None] * _FREQUENCIES
+    waves = np.stack([np.cos(angles), np.sin(angles)], 1)
+    return np.hypot(*(waves[..., None] * terms[:, None, None]).sum(0))
 
 
 def trapezoid_error(places: Array, terms: Array) -> Array:
@@ -28,12 +30,9 @@ def trapezoid_error(places: Array, terms: Array) -> Array:
     with the same curvature of its logarithm, for which the error is known; beside a cliff it counts in full.
     """
     lower, middle, higher = spectrum(places, terms)
-    fall = np.minimum(np.fmax(higher / lower, (higher / middle) ** 2), 1.0)
-    logs = np.pad(np.log(np.maximum(terms, 1e-300)), ((1, 1), (0, 0)), constant_values=np.log(1e-300))
+    fall = np.minimum(np.fmax(higher / np.maximum(lower, middle), (higher / middle) ** 2), 1.0)
+    logs = np.full((len(terms) + 2, terms.shape[1]), _LEAST_LOG)
+    np.log(terms, out=logs[1:-1], where=terms > np.exp(_LEAST_LOG))
     curvature = np.maximum(-np.diff(logs, 2, axis=0), 0.5)
-    local = _in_order(np.abs(terms) * np.exp(-2 * np.pi**2 / curvature))
+    local = np.cumsum(terms * np.exp(-2 * np.pi**2 / curvature), 0)[-1]
     return higher * np.fmax(0.25 * higher**1.35, fall**3) + local
-
-
-def _in_order(terms: Array) -> Array:
-    return np.cumsum(terms, -2)[..., -1, :]

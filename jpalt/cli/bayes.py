@@ -110,10 +110,12 @@ def _priors(assignments: list[str]) -> dict[str, str]:
 
 def _future(text: str, model_options: options.ModelOptions) -> dict[str, Any]:
     counts, stressed, value = text.partition("@")
-    at_level = {"stress": model_options.level(value, "predict")} if stressed and model_options.law else {}
+    at_level: dict[str, Any] = (
+        {"stress": model_options.level(value, "predict")} if stressed and model_options.law else {}
+    )
     try:
         rank, size = map(int, counts.split("/"))
-        return {"rank": rank, "size": size} | (at_level or {"change_time": float(value) if stressed else None})
+        return {"rank": rank, "size": size, **(at_level or {"change_time": float(value) if stressed else None})}
     except ValueError:
         raise InputError(
             f"--predict is {text!r}, but it must be J/N, such as 1/10 for the first failure of ten units. "
@@ -124,7 +126,7 @@ def _future(text: str, model_options: options.ModelOptions) -> dict[str, Any]:
 def _header(post: Posterior) -> dict[str, Any]:
     model, counts = post.model, post.data.counts
     one = None if model.causes else model.components[0][0]
-    header = {"model": str(model), "lifetime": one and one.lifetime.name, "effect": one and one.effect}
+    header: dict[str, Any] = {"model": str(model), "lifetime": one and one.lifetime.name, "effect": one and one.effect}
     header |= {"failed": counts.failed}
     header |= {"censored": counts.censored, "method": post.method, "proper": post.proper, "error": post.error}
     header |= {"priors": post.priors, "fixed": post.fixed}

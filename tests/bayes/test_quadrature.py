@@ -135,7 +135,7 @@ def test_defaults_follow_the_unit_of_time_and_are_printed():
 
 
 def test_the_error_estimate_bounds_the_error():
-    data = jp.simulate(MODEL, TRUTH, PLAN, replicates=16, seed=1)
+    data = jp.simulate(MODEL, TRUTH, PLAN, replicates=64, seed=1)
     coarse, fine = (jp.posterior(MODEL, data, tolerance=each).estimate("scale") for each in (0.04, 1e-6))
     error = np.abs(coarse.risk / fine.risk - 1)
     assert error.max() > 1e-3

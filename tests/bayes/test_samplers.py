@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -67,3 +68,16 @@ def test_draws_depend_on_the_seed_and_the_samples_number_alone(sampled):
 def test_short_chains_are_doubted():
     with pytest.warns(jp.JpaltWarning, match="not mixed"):
         jp.posterior(jp.Model(jp.Exponential, effect=None), jp.Data([1.0]), method="metropolis", draws=20, warmup=20)
+
+
+@pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
+@pytest.mark.parametrize("method", DRAWS)
+def test_draws_ignore_the_callers_random_settings(method):
+    def draws():
+        return jp.posterior(
+            jp.Model(jp.Exponential, effect=None), jp.Data([1.0]), None, method, draws=20, warmup=20
+        ).draws
+
+    usual = draws()
+    with jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
+        np.testing.assert_equal(draws(), usual)
