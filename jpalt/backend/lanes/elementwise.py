@@ -137,6 +137,19 @@ def _is_never_nan(x: Node) -> bool:
     return x.dtype.kind != "f" or (x.op == "constant" and not np.isnan(x.value))
 
 
+def _sign_outside(x: Node) -> Node:
+    """Equal to x but for the sign of a zero, with a minus that is deep in a weighted term brought to the front."""
+    if x.op == "mul":
+        return math.prod(each if each.op == "mul" else _sign_outside(each) for each in x.args)  # type: ignore[return-value]
+    if x.op == "select" and x.args[1].op == "neg" and x.args[2].is_constant(0):
+        return -x.args[0].choose(x.args[1].args[0], x.args[2])
+    return x
+
+
+def _running_sum(total: Node, new: Node) -> Node:
+    return total + _sign_outside(new)
+
+
 def _running_extreme(beats: Callable[[Node, Node], Node], best: Node, new: Node) -> Node:
     """Cheaper than `max` and `min`, because it does not tell -0 from 0."""
     found = beats(new, best).choose(new, best)
@@ -145,7 +158,7 @@ def _running_extreme(beats: Callable[[Node, Node], Node], best: Node, new: Node)
 
 # How `over_rows` takes one more row into a total
 RUNNING: dict[str, Callable[..., Node]] = {
-    "add": RULES["add"],
+    "add": _running_sum,
     "max": functools.partial(_running_extreme, operator.gt),
     "min": functools.partial(_running_extreme, operator.lt),
 }

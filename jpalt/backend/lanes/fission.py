@@ -11,9 +11,10 @@ from typing import NamedTuple
 from jpalt.backend.lanes.graph import Loop, Node
 from jpalt.backend.lanes.schedule import Schedule
 
-TURNS_AT_A_TIME = 16
+TURNS_AT_A_TIME = 8
 # In cycles: the longest chain of operations in a phase, and what each operation adds to a chain.
 _LONGEST_CHAIN = 55
+_SLOW = ("div", "sqrt", "libm")
 _LATENCY = {"div": 14, "sqrt": 20, "fma": 4, "mul": 3, "add": 3, "sub": 3, "bitcast": 0}
 
 
@@ -39,8 +40,12 @@ def phases(schedule: Schedule, loop: Loop, varying: set[Node]) -> list[Phase]:
         is_cheap = node.op == "load" or (node not in varying and node.dtype.kind != "f")
         if node not in tied and is_cheap and all(x in repeated or schedule.home[x] is not loop for x in node.args):
             repeated.add(node)
-    order = [node for node in body if node not in tied and node not in repeated]
-    free, order = len(order), order + [node for node in body if node in tied]
+    # Only what leads to a slow function is worth working out ahead.
+    slow = {node for node in body if node not in tied and (node.op in _SLOW or node in loop.graph.slow)}
+    for node in reversed(body):
+        slow.update(node.args if node in slow else ())
+    order = [node for node in body if node in slow and node not in repeated]
+    free, order = len(order), order + [node for node in body if node not in slow and node not in repeated]
     last_read = {each: place for place, node in enumerate(order) for each in node.args}
     last_read |= dict.fromkeys(schedule.ends(loop), len(order))
 

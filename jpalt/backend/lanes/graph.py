@@ -154,6 +154,7 @@ class Graph:
         self.tables: list[np.ndarray] = []
         self.logarithms: dict[Node, Node] = {}  # of the exponentials made so far
         self.results: dict[Any, Any] = {}  # of `remembered` functions
+        self.slow: set[Node] = set()  # the same results
         self._known: dict[Any, Node] = {}
 
     def node(self, op: str, dtype: np.dtype, *args: Node, value: Any = None, size: int = 0) -> Node:
@@ -247,7 +248,8 @@ def remembered(function: Callable[..., T]) -> Callable[..., T]:
     def once(*args: Node) -> T:
         results, key = args[0].graph.results, (function, *args)
         if key not in results:
-            results[key] = function(*args)
+            results[key] = found = function(*args)
+            args[0].graph.slow.update(found if isinstance(found, tuple) else [found])  # type: ignore[list-item]
         return results[key]  # type: ignore[no-any-return]
 
     return once

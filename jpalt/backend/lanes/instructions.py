@@ -60,6 +60,7 @@ class Code:
         self.declarations: dict[str, str] = {}
         self.branches_are_cheap = False  # as they are in a short loop, where few values are in flight
         self._numbers = itertools.count()
+        self._wide: dict[str, Value] = {}
         self._variables = self.gap()
 
     def fresh(self) -> str:
@@ -194,6 +195,8 @@ class Code:
             if self._fuses:
                 return self.intrinsic("fma", a, args[1], c)
             return self.binary("fadd", self.binary("fmul", a, args[1]), c)
+        if op in ("and", "or", "xor") and first.dtype == BOOL and first.lanes:
+            return self._logic(op, *args)
         if op in ("add", "sub", "mul", "and", "or", "xor", "shl", "lshr", "ashr"):
             return self.binary("f" * is_float + op, *args)
         if op in ("div", "rem"):
@@ -244,6 +247,18 @@ class Code:
         self.do(f"store {mended()}, ptr {result}")
         self.arrive(end)
         return value._replace(name=self.let(f"load {value.type}, ptr {result}"))
+
+    def _logic(self, op: str, *flags: Value) -> Value:
+        """On whole lanes. LLVM would narrow the flags and widen them again, were it not for the fence."""
+
+        def widened(each: Value) -> Value:
+            fenced = self.intrinsic("arithmetic.fence", self.cast("bitcast", self.to_word(each), FLOAT))
+            return self.cast("bitcast", fenced, INT)
+
+        wide = self.binary(op, *(self._wide.get(each.name) or widened(each) for each in flags))
+        result = self.from_word(wide, BOOL)
+        self._wide[result.name] = wide
+        return result
 
     def _lane_by_lane(self, function: str, args: Sequence[Value]) -> Value:
         first = args[0]
