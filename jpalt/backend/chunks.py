@@ -129,7 +129,7 @@ def map_chunks(work: Callable[[slice], T], count: int, size: int, noun: str = "p
 
 def share_out(work: Callable[[slice], None], chunks: list[slice], threads: int) -> None:
     """`work` on each chunk, by this thread and `threads - 1` more. An error or Ctrl-C stops them after their chunks."""
-    waiting, errors = collections.deque(chunks), []
+    waiting, errors = collections.deque(chunks), list[BaseException]()
 
     def take_turns() -> None:
         try:

@@ -37,7 +37,7 @@ def over_rows(terms: Callable[[Any], Any], rows: Ragged, combine: Any = "add") -
     On a CPU, a quotient within `terms` is a product with a reciprocal, which can differ in the last bit.
     """
     columns, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, rows.columns))
-    row = structure.unflatten([jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in columns])
+    row = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in columns])
 
     def counted(row: Any) -> Any:
         def as_number(how: str, leaves: Any) -> Any:
@@ -56,7 +56,7 @@ def over_rows(terms: Callable[[Any], Any], rows: Ragged, combine: Any = "add") -
     opened = Jaxpr([], [*inner.constvars, *inner.invars], inner.outvars, inner.eqns, inner.effects, unnamed)
     reduce = _all_at_once if inner.effects else _over_rows.bind
     totals = reduce(jnp.asarray(length), *closed.consts, *columns, terms=ClosedJaxpr(opened, []), combine=tuple(hows))
-    return jax.tree.structure(shapes).unflatten(totals)
+    return jax.tree.unflatten(jax.tree.structure(shapes), totals)
 
 
 def _all_at_once(length: Any, *operands: Any, terms: Any, combine: Sequence[str]) -> list[Any]:

@@ -68,7 +68,7 @@ def room_for(size: int, least: int = _LEAST_ROOM) -> int:
 def described(arguments: tuple[Any, ...]) -> tuple[list[Any], Signature, Any]:
     """The arguments as arrays with the samples on the first axis, their signature, and the number of samples."""
     parts, structure = jax.tree.flatten(arguments, is_leaf=is_ragged)
-    inputs, leaves, structures = [], [], []
+    inputs, leaves, structures = list[Any](), list[Leaf](), list[Any]()
 
     def add(value: Any) -> None:
         array = value if isinstance(value, jax.Array) else np.asarray(value)
@@ -123,7 +123,7 @@ def traced(kernel: Callable[..., Any], signature: Signature) -> Trace:
             lengths += [
                 column if np.ndim(x) else None for x in jax.tree.leaves(part.columns if is_ragged(part) else part)
             ]
-        whole = structure.unflatten([Ragged(each.columns) if is_ragged(each) else each for each in results])
+        whole = jax.tree.unflatten(structure, [Ragged(each.columns) if is_ragged(each) else each for each in results])
         found.extend((jax.tree.structure(whole), lengths))
         return jax.tree.leaves(whole)
 

@@ -64,6 +64,10 @@ def test_a_subnormal_number_counts_as_zero_in_a_kernel_only():
     assert np.float64(1e-310) * 2 > 0
 
 
+def test_digamma_has_its_limits_at_zero():
+    assert batched(lax.digamma)(np.array([0.0, -0.0])).tolist() == [-np.inf, np.inf]
+
+
 def test_log1mexp_keeps_the_sign_of_zero_far_out():
     assert batched(lambda x: 1 / log1mexp(x))(np.array([750.0, np.inf])).tolist() == [-np.inf] * 2
 

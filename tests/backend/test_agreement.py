@@ -79,7 +79,9 @@ def test_gamma_functions():
     def kernel(x):
         # XLA's polygamma overflows far out. `test_accuracy` holds ours to mpmath there.
         size = jnp.minimum(abs(x), 1e10)
-        return applying("lgamma digamma")(x), lax.polygamma(1.0, size), lax.polygamma(2.0, size + 0.1)
+        # At zero, its digamma has changed between versions from NaN to the limit.
+        digamma = jnp.where(x == 0, 0.0, lax.digamma(x))
+        return lax.lgamma(x), digamma, lax.polygamma(1.0, size), lax.polygamma(2.0, size + 0.1)
 
     assert_agree(kernel, floats(3), rtol=1e-7, atol=1e-13)
 

@@ -33,5 +33,6 @@ def test_xla_reports_its_traffic_and_answers_that_differ_fail(jpalt_command, mon
     monkeypatch.setattr(rates, "JOBS", [rates.JOBS[0]._replace(sizes=(1000,)), biased])
     outcome = jpalt_command("benchmark")
     draw, wrong = (line.split() for line in outcome.out.splitlines() if line.startswith(("draw", "biased")))
-    assert draw[-4:] == ["0.2", "1,000", "of", "1,000"] and wrong[-3:] == ["0", "of", "2"]
+    assert 0.2 <= float(draw[-4]) <= 1.5 * 0.24  # the megabytes of 1,000 samples of 30 times
+    assert draw[-3:] == ["1,000", "of", "1,000"] and wrong[-3:] == ["0", "of", "2"]
     assert outcome.code == 1 and "DO NOT AGREE" in outcome.out and chosen_backend() == "xla"

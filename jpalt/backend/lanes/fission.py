@@ -61,7 +61,7 @@ def phases(schedule: Schedule, loop: Loop, varying: set[Node]) -> list[Phase]:
 def _cut(order: list[Node], start: int, free: int, last_read: dict[Node, int]) -> int:
     """Where the phase from `start` should end, with the fewest values in flight; 0 if the rest is short enough."""
     depth: dict[Node, int] = {}
-    longest, candidates = 0, []
+    longest, candidates = 0, list[tuple[int, int]]()
     for place, node in enumerate(order[start:free], start):
         depth[node] = _LATENCY.get(node.op, 1) + max((depth.get(each, 0) for each in node.args), default=0)
         longest = max(longest, depth[node])

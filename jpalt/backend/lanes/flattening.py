@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jpalt.backend.chunks import float64
 from jpalt.backend.lanes.graph import UnsupportedError
 
 _CALLS = {
@@ -84,6 +86,8 @@ def _open(closed: Any, inputs: Sequence[Variable], steps: list[Step]) -> list[Va
             name, options = options["name"], {}
         if name in _CALLS:
             values = _open(options[_CALLS[name]], values, steps)
+        elif name == "call_hi_primitive":
+            values = _open(_expansion(equation), values, steps)
         elif name == "custom_linear_solve":
             counts = options["const_lengths"]
             constants = values[counts.matvec + counts.vecmat :][: counts.solve]
@@ -95,6 +99,13 @@ def _open(closed: Any, inputs: Sequence[Variable], steps: list[Step]) -> list[Va
             values = steps[-1].outputs
         known.update(zip(equation.outvars, values, strict=True))
     return read(jaxpr.outvars)
+
+
+def _expansion(equation: Any) -> Any:
+    """The jaxpr of one of the high-level primitives that newer versions of JAX have, such as `searchsorted`."""
+    function = jax.jit(lambda *args: equation.primitive.bind(*args, **equation.params))
+    with float64():
+        return function.trace(*(each.aval for each in equation.invars)).lojax.jaxpr
 
 
 def _is_known(name: str, inputs: list[Variable], outputs: Sequence[Any]) -> bool:

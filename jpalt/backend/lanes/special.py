@@ -117,7 +117,7 @@ def digamma(x: Node) -> Node:
     terms = [0.0] + [b / (2 * k) for k, b in enumerate(_BERNOULLI, 1)]
     value = log(far) - 0.5 * inverse - horner(inverse * inverse, terms) - slope / product
     sine, cosine = _sine_and_cosine(x)
-    return _is_pole(x).choose(math.nan, (x < 0).choose(value - math.pi * cosine / sine, value))
+    return (x < 0).choose(_is_pole(x).choose(math.nan, value - math.pi * cosine / sine), value)
 
 
 def polygamma(order: Node, x: Node) -> Node:
