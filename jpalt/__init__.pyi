@@ -70,9 +70,9 @@ from .model.targets import Target as Target
 from .report.cause_plot import plot_incidence as plot_incidence
 from .report.design_plot import plot_design as plot_design
 from .report.fit_plots import plot_probability as plot_probability
-from .report.fit_plots import plot_profile as plot_profile
 from .report.fit_plots import plot_survival as plot_survival
 from .report.posterior_plot import plot_posterior as plot_posterior
+from .report.profile_plot import plot_profile as plot_profile
 from .report.stress_plot import plot_life_stress as plot_life_stress
 from .report.study_plots import plot_coverage as plot_coverage
 from .report.study_plots import plot_mse as plot_mse

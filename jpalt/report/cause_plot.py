@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jpalt.backend import batched
 from jpalt.base.errors import InputError, as_whole
 from jpalt.inference.fit import Fit
 from jpalt.inference.nonparametric import arms_of, incidences_of, is_inspected
+from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
+from jpalt.model.integrals import incidence
 from jpalt.model.observations import observations_of
+from jpalt.model.parameters import Params
 from jpalt.model.stress import AT_USE, Stress
-from jpalt.model.targets import Incidence
 from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, with_unit
 from jpalt.report.fit_plots import grid_for, mark_changes
 from jpalt.report.observed import MOST_STEPS, one_sample
@@ -97,4 +100,9 @@ def plot_incidence(
 
 def _fitted(fit: Fit, time: Array, stress: Stress) -> list[Array]:
     stress = stress if fit.model.neutral and stress.is_stressed else AT_USE
-    return [fit.interval(Incidence(time, cause, stress=stress)).estimate for cause in fit.model.causes]
+    return batched(_incidences, fit.model)(fit.params, time, stress)  # type: ignore[no-any-return]
+
+
+def _incidences(model: LifeModel, params: Params, time: Array, stress: Stress) -> list[Array]:
+    """Without the derivatives of an interval, which take seconds to compile."""
+    return [incidence(model, params, cause, time, stress) for cause in range(len(model.causes))]

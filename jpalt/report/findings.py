@@ -31,7 +31,7 @@ from jpalt.model.targets import (
     TargetLike,
     as_target,
 )
-from jpalt.report.observed import as_hazards, last_seen_working, law_of, longest_at_use, time_at
+from jpalt.report.observed import as_hazards, last_seen_working, law_of, longest_at_use, time_at, use_level
 from jpalt.report.rivals import COMPARED, Rival, ranked, rival_models
 from jpalt.report.units import Units
 from jpalt.simulation.simulate import Seed
@@ -113,7 +113,7 @@ def examine(
     at_use, wanted = longest_at_use(fit), [*map(Quantile, COMPARED.values()), *wanted]
 
     def quantity(target: Target, method: str | None = found.method) -> Quantity:
-        interval = fit.interval(target, level, method, resamples=max(resamples, 2), seed=seed)
+        interval = fit.interval(as_plotted(fit, target), level, method, resamples=max(resamples, 2), seed=seed)
         return Quantity(_label(target, found.units), target, interval)
 
     def with_reliability(time: float) -> list[Target]:
@@ -206,6 +206,15 @@ def p_value_bound(fit: Fit) -> float:
     with np.errstate(invalid="ignore"):
         spread = np.fmax.accumulate(np.fmax(after + units * table["stderr"] ** 2 / after, 1.0))
     return float(kolmogorov(math.sqrt(units) * (gaps / spread).max()))
+
+
+def as_plotted(fit: Fit, target: Target) -> Target:
+    """The same target with use conditions spelled out, in the form that the bands need, so that one kernel serves."""
+    if not isinstance(target, Quantile | Reliability) or target.stress != AT_USE or target.cause:
+        return target
+    if law_of(fit.model):
+        return Quantile(target.at, stress=use_level(fit.model)) if isinstance(target, Quantile) else target
+    return Reliability(target.at, math.inf) if isinstance(target, Reliability) and fit.model.neutral else target
 
 
 def _check(fit: Fit, resamples: int, seed: Seed) -> Check:

@@ -12,13 +12,25 @@ from jpalt.base.confidence import percent
 from jpalt.base.tabular import Table
 from jpalt.inference.compare import names_of
 from jpalt.inference.intervals import METHOD_NAMES
+from jpalt.model.stress import Stress
 from jpalt.model.targets import MeanLife, Quantile
 from jpalt.report.concerns import POOR_FIT, check_text, concerns_of, p_text
 from jpalt.report.drawing import LITERAL, number, percentage, printable, with_unit
-from jpalt.report.findings import CALIBRATED_BELOW, LARGE, OBSERVED, STRESSED, Check, Findings, Quantity, is_large
-from jpalt.report.fit_plots import plot_probability, plot_profile, plot_survival
+from jpalt.report.findings import (
+    CALIBRATED_BELOW,
+    LARGE,
+    OBSERVED,
+    STRESSED,
+    Check,
+    Findings,
+    Quantity,
+    as_plotted,
+    is_large,
+)
+from jpalt.report.fit_plots import plot_probability, plot_survival
 from jpalt.report.observed import MOST_STEPS, estimate_name, law_of, use_level
 from jpalt.report.page import Content, Html, cards, notes, picture, section, table, tag, warning_list
+from jpalt.report.profile_plot import plot_profile
 from jpalt.report.rivals import COMPARED
 from jpalt.report.sections import HALF_WIDTH, causes_section, data_section, described, stress_section
 from jpalt.report.stress_concerns import NO_STRESS
@@ -61,7 +73,7 @@ def fit_content(found: Findings, account: Sequence[str], stress_hint: str | None
 
 
 def _at_use(found: Findings) -> str:
-    level = f", {found.units.level(use_level(found.fit.model))}" if law_of(found.fit.model) else ""
+    level = f", {found.units.history(Stress(use_level(found.fit.model)))}" if law_of(found.fit.model) else ""
     return f" at use conditions{level}" * bool(found.fit.model.neutral)
 
 
@@ -206,9 +218,9 @@ def _profiles(found: Findings) -> list[Html]:
     def profile(quantity: Quantity) -> Html:
         label = _labelled(quantity, found)
         return picture(
-            lambda ax: plot_profile(found.fit, quantity.target, ax=ax, level=found.level).set_xlabel(
-                printable(label), **LITERAL
-            ),
+            lambda ax: plot_profile(
+                found.fit, as_plotted(found.fit, quantity.target), ax=ax, level=found.level
+            ).set_xlabel(printable(label), **LITERAL),
             f"Profile likelihood: {label}. The profile interval is where the curve is above the line.",
             HALF_WIDTH,
         )

@@ -1,4 +1,4 @@
-"""Pictures of one fit: survival, probability paper, and profile likelihood."""
+"""Pictures of one fit: survival, and probability paper."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jpalt.base.confidence import normal_quantile, percent
-from jpalt.base.errors import InputError, as_level, require_type
+from jpalt.base.confidence import percent
+from jpalt.base.errors import InputError, as_level
 from jpalt.base.numerics import Array
 from jpalt.inference.compare import names_of
 from jpalt.inference.fit import Fit
@@ -18,7 +18,7 @@ from jpalt.inference.goodness import hazards_by
 from jpalt.model.data import Data
 from jpalt.model.families import LIFETIMES
 from jpalt.model.stress import AT_USE, Stress
-from jpalt.model.targets import Quantile, Reliability, TargetLike, as_target
+from jpalt.model.targets import Reliability
 from jpalt.report.drawing import COLOURS, GUIDE, MARKERS, axes_or_new, finish, log_scale, with_unit
 from jpalt.report.observed import Steps, estimate_name, law_of, one_sample, steps_by_arm, time_at, use_level
 from jpalt.report.units import Units
@@ -196,59 +196,6 @@ def plot_probability(
     return finish(ax, with_unit("Time", time_unit), y, keys, title=_lack(fitted), above=bool(law))
 
 
-def plot_profile(fit: Fit, target: TargetLike | None = None, *, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """The profile likelihood of a target, as a share of its maximum, with the cut that gives the interval.
-
-    Args:
-        fit: The fit of one sample.
-        target: As in `Fit.interval`. By default the first parameter of stress, or the B10 life if none is estimated.
-        ax: Where to draw. By default, a new pyplot figure.
-        level: Of the interval.
-
-    Returns:
-        The axes.
-
-    Raises:
-        InputError: For a batch, a fit with no estimate, or a target that is fixed or infinite.
-
-    Example:
-        >>> import jpalt as jp
-        >>> from matplotlib.figure import Figure
-        >>> fit = jp.fit(jp.Model(jp.Weibull), jp.load_dataset("solar_lighting"))
-        >>> jp.plot_profile(fit, ax=Figure().subplots()).get_xlabel()
-        'acceleration'
-    """
-    require_type("fit", fit, Fit, "jp.fit(model, data)")
-    one_sample(fit)
-    if not fit.converged:
-        raise InputError(f"This fit has no estimate, so it has no profile ({fit.status}). {fit.status.message}")
-    if target is None:
-        target = next((name for name in fit.model.neutral if name not in fit.fixed), Quantile(0.1))
-    wanted, level = as_target(fit.model, target), as_level(level)
-    profile = fit.profile(wanted, 1 - (1 - level) / 20)
-    if not np.isfinite(profile.log_likelihood).any():
-        raise InputError(f"{wanted} is fixed or has no finite estimate, so it has no profile. Choose another target.")
-    interval, cut = fit.interval(wanted, level, "profile"), math.exp(-(normal_quantile(level) ** 2) / 2)
-    # The estimate joins the grid, which could otherwise step over a narrow peak.
-    place = np.searchsorted(profile.values, interval.estimate)
-    values = np.insert(profile.values, place, interval.estimate)
-    height = np.insert(np.exp(profile.log_likelihood - fit.log_likelihood), place, 1.0)
-
-    ax = axes_or_new(ax)
-    ax.plot(values, height, color=COLOURS[0], gid="profile")
-    sides = ((interval.lower, interval.lower_open, "below"), (interval.upper, interval.upper_open, "above"))
-    ends = [bound for bound, is_open, _ in sides if not is_open and math.isfinite(bound)]
-    (marks,) = ax.plot(ends, [cut] * len(ends), "o", color=COLOURS[1], gid="bounds", zorder=3)
-    words = f"{percent(level)} interval" + "".join(f", open {side}" for _, is_open, side in sides if is_open)
-    keys: list[Any] = [((ax.axhline(cut, color=COLOURS[1], linewidth=1.0, gid="cut"), marks), words)]
-    if values[0] < (neutral := fit.model.neutral.get(wanted.name, math.nan)) < values[-1]:
-        keys.append((ax.axvline(neutral, color=GUIDE, linestyle=":"), "No acceleration"))
-    if wanted.range == "positive" and values[-1] > 10 * values[0]:
-        log_scale(ax, "x")
-    ax.set_ylim(0, 1.05)
-    return finish(ax, wanted.name, "Relative likelihood", keys)
-
-
 def grid_for(spacing: Callable[..., Array], first: float, last: float, stress: Stress) -> Array:
     """Times across a test. Each step gets as many, since the curve can fall within a sliver of the range."""
     first, last = first or 1e-300, last or 1e-300
@@ -278,7 +225,7 @@ def _across(fit: Fit, stress: Stress, shares: Array, otherwise: float) -> Array:
 
 def _curve(fit: Fit, time: Array, stress: Stress, level: float | None = None, method: str | None = None) -> _Curve:
     # A model without acceleration has one curve, whatever the history.
-    stress = stress if fit.model.neutral and stress.is_stressed else AT_USE
+    stress = stress if fit.model.neutral and (stress.levels or not law_of(fit.model)) else AT_USE
     if level is None:
         return _Curve(time, np.exp(-hazards_by(fit.model, fit.params, time, stress)))
     found = fit.interval(Reliability(time, stress=stress), level, method)

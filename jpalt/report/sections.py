@@ -90,21 +90,14 @@ def causes_section(found: Findings) -> list[Html]:
         figures = []
         for target, show in ((Incidence(time, cause), percentage), (Quantile(0.1, cause=cause), number)):
             at = fit.interval(target, found.level)
-            figures += [show(at.estimate), f"{show(at.lower)} to {show(at.upper)}"]
+            figures.append(f"{show(at.estimate)} ({show(at.lower)} to {show(at.upper)})")
         rows.append([cause, f"{counts.get(cause, 0):,}", *figures])
-    interval, where = f"{percent(found.level)} interval", " at use conditions" * bool(fit.model.neutral)
-    header = [
-        "Cause",
-        "Failures",
-        f"Failed of it by {time:,.12g}",
-        interval,
-        with_unit("B10 life alone", units.time),
-        interval,
-    ]
+    where = " at use conditions" * bool(fit.model.neutral)
+    header = ["Cause", "Failures", f"Failed of it by {time:,.12g}", with_unit("B10 life alone", units.time)]
     said = (
         f"The share failed{where} is the cumulative incidence, with all causes at work. A life alone is the one that "
         "units would have if the other causes were removed: it assumes that the causes are independent, which no such "
-        f"test can check. Intervals: {METHOD_NAMES['log']}."
+        f"test can check. Brackets hold {percent(found.level)} intervals: {METHOD_NAMES['log']}."
     )
     caption = "Cumulative incidence of each cause. Thick lines are the fit."
     caption += " Failures of unknown cause are shared out like the known ones." * bool(counts[None])

@@ -82,7 +82,7 @@ def stress_extrapolation(fit: Fit, units: Units) -> Iterator[Concern]:
     factors = " to ".join(dict.fromkeys(number(math.exp(min(each, 700))) for each in (logs[0], logs[-1])))
     yield Concern(
         "Extrapolation in stress",
-        f"Use conditions are {units.level(law.use)}, but the nearest level at which a unit failed is "
+        f"Use conditions are at {units.level(law.use)}, but the nearest level at which a unit failed is "
         f"{units.level(nearest)}, with an acceleration factor of {factors}.{reach} "
         "The intervals assume that the law holds all the way, and that no other cause of failure takes over.",
     )

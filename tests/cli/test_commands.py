@@ -95,5 +95,5 @@ def test_the_cache_is_kept_in_the_users_folder_unless_turned_off(tmp_path):
     plain = run("off")
     assert not list(tmp_path.iterdir())
     assert run("") == plain
-    assert any("advance" in path.name for path in (tmp_path / "jpalt").rglob("*"))
+    assert list((tmp_path / "jpalt").rglob("*.kernel"))
     assert run("") == plain
