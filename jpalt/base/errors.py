@@ -18,11 +18,28 @@ FAILURE_RULE = "a unit cannot fail at time 0; leave out units dead on arrival, o
 
 
 class InputError(ValueError):
-    """Wrong input. The message names the value and the mend."""
+    """Wrong input. It is a `ValueError`, and its message names the value and the remedy.
+
+    Example:
+        >>> import jpalt as jp
+        >>> try:
+        ...     jp.Scheme.type2(units=5, failures=8)
+        ... except jp.InputError as error:
+        ...     print(error)
+        failures is 8, but there are only 5 units. Write type2(units, failures).
+    """
 
 
 class JpaltWarning(UserWarning):
-    """A result that needs care: an estimate that does not exist, or a bound that is unreliable."""
+    """A result that needs care: an estimate that does not exist, or a bound that is unreliable.
+
+    Example:
+        >>> import warnings, jpalt as jp
+        >>> with warnings.catch_warnings(action="ignore", category=jp.JpaltWarning):
+        ...     fit = jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6], failed=0, censored=1))
+        >>> print(fit.status)
+        no_failures
+    """
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:

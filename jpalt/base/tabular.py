@@ -71,18 +71,45 @@ class Tabular:
         return self._table()
 
     def to_frame(self) -> pd.DataFrame:
-        """The result as a pandas DataFrame."""
+        """The whole result as a table.
+
+        Returns:
+            A pandas DataFrame.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Data([1, 2, 6]).to_frame()["time"].tolist()
+            [1.0, 2.0, 6.0]
+        """
         import pandas as pd
 
         return pd.DataFrame(dict(self._table().columns))
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain lists, numbers and strings. A value that does not exist is None."""
+        """The result as plain lists, numbers and strings.
+
+        Returns:
+            Its `title`, `columns` and `notes`. A value that does not exist is None.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Data([1, 2, 6]).to_dict()["notes"]
+            ['3 units: 3 failed, 0 censored.']
+        """
         table = self._table()
         return {"title": table.title, "columns": plain(table.columns), "notes": list(table.notes)}
 
     def to_json(self) -> str:
-        """`to_dict` as strict JSON."""
+        """`to_dict` as strict JSON.
+
+        Returns:
+            Text in which NaN is `null`, and the infinities are "inf" and "-inf".
+
+        Example:
+            >>> import json, jpalt as jp
+            >>> json.loads(jp.Data([1, 2, 6]).to_json())["columns"]["failed"]
+            [1, 1, 1]
+        """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def __repr__(self) -> str:

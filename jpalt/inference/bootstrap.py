@@ -96,7 +96,17 @@ class Bootstrap(Tabular):
         return self.resamples - self.status_counts[Status.CONVERGED]
 
     def values(self, target: TargetLike) -> Array:
-        """The target in every resample, on a last axis; NaN in those without a maximum."""
+        """The target in every resample.
+
+        Args:
+            target: As in `interval`.
+
+        Returns:
+            An array with the resamples on its last axis; NaN in those without a maximum.
+
+        Raises:
+            InputError: For a target that the model does not have.
+        """
         wanted = as_target(self._fits.model, target)
         drawn = np.concatenate(self._resampler.by_group(lambda group: self._drawn(self._refits(group), wanted).value))
         return drawn.reshape(*self._fits.data.batch_shape, *wanted.shape, self.resamples)
@@ -114,13 +124,38 @@ class Bootstrap(Tabular):
 
         Raises:
             InputError: For an unknown target or method, or a level outside 0 to 1.
+
+        Example:
+            >>> import jpalt as jp
+            >>> resampled = jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).bootstrap(200, seed=1)
+            >>> rate = resampled.interval("rate", level=0.9)
+            >>> rate.lower < rate.estimate < rate.upper
+            True
         """
         return self.intervals([target], [level], [method])[0]
 
     def intervals(
         self, targets: Sequence[TargetLike], levels: Sequence[float] = (0.95,), methods: Sequence[str] = ("percentile",)
     ) -> list[Interval]:
-        """Every target at every level by every method, in that nesting, from one pass over the resamples."""
+        """Every target at every level by every method, in that nesting, from one pass over the resamples.
+
+        Args:
+            targets: Each as in `interval`.
+            levels: Each between 0 and 1.
+            methods: Any of "percentile", "bca" and "t".
+
+        Returns:
+            An `Interval` for each combination. The method varies fastest.
+
+        Raises:
+            InputError: For an unknown target or method, or a level outside 0 to 1.
+
+        Example:
+            >>> import jpalt as jp
+            >>> resampled = jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).bootstrap(200, seed=1)
+            >>> [(each.level, each.method) for each in resampled.intervals(["rate"], [0.8, 0.9], ["percentile", "t"])]
+            [(0.8, 'percentile'), (0.8, 't'), (0.9, 'percentile'), (0.9, 't')]
+        """
         fits, levels = self._fits, [as_level(level) for level in levels]
         for method in set(methods) - set(METHODS):
             raise unknown("bootstrap method", method, METHODS)
@@ -147,7 +182,22 @@ class Bootstrap(Tabular):
         return answers
 
     def bias(self, target: TargetLike) -> BiasCorrection:
-        """The bias of an estimate, from the mean of the resamples that have a maximum, and its correction."""
+        """The bias of an estimate, from the mean of the resamples that have a maximum, and its correction.
+
+        Args:
+            target: As in `interval`.
+
+        Returns:
+            The `estimate`, its `bias` and the `corrected` estimate, which is NaN if it would leave the target's range.
+
+        Raises:
+            InputError: For a target that the model does not have.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).bootstrap(200, seed=1).bias("rate").bias > 0
+            True
+        """
         fits = self._fits
         wanted = as_target(fits.model, target)
         value = linearise(fits.model, fits.found, wanted).value

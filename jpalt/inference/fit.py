@@ -108,7 +108,22 @@ def fit_quietly(
 class Fit(Tabular):
     """Maximum likelihood estimates. Each figure is a number for one sample, and an array for a batch.
 
-    Matrices follow `model.parameters` on their last two axes. A fixed parameter has zeros in them.
+    `fit` and `load_fit` make one. Matrices follow `model.parameters` on their last two axes, and a fixed parameter has
+    zeros in them. Without a maximum, every figure is NaN.
+
+    Attributes:
+        model: The model that was fitted.
+        data: The data that it was fitted to.
+        method: "mle" or "spacings".
+        fixed: The known parameters, by name.
+
+    Example:
+        >>> import jpalt as jp
+        >>> fit = jp.fit(jp.Model(jp.Weibull), jp.load_dataset("solar_lighting"))
+        >>> fit.converged, round(fit.params["shape"], 3), round(fit.stderr["shape"], 3)
+        (True, 1.181, 0.281)
+        >>> round(fit.interval("B10").estimate, 2)
+        1.13
     """
 
     def __init__(self, fits: Estimates) -> None:
@@ -266,7 +281,24 @@ class Fit(Tabular):
             )
 
     def profile(self, target: TargetLike, level: float = 0.99, points: int = 61) -> Profile:
-        """The profile likelihood of one sample, at evenly spread values across its interval at `level`."""
+        """The profile log-likelihood of one sample, at evenly spread values across the target's interval.
+
+        Args:
+            target: As in `interval`, with a single time or probability.
+            level: The level of the interval that the curve spans.
+            points: How many values, 2 or more.
+
+        Returns:
+            A `Profile`, with the `values` and their `log_likelihood`.
+
+        Raises:
+            InputError: For a batch, an array of targets, or a fit by spacings.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).profile("rate", points=5).values.shape
+            (5,)
+        """
         wanted = as_target(self.model, target)
         self._needs_likelihood("A profile")
         if self.data.batch_shape or wanted.shape:
@@ -274,15 +306,60 @@ class Fit(Tabular):
         return profile_curve(self._fits, wanted, as_level(level), as_whole("points", points, least=2))
 
     def bootstrap(self, resamples: int = 1000, seed: Seed = 0, *, start: int = 0) -> Bootstrap:
-        """A parametric bootstrap that replays the plan. Without a known or evident plan, it resamples units."""
+        """A parametric bootstrap that replays the plan. Without a known or evident plan, it resamples units.
+
+        Args:
+            resamples: How many for each sample.
+            seed: A whole number, or a tuple of them.
+            start: The number of the batch's first sample, to resample a long run piece by piece.
+
+        Returns:
+            A `Bootstrap`. Its resamples are drawn and fitted when first needed.
+
+        Raises:
+            InputError: If `resamples`, `seed` or `start` is not a whole number in its range.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).bootstrap(200, seed=1).missing
+            0
+        """
         return Bootstrap(self._fits, resamples, seed, start)
 
     def goodness_of_fit(self, resamples: int = 1000, seed: Seed = 0) -> GoodnessOfFit:
-        """The Kolmogorov-Smirnov distance and its p-values. With `resamples=0` there is no bootstrap."""
+        """The Kolmogorov-Smirnov distance between the fit and the data, and its p-values.
+
+        Args:
+            resamples: How many tests are simulated and refitted for the p-value. With 0 there is no bootstrap.
+            seed: Their seed.
+
+        Returns:
+            A `GoodnessOfFit`. Use its `p_value`: the `classical_p_value` ignores that the parameters were estimated.
+
+        Raises:
+            InputError: If `resamples` or `seed` is not a whole number, zero or more.
+
+        Example:
+            >>> import jpalt as jp
+            >>> round(jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).goodness_of_fit(0).distance, 4)
+            0.2835
+        """
         return goodness_of_fit(self._fits, resamples, seed)
 
     def acceleration_test(self) -> LikelihoodRatio:
-        """Test that stress has no effect, against either side. NaN unless both fits have a maximum."""
+        """Test that stress has no effect, against either side, by the likelihood ratio.
+
+        Returns:
+            The `statistic`, its `degrees_of_freedom` and the `p_value`. NaN unless both fits have a maximum.
+
+        Raises:
+            InputError: If the fit estimates no acceleration, or is by spacings.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.fit(jp.Model(jp.Weibull), jp.load_dataset("solar_lighting")).acceleration_test().p_value < 0.001
+            True
+        """
         neutral = {name: value for name, value in self.model.neutral.items() if name not in self.fixed}
         if not neutral:
             raise InputError("This fit does not estimate an acceleration, so there is none to test.")
@@ -295,8 +372,17 @@ class Fit(Tabular):
 
         Levels without failures are left out of both fits, because their free factors have no estimate.
 
+        Returns:
+            The likelihood-ratio `statistic`, its `degrees_of_freedom` and the `p_value`.
+
         Raises:
-            InputError: Without a fitted law, for a batch, or with failures at fewer than three levels.
+            InputError: Without a fitted law, for a batch or a fit by spacings, or with failures at under three levels.
+
+        Example:
+            >>> import jpalt as jp
+            >>> model = jp.Model(jp.Exponential, law=jp.InversePower(1))
+            >>> round(jp.fit(model, jp.Data([8, 1, 2], stress=[1, 2, 4])).law_test().statistic, 3)
+            1.046
         """
         self._needs_likelihood("A likelihood-ratio test")
         free, data = free_factors_for(self.model, self.data, self.fixed)
@@ -305,14 +391,39 @@ class Fit(Tabular):
         return LikelihoodRatio.of(wider.log_likelihood - own.log_likelihood, more, "the law against free factors")
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write the whole fit (model, data, plan and estimates) as JSON for `load_fit`, and return the path.
+        """Write the whole fit (model, data, plan and estimates) as JSON, for `load_fit`.
 
-        The file appears whole or not at all, and replaces any of that name.
+        Args:
+            path: The file. It appears whole or not at all, and replaces any of that name.
+
+        Returns:
+            The path.
+
+        Raises:
+            OSError: If the file cannot be written.
+
+        Example:
+            >>> import tempfile, jpalt as jp
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).save(f"{folder}/fit.json").name
+            'fit.json'
         """
         return write_estimates(self._fits, path)
 
     def to_dict(self, intervals: Sequence[Interval] | None = None) -> dict[str, Any]:
-        """The fit as plain values, with the given intervals or else the default ones. None stands for NaN."""
+        """The fit as plain values, with the keys that `jpalt fit --json` prints.
+
+        Args:
+            intervals: Those to include. By default, each parameter's 95% interval by the default method.
+
+        Returns:
+            Dicts, lists, numbers and text. None stands for NaN.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).to_dict()["status"] == "converged"
+            True
+        """
         described = {
             each.target: {key: value for key, value in vars(each).items() if key != "target"}
             for each in intervals or map(self.interval, self.model.parameters)

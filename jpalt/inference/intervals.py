@@ -28,12 +28,27 @@ _MAY_BE_OPEN = ("profile", "calibrated")
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Interval(Tabular):
-    """An estimate and its confidence bounds. Arrays have the batch's axes, then those of the target's points.
+    """An estimate and its bounds. Arrays have the batch's axes, then those of the target's points.
+
+    `Fit.interval` and `Bootstrap.interval` make one. A figure that does not exist is NaN.
 
     Attributes:
+        target: The name of the quantity.
+        method: How the bounds were found.
+        level: The confidence level, between 0 and 1.
+        estimate: The quantity at the fitted parameters.
         stderr: From the observed information and the delta method.
-        lower_open, upper_open: The profile likelihood never falls far enough, so the bound is the range's end.
+        lower: The lower bound.
+        upper: The upper bound.
+        lower_open: The profile likelihood never falls far enough below, so the bound is the range's end.
+        upper_open: The same above.
         reliable: False where there are no bounds, or too many bootstrap resamples had no maximum.
+
+    Example:
+        >>> import jpalt as jp
+        >>> rate = jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).interval("rate")
+        >>> rate.method, round(rate.lower, 3), round(rate.upper, 3)
+        ('log', 0.108, 1.034)
     """
 
     target: str

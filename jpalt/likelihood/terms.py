@@ -83,14 +83,29 @@ def _of_cause(cause: Array, by_cause: list[Array], unknown: Array) -> Array:
 
 @needs_float64
 def log_likelihood(model: LifeModel, params: Params, data: Data | Rows | Observations) -> Array:
-    """The log-likelihood of each sample.
+    """The log-likelihood of each sample, without any combinatorial constant.
 
         log L = sum over rows of  failed log h(t) - (failed + censored) H(t)
+
+    An inspected failure counts by the chance of its interval, and a failure of known cause by that cause's hazard.
 
     Args:
         model: Static under `jit`.
         params: Each value broadcasts against the data's batch axes.
         data: `Data`, `Rows` or `Observations`, with rows on the last axis.
+
+    Returns:
+        An array in the shape of the batch.
+
+    Raises:
+        InputError: If the parameters or causes are not the model's.
+        RuntimeError: If float64 is off.
+
+    Example:
+        >>> import jax, jpalt as jp
+        >>> with jax.enable_x64(True):
+        ...     float(jp.core.log_likelihood(jp.Model(jp.Exponential, None), {"rate": 1.0}, jp.Data([1, 2, 6])))
+        -9.0
     """
     model.check_names(params)
     per_row = {name: jnp.asarray(value, float)[..., None] for name, value in params.items()}
@@ -100,13 +115,53 @@ def log_likelihood(model: LifeModel, params: Params, data: Data | Rows | Observa
 
 @needs_float64
 def score(model: LifeModel, params: Params, data: Data | Rows | Observations) -> Array:
-    """The gradient of each sample's log-likelihood, on a last axis in the order of `model.parameters`."""
+    """The gradient of each sample's log-likelihood.
+
+    Args:
+        model: Static under `jit`.
+        params: Each value broadcasts against the data's batch axes.
+        data: `Data`, `Rows` or `Observations`, with rows on the last axis.
+
+    Returns:
+        The batch's axes, and a last one in the order of `model.parameters`.
+
+    Raises:
+        InputError: If the parameters or causes are not the model's.
+        RuntimeError: If float64 is off.
+
+    Example:
+        >>> import jax, jpalt as jp
+        >>> model, data = jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])
+        >>> with jax.enable_x64(True):
+        ...     jax.jit(jp.core.score, static_argnums=0)(model, {"rate": 1.0}, data).tolist()
+        [-6.0]
+    """
     return jax.jacfwd(lambda shift: log_likelihood(model, _shifted(model, params, shift), data))(_origin(model))
 
 
 @needs_float64
 def observed_information(model: LifeModel, params: Params, data: Data | Rows | Observations) -> Array:
-    """Minus the Hessian of each sample's log-likelihood, on the last two axes."""
+    """Minus the Hessian of each sample's log-likelihood.
+
+    Args:
+        model: Static under `jit`.
+        params: Each value broadcasts against the data's batch axes.
+        data: `Data`, `Rows` or `Observations`, with rows on the last axis.
+
+    Returns:
+        The batch's axes, and two last ones in the order of `model.parameters`.
+
+    Raises:
+        InputError: If the parameters or causes are not the model's.
+        RuntimeError: If float64 is off.
+
+    Example:
+        >>> import jax, jpalt as jp
+        >>> model, data = jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])
+        >>> with jax.enable_x64(True):
+        ...     jax.jit(jp.core.observed_information, static_argnums=0)(model, {"rate": 1.0}, data).tolist()
+        [[3.0]]
+    """
     return -jax.jacfwd(lambda shift: score(model, _shifted(model, params, shift), data))(_origin(model))
 
 

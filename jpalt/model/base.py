@@ -61,19 +61,64 @@ class LifeModel:
     def log_hazard(
         self, params: Params, time: Array, change_time: Array = math.inf, *, stress: Stress | None = None
     ) -> Array:
-        """log h(t)."""
+        """The logarithm of the failure rate, log h(t). It is traceable, and checks nothing.
+
+        Args:
+            params: A value for each parameter.
+            time: Greater than zero.
+            change_time: When the stress of a two-level test is raised. By default, never.
+            stress: Any history, in place of `change_time`.
+
+        Returns:
+            An array in the shape that the arguments broadcast to.
+
+        Example:
+            >>> import jpalt as jp
+            >>> float(jp.Model(jp.Exponential, None).log_hazard({"rate": 1.0}, 3.0))
+            0.0
+        """
         return self._log_hazard(params, time, _history(change_time, stress))
 
     def cumulative_hazard(
         self, params: Params, time: Array, change_time: Array = math.inf, *, stress: Stress | None = None
     ) -> Array:
-        """H(t), for t > 0."""
+        """H(t), which is -log S(t). It is traceable, and checks nothing.
+
+        Args:
+            params: A value for each parameter.
+            time: Greater than zero.
+            change_time: When the stress of a two-level test is raised. By default, never.
+            stress: Any history, in place of `change_time`.
+
+        Returns:
+            An array in the shape that the arguments broadcast to.
+
+        Example:
+            >>> import jpalt as jp
+            >>> float(jp.Model(jp.Exponential).cumulative_hazard({"rate": 0.5, "acceleration": 4.0}, 3.0, 2.0))
+            3.0
+        """
         return self._cumulative_hazard(params, time, _history(change_time, stress))
 
     def time_at(
         self, params: Params, cumulative_hazard: Array, change_time: Array = math.inf, *, stress: Stress | None = None
     ) -> Array:
-        """The inverse of `cumulative_hazard`: infinite where a value is never reached."""
+        """The inverse of `cumulative_hazard`. It is traceable, and checks nothing.
+
+        Args:
+            params: A value for each parameter.
+            cumulative_hazard: The value of H to reach.
+            change_time: When the stress of a two-level test is raised. By default, never.
+            stress: Any history, in place of `change_time`.
+
+        Returns:
+            The time, which is infinite where the value is never reached.
+
+        Example:
+            >>> import jpalt as jp
+            >>> float(jp.Model(jp.Exponential, None).time_at({"rate": 0.5}, 1.0))
+            2.0
+        """
         return self._time_at(params, cumulative_hazard, _history(change_time, stress))
 
     def parts(self, params: Params) -> list[tuple[Model, dict[str, Array]]]:
@@ -84,7 +129,16 @@ class LifeModel:
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """The lifetime, the effect and any law, as plain values; under "causes" if there are several."""
+        """The lifetime, the effect and any law, as plain values.
+
+        Returns:
+            A dict of them; under competing risks, one for each name under the key "causes".
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Model(jp.Weibull, law=jp.Arrhenius(313.15)).to_dict()["use"]
+            313.15
+        """
         described = [
             {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
             | ({"law": part.law.name, "use": part.law.use} if part.law and part.has_levels else {})

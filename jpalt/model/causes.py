@@ -67,6 +67,7 @@ class CompetingRisks(LifeModel):
 
     @property
     def records(self) -> dict[str, ParameterRecord]:
+        """What is known of each parameter: the shared ones, and then those of each cause."""
         return self._records
 
     @property

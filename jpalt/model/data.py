@@ -87,7 +87,21 @@ class Data(Tabular):
 
     @classmethod
     def unchecked(cls, observations: Observations, plan: Any = None, causes: tuple[str, ...] = ()) -> Data:
-        """Wrap NumPy columns that jpalt made itself, without checking or copying them."""
+        """Wrap NumPy columns without copying them. Nothing is checked.
+
+        Args:
+            observations: The columns, as `core.Observations`.
+            plan: The `Plan` that the test was run to, if it is known.
+            causes: The names that the codes in `observations.cause` stand for.
+
+        Returns:
+            The data.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Data.unchecked(jp.Data([1, 2, 6]).observations).counts.failed
+            3
+        """
         data = cls.__new__(cls)
         data._hold(observations, causes, plan)
         return data
@@ -107,14 +121,17 @@ class Data(Tabular):
 
     @property
     def time(self) -> Array:
+        """When each row's units left the test."""
         return self.observations.time
 
     @property
     def failed(self) -> Array:
+        """How many of each row's units failed."""
         return self.observations.failed
 
     @property
     def censored(self) -> Array:
+        """How many of each row's units left without failing."""
         return self.observations.censored
 
     @property
@@ -159,7 +176,16 @@ class Data(Tabular):
         return Counts(*(totals if self.batch_shape else map(int, totals)))
 
     def counts_by_level(self) -> dict[float, tuple[int, int]]:
-        """How many units failed and were censored at each level of stress, summed over a batch."""
+        """How many units failed and were censored at each level of stress, summed over a batch.
+
+        Returns:
+            The pair (failed, censored) for each level. It is empty for a test whose levels have no values.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Data([900, 120], failed=[1, 2], censored=[9, 0], stress=[350, 390]).counts_by_level()
+            {350.0: (1, 9), 390.0: (2, 0)}
+        """
         level = self.stress.in_force(self.time, self.stress.levels) if self.stress.levels else None
         return {
             each: (int(self.failed.sum(where=level == each)), int(self.censored.sum(where=level == each)))
@@ -167,7 +193,16 @@ class Data(Tabular):
         }
 
     def counts_by_cause(self) -> dict[str | None, int]:
-        """How many units failed of each cause, and of an unknown one (None), summed over a batch."""
+        """How many units failed of each cause, and of an unknown one (None), summed over a batch.
+
+        Returns:
+            The count for each cause's name, and for None.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Data([1, 2, 3], cause=["wear", None, "wear"]).counts_by_cause()
+            {'wear': 2, None: 1}
+        """
         codes = UNKNOWN_CAUSE if self.observations.cause is None else self.observations.cause
         names = [*enumerate(self.causes), (UNKNOWN_CAUSE, None)]
         return {name: int(self.failed.sum(where=codes == code)) for code, name in names}

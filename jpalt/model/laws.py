@@ -71,6 +71,7 @@ class Law:
 
     @property
     def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters that the law adds to a model."""
         return tuple(record.name for record in self.records)
 
     @property
@@ -112,7 +113,20 @@ class Law:
         return sum(later, first)
 
     def factor(self, params: Params, level: Array) -> Array:
-        """How many times faster than at use a unit ages, or fails, at a level."""
+        """How many times faster than at use a unit ages, or fails, at a level. It is traceable, and checks nothing.
+
+        Args:
+            params: The law's parameters by name, such as `fit.params`. Others are ignored.
+            level: A level of stress, or an array of them.
+
+        Returns:
+            The acceleration factor, which is 1 at the use level.
+
+        Example:
+            >>> import jpalt as jp
+            >>> round(float(jp.InversePower(2).factor({"exponent": 2}, 6.0)), 3)
+            9.0
+        """
         return jnp.exp(self.log_factor(params, level))
 
     def check(self, stress: Stress, what: str) -> None:
@@ -318,6 +332,9 @@ class LogLinear(SlopeLaw):
 
     Args:
         use: The level of use conditions.
+
+    Raises:
+        InputError: If the use level is not one finite number.
 
     Example:
         >>> import jpalt as jp

@@ -19,7 +19,20 @@ UNKNOWN_CAUSE = -1
 
 
 class Rows(NamedTuple):
-    """The four columns of a two-level test with exact failure times, unchecked, as kernels take and return them."""
+    """The four columns of a two-level test with exact failure times, unchecked, as kernels take and return them.
+
+    Attributes:
+        time: When each row's units left the test. Rows are on the last axis.
+        failed: How many of them failed.
+        censored: How many left without failing.
+        change_time: When their stress was raised: infinity for never.
+
+    Example:
+        >>> import jpalt as jp
+        >>> time, failed, censored, change_time = jp.Data([1, 2], censored=[0, 3], change_time=1.5).rows
+        >>> jp.core.Rows(60 * time, failed, censored, 60 * change_time).time.tolist()
+        [60.0, 120.0]
+    """
 
     time: Array
     failed: Array
@@ -28,6 +41,7 @@ class Rows(NamedTuple):
 
     @property
     def observations(self) -> Observations:
+        """The same rows as `Observations`."""
         return Observations(self.time, self.failed, self.censored, Stress.raised_at(self.change_time))
 
 
@@ -37,8 +51,17 @@ class Observations(NamedTuple):
     What a test does not have is None, so that a kernel pays nothing for it.
 
     Attributes:
+        time: When each row's units left the test.
+        failed: How many of them failed.
+        censored: How many left without failing.
+        stress: Their history. By default they stayed at use conditions.
         since: The failures came in (since, time]; exactly at `time` where the two are equal.
         cause: The place of the failures' cause among the model's, or -1 where it is unknown.
+
+    Example:
+        >>> import numpy as np, jpalt as jp
+        >>> jp.core.Observations(np.array([1.0, 2.0]), failed=3, censored=0, since=np.array([0.0, 1.0])).shape
+        (2,)
     """
 
     time: Array
@@ -50,6 +73,7 @@ class Observations(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape that the columns broadcast to."""
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     @property
@@ -59,6 +83,7 @@ class Observations(NamedTuple):
 
     @property
     def rows(self) -> Rows:
+        """The same as `Rows`. A test with levels of stress, inspections or causes raises `InputError`."""
         if not self.fits_rows:
             raise InputError(
                 "These data have levels of stress, inspections or causes, which four columns cannot hold. "

@@ -124,12 +124,43 @@ class Plan:
 
     @classmethod
     def constant_stress(cls, use: Scheme, accelerated: Scheme) -> Plan:
-        """One arm stays at use conditions, and the other is stressed from the start."""
+        """One arm stays at use conditions, and the other is stressed from the start.
+
+        Args:
+            use: The scheme of the arm at use conditions.
+            accelerated: The scheme of the stressed arm.
+
+        Returns:
+            A plan of two arms, for a model without a law.
+
+        Raises:
+            InputError: If either is not a `Scheme`.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Plan.constant_stress(jp.Scheme.type2(20, 5), jp.Scheme.complete(10)).units
+            30
+        """
         return cls((Arm(use, math.inf), Arm(accelerated, 0.0)))
 
     @classmethod
     def unstressed(cls, scheme: Scheme) -> Plan:
-        """An ordinary life test."""
+        """An ordinary life test, at use conditions throughout.
+
+        Args:
+            scheme: When units leave the test.
+
+        Returns:
+            A plan of one arm.
+
+        Raises:
+            InputError: If `scheme` is not a `Scheme`.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Plan.unstressed(jp.Scheme.type2(10, 2)).observe([0.4, 0.9]).censored.tolist()
+            [0, 8]
+        """
         return cls((Arm(scheme, math.inf),))
 
     @property

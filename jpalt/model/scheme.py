@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -57,6 +57,18 @@ class Scheme:
     removals_until: float = math.inf
     has_fixed_removals: ClassVar[bool] = True
 
+    if TYPE_CHECKING:
+        # A pattern is accepted as text, but the field always holds counts.
+        def __init__(
+            self,
+            removals: Sequence[int] | NDArray[np.integer] | str,
+            group_size: int = 1,
+            time_limit: float = math.inf,
+            min_failures: int = 0,
+            min_time: float = 0.0,
+            removals_until: float = math.inf,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
         self._set(
             removals=_as_removals(self.removals, "planned failure"),
@@ -85,17 +97,64 @@ class Scheme:
 
     @staticmethod
     def complete(units: int) -> Scheme:
-        """Every unit runs until it fails."""
+        """Every unit runs until it fails.
+
+        Args:
+            units: The number of units on test.
+
+        Returns:
+            A scheme without removals.
+
+        Raises:
+            InputError: Unless `units` is a whole number, 1 or more.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Scheme.complete(3).removals
+            (0, 0, 0)
+        """
         return Scheme(_no_removals("units", units))
 
     @staticmethod
     def type1(units: int, time_limit: float) -> Scheme:
-        """The test stops at a set time."""
+        """The test stops at a set time.
+
+        Args:
+            units: The number of units on test.
+            time_limit: When the survivors leave.
+
+        Returns:
+            A Type-I scheme.
+
+        Raises:
+            InputError: Unless `units` is a whole number, 1 or more, and the limit is positive.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Scheme.type1(35, time_limit=6).time_limit
+            6.0
+        """
         return Scheme(_no_removals("units", units), time_limit=time_limit)
 
     @staticmethod
     def type2(units: int, failures: int) -> Scheme:
-        """The test stops at a set number of failures."""
+        """The test stops at a set number of failures.
+
+        Args:
+            units: The number of units on test.
+            failures: The failure at which the survivors leave.
+
+        Returns:
+            A Type-II scheme.
+
+        Raises:
+            InputError: Unless both are whole numbers, with 1 <= failures <= units.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Scheme.type2(10, failures=3).removals
+            (0, 0, 7)
+        """
         units, failures = as_whole("units", units), as_whole("failures", failures)
         if failures > units:
             raise InputError(f"failures is {failures}, but there are only {units} units. Write type2(units, failures).")
@@ -103,7 +162,23 @@ class Scheme:
 
     @staticmethod
     def first_failure(groups: int, group_size: int) -> Scheme:
-        """Each group runs until its first failure."""
+        """Each group runs until its first failure.
+
+        Args:
+            groups: The number of groups on test.
+            group_size: The units in each.
+
+        Returns:
+            A scheme in which no group is removed before it has a failure.
+
+        Raises:
+            InputError: Unless both are whole numbers, 1 or more.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Scheme.first_failure(10, group_size=5).units
+            50
+        """
         return Scheme(_no_removals("groups", groups), group_size=group_size)
 
     @staticmethod

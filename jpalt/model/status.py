@@ -6,7 +6,22 @@ from enum import StrEnum
 
 
 class Status(StrEnum):
-    """How the fit of one sample ended. Kernels use `code`, the position in this list."""
+    """How the fit of one sample ended. Each status equals its name in lower case.
+
+    Attributes:
+        CONVERGED: The likelihood has a finite maximum, and it was found.
+        RIDGE: It keeps rising as a parameter goes to zero or infinity.
+        UNIDENTIFIED: The data do not settle some parameter.
+        NOT_CONVERGED: The search stopped short.
+        NO_FAILURES: Nothing failed.
+        NEVER_ENDED: A simulated test whose last units never fail.
+        UNDERFLOW: A simulated failure came before 1e-308.
+
+    Example:
+        >>> import jpalt as jp
+        >>> jp.Status.RIDGE == "ridge", jp.Status.CONVERGED.message
+        (True, 'The likelihood has a finite maximum.')
+    """
 
     CONVERGED = "converged"
     RIDGE = "ridge"
@@ -18,6 +33,7 @@ class Status(StrEnum):
 
     @property
     def code(self) -> int:
+        """The number that kernels such as `core.fit` give for it: its place in the list, from 0."""
         return list(Status).index(self)
 
     @property

@@ -58,14 +58,39 @@ class Stress:
 
     @classmethod
     def unchecked(cls, levels: Sequence[Array], changes: Sequence[Array] = ()) -> Stress:
-        """A history from one value for each step and each change. They may be traced."""
+        """A history whose values may be traced, for use under `jit`, `vmap` or `grad`. Nothing is checked.
+
+        Args:
+            levels: A number or an array for each step.
+            changes: A number or an array for each change, in rising order.
+
+        Returns:
+            The history.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Stress.unchecked([2.0, 3.0], [250.0])
+            Stress([2, 3], changes=[250])
+        """
         stress = cls.__new__(cls)
         stress.levels, stress.changes = tuple(levels), tuple(changes)
         return stress
 
     @classmethod
     def raised_at(cls, change_time: Array) -> Stress:
-        """The two-level test: accelerated from `change_time` on, which is 0 for always and infinity for never."""
+        """The history of a two-level test, whose levels have no values. Nothing is checked.
+
+        Args:
+            change_time: When the stress is raised: 0 for always, and infinity for never. It may be traced.
+
+        Returns:
+            A history for a model without a law.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Stress.raised_at(5.0).change_time
+            5.0
+        """
         return cls.unchecked((), (change_time,))
 
     @property

@@ -28,9 +28,18 @@ RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "probabili
 class Target:
     """A quantity of interest. Targets are pytrees, so a new time or probability does not recompile a kernel.
 
+    `Reliability`, `Hazard`, `Quantile`, `MeanLife`, `Incidence` and `Function` make one. Wherever a target is asked
+    for, a parameter's name, text such as "B10" or a plain function of the parameters will also do.
+
     Attributes:
         name: What tables call it.
         range: "real", "positive" or "probability".
+
+    Example:
+        >>> import jpalt as jp
+        >>> target = jp.Quantile(0.1)
+        >>> isinstance(target, jp.Target), target.name, target.range
+        (True, 'quantile(0.1)', 'positive')
     """
 
     name: str
@@ -40,7 +49,20 @@ class Target:
         jax.tree_util.register_pytree_node_class(cls)
 
     def value(self, model: LifeModel, params: Params) -> Array:
-        """The quantity itself; traceable."""
+        """The quantity at given parameters. It is traceable, checks nothing, and runs in the caller's precision.
+
+        Args:
+            model: A `Model` or `CompetingRisks`.
+            params: A value for each parameter. Arrays broadcast with the target's times or probabilities.
+
+        Returns:
+            The quantity, as a JAX array.
+
+        Example:
+            >>> import jpalt as jp
+            >>> round(float(jp.Hazard(2).value(jp.Model(jp.Exponential, None), {"rate": 0.5})), 3)
+            0.5
+        """
         raise NotImplementedError
 
     def unbounded(self, model: LifeModel, params: Params) -> Array:
@@ -108,6 +130,15 @@ class Function(Target):
         name: What tables call it.
         range: "real", "positive" or "probability". By default, the narrowest that holds over a wide spread of
             parameter values.
+
+    Raises:
+        InputError: For an unknown range.
+
+    Example:
+        >>> import jpalt as jp
+        >>> doubled = jp.Function(lambda p: 2 * p["rate"], name="twice the rate", range="positive")
+        >>> float(doubled.value(jp.Model(jp.Exponential, None), {"rate": 0.25}))
+        0.5
     """
 
     def __init__(self, function: Callable[[Params], Array], name: str | None = None, range: str = "") -> None:
@@ -136,6 +167,7 @@ class LifeTarget(Target):
 
     @property
     def change_time(self) -> Array:
+        """When the stress of a two-level test is raised; None at use conditions, or under levels of stress."""
         return None if self.stress.levels or not self.stress.changes else self.stress.change_time
 
     @property
@@ -173,6 +205,9 @@ class Reliability(LifeTarget):
         stress: A constant level or a `Stress`, for a model with a law.
         cause: Under competing risks, take this cause as if it were the only one.
 
+    Raises:
+        InputError: For a negative time, or both a change time and a stress.
+
     Example:
         >>> import jpalt as jp
         >>> jp.Reliability(1000, stress=353.15)
@@ -197,7 +232,16 @@ class Reliability(LifeTarget):
 
 
 class Hazard(LifeTarget):
-    """The failure rate h(t) at a positive, finite time. It takes the arguments of `Reliability`.
+    """The failure rate h(t).
+
+    Args:
+        time: Positive and finite; an array gives many points at once.
+        change_time: When the stress of a two-level test is raised. By default the unit stays at use conditions.
+        stress: A constant level or a `Stress`, for a model with a law.
+        cause: Under competing risks, take the hazard of this cause alone.
+
+    Raises:
+        InputError: For a time that is not positive and finite, or both a change time and a stress.
 
     Example:
         >>> import jpalt as jp
@@ -225,7 +269,13 @@ class Quantile(LifeTarget):
     """The time by which a share of the units has failed. It is infinite if that share never does.
 
     Args:
-        probability: The share: 0.1 gives the B10 life. The other arguments are those of `Reliability`.
+        probability: The share: 0.1 gives the B10 life. An array gives many points at once.
+        change_time: When the stress of a two-level test is raised. By default the unit stays at use conditions.
+        stress: A constant level or a `Stress`, for a model with a law.
+        cause: Under competing risks, take this cause as if it were the only one.
+
+    Raises:
+        InputError: For a share that is not between 0 and 1, or both a change time and a stress.
 
     Example:
         >>> import jpalt as jp
@@ -261,7 +311,13 @@ class Quantile(LifeTarget):
 class MeanLife(LifeTarget):
     """The mean time to failure. It is infinite where the tail is too heavy, or some units never fail.
 
-    It takes the arguments of `Reliability`, without the time.
+    Args:
+        change_time: When the stress of a two-level test is raised. By default the unit stays at use conditions.
+        stress: A constant level or a `Stress`, for a model with a law.
+        cause: Under competing risks, take this cause as if it were the only one.
+
+    Raises:
+        InputError: If both a change time and a stress are given.
 
     Example:
         >>> import jpalt as jp
@@ -284,7 +340,12 @@ class Incidence(LifeTarget):
 
     Args:
         time: From 0 to infinity.
-        cause: One of the causes of a `CompetingRisks`. The other arguments are those of `Reliability`.
+        cause: One of the causes of a `CompetingRisks`.
+        change_time: When the stress of a two-level test is raised. By default the unit stays at use conditions.
+        stress: A constant level or a `Stress`, for a model with a law.
+
+    Raises:
+        InputError: Without a cause, for a negative time, or for both a change time and a stress.
 
     Example:
         >>> import jpalt as jp
