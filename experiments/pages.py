@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 import string
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from matplotlib.figure import Figure
 
 from experiments import PAPERS
 from experiments.running import HERE, write
-from experiments.verdicts import Verdict
+from experiments.verdicts import DIFFERS, INCONSISTENT, NOT_DEFINED, PARTLY_DEFINED, REPRODUCED, Verdict
 
 # Labels that tables are joined on, and that may happen to be whole in one of them.
 _NUMBERS = ("prior", "time_limit", "acceleration", "change_time")
@@ -130,16 +131,22 @@ def text(paper: str, page: Page) -> str:
 
 
 def overview(pages: dict[str, Page], out: Path) -> str:
-    """The page that has every verdict in one table."""
-    verdicts, timings = [], []
+    """The page that counts each paper's verdicts."""
+    kinds, verdicts, timings = (REPRODUCED, INCONSISTENT, NOT_DEFINED, PARTLY_DEFINED, DIFFERS), [], []
+
+    def counts(found: Iterable[Verdict]) -> list[int]:
+        tally = Counter(each.verdict for each in found)
+        return [tally[kind] for kind in kinds]
+
     for paper, page in pages.items():
         link, steps = f"[{page.title}]({paper}/README.md)", Results(paper, out)["timings"]
-        verdicts += [(link if place == 0 else "", *each[:2]) for place, each in enumerate(page.verdicts)]
+        verdicts.append((link, *counts(page.verdicts)))
         machine = "; ".join(dict.fromkeys(f"{step.cores} cores, {step.processor}" for step in steps.itertuples()))
         timings.append((link, f"{steps['cpu_seconds'].sum():,.0f}", machine))
+    verdicts.append(("All", *counts(each for page in pages.values() for each in page.verdicts)))
     return _filled(
         HERE,
-        verdicts=markdown(["Paper", "Table or claim", "Verdict"], verdicts),
+        verdicts=markdown(["Paper", *map(str.capitalize, kinds)], verdicts),
         timings=markdown(["Paper", "CPU seconds", "Machine"], timings),
     )
 

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-REPRODUCED, NOT_REPRODUCED, NOT_DEFINED, NOT_RUN = "reproduced", "not reproduced", "not defined", "not run"
+REPRODUCED, DIFFERS, INCONSISTENT = "reproduced", "differs", "inconsistent"
+PARTLY_DEFINED, NOT_DEFINED, NOT_RUN = "partly defined", "not defined", "not run"
+# A log interval is 2 sinh(z se) times the estimate in length, and sinh is convex.
+LEAST_RATIO = NormalDist().inv_cdf(0.995) / NormalDist().inv_cdf(0.95)
 CLOSE, ENOUGH, MOST = 0.1, 0.8, 0.5
 KINDS = ("FFPC", "PC", "FFC", "TII", "CS")
 
@@ -39,7 +43,17 @@ def table(subject: str, printed: pd.DataFrame, ours: pd.DataFrame, why: str = ""
     evidence += f"; {len(values) - defined} more have no estimator." if defined < len(values) else "."
     if close >= ENOUGH * defined:
         return Verdict(subject, REPRODUCED, evidence)
-    return Verdict(subject, NOT_REPRODUCED, f"{evidence} {why}".strip())
+    return Verdict(subject, PARTLY_DEFINED if defined < len(values) else DIFFERS, f"{evidence} {why}".strip())
+
+
+def length_table(subject: str, printed: pd.DataFrame, ours: pd.DataFrame, kind: str) -> Verdict:
+    """A table of lengths, whose log intervals are also held against each other. The column `kind` names them."""
+    found = table(subject, printed, readings(ours, "mean_length", "median_length"), _level_ratios(printed, ours))
+    ratios = _ratios(printed[printed[kind] == "log"], "printed")
+    if found.verdict != DIFFERS or ratios.empty or ratios.max() >= (1 - CLOSE) * LEAST_RATIO:
+        return found
+    why = f"Its log intervals need a ratio of {LEAST_RATIO:.3f} or more, and none has over {ratios.max():.2f}."
+    return Verdict(subject, INCONSISTENT, f"{found.evidence} {why}")
 
 
 def claim(subject: str, holds: Any, why: str = "", share: float = ENOUGH) -> Verdict:
@@ -47,7 +61,7 @@ def claim(subject: str, holds: Any, why: str = "", share: float = ENOUGH) -> Ver
     holds = np.asarray(holds, bool)
     if not holds.size:
         return Verdict(subject, NOT_RUN, "")
-    verdict = REPRODUCED if holds.mean() >= share and holds.mean() > MOST else NOT_REPRODUCED
+    verdict = REPRODUCED if holds.mean() >= share and holds.mean() > MOST else DIFFERS
     return Verdict(subject, verdict, f"Holds in {holds.sum():,} of {holds.size:,} comparisons. {why}".strip())
 
 
@@ -82,13 +96,15 @@ def by_target(risks: pd.DataFrame, place: int) -> str:
     return f"In that place: {'; '.join(parts)}."
 
 
-def level_ratios(printed: pd.DataFrame, ours: pd.DataFrame) -> str:
-    """How lengths grow with the level, in print and in our medians. Both list each setting's levels together."""
-    ratios = []
-    for rows, figure in ((printed, "printed"), (ours, "median_length")):
-        wide, narrow = (rows.loc[rows["level"] == level, figure].to_numpy() for level in (0.99, 0.9))
-        ratios.append(pd.Series(wide / narrow).median())
-    return f"The ratio of 99% to 90% lengths is typically {ratios[0]:.2f} in print, and {ratios[1]:,.2f} in ours."
+def _ratios(rows: pd.DataFrame, figure: str) -> pd.Series:
+    """Of 99% to 90% lengths. The rows list each setting's levels together."""
+    wide, narrow = (rows.loc[rows["level"] == level, figure].to_numpy() for level in (0.99, 0.9))
+    return pd.Series(wide / narrow)
+
+
+def _level_ratios(printed: pd.DataFrame, ours: pd.DataFrame) -> str:
+    theirs, mine = _ratios(printed, "printed").median(), _ratios(ours, "median_length").median()
+    return f"The ratio of 99% to 90% lengths is typically {theirs:.2f} in print, and {mine:,.2f} in ours."
 
 
 def by_kind(summary: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from experiments.measures import LEVELS
 from experiments.pages import Page, Results, dots, legend, markdown, number, one, panels, span, where, with_error
-from experiments.verdicts import Verdict, across, claim, falling, level_ratios, ranked, readings, rising, table
+from experiments.verdicts import Verdict, across, claim, falling, length_table, ranked, rising, table
 
 PARAMETERS = ("shape", "power", "acceleration")
 SETS = ("low", "middle", "high")
@@ -44,9 +44,8 @@ def verdicts(results: Results) -> list[Verdict]:
             plain = [where(ours, set="type-I").assign(scheme=scheme) for scheme in SCHEMES[1:3]]
             ours = pd.concat([*plain, where(ours, set=["middle", "other-limits"]).assign(set="type-I")])
         ours = where(ours, set=list(theirs["set"].unique()), interval=list(theirs["interval"].unique()))
-        why = level_ratios(theirs, ours)
         subject = f"Table {place}: {SUBJECTS[(place - 1) % 5]}{', real data' * (place > 5)}"
-        found.append(table(subject, theirs, readings(ours, "mean_length", "median_length"), why))
+        found.append(length_table(subject, theirs, ours, "interval"))
     found.append(
         table(
             "The fit to the poison data",

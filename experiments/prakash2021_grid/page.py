@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from experiments.pages import Page, Results, markdown, number, panels, span, with_error
-from experiments.verdicts import NOT_REPRODUCED, REPRODUCED, Verdict
+from experiments.verdicts import DIFFERS, REPRODUCED, Verdict
 
 CLAIMED = pd.Series({"shape": 1.4, "power": 0.9, "acceleration": 1.6})
 PARAMETERS = list(CLAIMED.index)
@@ -61,7 +61,7 @@ def page(results: Results) -> Page:
         )
         evidence = f"It ranks {place:,} of {len(grid):,} there. The longest is {number(length.max())}, at {at}."
         verdicts.append(
-            Verdict(f"{subject} is longest at (1.4, 0.9, 1.6)", REPRODUCED if place == 1 else NOT_REPRODUCED, evidence)
+            Verdict(f"{subject} is longest at (1.4, 0.9, 1.6)", REPRODUCED if place == 1 else DIFFERS, evidence)
         )
     for name in PARAMETERS:
         coverage = claimed[f"{name}_coverage"]

@@ -12,7 +12,7 @@ from experiments.verdicts import (
     across,
     by_kind,
     claim,
-    level_ratios,
+    length_table,
     ranked,
     readings,
     rising,
@@ -46,8 +46,7 @@ def verdicts(results: Results) -> list[Verdict]:
     def lengths(place: int, subject: str, ours: pd.DataFrame) -> Verdict:
         theirs = where(printed, table=place)
         ours = where(ours, method=list(theirs["method"].unique()), target=list(theirs["target"].unique()))
-        why = level_ratios(theirs, ours)
-        return table(f"Table {place}: {subject}", theirs, readings(ours, "mean_length", "median_length"), why)
+        return length_table(f"Table {place}: {subject}", theirs, ours, "method")
 
     usual = where(study, level=0.95)
     sweep = sorted({*usual["acceleration"], 1.4})

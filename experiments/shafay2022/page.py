@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.pages import Page, Results, dots, legend, markdown, number, one, panels, span, where, with_error
-from experiments.verdicts import MOST, Verdict, across, claim, falling, readings, rising, table
+from experiments.verdicts import DIFFERS, INCONSISTENT, MOST, Verdict, across, claim, falling, readings, rising, table
 
 TARGETS = ("shape", "scale", "acceleration", "reliability(1)", "hazard(1)")
 SCHEMES = [f"CS{place}" for place in range(1, 9)]
@@ -35,7 +35,12 @@ def verdicts(results: Results) -> list[Verdict]:
     example = where(results["example"], point="maximum").eval("length = upper - lower")
     ours = pd.concat([readings(example, each).assign(figure=each) for each in ("estimate", "lower", "upper", "length")])
     theirs = where(printed, table=7).replace({"target": EXCHANGED})
-    found.append(table("Table 7: the worked example", theirs, ours, "The printed point is not the maximum."))
+    worked = table("Table 7: the worked example", theirs, ours)
+    reached = where(results["example"], target="log_likelihood").set_index("point")["estimate"]
+    if worked.verdict == DIFFERS and reached["printed"] < reached["maximum"]:
+        why = "The printed point is not the maximum of the likelihood of the printed data."
+        worked = Verdict(worked.subject, INCONSISTENT, f"{worked.evidence} {why}")
+    found.append(worked)
 
     def falls(series: tuple[list[str], ...]) -> list[bool]:
         tables = [across(both, f, "scheme", s, "target", "change_time") for f in ("mse", "mean_length") for s in series]

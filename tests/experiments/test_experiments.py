@@ -1,4 +1,5 @@
 import math
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -42,7 +43,7 @@ def test_a_quick_run_gives_every_summary_page_and_figure(quick, paper):
     assert {path.name for path in (quick / paper / "results").iterdir()} == names
     assert set(pages.Results(paper, quick)["study"]["replicates"]) == {QUICK_REPLICATES}
     assert (quick / paper / "figure.png").read_bytes().startswith(b"\x89PNG")
-    assert "reproduced |" in (quick / paper / "README.md").read_text(encoding="utf-8")
+    assert re.search(r"\| (reproduced|differs) \|", (quick / paper / "README.md").read_text(encoding="utf-8"))
     assert f"({paper}/README.md)" in (quick / "README.md").read_text(encoding="utf-8")
 
 
@@ -144,8 +145,9 @@ def test_errors_of_a_mean_and_a_median_match_normal_theory():
     [
         ([1.05, 2.1, 9.0], "reproduced", "2 of 2"),
         ([1.05, 9.0, 2.1], "reproduced", "2 of 2"),
-        ([1.05, 2.3, math.inf], "not reproduced", "1 of 2"),
+        ([1.05, 2.3, math.inf], "differs", "1 of 2"),
         ([1.05, math.nan, math.nan], "reproduced", "1 more have no estimator"),
+        ([1.5, math.nan, math.nan], "partly defined", "0 of 1 values agree; 1 more have no estimator"),
         ([math.nan] * 3, "not defined", "None of the 2"),
     ],
 )
@@ -156,11 +158,26 @@ def test_a_table_is_judged_on_the_best_reading_of_each_value(ours, verdict, evid
     assert evidence in found.evidence
 
 
+@pytest.mark.parametrize(
+    ("method", "widest", "verdict"), [("log", 1.06, "inconsistent"), ("log", 1.6, "differs"), ("t", 1.06, "differs")]
+)
+def test_only_log_intervals_that_grow_too_little_with_the_level_are_inconsistent(method, widest, verdict):
+    labels = pd.DataFrame({"method": method, "level": [0.9, 0.99]})
+    printed, ours = labels.assign(printed=[1, widest]), labels.assign(median_length=[5, 9])
+    assert verdicts.length_table("Table", printed, ours, "method").verdict == verdict
+
+
+def test_no_log_interval_grows_by_less_than_the_least_ratio():
+    errors = np.geomspace(1e-5, 10, 50)
+    ratios = np.sinh(stats.norm.ppf(0.995) * errors) / np.sinh(stats.norm.ppf(0.95) * errors)
+    assert ratios.min() == pytest.approx(verdicts.LEAST_RATIO, rel=1e-9)
+
+
 def test_a_claim_is_judged_on_its_share_of_comparisons():
     wide = pd.DataFrame({"a": [1, 1, 3], "b": [2, 3, 2], "c": [3, 2, 1]})
     assert verdicts.rising(wide).tolist() == [True, False, False]
     assert verdicts.winners(wide, 0) == "a 2, c 1"
     least = verdicts.ranked(wide, "a", 0)
-    assert verdicts.claim("", least).verdict == "not reproduced"
+    assert verdicts.claim("", least).verdict == "differs"
     assert verdicts.claim("", least, share=verdicts.MOST).verdict == "reproduced"
-    assert verdicts.claim("", [True, False], share=verdicts.MOST).verdict == "not reproduced"
+    assert verdicts.claim("", [True, False], share=verdicts.MOST).verdict == "differs"
