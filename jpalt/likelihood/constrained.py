@@ -105,17 +105,20 @@ class _Path:
         carried = newton.largest(x - x0 for x, x0 in zip(point.position, self.start.position, strict=True))
         return (distance > _BREAKDOWN_FROM) | ((distance > 2) & (carried > 100))
 
-    def params(self, point: _Point) -> list[Array]:
-        values = self.problem.params(point.position)
+    def params(self, position: list[Array]) -> list[Array]:
+        values = self.problem.params(position)
         return [values[name] for name in self.problem.model.parameters]
 
 
 class _Bracket(NamedTuple):
     inside: _Point
-    outside: Array  # the least distance known to lie beyond the cut
-    last: _Point
+    near: Array  # the greatest distance that is not ruled out
+    far: Array  # the least distance known to lie beyond the cut
+    kept: list[Array]  # the position there, at the bound once it is found, or above the top
+    is_higher: Array
     distance: Array
     multiplier: Array
+    slack: Array
     bound: Array
     rounds: Array
     stalls: Array
@@ -129,8 +132,10 @@ def profile_bound(
     path, unit = _Path(model, rows, fixed, target, top), top.unit
 
     def advance(state: _Bracket) -> _Bracket:
-        distance, outside = state.distance, state.outside
-        point = path.move(state.inside, top.centre + side * distance, state.multiplier, state.last.slack)
+        # Where the profile cannot be followed, no value is ruled out, and it is sought afresh beyond them.
+        distance, is_lost = state.distance, state.stalls >= _MOST_STALLS
+        start = choose(is_lost, path.start, state.inside)
+        point = path.move(start, top.centre + side * distance, state.multiplier, state.slack)
         root = jnp.sqrt(2 * jnp.maximum(point.drop, 0.0))
         step, stalled = distance + (z - root) * root / (side * point.slope), jnp.isnan(root)
         # The drop is known only as well as the target was held, so a near miss must not narrow the bracket.
@@ -138,36 +143,43 @@ def profile_bound(
         found = (jnp.abs(root - z) < _TOLERANCE) & (point.looseness < 1e-2)
         levelled = (distance > _PLATEAU_FROM * unit) & (jnp.abs(point.slope) * distance < 1e-5)
         is_open = below & (levelled | (distance > _END_OF_RANGE * unit))
-        is_open |= stalled & (outside == math.inf) & path.has_run_away(state.inside)
+        is_open |= stalled & (state.far == math.inf) & path.has_run_away(state.inside)
         bound = jnp.where(found, top.centre + side * jnp.where(jnp.isfinite(step), step, distance), jnp.nan)
 
-        inside, outside = choose(below, point, state.inside), jnp.where(above, distance, outside)
+        inside, is_higher = choose(below, point, state.inside), (point.drop < -1e-3) & (point.looseness < 1)
+        near = jnp.where(below | (stalled & is_lost), distance, state.near)
+        far, kept = jnp.where(above, distance, state.far), ~state.is_higher & (found | above | is_higher)
         # A search that stalls says nothing of the bound: try again from closer in.
-        near, far = jnp.abs(inside.held - top.centre), jnp.where(stalled, distance, outside)
-        trusted = (
-            (step > near) & (step < jnp.minimum(far, 2 * distance)) & (jnp.abs(step - distance) < (far - near) / 2)
-        )
-        following = jnp.where(trusted, step, jnp.where(far < math.inf, (near + far) / 2, 2 * distance))
-        multiplier = jnp.where(trusted, point.multiplier, inside.multiplier)
+        reach = jnp.where(stalled & ~is_lost, distance, far)
+        trusted = (step > near) & (step < jnp.minimum(reach, 2 * distance))
+        trusted &= jnp.abs(step - distance) < (reach - near) / 2
+        following = jnp.where(trusted, step, jnp.where(reach < math.inf, (near + reach) / 2, 2 * distance))
         rounds, stalls = state.rounds + 1, state.stalls + stalled
-        going = ~(found | is_open) & (stalls < _MOST_STALLS) & (rounds < _MOST_ROUNDS)
-        bound, last = jnp.where(is_open, side * math.inf, bound), choose(is_higher(state.last), state.last, point)
+        going = ~(found | is_open) & (stalls < 3 * _MOST_STALLS) & (rounds < _MOST_ROUNDS)
         return _Bracket(
-            inside, outside, last._replace(slack=point.slack), following, multiplier, bound, rounds, stalls, going
+            inside,
+            near,
+            far,
+            choose(kept, point.position, state.kept),
+            state.is_higher | is_higher,
+            following,
+            jnp.where(trusted, point.multiplier, jnp.where(stalls < _MOST_STALLS, inside.multiplier, 0.0)),
+            jnp.where(stalls < _MOST_STALLS, point.slack, path.start.slack / 4),
+            jnp.where(is_open, side * math.inf, bound),
+            rounds,
+            stalls,
+            going & ~(is_lost & (far - near < _CLOSED * unit / 4)),
         )
-
-    def is_higher(point: _Point) -> Array:
-        return (point.drop < -1e-3) & (point.looseness < 1)
 
     distance, zero = jnp.minimum(z * top.stderr, 2 * unit), jnp.zeros(())
-    wanted = (top.stderr > 0) & jnp.isfinite(top.centre + z)
-    first = (path.start, zero + math.inf, path.start, distance, path.first_multiplier(side * distance), zero + math.nan)
-    end = lax.while_loop(lambda state: state.going, advance, _Bracket(*first, zero, zero, wanted))
+    wanted, multiplier = (top.stderr > 0) & jnp.isfinite(top.centre + z), path.first_multiplier(side * distance)
+    first = (path.start, zero, zero + math.inf, path.start.position, jnp.bool_(False), distance, multiplier)
+    end = lax.while_loop(
+        lambda state: state.going, advance, _Bracket(*first, path.start.slack, zero + math.nan, zero, zero, wanted)
+    )
     # A profile can jump across the cut. A bracket that has closed on the jump gives its outer end.
-    closed = jnp.isnan(end.bound) & (end.outside - jnp.abs(end.inside.held - top.centre) < _CLOSED * unit)
-    value = jnp.where(closed, top.centre + side * end.outside, end.bound)
-    higher = is_higher(end.last)
-    return Bound(value, path.params(choose(closed & ~higher, end.inside, end.last)), higher)
+    closed = jnp.isnan(end.bound) & (end.far - end.near < _CLOSED * unit)
+    return Bound(jnp.where(closed, top.centre + side * end.far, end.bound), path.params(end.kept), end.is_higher)
 
 
 def profile_drop(model: LifeModel, rows: Ragged, fixed: Params, target: Target, top: Top, held: Array) -> Array:

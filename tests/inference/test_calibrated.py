@@ -63,3 +63,14 @@ def test_what_cannot_be_calibrated_is_refused_by_name():
         jp.fit(model, jp.Data([1, 2, 3])).interval("rate", method="calibrated", resamples=20)
     with pytest.raises(jp.InputError, match="spacings"):
         jp.fit(model, jp.Data([1, 2, 3]), method="spacings").interval("rate", method="calibrated")
+
+
+def test_a_profile_is_picked_up_beyond_a_stretch_that_cannot_be_followed():
+    """With no early failure, a B10 life just after the change needs an acceleration near 0, where float64 runs out.
+
+    One before the change would have had 40 units survive a chance of 10% each, which costs 4.2 in log-likelihood.
+    """
+    fit = jp.fit(GIED, jp.simulate(GIED, HARD_PARAMS, HARD_PLAN, 700, seed=3))
+    lower = fit.interval("B10", method="profile").lower
+    assert not np.isnan(lower[fit.converged]).any()
+    assert 0.98 * 0.7 < lower[fit.converged & (fit.data.counts.failed_before == 0)].min() < 0.705
