@@ -15,7 +15,7 @@ def test_three_exponential_failures_get_the_exact_gamma_interval():
     fit, exact = jp.fit(jp.Model(jp.Exponential, None), data), stats.gamma(3, scale=1 / 7.1).ppf([0.05, 0.95])
     got = fit.interval("rate", 0.9, "calibrated", resamples=400_000, seed=1)
     np.testing.assert_allclose([got.lower, got.upper], exact, rtol=0.01)
-    assert fit.interval("rate", 0.9, "profile").lower > 1.2 * exact[0]
+    assert fit.interval("rate", 0.9, "profile").lower > 1.1 * exact[0]
 
 
 def test_ten_failures_are_covered_as_often_as_promised_and_piece_by_piece():

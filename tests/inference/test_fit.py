@@ -192,7 +192,7 @@ def test_the_gradient_of_a_fit_is_that_of_refitting():
     with jax.enable_x64(True):
         at, moves = (rows.time, 5.0, 1.2), (np.cos(np.arange(len(rows.time))), 0.3, -0.7)
         gradient = jax.jit(jax.grad(summary, (0, 1, 2)))(*at)
-        refit = jax.jit(lambda by: summary(*(x + by * move for x, move in zip(at, moves, strict=True))))
+        refit = jax.jit(lambda by: summary(*(x + by * move for x, move in zip(at, moves, strict=True)), False))
         expected = float(refit(1e-5) - refit(-1e-5)) / 2e-5
         assert sum(np.vdot(*pair) for pair in zip(gradient, moves, strict=True)) == pytest.approx(expected, rel=1e-6)
 
