@@ -147,7 +147,7 @@ def _advance(layout: Layout, axis: int, sample: Sample, rule: Rule, line: Line, 
         weight, point = volume * jnp.exp(or_impossible(value - rule.mode.log_density)), outer
         node = node._replace(weight=weight, log_rate=jnp.where(weight > 0, log_rate, 0.0) if layout.conjugate else None)
 
-    allowance = 0.0
+    allowance: Array = 0.0
     for name, here, centre in zip(layout.free, point, rule.mode.laplace.centre, strict=True):
         bijector = sample.bijectors[name]
         if bijector.record.is_positive:

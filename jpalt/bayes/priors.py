@@ -190,10 +190,10 @@ def _prior_of(name: str, given: Any) -> Prior:
     if any(isinstance(each, jax.core.Tracer) for each in numbers):
         raise InputError(f"The prior of {name} has traced numbers. Make it outside jit, or give it as text.")
     if is_known:
-        arguments = dict(zip(_FORMS[family], (np.asarray(each, float) for each in numbers), strict=True))
-        _check(family, arguments)
+        arrays = [np.asarray(each, float) for each in numbers]
+        _check(family, dict(zip(_FORMS[family], arrays, strict=True)))
         if family in _STANDARD:
-            return standard_prior(family, *arguments.values())._replace(text=describe_prior(given))
+            return standard_prior(family, *arrays)._replace(text=describe_prior(given))
     return _general(name, given, is_known)
 
 
@@ -210,8 +210,8 @@ def _general(name: str, given: Any, is_known: bool) -> Prior:
         low, high = bounds_of(density)
         if not (low < high and (is_known or fills(density, low, high))):
             raise InputError(
-                f"The support of the prior of {name}, {text}, could not be found: it does not hold the mass that its "
-                "formula gives. Use a distribution that states its bounds, or text such as 'Gamma(2, 1, low=1)'."
+                f"The support of the prior of {name}, {text}, could not be found as one range that holds its mass. "
+                "Use a distribution that states its bounds and has no gap, or text such as 'Gamma(2, 1, low=1)'."
             )
     if not is_known and np.isfinite([low or math.inf, high]).any():
         text += f" on ({low:.7g}, {high:.7g})"

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -15,10 +16,11 @@ from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
 from jpalt.bayes import tails
 from jpalt.bayes.density import Layout, Sample
-from jpalt.bayes.grid import EVEN_WIDTH, Rule, first_cursor, walk
+from jpalt.bayes.grid import EVEN_WIDTH, Cursor, Line, Rule, first_cursor, walk
+from jpalt.bayes.nodes import BLOCK
 from jpalt.bayes.quadrature import FIRST_GRIDS
 from jpalt.bayes.samples import Samples
-from jpalt.bayes.series import GROUP, Series, cosine_sums, placed, squeeze, truncated
+from jpalt.bayes.series import GROUP, Series, cosine_sums, squeeze, truncated
 from jpalt.bayes.verdicts import UNRESOLVED
 from jpalt.likelihood.terms import traced
 from jpalt.model.base import LifeModel
@@ -26,8 +28,10 @@ from jpalt.model.data import Data
 from jpalt.model.observations import Observations, Rows
 from jpalt.model.parameters import Params
 
-# Room for the nodes along each axis, by the number of axes: a few times what most posteriors need.
-_ROOM = {1: (512,), 2: (128, 3072), 3: (96, 1536, 20480), 4: (64, 1024, 12288, 131072)}
+# Room for the lines through each outer axis, by the number of axes: a few times what most posteriors need.
+_ROOM = {1: (), 2: (128,), 3: (96, 1536), 4: (64, 1024, 12288)}
+_MOST_BLOCKS = 1 << 14
+_LENGTH = 1.3
 _HALVINGS = 45
 
 
@@ -127,22 +131,37 @@ def _integrals(
     survey, axes = tails.survey(layout, sample), len(layout.free)
     steps, depth, _ = FIRST_GRIDS[axes]
     rule = Rule([0.8 * step / fineness for step in steps], depth + 3 * fineness, survey.mode, survey.reach)
-    lines, count, complete = None, jnp.int64(1), jnp.bool_(True)
+    lines: Line | None = None
+    count, complete, laplace = jnp.int64(1), jnp.bool_(True), survey.mode.laplace
     for axis, room in enumerate(_ROOM[axes]):
-        length, outer = math.ceil(room * fineness ** (axis + 1)), lines.outer if lines else []
+        length = math.ceil(room * fineness ** (axis + 1))
         cursor, node = walk(layout, axis, length, sample, rule, lines, count, first_cursor(layout, axis))
         complete &= cursor.line == count
-        lines, line, count = node.through, jnp.minimum(node.line, count - 1), (node.line < count).sum()
-    weight = node.weight * jnp.where(complete, 1 / node.weight.sum(), jnp.nan)
-    found, laplace = [], survey.mode.laplace
-    for k, x in enumerate([*(each[line] for each in outer), node.x]):
-        terms, width = weight * sample.bijectors[layout.free[k]].value(x), EVEN_WIDTH * laplace.spreads[k]
-        squeezed, _, (below, *moments) = squeeze(x, weight, laplace.centre[k], width)
-        middle, length = placed(*moments)
-        sums = cosine_sums(GROUP * math.ceil(3 * fineness + (axes < 2) * 3), squeezed, weight, middle, length)
-        rim = jnp.abs(terms * node.is_end).sum() / jnp.abs(terms).sum()
-        found.append((terms.sum(), rim, Series(laplace.centre[k], width, middle, length, sums, below)))
-    return survey, found
+        lines, count = node.through, (node.line < count).sum()
+    terms = GROUP * math.ceil(fineness * (3 if axes > 1 else 6))
+    # The nodes are not kept, so the Laplace approximation places each series.
+    places = [Series(c, EVEN_WIDTH * s, 0.0, _LENGTH) for c, s in zip(laplace.centre, laplace.spreads, strict=True)]
+
+    def add_block(state: tuple[Array, Cursor, Any]) -> tuple[Array, Cursor, Any]:
+        cursor, node = walk(layout, axes - 1, BLOCK, sample, rule, lines, count, state[1])
+        outer = [each[jnp.minimum(node.line, count - 1)] for each in lines.outer] if lines else []
+        sums = []
+        for name, x, place in zip(layout.free, [*outer, node.x], places, strict=True):
+            values = node.weight * sample.bijectors[name].value(x)
+            squeezed = squeeze(x, node.weight, place.centre, place.width)[0]
+            moments = [each.sum() for each in (values, jnp.abs(values), jnp.abs(values) * node.is_end)]
+            sums.append((*moments, cosine_sums(terms, squeezed, node.weight, place.middle, place.length)))
+        return state[0] + 1, cursor, jax.tree.map(jnp.add, state[2], sums)
+
+    first = (0, first_cursor(layout, axes - 1), [(0.0, 0.0, 0.0, jnp.zeros(terms))] * axes)
+    _, cursor, sums = lax.while_loop(
+        lambda state: (state[1].line < count) & (state[0] < _MOST_BLOCKS), add_block, first
+    )
+    total = jnp.where(complete & (cursor.line == count), sums[0][-1][0], jnp.nan)
+    return survey, [
+        (mean / total, rim / size, place._replace(coefficients=cosines / total, below=0.0))
+        for (mean, size, rim, cosines), place in zip(sums, places, strict=True)
+    ]
 
 
 def _angle_at(series: Series, probability: Array) -> Array:

@@ -159,7 +159,9 @@ class Quadrature:
         depth = _DEEP_DEPTH if level == DEEP else FIRST_GRIDS[len(layout.free)][1] * 1.4**level
         rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
         sample, axes = picked(samples.sample, index), []
-        owner, rim, complete = np.arange(len(index)), np.zeros(1, bool), np.ones(len(index), bool)
+        owner: Array = np.arange(len(index))
+        rim: Array = None
+        complete = np.ones(len(index), bool)
         lines, counts, node = None, np.ones(len(index), int), None
         for number, name in enumerate(layout.free):
             walked = _walked(samples, number, (sample, rule), owner, lines, counts, complete)

@@ -80,7 +80,7 @@ def series_of(nodes: Nodes, values: Array, centre: Array, spread: Array, count: 
     width = EVEN_WIDTH * spread
     squeezed, weight, sums = batched(squeeze)(values, nodes.weight, centre[nodes.owner], width[nodes.owner])
     below, *moments = by_sample(sums)
-    middle, length = placed(*moments)
+    middle, length = _placed(*moments)
     found = by_sample(batched(cosine_sums, count)(squeezed, weight, middle[nodes.owner], length[nodes.owner]).T)
     return truncated(Series(centre, width, middle, length, found, below))
 
@@ -96,11 +96,10 @@ def squeeze(values: Array, weight: Array, centre: Array, width: Array) -> tuple[
     return squeezed, finite, [each.sum() for each in terms]
 
 
-def placed(mass: Array, first: Array, second: Array) -> tuple[Array, Array]:
+def _placed(mass: Array, first: Array, second: Array) -> tuple[Array, Array]:
     """The middle and the length of the map onto angles, from the moments."""
-    xp = namespace(mass)
-    middle, square = (each / xp.maximum(mass, 1e-300) for each in (first, second))
-    return middle, _LENGTH * xp.sqrt(xp.maximum(square - middle**2, 1e-14 * (1 + square)))
+    middle, square = (each / np.maximum(mass, 1e-300) for each in (first, second))
+    return middle, _LENGTH * np.sqrt(np.maximum(square - middle**2, 1e-14 * (1 + square)))
 
 
 def cosine_sums(count: int, squeezed: Array, weight: Array, middle: Array, length: Array) -> Array:
@@ -125,7 +124,7 @@ def truncated(series: Series) -> Series:
     """The series cut where a few neighbouring coefficients are least. Beyond, they show only the grid."""
     xp, count = namespace(series.coefficients), len(series.coefficients)
     squares = series.coefficients**2
-    power = sum(squares[k : count - _WINDOW + k + 1] for k in range(_WINDOW))
+    power: Array = sum(squares[k : count - _WINDOW + k + 1] for k in range(_WINDOW))
     cut = power.argmin(0) + _WINDOW // 2
     order: Any = np.arange(count).reshape(-1, *[1] * cut.ndim)
     kept = xp.where(order < cut, series.coefficients, 0.0)

@@ -18,20 +18,22 @@ def bounds_of(prior: Any) -> tuple[float, float]:
     """The narrowest range that a distribution's parts show it to have. NaN where they show none."""
     import numpyro.distributions as dist
 
-    low, high = _declared(prior.support)
+    lows, highs = _declared(prior.support)
+    low, high = float(np.min(lows)), float(np.max(highs))
     if isinstance(prior, dist.FoldedDistribution):
         least, most = bounds_of(prior.base_dist)
         inner = max(least, -most, 0.0), max(most, -least)
     elif isinstance(prior, dist.TransformedDistribution):
-        ends = jnp.array(bounds_of(prior.base_dist))
+        ends: Array = jnp.array(bounds_of(prior.base_dist))
         for transform in prior.transforms:
             ends = transform(ends)
         # A sigmoid stops a rounding error short of its ends.
         ends = np.where(np.abs(ends) < 1e-300, 0.0, np.where(np.abs(ends - 1) < 1e-15, 1.0, ends))
         inner = ends.min(), ends.max()
     elif isinstance(prior, dist.MixtureGeneral):
-        parts = np.array([bounds_of(each) for each in prior.component_distributions])
-        inner = parts.min(), parts.max()
+        inner = _union(np.array([bounds_of(each) for each in prior.component_distributions]))
+    elif isinstance(prior, dist.MixtureSameFamily):
+        inner = _union(np.stack(np.broadcast_arrays(*_declared(prior.component_distribution.support)), -1))
     elif hasattr(prior, "base_dist"):
         inner = bounds_of(prior.base_dist)
     else:
@@ -64,8 +66,14 @@ def fills(prior: Any, low: float, high: float) -> bool:
     return bool(np.nansum(masses) < 1.02)
 
 
-def _declared(constraint: Any) -> tuple[float, float]:
+def _union(ranges: Array) -> tuple[float, float]:
+    """NaN where they leave a gap, across which neither a grid nor a chain can be trusted."""
+    lows, highs = np.array(sorted(ranges.reshape(-1, 2).tolist())).T
+    has_gap = (lows[1:] > np.maximum.accumulate(highs)[:-1]).any()
+    return math.nan if has_gap else lows[0], highs.max()
+
+
+def _declared(constraint: Any) -> tuple[Array, Array]:
     if hasattr(constraint, "base_constraint"):
         return _declared(constraint.base_constraint)
-    low: Array = getattr(constraint, "lower_bound", -math.inf)
-    return float(np.min(low)), float(np.max(getattr(constraint, "upper_bound", math.inf)))
+    return getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)

@@ -19,6 +19,9 @@ from jpalt.bayes.priors import describe_prior, parse_prior
 MODEL = jp.Model(jp.Exponential, effect=None)
 DATA = jp.Data([0.1, 0.2, 0.3, 0.4])
 UNIT = dist.Uniform(0.0, 1.0)
+TWO_PIECES = dist.MixtureGeneral(
+    dist.Categorical(np.array([0.5, 0.5])), [UNIT, dist.Uniform(4.0, 5.0)], support=constraints.real
+)
 VAGUE = "Gamma(0.001, 0.001)"
 
 
@@ -62,7 +65,7 @@ class Unmasked(dist.Distribution):
         return jnp.full(jnp.shape(value), -math.log(4))
 
 
-@pytest.mark.parametrize("prior", [Unmasked(), dist.Delta(2.0)])
+@pytest.mark.parametrize("prior", [Unmasked(), dist.Delta(2.0), TWO_PIECES])
 def test_a_prior_whose_support_cannot_be_found_is_refused(prior):
     with pytest.raises(jp.InputError, match="support of the prior of rate"):
         jp.posterior(MODEL, DATA, {"rate": prior})
