@@ -96,7 +96,7 @@ def reference(data: jp.Data) -> np.ndarray:
 
 def per_sample(method: Callable[[jp.Data], np.ndarray], data: jp.Data) -> tuple[np.ndarray, float, float]:
     """The answers, and CPU and wall seconds a sample."""
-    method(data[:2])
+    method(data[: max(2, len(data.time) // 20)])
     answers, cpu, wall = cpu_timed(lambda: method(data))
     return answers, cpu / len(answers), wall / len(answers)
 

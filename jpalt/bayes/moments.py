@@ -200,6 +200,10 @@ class _ConjugateMoments(Moments):
 class GammaMoments(_ConjugateMoments):
     """The means of a target proportional to a conjugate multiplier: each node's value times Gamma(shape, 1)."""
 
+    @functools.cached_property
+    def _conditionals(self) -> dict[float, tuple[Array, Array]]:
+        return {}
+
     def log_exponential(self, rate: float) -> Array:
         far = rate * self._far.value
         return self._log_mean(lambda: -self._shape * np.log1p(np.maximum(-rate * self._near.value, -1.0)), far)
@@ -211,8 +215,10 @@ class GammaMoments(_ConjugateMoments):
         return power * self._near.log_size + self._nodes.spread(of_gamma)
 
     def _conditional(self, power: float) -> tuple[Array, Array]:
-        mean = (self._shape + power) * self._near.value
-        return mean, mean * self._near.value
+        if power not in self._conditionals:
+            mean = (self._shape + power) * self._near.value
+            self._conditionals[power] = mean, mean * self._near.value
+        return self._conditionals[power]
 
     def _conditional_log(self) -> Array:
         from scipy.special import digamma

@@ -26,7 +26,7 @@ Question: TypeAlias = Callable[[Nodes, Array], Array]
 FIRST_GRIDS = {
     0: ((), 0.0, 64),
     1: ((0.25,), 24.0, 128),
-    2: ((0.5, 0.6), 15.0, 350),
+    2: ((0.5, 0.64), 14.0, 400),
     3: ((0.6, 0.78, 0.78), 12.0, 1800),
     4: ((0.65, 0.85, 0.85, 0.85), 11.0, 12000),
 }
@@ -35,7 +35,8 @@ DEEP = -1
 _DEEP_STEP, _DEEP_DEPTH = 1.2, 300.0
 _LEVELS = 9
 _MOST_NODES = 1 << 21
-_GROUP_NODES = 1 << 20
+# For each axis after the first: fewer make more calls, and more leave the processor's cache.
+_GROUP_NODES = 1 << 19
 _KEPT_BYTES = 600 << 20
 
 
@@ -111,7 +112,8 @@ class Quadrature:
         for grid in kept:
             missing[grid.index] = False
         index = np.flatnonzero(missing)
-        jobs = [*kept, *(index[piece] for piece in _pieces(self._sizes[level][index], _GROUP_NODES))]
+        group = _GROUP_NODES * max(len(self.samples.layout.free) - 1, 1)
+        jobs = [*kept, *(index[piece] for piece in _pieces(self._sizes[level][index], group))]
 
         def work(chunk: slice) -> None:
             job = jobs[chunk.start]
