@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import ndtri
 
-from jpalt.base.numerics import LOG_TWO, Array, log1mexp, polynomial
+from jpalt.base.numerics import LOG_TWO, Array, log1mexp, log_of_pair, polynomial
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FAR = 12.0
@@ -27,16 +27,42 @@ _MOST_TERMS = 20_000  # enough for a shape of four million
 
 def normal_hazards(x: Array) -> tuple[Array, Array]:
     """The log hazard and the cumulative hazard of a standard normal. JAX's log_ndtr loses digits in both tails."""
+    return _normal(jnp.asarray(x, float))[:2]
+
+
+@jax.custom_jvp
+def _normal(x: Array) -> tuple[Array, ...]:
+    """log h, H, h, and the first two derivatives of log h. The derivatives of these five need no others."""
     is_far, is_early = x > _FAR, x < 0
     far, near = jnp.where(is_far, x, _FAR), jnp.where(is_far, 0.0, x)
-    far_log_hazard = jnp.log(far / polynomial(1 / (far * far), _MILLS))
-    tail = 0.5 * lax.erfc(jnp.where(is_early, -near, near) * math.sqrt(0.5))
-    near_cumulative = -jnp.where(is_early, jnp.log1p(-tail), jnp.log(jnp.where(is_early, 1.0, tail)))
+    # Mills' series with none, one and two of its terms taken off, so that nothing cancels far out
+    inverse = 1 / far
+    small = inverse * inverse
+    third = polynomial(small, _MILLS[2:])
+    second = 1 - small * third
+    mills = 1 - small * second
+    tail = 0.5 * lax.erfc(jnp.abs(near) * math.sqrt(0.5))
+    ratio = jnp.where(is_far, mills * inverse, jnp.where(is_early, 1 - tail, tail))
+    minus_log, over_ratio = -log_of_pair(ratio, jnp.where(is_early, -tail, ratio - 1)), 1 / ratio
     minus_log_density = 0.5 * x * x + _LOG_ROOT_TWO_PI
+    hazard = jnp.where(is_far, 1.0, jnp.exp(-minus_log_density)) * over_ratio
+    over_mills = inverse * over_ratio
+    slope = jnp.where(is_far, inverse * second * over_mills, hazard - x)
+    far_curvature = small * (second * (1 + mills) - third) * over_mills * over_mills
     return (
-        jnp.where(is_far, far_log_hazard, near_cumulative - minus_log_density),
-        jnp.where(is_far, far_log_hazard + minus_log_density, near_cumulative),
+        jnp.where(is_far, minus_log, minus_log - minus_log_density),
+        jnp.where(is_far, minus_log + minus_log_density, minus_log),
+        hazard,
+        slope,
+        jnp.where(is_far, far_curvature, hazard * slope - 1),
     )
+
+
+@_normal.defjvp
+def _normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    values = _, _, hazard, slope, curvature = _normal(*primals)
+    rates = slope, hazard, hazard * slope, curvature, hazard * (slope * slope + curvature)
+    return values, tuple(each * tangents[0] for each in rates)
 
 
 def normal_quantile(u: Array) -> Array:
