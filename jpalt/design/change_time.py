@@ -124,17 +124,19 @@ def checked_steps(model: LifeModel, levels: ArrayLike | None, least: int = 2) ->
 def best_change_time(question: Question, scheme: Scheme, levels: tuple[float, ...] = ()) -> OptimalChangeTime:
     """`optimal_change_time` for a checked question."""
     process_of(scheme)  # once, before the threads need it
-    count, several = question.settings.count, len(levels) > 2
-    with counting(count, "settings") as advance:
+    count, parts = question.settings.count, []
+    if len(levels) > 2:
+        # One at a time, as SciPy's SLSQP is not safe across threads in every version.
+        with counting(count, "settings") as advance:
+            for index in np.arange(count)[:, None]:
+                parts.append(_several(question.take(index), scheme, levels))
+                advance(1)
+    else:
 
         def work(chunk: slice) -> tuple[Array, ...]:
-            some = question.take(np.arange(chunk.start, chunk.stop))
-            found = (_several if several else _one)(some, scheme, levels)
-            advance(some.settings.count)
-            return found
+            return _one(question.take(np.arange(chunk.start, chunk.stop)), scheme, levels)
 
-        # SciPy's SLSQP is not safe across threads in every version.
-        parts = [work(slice(i, i + 1)) for i in range(count)] if several else map_chunks(work, count, _SETTINGS_AT_ONCE)
+        parts = map_chunks(work, count, _SETTINGS_AT_ONCE, "settings")
     changes, status, times, losses = map(np.concatenate, zip(*parts, strict=True))
     stress = Stress.unchecked(levels, list(changes.reshape(count, -1).T))
     return OptimalChangeTime(question, [Arm(scheme, stress)], status, times, losses)

@@ -26,7 +26,7 @@ def expected_duration(settings: Settings, arms: Sequence[Arm]) -> Array:
         with np.errstate(all="ignore"):
             return _duration(settings.take(index), [Arm(arm.scheme, taken(arm.stress, index)) for arm in arms])
 
-    return np.concatenate(map_chunks(work, settings.count, _SETTINGS_AT_ONCE))
+    return np.concatenate(map_chunks(work, settings.count, _SETTINGS_AT_ONCE, "settings"))
 
 
 def panels(edges: Array) -> tuple[Array, Array]:
