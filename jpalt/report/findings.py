@@ -114,7 +114,7 @@ def examine(
 
     def quantity(target: Target, method: str | None = found.method) -> Quantity:
         interval = fit.interval(as_plotted(fit, target), level, method, resamples=max(resamples, 2), seed=seed)
-        return Quantity(_label(target, found.units), target, interval)
+        return Quantity(label_of(target, found.units._replace(time=None)), target, interval)
 
     def with_reliability(time: float) -> list[Target]:
         lacking = time > 0 and not any(isinstance(each, Reliability) for each in wanted)
@@ -263,7 +263,7 @@ def _rounded_down(time: float) -> float:
     return float(f"{mantissa[:3]}e{exponent}")
 
 
-def _label(target: Target, units: Units) -> str:
+def label_of(target: Target, units: Units) -> str:
     if not isinstance(target, LifeTarget):
         return target.name
     if isinstance(target, Quantile):

@@ -26,6 +26,7 @@ from jpalt.report.findings import (
     Quantity,
     as_plotted,
     is_large,
+    label_of,
 )
 from jpalt.report.fit_plots import plot_probability, plot_survival
 from jpalt.report.observed import MOST_STEPS, estimate_name, law_of, use_level
@@ -129,7 +130,8 @@ def _texts(quantity: Quantity) -> list[str]:
 def _labelled(quantity: Quantity, found: Findings) -> str:
     record = found.fit.model.records.get(quantity.label)
     if record is None or record.role != "stress":
-        return with_unit(quantity.label, found.units.time if isinstance(quantity.target, Quantile | MeanLife) else None)
+        is_time = isinstance(quantity.target, Quantile | MeanLife)
+        return with_unit(label_of(quantity.target, found.units), found.units.time if is_time else None)
     cause, _, own = quantity.label.rpartition(".")
     name = own.replace("_", " ").capitalize()
     if record.is_positive:
