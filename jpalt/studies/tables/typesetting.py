@@ -188,8 +188,8 @@ class _Layout:
             return parts
 
         fewest = len(cut(_PAGE_WIDTH))
-        tries = (cut(min(widest + step, _PAGE_WIDTH)) for step in range(math.ceil(_PAGE_WIDTH) + 1))
-        return next(parts for parts in tries if len(parts) == fewest)
+        tries = (cut(max(_PAGE_WIDTH - step, widest)) for step in range(math.ceil(_PAGE_WIDTH)))
+        return max((parts for parts in tries if len(parts) == fewest), key=lambda parts: min(map(len, parts)))
 
     def _row_parts(self, places: Sequence[int], room: float, notes: float) -> Iterator[list[Panel]]:
         """Whole panels while they fit. One that is longer than a page is cut, and repeats its heading."""
