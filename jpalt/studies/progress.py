@@ -44,7 +44,6 @@ class Progress:
     def advance(self, replicates: int) -> None:
         self.done += replicates
         first = len(self._marks) == 1
-        # The rate is that of the latest tasks, so the time spent compiling soon drops out of it.
         self._marks = [*self._marks[-63:], (time.monotonic(), self.done)]
         if first or self.done == self.total:
             self._print(self._line())
@@ -73,7 +72,8 @@ class Progress:
         marks, so_far = self._marks, f"{duration(time.monotonic() - self._started)} so far"
         if not marks:
             return f"Planning the cells, {so_far}"
-        (then, before), (now, done) = marks[0], marks[-1]
+        # The first tasks include the compiling, so they count only until there are enough others.
+        (then, before), (now, done) = marks[len(marks) // 4], marks[-1]
         share = f"{100 * done // self.total if self.total else 100}%  {done:,} of {self.total:,} replicates"
         if done == before:
             return (

@@ -94,11 +94,19 @@ class Replay(Tabular):
 
 
 class Study(Tabular):
-    """The results of a study.
+    """The results of a study, as `run_study`, `merge_study` and `load_study` return them.
 
     Attributes:
         folder: Its path.
         manifest: The format, the specification with every default filled in, its hash, versions and the device.
+
+    Example:
+        >>> import tempfile, jpalt as jp
+        >>> model = {"model": {"lifetime": "Exponential", "effect": "none"}, "params": {"rate": 1}}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study = jp.run_study({"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}, folder)
+        ...     study.summary.method.tolist(), study.replay(0, 49).data.time.shape
+        (['wald', 'log'], (8,))
     """
 
     def __init__(self, store: Store, sweep: Sweep | None = None, partial: bool = False) -> None:
@@ -183,7 +191,18 @@ class Study(Tabular):
         )
 
     def replay(self, cell: int, index: int) -> Replay:
-        """Compute one replicate again, whether or not it was kept. Cells and replicates count from 0."""
+        """Compute one replicate again, whether or not it was kept.
+
+        Args:
+            cell: As in the summary.
+            index: The replicate, counted from 0.
+
+        Returns:
+            Its `.data`, true `.params`, `.fit`, and `.values` as the study had them.
+
+        Raises:
+            InputError: If there is no such replicate, or the study needs Python code that `load_study` was not given.
+        """
         layout = self._store.layout
         cell, index = _below("cell", cell, layout.cells), _below("index", index, layout.replicates)
         sweep = self._sweep = self._sweep or Sweep(self.manifest["specification"])

@@ -92,3 +92,27 @@ def test_a_formula_is_stored_with_the_study_and_spacings_see_the_same_samples(sm
     with pytest.raises(jp.InputError, match="differ in lifetimes"):
         other = {"lifetimes": {"Mine": {"survival": "exp(-t * life)"}}, "model": {"lifetime": "Mine", "effect": "none"}}
         jp.run_study(small(**changes | other), tmp_path)
+
+
+def test_prediction_under_a_law(small, tmp_path):
+    """With the truth drawn from the prior, the posterior's bounds cover exactly, at use and under the plan's stress."""
+    changes = {"priors": {"rate": "Gamma(3, 2)"}, "fit": {"fixed": "exponent"}, "levels": 0.8}
+    changes |= {"plan": {"levels": [3, 4], "change_time": 0.1}}
+    medians = []
+    for when in ("never", "plan"):
+        specification = under_a_law(small, **changes, prediction={"sizes": 3, "change_time": when})
+        specification["params"]["rate"] = "prior"
+        (row,) = jp.run_study(specification, tmp_path / when).summary.to_dict("records")
+        assert abs(row["coverage"] - 0.8) < 4 * row["coverage_mcse"]
+        medians.append(row["median"])
+    assert 1.5**2 <= medians[0] / medians[1] * (1 + 1e-6) < 4.01
+
+
+def test_peaks_that_a_limit_exceeds_are_counted(small, tmp_path):
+    changes = {"model": {"lifetime": "ScaledBurrXII", "effect": "none"}, "plan": {}, "schemes": {"a": {"units": 8}}}
+    changes |= {"params": {"shape": 1, "power": 2, "scale": 1}, "replicates": 200}
+    study, _ = replicates_of(small(**changes), tmp_path)
+    (index, *_) = marked = np.flatnonzero(study.replicates(0).higher_at_boundary)
+    assert set(study.summary.higher_at_boundary) == {len(marked)}
+    assert study.replay(0, index).fit.higher_at_boundary
+    assert "higher_at_boundary" in study.cautions()[-1]

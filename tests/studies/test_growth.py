@@ -6,10 +6,13 @@ import itertools
 import json
 import os
 import shutil
+import tempfile
 import tomllib
 from pathlib import Path
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jpalt as jp
 from jpalt.studies import sweep
@@ -75,6 +78,17 @@ def test_only_what_is_added_is_computed(small, tmp_path, computed, tiny_tasks, b
     assert summary_in(grown.folder) == summary_in(tmp_path / "fresh")
     assert sorted(path.name for path in (grown.folder / "earlier/1").iterdir()) == ["manifest.json", "summary.csv"]
     assert (grown.folder / "earlier/1/summary.csv").read_text().count("\n") == 1 + len(earlier)
+
+
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
+@given(st.lists(st.integers(1, 300), min_size=3, max_size=3).map(sorted), st.permutations([2, 3, 5]), st.booleans())
+def test_any_chain_of_extensions_ends_as_a_fresh_run(small, counts, accelerations, keep):
+    with tempfile.TemporaryDirectory() as name:
+        for step, count in enumerate(counts):
+            params = {"rate": 1, "acceleration": sorted(accelerations[: step + 1])}
+            specification = small(replicates=count, params=params, **BOOTSTRAP if step else {})
+            grown = jp.run_study(specification, Path(name, "grown"), extend=True, keep_replicates=keep)
+        assert summary_in(grown.folder) == summary_in(jp.run_study(specification, Path(name, "fresh")).folder)
 
 
 def test_resamples_are_reused_only_while_their_streams_agree(small, tmp_path, computed):
