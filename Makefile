@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-newest lint benchmark experiments
+.PHONY: demo test test-newest lint docs benchmark experiments
 
 demo: $(READY)
 	$(BIN)/python docs/demo.py
@@ -21,6 +21,9 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks.fit --device $(or $(DEVICE),cpu)

@@ -20,6 +20,14 @@ def python(*arguments: str, cache: str = "off") -> None:
     )
 
 
+def report_seconds() -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        before = os.times()
+        python("-m", "jpalt", "report", "dataset:solar_lighting", "--out", f"{folder}/report.html")
+        after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "solar.csv")
@@ -34,6 +42,8 @@ def main() -> None:
         seconds = best_seconds(commands, turns=7)
     for name, cost in seconds.items():
         print(f"{name:22}{cost:6.2f} s{cost / seconds['import jax, pandas']:6.2f} times the imports")
+
+    print(f"A cold jpalt report takes {report_seconds():.1f} CPU seconds.")
 
     samples = [MAIN.draw(None, seed) for seed in range(100)]
     seconds = best_seconds(

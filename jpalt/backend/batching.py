@@ -93,9 +93,7 @@ class Batched:
         if program is None:
             return self.trace(signature), xla.run(self.trace(signature), inputs, count)
         trace, placed = program.trace, [each for each in inputs if isinstance(each, jax.Array)]
-        results = [
-            np.empty(shape, each.dtype) for shape, each in zip(trace.shapes(inputs, count), trace.results, strict=True)
-        ]
+        results = program.empty_results(inputs, count)
         if count:
             program.run([np.asarray(each) for each in inputs], results, count)
         if not placed:

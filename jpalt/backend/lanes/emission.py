@@ -153,20 +153,23 @@ class _Emitter:
                 self.storages[node] = source(node, first)
             elif node.op == "input":
                 self.storages[node] = Foreign(node.dtype, self.leaves[node.value].dtype, self.word("input", node.value))
-        with code.repeat(self.group) as lane:
-            last = Value(code.let("sub i64 %stop, 1"), INT)
-            sample = code.intrinsic("smin", Value(code.let(f"add i64 {first}, {lane}"), INT), last)
-            code.do(f"store {sample}, ptr {memory.lane_of(origin, 0, lane)}")
-            for node, storage in copied:
-                self.storages[node], given, count = storage, source(node, sample.name), self.word("size", node.value)
-                if self.leaves[node.value].length is not None:
-                    storage.late_offset = self.word("tile", len(self.tiles))
-                    self.tiles.append(node.value)
-                    with code.repeat(self.word("room", node.value), count) as index:
-                        code.do(f"store i64 0, ptr {memory.lane_of(storage, index, lane)}")
-                with code.repeat(count) if node.size > 1 else contextlib.nullcontext("0") as index:
-                    value = code.to_word(memory.load(given, Value(index, INT)))
-                    code.do(f"store {value}, ptr {memory.lane_of(storage, index, lane)}")
+        samples = code.spread(Value(first, INT), origin.lanes)
+        if origin.lanes:
+            last = code.spread(Value(code.let("sub i64 %stop, 1"), INT), self.lanes)
+            samples = code.intrinsic("smin", code.binary("add", samples, memory.lane_numbers()), last)
+        memory.store(origin, _FIRST, samples)
+        for node, storage in copied:
+            self.storages[node], count = storage, self.word("size", node.value)
+            given = [source(node, code.let(f"extractelement {samples}, i32 {lane}")) for lane in range(self.lanes)]
+            if self.leaves[node.value].length is not None:
+                storage.late_offset = self.word("tile", len(self.tiles))
+                self.tiles.append(node.value)
+                with code.repeat(self.word("room", node.value), count) as index:
+                    memory.store(storage, Value(index, INT), literal(0, node.dtype))
+            with code.repeat(count) if node.size > 1 else contextlib.nullcontext("0") as index:
+                for lane, each in enumerate(given):
+                    value = code.to_word(memory.load(each, Value(index, INT)))
+                    code.do(f"store {value}, ptr {memory.lane_of(storage, index, str(lane))}")
         return origin
 
     def _write_outputs(self, origin: Storage) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from jpalt.backend.chunks import core_count, share_out, slices, thread_count
 from jpalt.backend.lanes import machine
 from jpalt.backend.lanes.emission import MOST_GROUPS, Emitted, emit
+from jpalt.backend.lanes.graph import FLOAT
 from jpalt.backend.lanes.schedule import Schedule
 from jpalt.backend.lanes.translation import USUAL_ROWS, translate
 from jpalt.backend.tracing import Trace
@@ -56,6 +57,13 @@ class Program:
                 emitted = emit(self._schedule, self.trace.signature.leaves, set(key or ()), self._lanes)
                 self._compiled[key] = emitted, machine.Function(emitted.text, hasty=key is None)
             return key or frozenset(), *self._compiled[key]
+
+    def empty_results(self, inputs: Sequence[np.ndarray], count: int) -> list[np.ndarray]:
+        """The floats that a sample has one of share a block, because NumPy asks for huge pages only for large ones."""
+        wanted = list(zip(self.trace.shapes(inputs, count), (each.dtype for each in self.trace.results), strict=True))
+        # Staggered, or with a batch of 2^n samples they would all compete for the same lines of the cache.
+        floats = iter(np.empty((wanted.count(((count,), FLOAT)), count + 72))[:, :count])
+        return [next(floats) if each == ((count,), FLOAT) else np.empty(*each) for each in wanted]
 
     def run(self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray], count: int) -> None:
         """Fill `outputs`, which are contiguous. Each input has `count` samples or 1 on its first axis."""

@@ -44,6 +44,7 @@ class _Translator:
         self.columns: dict[Array, int] = {}  # the ragged inputs, with the position of their length
         self.inputs = [self._input(position) for position in range(len(self.leaves))]
         self._flat: dict[int, Flat] = {}
+        self._loops: dict[Any, list[Node]] = {}
 
     def _input(self, position: int) -> Array:
         shape, dtype, length = self.leaves[position]
@@ -135,7 +136,12 @@ class _Translator:
             return following, goes_on(following)
 
         initial = carried(inputs[fixed:])
-        return like(inputs[fixed:], self.graph.loop(goes_on(initial), initial, turn))
+        if any(each.shape for each in inputs):
+            return like(inputs[fixed:], self.graph.loop(goes_on(initial), initial, turn))
+        # Each entry of a Hessian repeats any loop in the function, so one on the same scalars is run once.
+        if (key := (id(body), id(test), *self.graph.open_loops, *carried(inputs))) not in self._loops:
+            self._loops[key] = self.graph.loop(goes_on(initial), initial, turn)
+        return like(inputs[fixed:], self._loops[key])
 
     def _scan(self, step: Step, inputs: list[Array]) -> list[Array]:
         graph, body, length = self.graph, self.flat(step.options["jaxpr"]), step.options["length"]
