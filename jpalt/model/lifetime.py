@@ -185,7 +185,20 @@ class Lifetime:
         return matched_start(self.cumulative_hazard, self.real, self.support, traits, sketch)
 
     def time_at(self, cumulative_hazard: Array, *values: Array) -> Array:
-        """The time at which H reaches a value: the end of the support if it never does."""
+        """The time at which H reaches a value. It is traceable, and checks nothing.
+
+        Args:
+            cumulative_hazard: The value of H to reach.
+            *values: The parameters, in their order.
+
+        Returns:
+            The time, or the end of the support if H never gets there.
+
+        Example:
+            >>> import jpalt as jp
+            >>> float(jp.Exponential.time_at(1.0, 0.5))
+            2.0
+        """
         if self.inverse is not None:
             return self.inverse(cumulative_hazard, *values)
         if self.formula and (time := self.formula.solve(cumulative_hazard, *values)) is not None:
