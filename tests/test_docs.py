@@ -1,6 +1,7 @@
 """Every Python example in the manual runs and prints what the page shows, and every link leads somewhere."""
 
 import re
+import shlex
 import warnings
 from decimal import Decimal
 from pathlib import Path
@@ -8,8 +9,10 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+from typer.main import get_command
 
 import jpalt as jp
+from jpalt.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -71,6 +74,18 @@ def test_only_spacing_and_a_last_digit_may_differ(printed, same):
 def test_the_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_commands_have_the_options_that_the_pages_give_them():
+    commands = get_command(app).commands
+    options = {name: {flag for each in commands[name].params for flag in each.opts} for name in commands}
+    shell = "".join(
+        block for page in PAGES for block in re.findall(r"^```sh\n(.*?)^```", page.read_text(), re.S | re.M)
+    )
+    lines = [shlex.split(line, comments=True) for line in re.findall(r"^jpalt (.*)", shell.replace("\\\n", ""), re.M)]
+    assert {name for name, *_ in lines} == set(commands)
+    used = [(name, word) for name, *words in lines for word in words if word.startswith("--")]
+    assert [(name, flag) for name, flag in used if flag not in options[name]] == []
 
 
 def test_the_readme_lists_every_page():
