@@ -58,7 +58,7 @@ plugins:
               - "!^(check|checked|check_names|check_stress|check_times|cause_index|components|parts|neutral)$"
               - "!^(is_positive|unit|scales|factors|age|inner_time|multiplier|records|traits|starting_values)$"
               - "!^(for_test|features|contrasts|verdict|levels_of|log_factor|span|name)$"
-              - "!^(distinct_levels|map|in_force|spent|with_steps|arguments|deadlines|options)$"
+              - "!^(map|in_force|spent|with_steps|arguments|deadlines|options)$"
               - "!^(unbounded|bounded|excess|needs_positive|integral|grows_exponentially|minimiser|risk|log_prob)$"
 
 nav:
@@ -94,6 +94,7 @@ nav:
           - api/studies.md
           - api/reports.md
           - api/core.md
+          - api/results.md
   - Internals:
       - methods.md
       - study-folder.md

@@ -111,7 +111,16 @@ class Stress:
         return bool(self.levels) or any(compact(np.asarray(c)).min(initial=math.inf) < math.inf for c in self.changes)
 
     def distinct_levels(self) -> Array:
-        """Every level that it names, in rising order."""
+        """Every level that it names, in rising order.
+
+        Returns:
+            An array without repeats. It is empty for a two-level test.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Stress([4, 2, 4], changes=[250, 350]).distinct_levels().tolist()
+            [2.0, 4.0]
+        """
         return np.unique(np.concatenate([[], *(compact(np.asarray(level)).ravel() for level in self.levels)]))
 
     def map(self, function: Callable[[Array], Array]) -> Stress:
