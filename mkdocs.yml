@@ -97,6 +97,7 @@ nav:
           - api/results.md
   - Internals:
       - methods.md
+      - planning-methods.md
       - study-folder.md
       - architecture.md
   - Experiments:
