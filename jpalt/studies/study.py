@@ -149,7 +149,11 @@ class Study(Tabular):
         return self._frame([store.rows(chunk) for chunk in range(store.layout.chunks)])
 
     def cautions(self) -> list[str]:
-        """What a reader of the summary must not miss, in sentences."""
+        """What a reader of the summary must not miss, such as means that a few replicates dominate.
+
+        Returns:
+            A sentence for each kind of trouble that some rows have.
+        """
         table = self._store.read(SUMMARY, ["replicates", "estimates", "dominated", "unreliable", "higher_at_boundary"])
         rows = self.summary if table is None or table.num_columns < 5 else table.to_pandas()
         counts = {
@@ -168,7 +172,17 @@ class Study(Tabular):
         return self._store.with_axes(pa.concat_tables([encoding.summary_table([]), *parts])).to_pandas()
 
     def summarise(self, condition: str = "none") -> pd.DataFrame:
-        """The summary afresh from the kept replicates: all, or with "both_phases" those with a failure in each."""
+        """The summary afresh, from the kept replicates.
+
+        Args:
+            condition: "none" for all of them, or "both_phases" for those with a failure in each phase.
+
+        Returns:
+            A frame with the columns of `summary`.
+
+        Raises:
+            InputError: For an unknown condition, or if the replicates were not kept.
+        """
         if condition not in CONDITIONS:
             raise unknown("condition", condition, CONDITIONS)
         chunks = [self._store.summarise(chunk, condition) for chunk in range(self._store.layout.chunks)]
@@ -177,7 +191,17 @@ class Study(Tabular):
         return self._frame(chunks)
 
     def replicates(self, cell: int) -> pd.DataFrame:
-        """The kept replicates of a cell: a row for each, with its status, true values, estimates and bounds."""
+        """The kept replicates of a cell.
+
+        Args:
+            cell: Its number in `cells`, from 0.
+
+        Returns:
+            A frame with a row for each replicate: its status, true values, estimates and bounds.
+
+        Raises:
+            InputError: If there is no such cell, or the replicates were not kept.
+        """
         import pandas as pd
 
         if (record := self._store.record(_below("cell", cell, self._store.layout.cells))) is None:
@@ -231,13 +255,31 @@ class Study(Tabular):
             columns: Columns of the summary. By default, the usual figures that this study has.
             where: Keep the rows with these values, such as {"target": "scale", "method": ["wald", "log"]}.
             digits: Significant digits.
+
+        Returns:
+            The table as Markdown, with a line for each row of the summary.
+
+        Raises:
+            InputError: For a column or a value that the summary does not have.
         """
         return tables.markdown(tables.page_of(self.summary, self.axes, columns, where, digits))
 
     def to_latex(
         self, columns: Sequence[str] | None = None, where: Mapping[str, Any] | None = None, digits: int = 4
     ) -> str:
-        """`to_markdown` as a LaTeX tabular, which needs no package."""
+        """`to_markdown` as a LaTeX tabular, which needs no package.
+
+        Args:
+            columns: Columns of the summary. By default, the usual figures that this study has.
+            where: Keep the rows with these values.
+            digits: Significant digits.
+
+        Returns:
+            The table as LaTeX.
+
+        Raises:
+            InputError: For a column or a value that the summary does not have.
+        """
         return tables.latex(tables.page_of(self.summary, self.axes, columns, where, digits))
 
     def tables(
