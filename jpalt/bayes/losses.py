@@ -23,7 +23,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Loss:
-    """A loss L(a, x) for the estimate a of a true value x. Call it as `loss(estimate, truth)`."""
+    """A loss L(a, x) for the estimate a of a true value x. Call it as `loss(estimate, truth)`.
+
+    Example:
+        >>> import jpalt as jp
+        >>> isinstance(jp.Linex(0.5), jp.Loss), jp.SquaredError()([1.0, 4.0], truth=2.0).tolist()
+        (True, [1.0, 4.0])
+    """
 
     only_powers: ClassVar[bool] = True  # whether the means of powers and of the logarithm are all that it needs
     _may_be_zero: ClassVar[bool] = False
@@ -103,6 +109,12 @@ class SquaredError(Loss):
 class AlBayyati(Loss):
     """x^power (a - x)^2. The estimate is E[x^(power + 1)] / E[x^power]; a power of -2 is invariant squared error.
 
+    Args:
+        power: 0 gives squared error. Any other needs a positive quantity.
+
+    Raises:
+        InputError: Unless the power is a finite number.
+
     Example:
         >>> AlBayyati(2)(1.0, 3.0)
         36.0
@@ -134,6 +146,12 @@ class Linex(Loss):
     """exp(c d) - c d - 1 with d = a - x and c the asymmetry. The estimate is -log E[exp(-c x)] / c.
 
     A positive asymmetry makes overestimates dearer than underestimates.
+
+    Args:
+        asymmetry: c, in the inverse of the quantity's unit.
+
+    Raises:
+        InputError: Unless the asymmetry is a finite number other than zero.
 
     Example:
         >>> round(Linex(1)(3.0, 2.0), 3), round(Linex(1)(1.0, 2.0), 3)
@@ -167,6 +185,12 @@ class Linex(Loss):
 @dataclass(frozen=True, repr=False)
 class InvariantLinex(Loss):
     """LINEX in d = a / x - 1. The estimate is the root of E[exp(c a / x) / x] = exp(c) E[1 / x].
+
+    Args:
+        asymmetry: c. Above zero, the estimate often does not exist.
+
+    Raises:
+        InputError: Unless the asymmetry is a finite number other than zero.
 
     Example:
         >>> round(InvariantLinex(1)(4.0, 2.0), 3)
@@ -213,6 +237,12 @@ class InvariantLinex(Loss):
 @dataclass(frozen=True, repr=False)
 class GeneralEntropy(Loss):
     """(a / x)^d - d log(a / x) - 1 with d the power. The estimate is E[x^-d]^(-1 / d).
+
+    Args:
+        power: d. Above zero, it makes overestimates dearer than underestimates.
+
+    Raises:
+        InputError: Unless the power is a finite number other than zero.
 
     Example:
         >>> round(GeneralEntropy(1)(4.0, 2.0), 3)

@@ -23,6 +23,7 @@ Cdf: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 # A quantile's error is that of its normal score, times this: at 2.5%, the error of its probability.
 _TAIL_DENSITY = 0.06
 _SPLITS = np.linspace(-7.0, 7.0, 7)
+_NEARBY = 0.25
 
 
 class Scale(NamedTuple):
@@ -75,6 +76,13 @@ class Marginal:
         ends = self._coordinate_at(shares(_SPLITS[:, None]))[0]
         lower, upper = (self._scale.value(_interpolated(ends[k], level, fine, 1 - 2 * k)) for k in (0, 1))
         best = fine[_least(upper - lower)]
+        # The outer splits lie deep in the tails, and their errors bend the spline. A parabola near the best has none.
+        for _ in range(2):
+            lower, upper = self.quantile(shares(best + _NEARBY * np.array([[-1], [0], [1]])))[0]
+            before, here, after = upper - lower
+            bend = before - 2 * here + after
+            move = np.clip(_NEARBY * (before - after) / (2 * bend), -1.0, 1.0)
+            best = best + np.where((bend > 0) & np.isfinite(move), move, 0.0)
         (lower, upper, below, above), errors = self.quantile(np.array([*shares(best), levels, 1 - levels]))
         least, most = (self._scale.value(np.full(len(best), end)) for end in (-np.inf, np.inf))
         candidates = np.array([[lower, upper], [least, below], [above, most]])

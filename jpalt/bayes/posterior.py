@@ -42,6 +42,20 @@ class Posterior(Tabular):
         mend: What would give one, or "".
         error: For quadrature, an estimate of the relative error of the normalising constant. For a sampler,
             the largest Monte Carlo standard error of a parameter's location, in posterior standard deviations.
+
+    Example:
+        The posterior of this rate is Gamma(5, 10).
+
+        >>> import jpalt as jp
+        >>> post = jp.posterior(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6]), {"rate": "Gamma(2, 1)"})
+        >>> round(post.estimate("rate").value, 3), round(post.median("rate"), 3), round(post.quantile("rate", 0.9), 2)
+        (0.5, 0.467, 0.8)
+        >>> [round(each.value, 3) for each in post.estimates("rate", ["SquaredError", "GeneralEntropy(1)"])]
+        [0.5, 0.4]
+        >>> round(post.interval("rate").upper, 2), round(post.density("rate", 0.5), 2)
+        (1.02, 1.75)
+        >>> round(post.predict(level=0.9).upper, 1), round(post.predictive_quantile(0.5), 2)
+        (8.2, 1.49)
     """
 
     def __init__(
@@ -66,31 +80,93 @@ class Posterior(Tabular):
             target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)`, `MeanLife()` or a function of
                 the parameters. The shape of an array of times or probabilities follows that of the batch.
             loss: A loss, or text such as "Linex(0.5)".
+
+        Returns:
+            Its `value`, its `risk` and whether it `exists`. Where an integral diverges, the value is NaN, with a
+            `reason`.
+
+        Raises:
+            InputError: For an unknown target or loss, or a parameter that is fixed.
         """
         return self._estimates(self._target(target), [SquaredError() if loss is None else as_loss(loss)], warn=True)[0]
 
     def estimates(self, target: TargetLike, losses: Sequence[Loss | str]) -> list[Estimate]:
-        """`estimate` under each of several losses, which share much of the work."""
+        """`estimate` under each of several losses, which share much of the work.
+
+        Args:
+            target: As in `estimate`.
+            losses: A list of losses, or of their texts.
+
+        Returns:
+            An estimate for each loss, in their order.
+
+        Raises:
+            InputError: For an unknown target or loss, or if `losses` is not a list.
+        """
         if not isinstance(losses, list | tuple):
             raise InputError(f"losses is {losses!r}, but it must be a list, such as ['SquaredError', 'Linex(0.5)'].")
         return self._estimates(self._target(target), list(map(as_loss, losses)), warn=True)
 
     def quantile(self, target: TargetLike, probability: ArrayLike) -> Array:
-        """The value below which a target lies with a posterior probability. The axes of several come last."""
+        """The value below which a target lies with a posterior probability.
+
+        Args:
+            target: As in `estimate`.
+            probability: Between 0 and 1, or an array of such.
+
+        Returns:
+            A number, or an array with the axes of the batch, the target and the probabilities.
+
+        Raises:
+            InputError: For an unknown target, or a probability out of range.
+        """
         shares = as_probabilities(probability)
         return _with_last(self._of_target(self._target(target), lambda each: each.quantiles(shares)), shares.shape)
 
     def median(self, target: TargetLike) -> Array:
-        """The posterior median, which exists whenever the posterior does."""
+        """The posterior median, which exists whenever the posterior does.
+
+        Args:
+            target: As in `estimate`.
+
+        Returns:
+            A number, or an array with the axes of the batch and the target.
+
+        Raises:
+            InputError: For an unknown target, or a parameter that is fixed.
+        """
         return self.quantile(target, 0.5)
 
     def interval(self, target: TargetLike, level: float = 0.95, method: str = "equal_tailed") -> Bounds:
-        """A credible interval, "equal_tailed" or "shortest", with the median as its estimate."""
+        """A credible interval.
+
+        Args:
+            target: As in `estimate`.
+            level: The posterior probability between the bounds.
+            method: "equal_tailed" or "shortest".
+
+        Returns:
+            The `lower` and `upper` bounds, with the median as their `estimate`.
+
+        Raises:
+            InputError: For an unknown target or method, or a level outside 0 to 1.
+        """
         target, kind = self._target(target), interval_kind(level, method)
         return Bounds(target.name, *kind, *_columns(self._of_target(target, lambda each: each.interval(*kind))))
 
     def density(self, target: TargetLike, values: ArrayLike) -> Array:
-        """The marginal posterior density of a target at `values`, whose axes come last."""
+        """The marginal posterior density of a target.
+
+        Args:
+            target: As in `estimate`.
+            values: Where to evaluate it.
+
+        Returns:
+            A number, or an array with the axes of the batch, the target and the values.
+
+        Raises:
+            InputError: For an unknown target, or values that are not numbers.
+        """
         points = as_floats("values", values)
         return _with_last(self._of_target(self._target(target), lambda each: each.densities(points)), points.shape)
 
@@ -119,6 +195,12 @@ class Posterior(Tabular):
             method: "equal_tailed" or "shortest".
             stress: Their constant level or their `Stress`, for a model with a law.
             cause: Under competing risks, take this cause as if it were the only one.
+
+        Returns:
+            The `lower` and `upper` bounds, with the median as their `estimate`.
+
+        Raises:
+            InputError: If the rank exceeds the size, or the model does not have that stress or cause.
         """
         return self._predict(prediction.new_units(self._samples, rank, size, change_time, stress, cause), level, method)
 
@@ -132,7 +214,22 @@ class Posterior(Tabular):
         stress: Any = None,
         cause: str | None = None,
     ) -> Array:
-        """The time by which that failure has come with a given probability. The axes of several come last."""
+        """The time by which the `rank`-th failure among `size` new units has come, with a given probability.
+
+        Args:
+            probability: Between 0 and 1, or an array of such.
+            rank: 1 for the first failure.
+            size: How many units.
+            change_time: When their stress is raised: never by default, and 0 for stress throughout.
+            stress: Their constant level or their `Stress`, for a model with a law.
+            cause: Under competing risks, take this cause as if it were the only one.
+
+        Returns:
+            A number, or an array with the axes of the batch and the probabilities.
+
+        Raises:
+            InputError: For a probability out of range, and as in `predict`.
+        """
         units = prediction.new_units(self._samples, rank, size, change_time, stress, cause)
         shares = as_probabilities(probability)
         found = Summaries.of_units(self._source, self._proper, units).quantiles(shares)
@@ -148,6 +245,19 @@ class Posterior(Tabular):
             row: A row of the data, counted from 0. By default, the units that were censored last.
             level: The probability between the bounds.
             method: "equal_tailed" or "shortest".
+
+        Returns:
+            The `lower` and `upper` bounds, with the median as their `estimate`.
+
+        Raises:
+            InputError: For a row that the data lack, or one sample with too few censored units in it.
+
+        Example:
+            >>> import jpalt as jp
+            >>> data = jp.Data([1, 2, 3], censored=[0, 0, 1])
+            >>> post = jp.posterior(jp.Model(jp.Exponential, None), data, {"rate": "Gamma(2, 1)"})
+            >>> round(post.predict_censored().estimate, 2)
+            4.49
         """
         return self._predict(prediction.censored_units(self._samples, rank, row), level, method)
 
@@ -162,7 +272,20 @@ class Posterior(Tabular):
         return self._sampler("diagnostics").diagnostics
 
     def to_arviz(self) -> Any:
-        """A sampler's draws for ArviZ: a `DataTree`, or `InferenceData` before ArviZ 1. Chain and draw come first."""
+        """A sampler's draws for ArviZ, which must be installed.
+
+        Returns:
+            A `DataTree`, or `InferenceData` before ArviZ 1. The axes of chain and draw come first.
+
+        Raises:
+            InputError: For a posterior by quadrature, which has no draws.
+
+        Example:
+            >>> import jpalt as jp
+            >>> model, data = jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])
+            >>> jp.posterior(model, data, method="metropolis").to_arviz().posterior["rate"].shape  # doctest: +SKIP
+            (4, 1000)
+        """
         return self._sampler("draws").to_arviz()
 
     def describe(self) -> list[str]:

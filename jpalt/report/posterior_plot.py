@@ -32,6 +32,19 @@ def plot_posterior(
         target: As in `Posterior.interval`. By default the last parameter, which is the acceleration if there is one.
         ax: Where to draw. By default, a new pyplot figure.
         level: Of the interval.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a batch, an array of targets, no posterior, or a target that may well be infinite.
+
+    Example:
+        >>> import jpalt as jp
+        >>> from matplotlib.figure import Figure
+        >>> post = jp.posterior(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6]), {"rate": "Gamma(2, 1)"})
+        >>> jp.plot_posterior(post, ax=Figure().subplots()).get_xlabel()
+        'rate'
     """
     require_type("posterior", posterior, Posterior, "jp.posterior(model, data)")
     wanted = as_target(posterior.model, posterior.parameters[-1] if target is None else target)

@@ -30,7 +30,7 @@ class DenseGrid:
         return cdf(value if name in self.real else np.log(value)) / cdf(x[-1])
 
     def check(self, post, rtol=2e-4):
-        """Every parameter's mean, variance and equal-tailed interval."""
+        """Every parameter's mean, variance, and both kinds of interval."""
         for name, values in self.params.items():
             found, bounds, mean = post.estimate(name), post.interval(name), self.mean(values)
             variance = self.mean((values - mean) ** 2)
@@ -38,6 +38,10 @@ class DenseGrid:
             assert found.risk == pytest.approx(variance, rel=5 * rtol), name
             reached = self.below(name, np.array([bounds.lower, bounds.estimate, bounds.upper]))
             np.testing.assert_array_less(np.abs(reached - [0.025, 0.5, 0.975]), rtol * np.array([1.5, 8, 1.5]), name)
+            shortest, nudge = post.interval(name, method="shortest"), 1e-4 * variance**0.5
+            below, above = (self.below(name, np.array([shortest.lower, shortest.upper]) + x) for x in (0, nudge))
+            assert below[1] - below[0] == pytest.approx(0.95, abs=3 * rtol), name
+            assert above[0] - below[0] == pytest.approx(above[1] - below[1], rel=0.03), name
 
 
 @pytest.fixture(scope="session")
