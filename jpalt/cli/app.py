@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import sys
 import warnings
@@ -67,6 +68,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit."""
+    if arguments is None:
+        # The process is this command's own. Imports and tracing make millions of small objects, and few are garbage.
+        gc.set_threshold(100_000, 20)
     with guarded_output(), warnings.catch_warnings():
         warnings.simplefilter("default", JpaltWarning)
         warnings.showwarning = _show_warning
