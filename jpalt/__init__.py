@@ -1,4 +1,4 @@
-"""Simulate, fit and plan partially accelerated life tests with JAX.
+"""Simulate, fit and plan accelerated life tests with JAX.
 
 The public names are listed in `__init__.pyi`. Each loads on first use, so `jpalt --help` need not wait for JAX.
 """

@@ -51,7 +51,7 @@ def _root(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Simulate, fit and plan partially accelerated life tests.
+    """Simulate, fit and plan accelerated life tests.
 
     Exit codes: 0 done, 2 bad input, 3 no finite estimate. Compiled code is kept in your cache folder;
     set JPALT_CACHE=off to prevent that. JPALT_PROGRESS=off hides the progress of slow commands.

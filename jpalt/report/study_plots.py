@@ -56,6 +56,21 @@ def plot_coverage(
         against: An axis of the grid, "units" or "failures". By default each cell has a row of its own, or if there
             are over 24, the axis with the most values is used.
         where: Keep the rows with these values, such as {"scheme": "light", "method": ["wald", "log"]}.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a target, level or axis that the study does not have.
+
+    Example:
+        >>> import tempfile, jpalt as jp
+        >>> from matplotlib.figure import Figure
+        >>> model = {"model": {"lifetime": "Exponential", "effect": "none"}, "params": {"rate": [1, 2]}}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study = jp.run_study({"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}, folder)
+        ...     jp.plot_coverage(study, ax=Figure().subplots(), against="rate").get_xlabel()
+        'rate'
     """
     study = as_study(study)
     rows = _rows(study, "coverage", target, where)
@@ -84,7 +99,28 @@ def plot_mse(
     """The mean squared error of each estimator in each cell, on a log axis, with 95% Monte Carlo bars.
 
     A hollow point is a mean that a few replicates dominate, so that neither it nor its bar can be trusted.
-    The arguments are those of `plot_coverage`.
+
+    Args:
+        study: A `Study`, or its folder.
+        target: As the summary names it. By default, the first that has an MSE.
+        ax: Where to draw. By default, a new pyplot figure.
+        against: An axis of the grid, "units" or "failures", as in `plot_coverage`.
+        where: Keep the rows with these values.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: For a target or axis that the study does not have.
+
+    Example:
+        >>> import tempfile, jpalt as jp
+        >>> from matplotlib.figure import Figure
+        >>> model = {"model": {"lifetime": "Exponential", "effect": "none"}, "params": {"rate": [1, 2]}}
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     study = jp.run_study({"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}, folder)
+        ...     jp.plot_mse(study, ax=Figure().subplots(), against="rate").get_yscale()
+        'log'
     """
     study = as_study(study)
     rows = _rows(study, "mse", target, where)
