@@ -103,10 +103,18 @@ class Study(Tabular):
     Example:
         >>> import tempfile, jpalt as jp
         >>> model = {"model": {"lifetime": "Exponential", "effect": "none"}, "params": {"rate": 1}}
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     study = jp.run_study({"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}, folder)
-        ...     study.summary.method.tolist(), study.replay(0, 49).data.time.shape
+        >>> specification = {"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> study = jp.run_study(specification, folder.name, keep_replicates=True)
+        >>> study.summary.method.tolist(), study.replay(0, 49).data.time.shape
         (['wald', 'log'], (8,))
+        >>> len(study.replicates(cell=0)), len(study.summarise())
+        (50, 2)
+        >>> study.cautions()
+        ['2 of 2 rows have a mean that a few replicates dominate (see dominated, and prefer the median).']
+        >>> "coverage" in study.to_markdown(), "tabular" in study.to_latex(), "MSE" in study.tables().to_markdown()
+        (True, True, True)
+        >>> folder.cleanup()
     """
 
     def __init__(self, store: Store, sweep: Sweep | None = None, partial: bool = False) -> None:
