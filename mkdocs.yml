@@ -98,8 +98,10 @@ nav:
   - Internals:
       - methods.md
       - planning-methods.md
+      - bayes-methods.md
       - study-folder.md
       - architecture.md
+      - extending.md
   - Experiments:
       - Overview: experiments/README.md
       - experiments/shafay2022/README.md
