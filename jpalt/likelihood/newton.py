@@ -59,6 +59,7 @@ def largest(values: Iterable[Array]) -> Array:
     return functools.reduce(jnp.maximum, sizes) if sizes else 0.0
 
 
+@jax.jit
 def factorise(at: Taylor, reach: Array = None) -> Factors:
     """Eliminate one coordinate after another. With `reach`, none of them moves further than 1 / reach."""
     rest, gradient = [[-entry for entry in row] for row in at.hessian], list(at.gradient)
@@ -91,6 +92,7 @@ def solve(factors: Factors) -> list[Array]:
     return back_substitute(factors, [g * d for g, d in zip(factors.gradient, factors.inverse_pivots, strict=True)])
 
 
+@jax.jit
 def inverse_form(factors: Factors, left: list[Array], right: list[Array]) -> Array:
     """left' C right, where C is the inverse of minus the Hessian."""
 
@@ -103,6 +105,8 @@ def inverse_form(factors: Factors, left: list[Array], right: list[Array]) -> Arr
     return sum(a * b * d for a, b, d in zip(forward(left), forward(right), factors.inverse_pivots, strict=True))
 
 
+# Compiled apart, so that every kernel with this many coordinates shares one trace.
+@jax.jit
 def update(search: Search, at: Taylor, size: Array, enough: Array = 0.0, most: Array = None) -> Search:
     """Accept or refuse the point just evaluated, and choose the next.
 

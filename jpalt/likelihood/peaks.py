@@ -60,6 +60,7 @@ class _State(NamedTuple):
     ceiling: Array  # the highest log-likelihood seen anywhere
 
 
+@jax.jit
 def choose(condition: Array, yes: Any, no: Any) -> Any:
     """`jnp.where` on every leaf of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
@@ -127,6 +128,7 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
     return state.best, state.ceiling
 
 
+@jax.jit
 def _holding(at: Taylor, held: Array) -> Taylor:
     """The objective with one coordinate cut off from the others, and at its own peak."""
     gradient = [jnp.where(held == i, 0.0, each) for i, each in enumerate(at.gradient)]
@@ -137,6 +139,7 @@ def _holding(at: Taylor, held: Array) -> Taylor:
     return Taylor(at.value, gradient, hessian)
 
 
+@jax.jit
 def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, floor: Array) -> _Point:
     """The point of the profile that a held search has reached."""
     held, previous, size = state.held, state.point, range(len(search.position))
@@ -174,6 +177,7 @@ def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, f
     return _Point(position, tangent, value, slope, stride, previous.count + 1, is_last)
 
 
+@jax.jit
 def _passed_a_rise(before: _Point, after: _Point, best: Array) -> Array:
     """Whether the profile has a peak between two points, or is still rising at its end, and high enough to matter."""
     rose = (before.slope > 1e-4) | ((before.count > 0) & (after.value > before.value + _ROUGHLY))

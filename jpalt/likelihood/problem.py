@@ -185,18 +185,24 @@ class Problem:
         """The log-likelihood, from `evaluate`."""
         if not self.multiplier:
             return sums
-        # Scaled to 1 first, because the sum of H can be too small to square.
-        multiplier = self.failures / sums.value[1]
-        relative = sums.map(lambda pair: (pair[0], pair[1] * (multiplier / self.failures)))
-        profile = compose(lambda pair: pair[0] - self.failures * jnp.log(pair[1]), relative)
-        value = sums.value[0] + self.failures * (jnp.log(multiplier) - 1)
-        return profile._replace(value=jnp.where(self.is_within(sums, LARGEST_MULTIPLIER), value, jnp.nan))
+        profile = _profiled(sums, self.failures)
+        return profile._replace(value=jnp.where(self.is_within(sums, LARGEST_MULTIPLIER), profile.value, jnp.nan))
 
     def is_within(self, sums: Taylor, factor: float) -> Array:
         """Whether the best multiplier, if there is one, lies within this factor of 1."""
         if not self.multiplier:
             return jnp.bool_(True)
         return (sums.value[1] * factor > self.failures) & (sums.value[1] < self.failures * factor)
+
+
+@jax.jit
+def _profiled(sums: Taylor, failures: Array) -> Taylor:
+    """The log-likelihood at the best multiplier, from the sums of gains and losses at a multiplier of 1."""
+    # Scaled to 1 first, because the sum of H can be too small to square.
+    multiplier = failures / sums.value[1]
+    relative = sums.map(lambda pair: (pair[0], pair[1] * (multiplier / failures)))
+    profile = compose(lambda pair: pair[0] - failures * jnp.log(pair[1]), relative)
+    return profile._replace(value=sums.value[0] + failures * (jnp.log(multiplier) - 1))
 
 
 def _failures_of(cause: int, row: Observations) -> Array:

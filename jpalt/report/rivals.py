@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jpalt.backend import map_chunks
 from jpalt.base.errors import InputError, require_type
 from jpalt.base.numerics import Array
 from jpalt.inference.compare import laws_for
@@ -72,12 +71,13 @@ def ranked(fit: Fit, models: Sequence[LifeModel]) -> list[Rival]:
     known = {name: value for name, value in fit.fixed.items() if name in fit.model.neutral}
     hazards = -np.log1p(-np.array([*COMPARED.values()]))
 
-    def attempt(one: slice) -> Rival | None:
+    def attempt(model: LifeModel | None) -> Rival | None:
         try:
-            other = fit_quietly(models[one.start - 1], fit.data, known) if one.start else fit
+            other = fit_quietly(model, fit.data, known) if model else fit
         except InputError:
             return None
         return Rival(other, time_at(other, hazards) if other.converged else np.full(len(hazards), math.nan))
 
-    rivals = filter(None, map_chunks(attempt, len(models) + 1, 1))
+    # One after another: the time goes to tracing, and threads would only contend for the interpreter.
+    rivals = filter(None, map(attempt, [None, *models]))
     return sorted(rivals, key=lambda rival: rival.fit.aic if rival.fit.converged else math.inf)
