@@ -119,15 +119,12 @@ def test_the_papers_bounds_match_an_integral_of_the_marginal_density():
     model, shares = jp.Model(jp.GIED), np.array([0.0005, 0.05, 0.95])
     data = jp.simulate(model, TRUTH, jp.Plan.step_stress(SCHEME, 0.75), QUICK_REPLICATES, seed=1)
     priors = {"shape": "Gamma(1.25, 1)", "scale": "Gamma(1.25, 1)", "acceleration": "ReciprocalPrior"}
-    posterior, (logs, step) = (
-        jp.posterior(model, data, priors, tolerance=TOLERANCE),
-        np.linspace(-9, 3, 150, retstep=True),
-    )
+    # In a far tail, the density on the experiments' own coarse grid is below its error, and no yardstick.
+    posterior, fine = (jp.posterior(model, data, priors, tolerance=each) for each in (TOLERANCE, 1e-7))
+    logs, step = np.linspace(-9, 3, 150, retstep=True)
     for name in ("shape", "scale"):
-        weights, times = (
-            posterior.density(name, np.exp(logs)) * np.exp(logs) * step,
-            quantiles(posterior, gied_cdf, name, TRUTH, shares),
-        )
+        weights = fine.density(name, np.exp(logs)) * np.exp(logs) * step
+        times = quantiles(posterior, gied_cdf, name, TRUTH, shares)
         reached = (gied_cdf(np.log(times)[..., None], TRUTH | {name: np.exp(logs)}) * weights[:, None]).sum(-1)
         assert reached[posterior.proper] / shares == pytest.approx(1, rel=0.02)
     rows = pd.DataFrame(prediction_rows([posterior], gied_cdf, TRUTH, [Future("third", 3, 10)]))
