@@ -47,6 +47,21 @@ def test_a_limit_of_the_family_above_the_peak_is_owned_up_to():
     assert log_likelihood(model, case["higher_point"], data) > fit.log_likelihood
 
 
+@pytest.mark.parametrize("is_higher", [True, False])
+def test_the_commands_warn_of_a_higher_limit_and_of_no_other_peak(jpalt_command, tmp_path, is_higher):
+    (case,) = [case for case in CASES if "higher_point" in case]
+    sample_of(case)[1].to_frame().to_csv(file := tmp_path / "test.csv", index=False)
+    lifetime, page = case["lifetime"] if is_higher else "Exponential", tmp_path / "report.html"
+    given = [file, "--lifetime", lifetime, "--effect", case["effect"]]
+
+    table, as_json = jpalt_command("fit", *given), jpalt_command("fit", *given, "--json")
+    report = jpalt_command("report", *given, "--out", page, "--rival", "none", "--resamples", 0)
+    printed = json.loads(as_json.out)
+    assert (table.code, as_json.code, report.code, printed["higher_at_boundary"]) == (0, 0, 0, is_higher)
+    places = [table.out, table.err, as_json.err, " ".join(printed["warnings"]), report.out, page.read_text()]
+    assert [each.count("higher still in a limit of the family") for each in places] == [is_higher] * len(places)
+
+
 def test_no_dense_search_beats_a_batch():
     model, params, features = peaks.setting("Gompertz", "time", "none")
     data = peaks.draw(model, params, 1500, seed=1)
