@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
-from jpalt.design.assessment import flat_arms
+from jpalt.design.assessment import flat_arms, warn
 from jpalt.design.change_time import checked_levels
-from jpalt.design.optimum import TIE, OptimalPlan, Question, Verdict, status_of
+from jpalt.design.optimum import TIE, OptimalPlan, Question, Verdict, status_of, warning_of
 from jpalt.design.process import process_of
 from jpalt.design.resizing import resized, size_of
 from jpalt.design.settings import Fixed, Settings, taken
@@ -138,7 +138,7 @@ def optimal_allocation(
         )
     question = Question.of(model, params, criterion, fixed, max_empty_chance, targets, stress=plan.batch_shape)
     best = best_allocation(question, flat_arms(question.settings, plan), units)
-    best._warn(best._warning)
+    warn(warning_of(best))
     return best
 
 

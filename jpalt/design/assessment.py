@@ -38,6 +38,7 @@ class Phases(NamedTuple):
     accelerated: Any
 
 
+# Users hold these results, so what only this package may read of them has an underscore too.
 class Assessment(Tabular):
     """What to expect of a plan. For a batch, each figure is an array.
 
@@ -231,9 +232,11 @@ class Assessment(Tabular):
         details = {"values": values, "stderr": self.stderr, "parameters": self.parameters}
         return plain({**self._figures(), **details, "information": self.information, "notes": self._notes()})
 
-    def _warn(self, message: str) -> None:
-        if message:
-            warnings.warn(message, JpaltWarning, stacklevel=3)
+
+def warn(message: str) -> None:
+    """From a public function, warn its caller, if there is anything to say."""
+    if message:
+        warnings.warn(message, JpaltWarning, stacklevel=3)
 
 
 def _without_empty_steps(stress: Stress) -> Stress:
@@ -307,8 +310,9 @@ def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed:
         >>> jp.expected_information(jp.Model(jp.Exponential), {"rate": 1, "acceleration": 2}, plan).round(6).tolist()
         [[20.0, 5.0], [5.0, 2.5]]
     """
-    found = Assessment(*settings_for(model, params, plan, fixed))
-    found._warn(OUT_OF_RANGE * bool(np.isnan(found.information).any()) if found._settings.shape else found._problem())
+    settings, arms = settings_for(model, params, plan, fixed)
+    found = Assessment(settings, arms)
+    warn(OUT_OF_RANGE * bool(np.isnan(found.information).any()) if settings.shape else found._problem())
     return found.information
 
 
@@ -338,6 +342,7 @@ def assess_plan(
         (25.0, 0.2)
     """
     wanted = as_targets(model, targets)
-    found = Assessment(*settings_for(model, params, plan, fixed, **shapes_of(wanted)), wanted)
-    found._warn("" if found._settings.shape else found._problem())
+    settings, arms = settings_for(model, params, plan, fixed, **shapes_of(wanted))
+    found = Assessment(settings, arms, wanted)
+    warn("" if settings.shape else found._problem())
     return found

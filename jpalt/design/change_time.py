@@ -12,8 +12,9 @@ from jpalt.backend import map_chunks
 from jpalt.base.errors import InputError, require_type
 from jpalt.base.numerics import Array
 from jpalt.base.progress import counting
+from jpalt.design.assessment import warn
 from jpalt.design.line_search import refine_by_values, search
-from jpalt.design.optimum import OptimalPlan, Question, Verdict
+from jpalt.design.optimum import OptimalPlan, Question, Verdict, warning_of
 from jpalt.design.process import process_of
 from jpalt.design.settings import Fixed, Settings, law_of
 from jpalt.design.several_changes import MOST_CHANGES, best_changes
@@ -85,7 +86,7 @@ def optimal_change_time(
     require_scheme(scheme)
     steps = checked_steps(model, levels)
     best = best_change_time(Question.of(model, params, criterion, fixed, max_empty_chance, targets), scheme, steps)
-    best._warn(best._warning)
+    warn(warning_of(best))
     return best
 
 

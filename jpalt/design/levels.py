@@ -11,9 +11,10 @@ import numpy as np
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import Array
 from jpalt.design.allocation import SplitPlan, scan_sizes, splits, spread
+from jpalt.design.assessment import warn
 from jpalt.design.change_time import checked_levels, require_scheme
 from jpalt.design.line_search import refine_by_values, search
-from jpalt.design.optimum import FOUND, MESSAGES, TIE, Question, Verdict
+from jpalt.design.optimum import FOUND, MESSAGES, TIE, Question, Verdict, warning_of
 from jpalt.design.resizing import resized, size_of
 from jpalt.design.settings import Fixed, law_of
 from jpalt.model.base import LifeModel, require_model
@@ -141,7 +142,7 @@ def optimal_levels(
     schemes, at = list(map(schemes_for, chosen.tolist())), low + scanned * (high - low)
     order = slice(None, None, 1 if high > low else -1)
     best = OptimalLevels(question, schemes, stresses_at(position), status, at[:, order], losses[:, order])
-    best._warn(best._warning)
+    warn(warning_of(best))
     return best
 
 

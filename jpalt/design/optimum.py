@@ -200,7 +200,7 @@ class OptimalPlan(Assessment):
         """The result as plain lists, numbers and strings. A value that does not exist is None."""
         return {"criterion": self.criterion, **super().to_dict(), "curve": plain(self.curve._asdict())}
 
-    @property
-    def _warning(self) -> str:
-        # A cap that binds is only what the user asked for.
-        return "" if self._settings.shape or self.status == "capped" else self._messages[self.status]
+
+def warning_of(best: OptimalPlan) -> str:
+    """What a search for one setting warns of, or nothing. A cap that binds is only what the user asked for."""
+    return "" if best._settings.shape or best.status == "capped" else best._messages[best.status]

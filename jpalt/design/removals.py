@@ -19,8 +19,9 @@ from jpalt.backend import slices
 from jpalt.base.errors import InputError, as_floats, as_whole
 from jpalt.base.numerics import Array
 from jpalt.base.progress import counting
+from jpalt.design.assessment import warn
 from jpalt.design.change_time import OptimalChangeTime, best_change_time, checked_steps, scan_times
-from jpalt.design.optimum import FOUND, TIE, Question, status_of
+from jpalt.design.optimum import FOUND, TIE, Question, status_of, warning_of
 from jpalt.design.screening import Screen, Weeks, one_step_schemes
 from jpalt.design.settings import Fixed, history_of, law_of
 from jpalt.model.base import LifeModel, require_model
@@ -49,9 +50,11 @@ class OptimalRemovals(OptimalChangeTime):
         exhaustive: Whether all of them were tried. If not, a better plan may exist.
     """
 
-    schemes: int
-    exhaustive: bool
-    _in_turns: bool
+    def __init__(self, question: Question, arm: Arm, status: str, losses: Array, schemes: int, in_turns: bool) -> None:
+        """`losses` has one row, with a column for each failure at which all spare groups could be removed."""
+        super().__init__(question, [arm], np.array([status]), np.arange(1, arm.scheme.failures + 1)[None], losses)
+        self.schemes, self._in_turns = schemes, in_turns
+        self.exhaustive = schemes <= MOST_SCHEMES and not in_turns
 
     @property
     def scheme(self) -> Scheme:
@@ -159,11 +162,9 @@ def optimal_removals(
     one_step = Screen(question, like, search.weeks, arm.stress, 1).judge(one_step_schemes(like.groups, like.failures))
     if status in FOUND and search.least_loss < question.judge([arm]).loss[0] - _ACCURACY:
         status = "capped" if question.is_capped else status
-    at = np.arange(1, like.failures + 1)[None]
-    best = OptimalRemovals(question, [arm], np.array([status]), at, one_step.loss[:, ::-1])
-    best.schemes, best._in_turns = search.schemes, given is None and len(steps) > 2
-    best.exhaustive = search.schemes <= MOST_SCHEMES and not best._in_turns
-    best._warn(best._warning)
+    in_turns = given is None and len(steps) > 2
+    best = OptimalRemovals(question, arm, status, one_step.loss[:, ::-1], search.schemes, in_turns)
+    warn(warning_of(best))
     return best
 
 

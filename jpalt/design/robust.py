@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.backend import float64
-from jpalt.base.errors import InputError, JpaltWarning, as_whole, unknown
+from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design import wording
-from jpalt.design.assessment import Assessment
+from jpalt.design.assessment import Assessment, warn
 from jpalt.design.averaging import Average
 from jpalt.design.change_time import best_change_time, checked_steps, require_scheme, scan_times
 from jpalt.design.line_search import search
@@ -183,8 +182,7 @@ def robust_change_time(
         value, label = np.exp(-losses), f"mean efficiency in the {question.criterion.label}"
     shown = np.where(exists, changes, math.nan)
     message = _HOPELESS_DRAW if status == "unidentified" and mean.in_logs else question.messages[status]
-    if message and status != "capped":
-        warnings.warn(message, JpaltWarning, stacklevel=2)
+    warn("" if status == "capped" else message)
     return RobustPlan(
         shown if len(shown) > 1 else float(shown[0]),
         status,

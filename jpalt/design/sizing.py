@@ -16,7 +16,7 @@ from jpalt.design.allocation import best_allocation
 from jpalt.design.assessment import Assessment, as_targets, settings_for, shapes_of
 from jpalt.design.change_time import best_change_time, checked_steps
 from jpalt.design.criteria import parse_criterion, shape_of
-from jpalt.design.optimum import OptimalPlan, Question
+from jpalt.design.optimum import OptimalPlan, Question, warning_of
 from jpalt.design.process import MOST_FAILURES, MOST_UNITS
 from jpalt.design.resizing import resized, size_of
 from jpalt.design.settings import Fixed
@@ -63,7 +63,7 @@ def plan_efficiency(
     """
     efficiency, best, judged = against_the_best(model, params, plan, criterion, fixed)
     if not np.ndim(efficiency) and not efficiency > 0:
-        warnings.warn(judged._problem() if best.found else best._warning, JpaltWarning, stacklevel=2)
+        warnings.warn(judged._problem() if best.found else warning_of(best), JpaltWarning, stacklevel=2)
     return efficiency
 
 
