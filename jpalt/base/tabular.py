@@ -119,6 +119,11 @@ class Tabular:
         return self._summary().html()
 
 
+def full_text(result: Tabular) -> str:
+    """A result's whole table, where printing it would show only the first rows."""
+    return result._table().text(most=None)
+
+
 def plain(value: Any) -> Any:
     """`value` in types that strict JSON has: NaN becomes None, and infinities "inf" and "-inf"."""
     if isinstance(value, np.ndarray | np.generic):

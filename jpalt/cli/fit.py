@@ -47,7 +47,8 @@ def fit(
 ) -> None:
     """Fit a lifetime to one test, by maximum likelihood or by spacings."""
     from jpalt.base.confidence import percent
-    from jpalt.inference.fit import HIGHER_AT_BOUNDARY, fit_quietly
+    from jpalt.inference.fit import fit_quietly
+    from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, fit_table
     from jpalt.report.findings import has_bound
     from jpalt.report.stress_concerns import acceleration_below_1, forgotten_stress, stress_extrapolation
     from jpalt.report.units import Units
@@ -78,7 +79,7 @@ def fit(
         print(json.dumps(result.to_dict(intervals) | details | {"warnings": doubts}, indent=2, allow_nan=False))
     else:
         notes += [*_remarks(result, units, interval, level), *map(str, stress_extrapolation(result, units))]
-        print(result._table(intervals).text(most=None), *notes, sep="\n")
+        print(fit_table(result, intervals).text(most=None), *notes, sep="\n")
     for doubt in doubts:
         warnings.warn(doubt, JpaltWarning, stacklevel=1)
     if not result.converged:

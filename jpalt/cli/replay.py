@@ -19,7 +19,7 @@ def replay(
     """Compute one replicate of a study again, and show its sample and results."""
     import json
 
-    from jpalt.base.tabular import plain
+    from jpalt.base.tabular import full_text, plain
     from jpalt.studies.study import load_study
 
     again = load_study(folder).replay(cell, index)
@@ -27,4 +27,4 @@ def replay(
         parts = {"params": again.params, "data": again.data.columns(), "values": again.values}
         print(json.dumps(plain({"format": 1, "cell": cell, "index": index, **parts}), indent=2, allow_nan=False))
     else:
-        print(again.data._table().text(None), again._table().text(None), sep="\n\n")
+        print(full_text(again.data), full_text(again), sep="\n\n")

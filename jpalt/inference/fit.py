@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -13,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from jpalt.backend import map_chunks
-from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
 from jpalt.base.numerics import Array
-from jpalt.base.tabular import Table, Tabular, plain, unboxed
+from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
 from jpalt.inference.bootstrap import Bootstrap
 from jpalt.inference.calibrated import calibrated_ends
 from jpalt.inference.estimates import METHODS, Estimates, estimate, linearise
 from jpalt.inference.fit_file import write_estimates
+from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, fit_as_dict, fit_table
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
-from jpalt.inference.intervals import METHOD_NAMES, Interval, normal_interval
+from jpalt.inference.intervals import Interval, normal_interval
 from jpalt.inference.likelihood_ratio import LikelihoodRatio, free_factors_for
 from jpalt.inference.profile import Profile, interval_from, profile_bounds, profile_curve
 from jpalt.likelihood.fitting import SOLVERS, entry_of
@@ -35,11 +34,6 @@ from jpalt.model.suitability import check_data
 from jpalt.model.targets import TargetLike, as_target
 from jpalt.simulation.simulate import Seed
 
-JSON_FORMAT = 1
-HIGHER_AT_BOUNDARY = (
-    "The estimates are those of a peak, but the likelihood is higher still in a limit of the family, where a parameter "
-    "is zero or infinite. Treat them with care, and compare with a simpler lifetime."
-)
 _SAMPLES_PER_CHUNK = 1 << 15
 
 
@@ -424,52 +418,7 @@ class Fit(Tabular):
             >>> jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).to_dict()["status"] == "converged"
             True
         """
-        described = {
-            each.target: {key: value for key, value in vars(each).items() if key != "target"}
-            for each in intervals or map(self.interval, self.model.parameters)
-        }
-        summary = {
-            "format": JSON_FORMAT,
-            **self.model.to_dict(),
-            "method": self.method,
-            "status": self.status,
-            **({} if self.data.batch_shape else {"message": self.status.message}),
-            "higher_at_boundary": self.higher_at_boundary,
-            **self.data.counts_as_dict(),
-            "log_likelihood": self.log_likelihood,
-            "aic": self.aic,
-            "bic": self.bic,
-            "fixed": self.fixed,
-            "parameters": {name: each for name, each in described.items() if name in self.params},
-            "targets": {name: each for name, each in described.items() if name not in self.params},
-            "covariance": self.covariance,
-        }
-        return plain(summary)  # type: ignore[no-any-return]
+        return fit_as_dict(self, intervals)
 
-    def _table(self, intervals: Sequence[Interval] | None = None) -> Table:
-        title = f"Maximum {'likelihood' if self.method == 'mle' else 'product of spacings'}: {self.model}"
-        notes = [*self.model.describe(), *self.data.describe()]
-        columns: dict[str, Any]
-        if self.data.batch_shape:
-            columns = {"status": np.ravel(self.status).astype(str), "log_likelihood": np.ravel(self.log_likelihood)}
-            columns |= {name: np.ravel(value) for name, value in self.params.items()}
-            columns |= {f"{name}_stderr": np.ravel(value) for name, value in self.stderr.items()}
-            counts = ", ".join(f"{count:,} {status}" for status, count in self.status_counts.items() if count)
-            return Table(title, columns, [*notes, f"Status: {counts}."])
-        intervals = list(intervals or map(self.interval, self.model.parameters))
-        columns = {"quantity": [each.target for each in intervals]}
-        columns |= {key: [getattr(each, key) for each in intervals] for key in ("estimate", "stderr", "lower", "upper")}
-        columns["interval"] = ["fixed" if each.target in self.fixed else each.method for each in intervals]
-        if not self.converged:
-            notes.append(f"No estimate ({self.status}). {self.status.message}")
-            if all(math.isnan(each.lower) and math.isnan(each.upper) for each in intervals):
-                return Table(title, columns, notes)
-        elif self.method == "mle":
-            notes.append(f"Log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}.")
-        notes += [HIGHER_AT_BOUNDARY] * self.higher_at_boundary
-        methods = "; ".join(dict.fromkeys(METHOD_NAMES[each.method] for each in intervals))
-        notes.append(f"{percent(intervals[0].level)} intervals: {methods}.")
-        for each in intervals:
-            for side in [side for side in ("lower", "upper") if getattr(each, f"{side}_open")]:
-                notes.append(f"The {side} bound of {each.target} is open: the data do not rule out the range's end.")
-        return Table(title, columns, notes)
+    def _table(self) -> Table:
+        return fit_table(self)

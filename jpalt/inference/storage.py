@@ -1,21 +1,13 @@
-"""Saves a fit, and loads it again. `fit_file` has the format."""
+"""Loads a saved fit. `fit_file` has the format."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
 
-from jpalt.base.errors import require_type
 from jpalt.inference.fit import Fit
-from jpalt.inference.fit_file import read_estimates, write_estimates
+from jpalt.inference.fit_file import read_estimates
 from jpalt.model.lifetime import Lifetime
-
-
-def save_fit(fit: Fit, path: str | os.PathLike[str]) -> Path:
-    """`fit.save(path)`, as a function."""
-    require_type("fit", fit, Fit, "jp.fit(model, data)")
-    return write_estimates(fit._fits, path)
 
 
 def load_fit(path: str | os.PathLike[str], lifetimes: Lifetime | Iterable[Lifetime] = ()) -> Fit:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jpalt.base.confidence import percent
 from jpalt.inference.compare import names_of
-from jpalt.inference.fit import HIGHER_AT_BOUNDARY
+from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY
 from jpalt.inference.nonparametric import is_inspected
 from jpalt.model.targets import RANGES
 from jpalt.report.drawing import listed, number

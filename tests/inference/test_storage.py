@@ -15,7 +15,6 @@ from shared_examples import GIED, HARD_PARAMS, HARD_PLAN, LOMAX, SOLAR, SOLAR_PA
 
 import jpalt as jp
 from jpalt.inference.estimates import Estimates
-from jpalt.inference.storage import save_fit
 from jpalt.likelihood.fitting import Found
 
 FORMAT_1 = Path(__file__).with_name("saved_fit_format1.json")
@@ -40,7 +39,7 @@ def assert_same(again, fit):
 
 def test_a_loaded_fit_answers_as_the_original_does(tmp_path):
     fit = jp.fit(WEIBULL, SOLAR)
-    again = jp.load_fit(save_fit(fit, tmp_path / "fit.json"))
+    again = jp.load_fit(fit.save(tmp_path / "fit.json"))
     assert_same(again, fit)
     assert str(again) == str(fit)
     assert again.interval("scale", method="profile").upper == fit.interval("scale", method="profile").upper
@@ -48,7 +47,7 @@ def test_a_loaded_fit_answers_as_the_original_does(tmp_path):
 
 def test_a_batch_keeps_its_plan_and_the_samples_without_an_estimate(tmp_path):
     fit = jp.fit(GIED, jp.simulate(GIED, HARD_PARAMS, HARD_PLAN, replicates=60, seed=3))
-    path = save_fit(fit, tmp_path / "fit.json")
+    path = fit.save(tmp_path / "fit.json")
     assert 0 < fit.converged.sum() < 60
     assert_same(jp.load_fit(path), fit)
     json.loads(path.read_text(), parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
@@ -73,13 +72,13 @@ def general_fits():
 
 def test_laws_causes_formulas_schemes_and_known_values_come_back(tmp_path):
     for fit in general_fits():
-        assert_same(jp.load_fit(save_fit(fit, tmp_path / "fit.json")), fit)
+        assert_same(jp.load_fit(fit.save(tmp_path / "fit.json")), fit)
     assert [each.name for each in tmp_path.iterdir()] == ["fit.json"]
 
 
 def test_python_functions_are_given_again_and_must_be_the_same(tmp_path):
     fit = made_up(jp.Model(LOMAX), SOLAR)
-    path = save_fit(fit, tmp_path / "fit.json")
+    path = fit.save(tmp_path / "fit.json")
     assert_same(jp.load_fit(path, LOMAX), fit)
     with pytest.raises(jp.InputError, match="'Lomax' was made from Python functions"):
         jp.load_fit(path)
@@ -132,5 +131,5 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     path.write_text("earlier")
     monkeypatch.setattr("os.fsync", full)
     with pytest.raises(OSError, match="No space"):
-        save_fit(jp.load_fit(FORMAT_1), path)
+        jp.load_fit(FORMAT_1).save(path)
     assert [each.read_text() for each in tmp_path.iterdir()] == ["earlier"]
