@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 LARGEST_COUNT = 2**53
 # Arrays and files are held to the same rules, in the same words.
@@ -66,7 +66,7 @@ def as_floats(name: str, values: Any) -> NDArray[np.float64]:
         ) from None
 
 
-def require(name: str, values: NDArray[Any], holds: Any, rule: str) -> None:
+def require(name: str, values: ArrayLike, holds: ArrayLike, rule: str) -> None:
     """Raise an error that names the first of `values` for which `holds` is false."""
     if np.all(holds):
         return

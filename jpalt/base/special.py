@@ -13,7 +13,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import ndtri
 
-from jpalt.base.numerics import LOG_TWO, Array, log1mexp, log_of_pair, polynomial
+from jpalt.base.arrays import Array, Numeric
+from jpalt.base.numerics import LOG_TWO, log1mexp, log_of_pair, polynomial
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _FAR = 12.0
@@ -25,9 +26,10 @@ _SHIFT = 10
 _MOST_TERMS = 20_000  # enough for a shape of four million
 
 
-def normal_hazards(x: Array) -> tuple[Array, Array]:
+def normal_hazards(x: Numeric) -> tuple[Array, Array]:
     """The log hazard and the cumulative hazard of a standard normal. JAX's log_ndtr loses digits in both tails."""
-    return _normal(jnp.asarray(x, float))[:2]
+    log_hazard, cumulative_hazard, *_ = _normal(jnp.asarray(x, float))
+    return log_hazard, cumulative_hazard
 
 
 @jax.custom_jvp
@@ -65,7 +67,7 @@ def _normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Ar
     return values, tuple(each * tangents[0] for each in rates)
 
 
-def normal_quantile(u: Array) -> Array:
+def normal_quantile(u: Numeric) -> Array:
     """The point at which the cumulative hazard of a standard normal is `u`."""
     is_early, is_far = u < LOG_TWO, u > 500
     tail = jnp.where(is_early, -jnp.expm1(-u), jnp.exp(-jnp.where(is_far, 1.0, u)))
@@ -79,7 +81,7 @@ def normal_quantile(u: Array) -> Array:
 
 
 @jax.jit
-def log_gamma(x: Array) -> Array:
+def log_gamma(x: Numeric) -> Array:
     """The logarithm of the gamma function, for x > 0."""
     small = x < _SHIFT
     low, z = jnp.where(small, x, 1.0), jnp.where(small, x + _SHIFT, x)
@@ -90,7 +92,7 @@ def log_gamma(x: Array) -> Array:
     return jnp.where(x > 0, stirling - jnp.where(small, jnp.log(rising), 0.0), jnp.nan)
 
 
-def gamma_logs(shape: Array, x: Array) -> tuple[Array, Array, Array]:
+def gamma_logs(shape: Numeric, x: Numeric) -> tuple[Array, Array, Array]:
     """The logs of the regularised incomplete gamma functions P and Q, and of x times the hazard -Q' / Q."""
     shape, x = jnp.broadcast_arrays(jnp.asarray(shape, float), jnp.asarray(x, float))
     zero, infinite = x == 0, x == math.inf

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.arrays import ArrayT, Numeric
+from jpalt.base.numerics import namespace
 
 # The nodes run from exp(-32) to 1 - exp(-30). Nearer to 1 they would round to it.
 _FIRST, _LAST = -3.02, 2.95
 
 
-def tanh_sinh(index: Array, count: Array) -> tuple[Array, Array]:
+def tanh_sinh(index: ArrayT, count: Numeric) -> tuple[ArrayT, ArrayT]:
     """The nodes and weights numbered `index` in a rule of `count` nodes.
 
     The nodes crowd towards both ends, so a logarithmic singularity there costs no accuracy. The even nodes and the
@@ -24,7 +25,7 @@ def tanh_sinh(index: Array, count: Array) -> tuple[Array, Array]:
     return node, step * np.pi / 2 * (growth + 1 / growth) * node / (1 + odds)
 
 
-def stretched(node: Array, weight: Array, span: Array, scale: Array) -> tuple[Array, Array]:
+def stretched(node: ArrayT, weight: ArrayT, span: Numeric, scale: Numeric) -> tuple[ArrayT, ArrayT]:
     """A rule on (0, 1) carried to (0, scale expm1(span)): evenly up to `scale`, and evenly in the logarithm beyond."""
     xp = namespace(node)
     point = scale * xp.expm1(span * node)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, as_floats, require, require_type, unknown
-from jpalt.base.numerics import Array
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import AT_USE, Stress
 
@@ -49,18 +49,26 @@ class LifeModel:
         """The parameterisation, in sentences for a report."""
         raise NotImplementedError
 
-    def _log_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+    def _log_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         raise NotImplementedError
 
-    def _cumulative_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+    def _cumulative_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         raise NotImplementedError
 
-    def _time_at(self, params: Params, cumulative_hazard: Array, stress: Stress) -> Array:
+    def _time_at(self, params: Params, cumulative_hazard: Numeric, stress: Stress) -> Numeric:
         raise NotImplementedError
 
+    @overload
     def log_hazard(
-        self, params: Params, time: Array, change_time: Array = math.inf, *, stress: Stress | None = None
-    ) -> Array:
+        self, params: Params, time: Array, change_time: Numeric = ..., *, stress: Stress | None = ...
+    ) -> Array: ...
+    @overload
+    def log_hazard(
+        self, params: Params, time: Numeric, change_time: Numeric = ..., *, stress: Stress | None = ...
+    ) -> Numeric: ...
+    def log_hazard(
+        self, params: Params, time: Numeric, change_time: Numeric = math.inf, *, stress: Stress | None = None
+    ) -> Numeric:
         """The logarithm of the failure rate, log h(t). It is traceable, and checks nothing.
 
         Args:
@@ -79,9 +87,17 @@ class LifeModel:
         """
         return self._log_hazard(params, time, _history(change_time, stress))
 
+    @overload
     def cumulative_hazard(
-        self, params: Params, time: Array, change_time: Array = math.inf, *, stress: Stress | None = None
-    ) -> Array:
+        self, params: Params, time: Array, change_time: Numeric = ..., *, stress: Stress | None = ...
+    ) -> Array: ...
+    @overload
+    def cumulative_hazard(
+        self, params: Params, time: Numeric, change_time: Numeric = ..., *, stress: Stress | None = ...
+    ) -> Numeric: ...
+    def cumulative_hazard(
+        self, params: Params, time: Numeric, change_time: Numeric = math.inf, *, stress: Stress | None = None
+    ) -> Numeric:
         """H(t), which is -log S(t). It is traceable, and checks nothing.
 
         Args:
@@ -100,9 +116,22 @@ class LifeModel:
         """
         return self._cumulative_hazard(params, time, _history(change_time, stress))
 
+    @overload
     def time_at(
-        self, params: Params, cumulative_hazard: Array, change_time: Array = math.inf, *, stress: Stress | None = None
-    ) -> Array:
+        self, params: Params, cumulative_hazard: Array, change_time: Numeric = ..., *, stress: Stress | None = ...
+    ) -> Array: ...
+    @overload
+    def time_at(
+        self, params: Params, cumulative_hazard: Numeric, change_time: Numeric = ..., *, stress: Stress | None = ...
+    ) -> Numeric: ...
+    def time_at(
+        self,
+        params: Params,
+        cumulative_hazard: Numeric,
+        change_time: Numeric = math.inf,
+        *,
+        stress: Stress | None = None,
+    ) -> Numeric:
         """The inverse of `cumulative_hazard`. It is traceable, and checks nothing.
 
         Args:
@@ -121,7 +150,7 @@ class LifeModel:
         """
         return self._time_at(params, cumulative_hazard, _history(change_time, stress))
 
-    def parts(self, params: Params) -> list[tuple[Model, dict[str, Array]]]:
+    def parts(self, params: Params) -> list[tuple[Model, dict[str, Numeric]]]:
         """The model of each cause, with those of `params` that are its own, under its own names."""
         return [
             (model, {own: params[name] for own, name in names.items() if name in params})
@@ -216,7 +245,7 @@ def require_model(model: object) -> None:
         raise InputError(f"model must be a Model, such as jp.Model(jp.Weibull), but is {repr(model)[:80]}.")
 
 
-def _history(change_time: Array, stress: Stress | None) -> Stress:
+def _history(change_time: Numeric, stress: Stress | None) -> Stress:
     if stress is not None:
         return stress
     return AT_USE if isinstance(change_time, float) and change_time == math.inf else Stress.raised_at(change_time)

@@ -9,8 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require_type, unknown
-from jpalt.base.numerics import Array, softplus
+from jpalt.base.numerics import softplus
 from jpalt.model.base import LifeModel
 from jpalt.model.inverting import invert
 from jpalt.model.model import Model
@@ -82,13 +83,13 @@ class CompetingRisks(LifeModel):
         lines += [" ".join([f"{cause}: {model}.", *model.describe()]) for cause, model in self.models.items()]
         return lines + ([f"They share {', '.join(self.shared)}."] if self.shared else [])
 
-    def _log_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+    def _log_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         return log_of_sum([model.log_hazard(own, time, stress=stress) for model, own in self.parts(params)])
 
-    def _cumulative_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+    def _cumulative_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         return sum(model.cumulative_hazard(own, time, stress=stress) for model, own in self.parts(params))
 
-    def _time_at(self, params: Params, cumulative_hazard: Array, stress: Stress) -> Array:
+    def _time_at(self, params: Params, cumulative_hazard: Numeric, stress: Stress) -> Array:
         low, high = (min(model.lifetime.support[end] for model in self.models.values()) for end in (0, 1))
         # Stress moves the ends of a support.
         support = (0.0, math.inf) if stress.levels or stress.changes else (low, high)
@@ -127,10 +128,10 @@ def cause_name(label: Any) -> str:
     return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
 
 
-def log_of_sum(logs: Sequence[Array]) -> Array:
+def log_of_sum(logs: Sequence[Numeric]) -> Numeric:
     """log(sum(exp(logs))), with derivatives that keep their digits where one term is far the largest."""
 
-    def add(a: Array, b: Array) -> Array:
+    def add(a: Numeric, b: Numeric) -> Numeric:
         high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
         return high + jnp.where(low > -jnp.inf, softplus(low - high), 0.0)
 

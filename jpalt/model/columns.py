@@ -19,13 +19,12 @@ from jpalt.base.errors import (
     broadcast_shapes,
     require,
 )
-from jpalt.base.numerics import Array
 from jpalt.model.causes import cause_name
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.stress import Stress, as_stress, compact, side_by_side
 
 
-def checked_times(time: ArrayLike, name: str = "time") -> Array:
+def checked_times(time: ArrayLike, name: str = "time") -> np.ndarray:
     """A copy of `time` that holds only finite times, none negative."""
     times = np.array(compact(as_floats(name, time)), order="C")
     # Two passes without temporaries settle the usual case; NaN fails both comparisons.
@@ -34,18 +33,24 @@ def checked_times(time: ArrayLike, name: str = "time") -> Array:
     return np.broadcast_to(times, np.shape(time))
 
 
-def refuse_failure_at_zero(time: Array, failed: Array) -> None:
+def refuse_failure_at_zero(time: np.ndarray, failed: float | np.ndarray) -> None:
     if time.size and time.min() == 0:
         require("time", time, (time > 0) | (failed == 0), FAILURE_RULE)
 
 
-def checked_columns(given: dict[str, Any]) -> tuple[Observations, tuple[str, ...]]:
+def checked_columns(given: dict[str, Any]) -> tuple[Observations[np.ndarray], tuple[str, ...]]:
     """The arguments of `Data` as observations, and the names of the causes."""
     time, (failed, censored) = checked_times(given["time"]), _counts(given["failed"], given["censored"])
     stress = _stress_by_row(given["stress"], given["change_time"])
     since = None if given["since"] is None else checked_times(given["since"], "since")
     cause, causes = (None, ()) if given["cause"] is None else _coded(given["cause"])
-    shapes = {"time": time, "failed": failed, "censored": censored, "since": since, "cause": cause}
+    shapes: dict[str, np.ndarray | Stress | None] = {
+        "time": time,
+        "failed": failed,
+        "censored": censored,
+        "since": since,
+        "cause": cause,
+    }
     shapes["stress" if stress.levels else "change_time"] = stress
     shape = broadcast_shapes({name: column.shape for name, column in shapes.items() if column is not None})
     if not shape or 0 in shape:
@@ -62,7 +67,7 @@ def checked_columns(given: dict[str, Any]) -> tuple[Observations, tuple[str, ...
     return Observations(time, failed, censored, stress, since, cause), causes
 
 
-def _counts(failed: Any, censored: Any) -> tuple[Array, Array]:
+def _counts(failed: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
     """A boolean column that is given alone is an event flag, so each row holds one unit either way."""
     flags = failed if censored is None else censored if failed is None else None
     if flags is not None and _is_boolean(flags):
@@ -90,20 +95,20 @@ def _stress_by_row(stress: Any, change_time: Any) -> Stress:
     return as_stress(stress, change_time)
 
 
-def _coded(cause: Any) -> tuple[Array, tuple[str, ...]]:
+def _coded(cause: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     labels, places = np.asarray(cause, object), {"": UNKNOWN_CAUSE}
     codes = [places.setdefault(cause_name(label), len(places) - 1) for label in labels.flat]
     return np.array(codes, np.int64).reshape(labels.shape), tuple(places)[1:]
 
 
-def _of_failures(cause: Array, causes: tuple[str, ...], failed: Array) -> tuple[Array, tuple[str, ...]]:
+def _of_failures(cause: np.ndarray, causes: tuple[str, ...], failed: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """Without the labels that only survivors have, such as "censored"."""
     cause = np.where(failed > 0, cause, UNKNOWN_CAUSE)
     kept = np.unique(cause[cause != UNKNOWN_CAUSE])
     return np.where(cause == UNKNOWN_CAUSE, cause, np.searchsorted(kept, cause)), tuple(causes[i] for i in kept)
 
 
-def _concerns(given: dict[str, Any], units: Array) -> list[str]:
+def _concerns(given: dict[str, Any], units: np.ndarray) -> list[str]:
     """Input that is valid, but more often a slip than meant."""
     concerns = []
     if given["censored"] is None and not units.all():

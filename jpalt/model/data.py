@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.tabular import Table, Tabular
 from jpalt.model.columns import checked_columns
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations, Rows
@@ -25,13 +25,13 @@ class Counts(NamedTuple):
     A failure that was found at an inspection counts at the inspection.
     """
 
-    units: Array
-    failed: Array
-    censored: Array
-    failed_before: Array
-    failed_after: Array
-    censored_before: Array
-    censored_after: Array
+    units: NumberOrArray
+    failed: NumberOrArray
+    censored: NumberOrArray
+    failed_before: NumberOrArray
+    failed_after: NumberOrArray
+    censored_before: NumberOrArray
+    censored_after: NumberOrArray
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,7 +67,7 @@ class Data(Tabular):
         (6, 1)
     """
 
-    observations: Observations
+    observations: Observations[np.ndarray]
     causes: tuple[str, ...]
     plan: Any
 
@@ -120,17 +120,17 @@ class Data(Tabular):
         vars(self).update(state)
 
     @property
-    def time(self) -> Array:
+    def time(self) -> np.ndarray:
         """When each row's units left the test."""
         return self.observations.time
 
     @property
-    def failed(self) -> Array:
+    def failed(self) -> np.ndarray:
         """How many of each row's units failed."""
         return self.observations.failed
 
     @property
-    def censored(self) -> Array:
+    def censored(self) -> np.ndarray:
         """How many of each row's units left without failing."""
         return self.observations.censored
 
@@ -140,23 +140,23 @@ class Data(Tabular):
         return self.observations.stress
 
     @property
-    def change_time(self) -> Array:
+    def change_time(self) -> np.ndarray:
         """The change time of each row of a two-level test."""
-        return self.stress.change_time
+        return cast(np.ndarray, self.stress.change_time)
 
     @property
-    def since(self) -> Array:
+    def since(self) -> np.ndarray | None:
         """The start of the interval in which each row's failures came, or None if all were seen exactly."""
         return self.observations.since
 
     @property
-    def cause(self) -> Array:
+    def cause(self) -> np.ndarray | None:
         """The name of each row's cause, with None for an unknown one; None if the data have no causes."""
         codes = self.observations.cause
         return None if codes is None else np.array([*self.causes, None], object)[codes]
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> Rows[np.ndarray]:
         """The four columns of a two-level test with exact times."""
         return self.observations.rows
 
@@ -266,9 +266,9 @@ class Data(Tabular):
             f"{side}: {failed:,} failed, {censored:,} censored." for side, (failed, censored) in sides.items()
         )
 
-    def columns(self) -> dict[str, Array]:
+    def columns(self) -> dict[str, np.ndarray]:
         """Every column by name, in the data's own shape."""
-        levels, changes = self.stress.levels, self.stress.changes
+        levels, changes = cast(tuple[tuple[np.ndarray, ...], ...], (self.stress.levels, self.stress.changes))
         columns = {"since": self.since, "time": self.time, "failed": self.failed, "censored": self.censored}
         if levels and changes:
             columns |= {f"stress_{k}": each for k, each in enumerate(levels)}

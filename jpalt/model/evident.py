@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations
 from jpalt.model.observing import observe_arm
@@ -21,7 +20,7 @@ _MOST_INFERRED_ROWS = 100_000
 _MOST_INFERRED_ARMS = 64
 
 
-def histories_of(rows: Observations) -> tuple[list[Stress], Array]:
+def histories_of(rows: Observations[np.ndarray]) -> tuple[list[Stress], np.ndarray]:
     """The stress histories of one sample, the mildest first, and each row's place among them: -1 for an empty row."""
     live, (leaves, tree) = rows.failed + rows.censored > 0, jax.tree.flatten(rows.stress)
     sign = 1.0 if rows.stress.levels else -1.0
@@ -31,7 +30,7 @@ def histories_of(rows: Observations) -> tuple[list[Stress], Array]:
     return [jax.tree.unflatten(tree, each) for each in (sign * distinct).tolist()], place
 
 
-def are_arms(histories: list[Stress], rows: Observations) -> bool:
+def are_arms(histories: list[Stress], rows: Observations[np.ndarray]) -> bool:
     """Whether the histories look set by design, and not measured on each unit."""
     if rows.stress.levels:
         return 0 < 2 * len(histories) <= max(2, (rows.failed + rows.censored).sum())
@@ -52,11 +51,11 @@ def evident_plan(data: Data) -> Plan | None:
     return Plan(tuple(found)) if len(found) == len(histories) else None
 
 
-def _rows_at(rows: Observations, chosen: Array) -> Observations:
-    return jax.tree.map(lambda column: column[chosen], rows)  # type: ignore[no-any-return]
+def _rows_at(rows: Observations[np.ndarray], chosen: np.ndarray) -> Observations[np.ndarray]:
+    return jax.tree.map(lambda column: column[chosen], rows)
 
 
-def _differ_only_in_times(batch: Observations, first: Observations, place: Array) -> bool:
+def _differ_only_in_times(batch: Observations[np.ndarray], first: Observations[np.ndarray], place: np.ndarray) -> bool:
     columns = [jax.tree.leaves((each.failed, each.censored, each.stress)) for each in (batch, first)]
     if batch.since is not None or not all((compact(a) == b).all() for a, b in zip(*columns, strict=True)):
         return False
@@ -64,7 +63,7 @@ def _differ_only_in_times(batch: Observations, first: Observations, place: Array
     return bool(rising and (first.failed == 1).all())
 
 
-def _by_time(rows: Observations) -> tuple[Array, Array, Array]:
+def _by_time(rows: Observations[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each distinct time at which units left, and how many of them failed and were censored."""
     rows = _rows_at(rows, rows.failed + rows.censored > 0)
     times, place = np.unique(rows.time, return_inverse=True)
@@ -72,7 +71,7 @@ def _by_time(rows: Observations) -> tuple[Array, Array, Array]:
     return times, failed, censored
 
 
-def _exact_scheme(arm: Observations) -> Scheme | None:
+def _exact_scheme(arm: Observations[np.ndarray]) -> Scheme | None:
     times, failed, censored = _by_time(arm)
     most = max(_MOST_INFERRED_ROWS, len(arm.time))
     if failed.all() and failed.sum() <= most:
@@ -85,12 +84,13 @@ def _exact_scheme(arm: Observations) -> Scheme | None:
     return None
 
 
-def _inspected_scheme(arm: Observations, whole: Observations) -> Scheme | None:
+def _inspected_scheme(arm: Observations[np.ndarray], whole: Observations[np.ndarray]) -> Scheme | None:
     """Inspections that found nothing leave no row, so an arm takes those of the other arms where they fit."""
     failing = _rows_at(arm, arm.failed > 0)
-    if len(failing.time) and (failing.since == failing.time).all():
+    if len(failing.time) and np.all(failing.since == failing.time):
         return _exact_scheme(arm)
     for source in (_rows_at(whole, whole.failed + whole.censored > 0), arm):
+        assert source.since is not None, "these data are inspected"
         ends = np.unique(np.concatenate([[0.0], source.time, source.since[source.failed > 0]]))
         ends = ends[ends <= arm.time.max()]
         place = np.searchsorted(ends, failing.time)
@@ -114,7 +114,7 @@ def run_to(data: Data, scheme: Scheme) -> Data:
     return Data.unchecked(data.observations, Plan(tuple(Arm(scheme, each) for each in histories)), data.causes)
 
 
-def _check_arm(arm: Observations, scheme: Scheme) -> None:
+def _check_arm(arm: Observations[np.ndarray], scheme: Scheme) -> None:
     times, failed, censored = _by_time(arm)
     if (units := failed.sum() + censored.sum()) != scheme.units:
         raise InputError(f"It has {scheme.units:,} units, but they have {units:,}.")
@@ -142,7 +142,7 @@ def _check_arm(arm: Observations, scheme: Scheme) -> None:
             )
 
 
-def _binomial_removals(scheme: Scheme, failed: Array, censored: Array) -> Array:
+def _binomial_removals(scheme: Scheme, failed: np.ndarray, censored: np.ndarray) -> np.ndarray:
     """The groups removed at each failure. Those that leave at the last time leave because the test stops."""
     removed = np.maximum((failed + censored) // scheme.group_size - failed, 0)
     removed[-1] = 0

@@ -6,7 +6,7 @@ Each is a sum over the steps of a history, because the hazard jumps at a change.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Condition, Numeric
 from jpalt.base.tanh_sinh import stretched, tanh_sinh
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
@@ -26,7 +26,7 @@ _FOREVER = 1e300
 _NONE_LEFT, _FAR_TAIL = 40.0, 300.0
 
 
-def hazard_by(model: LifeModel, params: Params, time: Array, stress: Stress) -> tuple[Array, Array]:
+def hazard_by(model: LifeModel, params: Params, time: Numeric, stress: Stress) -> tuple[Array, Condition]:
     """H(time) for times from 0 to infinity, and where it is neither 0 nor infinite by the time's being so."""
     limit = model.cumulative_hazard(lax.stop_gradient(params), jnp.full(jnp.shape(time), math.inf), stress=stress)
     exists = (time > 0) & ((time < math.inf) | (limit < math.inf))
@@ -37,7 +37,7 @@ def hazard_by(model: LifeModel, params: Params, time: Array, stress: Stress) -> 
 def mean_life(model: LifeModel, params: Params, stress: Stress) -> Array:
     """The integral of t(u) exp(-u) over the cumulative hazard u, with its far tail in closed form."""
 
-    def time_at(reached: Array) -> Array:
+    def time_at(reached: Numeric) -> Numeric:
         return model.time_at(params, reached, stress=stress)
 
     body = _over_hazard(lambda u: time_at(u) * jnp.exp(-u), model, params, stress, _FAR_TAIL, 200)
@@ -49,7 +49,7 @@ def mean_life(model: LifeModel, params: Params, stress: Stress) -> Array:
     return jnp.where(endless, math.inf, body + last * math.exp(-_FAR_TAIL) / (1 - growth))
 
 
-def incidence(model: LifeModel, params: Params, cause: int, time: Array, stress: Stress) -> Array:
+def incidence(model: LifeModel, params: Params, cause: int, time: Numeric, stress: Stress) -> Array:
     """The integral of the cause's share of the hazard times exp(-u), over the cumulative hazard u up to H(time)."""
     part, own = model.parts(params)[cause]
 
@@ -81,7 +81,7 @@ def shares_between(model: LifeModel, params: Params, since: Array, time: Array, 
 
 
 def _over_hazard(
-    function: Callable[[Array], Array], model: LifeModel, params: Params, stress: Stress, end: Array, nodes: int
+    function: Callable[[Array], Numeric], model: LifeModel, params: Params, stress: Stress, end: Numeric, nodes: int
 ) -> Array:
     """The integral of a function of the cumulative hazard, from 0 to `end`."""
     at_changes = [hazard_by(model, params, change, stress) for change in stress.changes]
@@ -97,11 +97,11 @@ def _over_hazard(
     return _by_step(term, [0.0, *inner, end], nodes)
 
 
-def _by_step(term: Callable[..., Any], edges: list[Array], nodes: int) -> Any:
+def _by_step(term: Callable[..., Any], edges: Sequence[Numeric], nodes: int) -> Any:
     """The sum of `term(low, high, node, weight)` over a tanh-sinh rule on (0, 1) and each two neighbouring edges."""
     rule, spans = tanh_sinh(np.arange(nodes), nodes), list(pairwise(edges))
 
-    def add(total: Any, point: tuple[Array, ...]) -> tuple[Any, None]:
+    def add(total: Any, point: tuple[np.ndarray | Array, ...]) -> tuple[Any, None]:
         step, node, weight = point
         low, high = spans[0]
         for place, span in enumerate(spans[1:], 1):

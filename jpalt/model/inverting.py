@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Condition, Numeric
 from jpalt.model.support import POSITIVE, Support, position_of, time_of
 
 _REACH = 700.0  # of the logarithm of a time
@@ -24,10 +24,10 @@ _LAST_STEP = 1e-13
 
 
 def invert(
-    cumulative_hazard: Callable[[Array], Array],
-    target: Array,
+    cumulative_hazard: Callable[[Array], Numeric],
+    target: Numeric,
     *,
-    guess: Array | None = None,
+    guess: Numeric | None = None,
     support: Support = POSITIVE,
     smooth: bool = True,
 ) -> Array:
@@ -76,14 +76,14 @@ class _Bracket(NamedTuple):
     seen: Array  # whether the function has had a value anywhere
 
 
-def _search(function: Callable[[Array], Array], start: Array, wanted: Array, tolerance: float) -> Array:
+def _search(function: Callable[[Array], Array], start: Array, wanted: Condition, tolerance: float) -> Array:
     """The root of a rising function, an end of the range if it has none, or NaN if it has no values."""
     one = jnp.ones_like(start)
 
     def with_slope(position: Array) -> tuple[Array, Array]:
         return jax.jvp(function, (position,), (one,))
 
-    def advance(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
+    def advance(state: tuple[Array | int, _Bracket]) -> tuple[Array | int, _Bracket]:
         count, (position, low, high, last_step, seen) = state
         (miss, slope), (_, bend) = jax.jvp(with_slope, (position,), (one,))
         # A formula that breaks down does so at the extremes, so step back from them.
@@ -100,11 +100,12 @@ def _search(function: Callable[[Array], Array], start: Array, wanted: Array, tol
         last_step = jnp.where(moving & ~ends, stride, 0.0)
         return count + 1, _Bracket(position, low, high, last_step, seen | ~jnp.isnan(miss))
 
-    def unfinished(state: tuple[Array, _Bracket]) -> Array:
+    def unfinished(state: tuple[Array | int, _Bracket]) -> Array:
         return (state[0] < _MOST_STEPS) & jnp.any(state[1].last_step > 0)
 
     first = _Bracket(start, -_REACH * one, _REACH * one, jnp.where(wanted, 40 * one, 0.0), (one > 0) & ~wanted)
-    last = lax.while_loop(unfinished, advance, (0, first))[1]
+    state: tuple[Array | int, _Bracket] = (0, first)
+    last = lax.while_loop(unfinished, advance, state)[1]
     return jnp.where(last.seen, last.position, jnp.nan)
 
 

@@ -9,8 +9,9 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.base.arrays import Array, Condition, Numeric
 from jpalt.base.errors import InputError, require, unknown
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.status import Status
 from jpalt.model.stress import Stress, as_levels
@@ -26,10 +27,10 @@ class Contrast(NamedTuple):
         span: The range of the feature over the whole test.
     """
 
-    is_low: Callable[[Array], Array]
-    is_high: Callable[[Array], Array]
-    distance: Array = 1.0
-    span: Array = 1.0
+    is_low: Callable[[Array], Condition]
+    is_high: Callable[[Array], Condition]
+    distance: Numeric = 1.0
+    span: Numeric = 1.0
 
 
 class Extent(NamedTuple):
@@ -79,7 +80,7 @@ class Law:
         """The values at which stress has no effect."""
         return {record.name: float(record.is_positive) for record in self.records}
 
-    def features(self, level: Array) -> list[Array]:
+    def features(self, level: Numeric) -> list[Numeric]:
         """The slope of a level's log factor along each parameter on the real line."""
         raise NotImplementedError
 
@@ -91,28 +92,28 @@ class Law:
 
         return [contrast(place) for place in range(len(extents))]
 
-    def verdict(self, extents: Sequence[Extent], stepped: bool, anchored: bool) -> Array:
+    def verdict(self, extents: Sequence[Extent], stepped: bool, anchored: bool) -> Array | int:
         """The code of the status that the levels alone settle. `anchored` says that the life at use is known.
 
         A factor whose level has no failure goes to zero, and one whose level no unit ran at could be anything.
         """
-        code: Array = Status.CONVERGED.code
+        code: Array | int = Status.CONVERGED.code
         for extent in extents:
             code = jnp.where(extent.most_failing < 1, Status.RIDGE.code, code)
         for extent in extents:
             code = jnp.where(extent.most < 1, Status.UNIDENTIFIED.code, code)
         return code
 
-    def levels_of(self, stress: Stress) -> Sequence[Array]:
+    def levels_of(self, stress: Stress) -> Sequence[Numeric]:
         """The level of each step. A history that names none stays at use."""
-        return stress.levels or [self.use] * (1 + len(stress.changes))
+        return stress.levels or [self.use] * (1 + len(stress.changes))  # type: ignore[list-item]
 
-    def log_factor(self, params: Params, level: Array) -> Array:
+    def log_factor(self, params: Params, level: Numeric) -> Numeric:
         pairs = zip(self.records, self.features(level), strict=True)
         first, *later = (record.to_real(params[record.name]) * feature for record, feature in pairs)
         return sum(later, first)
 
-    def factor(self, params: Params, level: Array) -> Array:
+    def factor(self, params: Params, level: Numeric) -> Numeric:
         """How many times faster than at use a unit ages, or fails, at a level. It is traceable, and checks nothing.
 
         Args:
@@ -138,7 +139,7 @@ class Law:
             )
         self._check_levels("A level of stress", stress.distinct_levels())
 
-    def _check_levels(self, name: str, levels: Array) -> None:
+    def _check_levels(self, name: str, levels: np.ndarray) -> None:
         pass
 
     def span(self, stress: Stress) -> float:
@@ -158,18 +159,18 @@ class OneFactor(Law):
     def records(self) -> tuple[ParameterRecord, ...]:
         return (ParameterRecord("acceleration", "positive", role="stress"),)
 
-    def features(self, level: Array) -> list[Array]:
+    def features(self, level: Numeric) -> list[Numeric]:
         return [level]
 
-    def levels_of(self, stress: Stress) -> Sequence[Array]:
+    def levels_of(self, stress: Stress) -> Sequence[Numeric]:
         if stress.levels:
             self.check(stress, "the stress has")
         return [0.0, 1.0][: 1 + len(stress.changes)]
 
-    def log_factor(self, params: Params, level: Array) -> Array:
+    def log_factor(self, params: Params, level: Numeric) -> Numeric:
         return jnp.log(params["acceleration"]) if level else 0.0
 
-    def factor(self, params: Params, level: Array) -> Array:
+    def factor(self, params: Params, level: Numeric) -> Numeric:
         return params["acceleration"] if level else 1.0
 
     def check(self, stress: Stress, what: str) -> None:
@@ -219,13 +220,13 @@ class FreeFactors(Law):
             ParameterRecord(f"acceleration_{k}", "positive", role="stress") for k in range(1, len(self.levels))
         )
 
-    def features(self, level: Array) -> list[Array]:
+    def features(self, level: Numeric) -> list[Numeric]:
         xp, matches = namespace(level), [_is_level(level, each) for each in self.levels]
         # A level that it does not know has no factor.
         otherwise = xp.where(sum(matches, 0) > 0, 0.0, np.nan)
         return [xp.where(match, 1.0, otherwise) for match in matches[1:]]
 
-    def _check_levels(self, name: str, levels: Array) -> None:
+    def _check_levels(self, name: str, levels: np.ndarray) -> None:
         for level in levels[np.isnan(self.features(levels)[0])]:
             raise InputError(
                 f"{name} is {level:.12g}, but {self!r} has no factor for it. Add it to the levels, or use a law that "
@@ -260,20 +261,20 @@ class SlopeLaw(Law):
         ((low, high, least, most),) = extents
         middle, span = (low + high) / 2, jnp.where(most > least, most - least, jnp.abs(most))
 
-        def is_between(start: Array, end: Array) -> Callable[[Array], Array]:
+        def is_between(start: Array, end: Array) -> Callable[[Array], Condition]:
             return lambda level: (self.features(level)[0] >= start) & (self.features(level)[0] <= end)
 
         halves = is_between(low, middle), is_between(middle, high)
         return [Contrast(*halves, 0.8 * (high - low), jnp.where(span > 0, span, 1.0))]
 
-    def verdict(self, extents: Sequence[Extent], stepped: bool, anchored: bool) -> Array:
+    def verdict(self, extents: Sequence[Extent], stepped: bool, anchored: bool) -> Array | int:
         """Failures at one level give no slope, whatever the likelihood makes of the levels that had none."""
         ((low, high, least, most),) = extents
         at_an_end = (most > least) & ((low == least) | ((high == most) & (not stepped)))
         code = jnp.where(at_an_end, Status.RIDGE.code, Status.UNIDENTIFIED.code)
         return jnp.where((high > low) | anchored, Status.CONVERGED.code, code)
 
-    def _check_levels(self, name: str, levels: Array) -> None:
+    def _check_levels(self, name: str, levels: np.ndarray) -> None:
         if self.positive and len(levels):
             require(name, levels.min(), levels.min() > 0, self.positive)
 
@@ -300,7 +301,7 @@ class Arrhenius(SlopeLaw):
     formula = "exp(activation_energy (1 / use - 1 / x) / k), with k = 8.617333262e-5 eV/K"
     positive = "Arrhenius's law takes temperatures in kelvin, above 0; add 273.15 to degrees Celsius"
 
-    def features(self, level: Array) -> list[Array]:
+    def features(self, level: Numeric) -> list[Numeric]:
         return [(level - self.use) / (level * (self.use * BOLTZMANN))]
 
 
@@ -323,7 +324,7 @@ class InversePower(SlopeLaw):
     formula = "(x / use) ^ exponent"
     positive = "the inverse power law takes levels above 0; for others use LogLinear"
 
-    def features(self, level: Array) -> list[Array]:
+    def features(self, level: Numeric) -> list[Numeric]:
         return [namespace(level).log(level / self.use)]
 
 
@@ -345,13 +346,13 @@ class LogLinear(SlopeLaw):
     parameter = "slope"
     formula = "exp(slope (x - use))"
 
-    def features(self, level: Array) -> list[Array]:
+    def features(self, level: Numeric) -> list[Numeric]:
         return [level - self.use]
 
 
-def _is_level(level: Array, own: float) -> Array:
+def _is_level(level: Numeric, own: float) -> Condition:
     """Equal to rounding, which a conversion from Celsius can leave."""
-    return abs(level - own) <= 1e-12 * abs(own)
+    return abs(level - own) <= 1e-12 * abs(own)  # type: ignore[operator]
 
 
 LAWS: dict[str, type[Law]] = {law.__name__: law for law in (*SlopeLaw.__subclasses__(), FreeFactors)}

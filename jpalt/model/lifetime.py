@@ -11,8 +11,8 @@ from typing import Any, SupportsIndex
 
 import numpy as np
 
+from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, require, unknown
-from jpalt.base.numerics import Array
 from jpalt.model.formula import Formula
 from jpalt.model.inverting import invert
 from jpalt.model.probing import Family, probe
@@ -59,13 +59,13 @@ class Lifetime:
     """
 
     name: str
-    log_hazard: Callable[..., Array]
-    cumulative_hazard: Callable[..., Array]
+    log_hazard: Callable[..., Numeric]
+    cumulative_hazard: Callable[..., Numeric]
     _: KW_ONLY
     parameters: Sequence[str] = ()
     real: Sequence[str] = ()
-    inverse: Callable[..., Array] | None = None
-    start: Callable[[Sketch], Sequence[Array]] | None = None
+    inverse: Callable[..., Numeric] | None = None
+    start: Callable[[Sketch], Sequence[Numeric]] | None = None
     multiplier: str | None = None
     units: Mapping[str, str] | None = None
     survival: str = ""
@@ -177,14 +177,14 @@ class Lifetime:
             for name, outside in (("log_hazard", (-math.inf, -math.inf)), ("cumulative_hazard", (0.0, math.inf))):
                 vars(self)[name] = functools.partial(confined, getattr(self, name), support, outside)
 
-    def starting_values(self, sketch: Sketch) -> Sequence[Array]:
+    def starting_values(self, sketch: Sketch) -> Sequence[Numeric]:
         """Where a fit starts: at the hint, or where the family looks like the sketch."""
         if self.start is not None:
             return self.start(sketch)
         traits = self.traits
         return matched_start(self.cumulative_hazard, self.real, self.support, traits, sketch)
 
-    def time_at(self, cumulative_hazard: Array, *values: Array) -> Array:
+    def time_at(self, cumulative_hazard: Numeric, *values: Numeric) -> Numeric:
         """The time at which H reaches a value. It is traceable, and checks nothing.
 
         Args:
@@ -208,7 +208,7 @@ class Lifetime:
             lambda t: self.cumulative_hazard(t, *values), cumulative_hazard, guess=guess, support=self.support
         )
 
-    def check_times(self, time: Array, failed: Array, at_use: Array = True) -> None:
+    def check_times(self, time: np.ndarray, failed: np.ndarray, at_use: np.ndarray | bool = True) -> None:
         """Refuse a failure outside the support, or a survivor past its end.
 
         Args:

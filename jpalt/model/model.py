@@ -10,8 +10,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require_type, unknown
-from jpalt.base.numerics import Array
 from jpalt.model.base import LifeModel
 from jpalt.model.families import lifetime_named
 from jpalt.model.laws import Law, OneFactor
@@ -112,25 +112,25 @@ class Model(LifeModel):
         use = f" The use level is {self.law.use:.12g}." if self.has_levels else ""
         return [*lines, f"{where}, {how} by the factor {self.law.formula}.{use}"]
 
-    def factors(self, params: Params, stress: Stress) -> list[Array]:
+    def factors(self, params: Params, stress: Stress) -> list[Numeric]:
         """The factor of each step of a history."""
         if self.law is None:
             return [1.0] * (1 + len(stress.changes))
         return [self.law.factor(params, level) for level in self.law.levels_of(stress)]
 
-    def age(self, params: Params, time: Array, stress: Stress) -> Array:
+    def age(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         """The time at use conditions at which the lifetime is read: `time` itself, but for the time effect."""
         if self.effect != "time" or stress == AT_USE:
             return time
         return stretch(time, stress.changes, [time > each for each in stress.changes], self.factors(params, stress))
 
-    def _log_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+    def _log_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         at_use = self.lifetime.log_hazard(self.age(params, time, stress), *self._values(params))
         if self.law is None or stress == AT_USE:
             return at_use
         return at_use + stress.in_force(time, [self.law.log_factor(params, x) for x in self.law.levels_of(stress)])
 
-    def _cumulative_hazard(self, params: Params, time: Array, stress: Stress) -> Array:
+    def _cumulative_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         values = self._values(params)
         at_use = self.lifetime.cumulative_hazard(self.age(params, time, stress), *values)
         if self.effect != "hazard" or stress == AT_USE:
@@ -138,7 +138,7 @@ class Model(LifeModel):
         knots = [self._reached(values, jnp.minimum(time, change), time) for change in stress.changes]
         return stretch(at_use, knots, [time > change for change in stress.changes], self.factors(params, stress))
 
-    def _time_at(self, params: Params, cumulative_hazard: Array, stress: Stress) -> Array:
+    def _time_at(self, params: Params, cumulative_hazard: Numeric, stress: Stress) -> Numeric:
         values = self._values(params)
         if self.law is None or stress == AT_USE:
             return self.lifetime.time_at(cumulative_hazard, *values)
@@ -155,10 +155,10 @@ class Model(LifeModel):
         low, high = self.lifetime.support
         return float(low + min(1.0, (high - low) / 2))
 
-    def _values(self, params: Params) -> list[Array]:
+    def _values(self, params: Params) -> list[Numeric]:
         return [params[name] for name in self.lifetime.parameters]
 
-    def _reached(self, values: list[Array], time: Array, harmless: Array) -> Array:
+    def _reached(self, values: list[Numeric], time: Numeric, harmless: Numeric) -> Array:
         """H0(time), where a time of zero must not reach formulas that take its logarithm."""
         started = time > 0
         return jnp.where(started, self.lifetime.cumulative_hazard(jnp.where(started, time, harmless), *values), 0.0)

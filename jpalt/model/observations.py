@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import Ragged
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, unknown
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 from jpalt.model.base import LifeModel
 from jpalt.model.stress import AT_USE, Stress, compact
 
 UNKNOWN_CAUSE = -1
+# `np.ndarray` in `Data`, and `Array` in a kernel.
+Column = TypeVar("Column", bound=Numeric, covariant=True)
 
 
-class Rows(NamedTuple):
+class Rows(NamedTuple, Generic[Column]):
     """The four columns of a two-level test with exact failure times, unchecked, as kernels take and return them.
 
     Attributes:
@@ -34,18 +37,18 @@ class Rows(NamedTuple):
         [60.0, 120.0]
     """
 
-    time: Array
-    failed: Array
-    censored: Array
-    change_time: Array
+    time: Column
+    failed: Column
+    censored: Column
+    change_time: Column
 
     @property
-    def observations(self) -> Observations:
+    def observations(self) -> Observations[Column]:
         """The same rows as `Observations`."""
         return Observations(self.time, self.failed, self.censored, Stress.raised_at(self.change_time))
 
 
-class Observations(NamedTuple):
+class Observations(NamedTuple, Generic[Column]):
     """The columns of any test, unchecked. They broadcast together, with the rows on the last axis.
 
     What a test does not have is None, so that a kernel pays nothing for it.
@@ -64,12 +67,12 @@ class Observations(NamedTuple):
         (2,)
     """
 
-    time: Array
-    failed: Array
-    censored: Array
+    time: Column
+    failed: Column
+    censored: Column
     stress: Stress = AT_USE
-    since: Array = None
-    cause: Array = None
+    since: Column | None = None
+    cause: Column | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -82,14 +85,14 @@ class Observations(NamedTuple):
         return not self.stress.levels and self.since is None and self.cause is None
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> Rows[Column]:
         """The same as `Rows`. A test with levels of stress, inspections or causes raises `InputError`."""
         if not self.fits_rows:
             raise InputError(
                 "These data have levels of stress, inspections or causes, which four columns cannot hold. "
                 "Pass the data themselves, or their .observations."
             )
-        return Rows(self.time, self.failed, self.censored, self.stress.change_time)
+        return Rows(self.time, self.failed, self.censored, cast(Column, self.stress.change_time))
 
 
 def observations_of(model: LifeModel, data: Any) -> Observations:
@@ -113,7 +116,7 @@ def observations_of(model: LifeModel, data: Any) -> Observations:
     return given._replace(stress=stress, cause=cause)
 
 
-def flat_batch(array: Array, batch_shape: tuple[int, ...], rest: int = 0) -> Array:
+def flat_batch(array: Numeric, batch_shape: tuple[int, ...], rest: int = 0) -> np.ndarray | Array:
     """An array with a batch's axes made into one, which has length 1 if all samples share it. `rest` axes follow."""
     array = compact(array if isinstance(array, jax.Array) else np.asarray(array))
     own, trailing = array.shape[: array.ndim - rest], array.shape[array.ndim - rest :]
@@ -127,14 +130,14 @@ def as_ragged(observations: Observations, batch_shape: tuple[int, ...] | None = 
     *own_batch, width = observations.shape
     batch = tuple(own_batch) if batch_shape is None else batch_shape
 
-    def flat(column: Array) -> Array:
+    def flat(column: Numeric) -> np.ndarray | Array:
         return flat_batch((jnp if isinstance(column, jax.Array) else np).atleast_1d(column), batch, 1)
 
-    def by_row(column: Array) -> Array:
+    def by_row(column: Numeric) -> np.ndarray | Array:
         column = flat(column)
         return namespace(column).broadcast_to(column, (len(column), width))
 
-    def by_row_or_sample(column: Array) -> Array:
+    def by_row_or_sample(column: Numeric) -> np.ndarray | Array:
         column = flat(column)
         return column[:, 0] if column.shape[1] == 1 else column
 

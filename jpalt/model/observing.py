@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from jpalt.base.errors import InputError, as_counts, broadcast_shapes, require
-from jpalt.base.numerics import Array
 from jpalt.model.causes import cause_name
 from jpalt.model.columns import checked_times, refuse_failure_at_zero
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
@@ -19,7 +18,7 @@ from jpalt.model.scheme import BinomialScheme, Scheme, TimedScheme, removed_at_t
 
 def observe_arm(
     scheme: Scheme, codes: dict[str, int], seen: Any, removals: Any = None, cause: Any = None, failed_groups: Any = None
-) -> Observations:
+) -> Observations[np.ndarray]:
     """New names of causes are added to `codes`. The rest is one arm's share of the arguments of `Plan.observe`."""
     inspected = isinstance(scheme, TimedScheme) and scheme.inspected
     if removals is not None and not isinstance(scheme, BinomialScheme):
@@ -51,14 +50,14 @@ def _code(label: Any, codes: dict[str, int]) -> int:
     return codes.setdefault(name, len(codes)) if name else UNKNOWN_CAUSE
 
 
-def _coded(cause: Any, shape: tuple[int, ...], codes: dict[str, int]) -> Array:
+def _coded(cause: Any, shape: tuple[int, ...], codes: dict[str, int]) -> np.ndarray:
     labels = np.asarray(cause, object)
     if labels.shape != shape:
         raise InputError(f"cause has the shape {labels.shape}, but the times {shape}. Give one for each failure.")
     return np.array([_code(label, codes) for label in labels.flat], np.int64).reshape(shape)
 
 
-def _in_order(scheme: Scheme, times: Array, causes: Array) -> tuple[Array, Array]:
+def _in_order(scheme: Scheme, times: np.ndarray, causes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
     rising = times[..., 1:] >= times[..., :-1]
     if rising.all():
         return times, causes
@@ -70,7 +69,7 @@ def _in_order(scheme: Scheme, times: Array, causes: Array) -> tuple[Array, Array
     return np.take_along_axis(times, order, -1), None if causes is None else np.take_along_axis(causes, order, -1)
 
 
-def _by_rule(scheme: Scheme, times: Array, removals: Any) -> Observations:
+def _by_rule(scheme: Scheme, times: np.ndarray, removals: Any) -> Observations[np.ndarray]:
     seen, planned = times.shape[-1], scheme.failures
     least = planned if scheme.time_limit == math.inf else scheme.min_failures
     if not least <= seen <= scheme.rows:
@@ -112,7 +111,7 @@ def _wrong_number(scheme: Scheme, seen: int) -> str:
     )
 
 
-def _removed(scheme: Scheme, times: Array, removals: Any) -> Array:
+def _removed(scheme: Scheme, times: np.ndarray, removals: Any) -> np.ndarray:
     """The groups that are removed at each failure, apart from those that leave because the test stops."""
     seen = times.shape[-1]
     count = min(seen, scheme.failures - 1)
@@ -134,11 +133,11 @@ def _removed(scheme: Scheme, times: Array, removals: Any) -> Array:
     return _end_to_end(made, np.zeros(seen - count, np.int64))
 
 
-def _counts_removed(removals: Any) -> Array:
+def _counts_removed(removals: Any) -> np.ndarray:
     return np.atleast_1d(as_counts("removals", parse_removals(removals) if isinstance(removals, str) else removals))
 
 
-def _check_last_removal(scheme: BinomialScheme, removals: Any, leaving: Array) -> None:
+def _check_last_removal(scheme: BinomialScheme, removals: Any, leaving: np.ndarray) -> None:
     """Papers print the survivors as the last removal. If they are given, they must add up."""
     given = _counts_removed(removals)
     before_last = np.arange(given.shape[-1]) < scheme.failures - 1
@@ -146,7 +145,7 @@ def _check_last_removal(scheme: BinomialScheme, removals: Any, leaving: Array) -
     require("removals", given, before_last | (given == leaving[..., : given.shape[-1]] - 1), rule)
 
 
-def _timed(scheme: TimedScheme, times: Array) -> Observations:
+def _timed(scheme: TimedScheme, times: np.ndarray) -> Observations[np.ndarray]:
     seen, stops = times.shape[-1], np.array(scheme.times)
     rule = f"the scheme stops at {scheme.time_limit:g}; give only the failures seen by then"
     require("time", times, times <= scheme.time_limit, rule)
@@ -161,7 +160,7 @@ def _timed(scheme: TimedScheme, times: Array) -> Observations:
     return Observations(time, failed, censored)
 
 
-def _inspected(scheme: TimedScheme, seen: Any, failed_groups: Any, codes: dict[str, int]) -> Observations:
+def _inspected(scheme: TimedScheme, seen: Any, failed_groups: Any, codes: dict[str, int]) -> Observations[np.ndarray]:
     by_cause = [
         _by_inspection("failures", each, scheme) for each in (seen.values() if isinstance(seen, Mapping) else [seen])
     ]
@@ -187,7 +186,7 @@ def _inspected(scheme: TimedScheme, seen: Any, failed_groups: Any, codes: dict[s
     return Observations(time, failed, censored, since=since, cause=cause)
 
 
-def _by_inspection(name: str, given: Any, scheme: TimedScheme) -> Array:
+def _by_inspection(name: str, given: Any, scheme: TimedScheme) -> np.ndarray:
     remedy = f"This arm is inspected, so give the number of {name} found at each of its {len(scheme.times)} times."
     try:
         counts = as_counts(name, given)
@@ -198,7 +197,7 @@ def _by_inspection(name: str, given: Any, scheme: TimedScheme) -> Array:
     return counts
 
 
-def _removed_at_stops(scheme: TimedScheme, failed_groups: Array, name: str) -> Array:
+def _removed_at_stops(scheme: TimedScheme, failed_groups: np.ndarray, name: str) -> np.ndarray:
     alive, removed = np.full((*failed_groups.shape[:-1], 1), scheme.groups), []
     for index, (count, share) in enumerate(zip(scheme.removals, scheme.shares, strict=True)):
         alive = alive - failed_groups[..., index, None]
@@ -210,6 +209,6 @@ def _removed_at_stops(scheme: TimedScheme, failed_groups: Array, name: str) -> A
     return np.concatenate(removed, -1)
 
 
-def _end_to_end(first: Array, second: Array) -> Array:
+def _end_to_end(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     batch = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
     return np.concatenate([np.broadcast_to(each, (*batch, each.shape[-1])) for each in (first, second)], -1)

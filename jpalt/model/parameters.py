@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric, NumericT
 
-Params: TypeAlias = Mapping[str, Array]
+Params: TypeAlias = Mapping[str, Numeric]
 
 
 class ParameterRecord(NamedTuple):
@@ -27,9 +27,9 @@ class ParameterRecord(NamedTuple):
     def is_positive(self) -> bool:
         return self.support == "positive"
 
-    def to_real(self, value: Array) -> Array:
+    def to_real(self, value: NumericT) -> NumericT | Array:
         """The bijector from the support to the real line."""
         return jnp.log(value) if self.is_positive else value
 
-    def from_real(self, real: Array) -> Array:
+    def from_real(self, real: NumericT) -> NumericT | Array:
         return jnp.exp(real) if self.is_positive else real

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import NumberOrArray, Numeric
 from jpalt.base.errors import InputError, as_change_time, broadcast_shapes, require_type
-from jpalt.base.numerics import Array
 from jpalt.model.data import Data
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.observing import observe_arm
@@ -26,7 +26,7 @@ class Arm:
     scheme: Scheme
     stress: Stress
 
-    def __new__(cls, scheme: Scheme, stress: Stress | Array) -> Arm:
+    def __new__(cls, scheme: Scheme, stress: Stress | Numeric) -> Arm:
         # Not __init__, because release 0.2.0 pickled an arm as a named tuple, which is rebuilt by __new__ alone.
         self = super().__new__(cls)
         history = stress if isinstance(stress, Stress) else Stress.raised_at(stress)
@@ -38,7 +38,7 @@ class Arm:
         return self.scheme, self.stress
 
     @property
-    def change_time(self) -> Array:
+    def change_time(self) -> NumberOrArray:
         return self.stress.change_time
 
     def __getitem__(self, index: Any) -> Any:
@@ -250,7 +250,7 @@ def join_arms(parts: list[Observations]) -> Observations:
     if len(parts) == 1:
         return parts[0]
     widths = [shape[-1] for shape in shapes]
-    time, failed, censored = (joined_rows([part[i] for part in parts], widths) for i in range(3))
+    time, failed, censored = (joined_rows(each, widths) for each in zip(*(part[:3] for part in parts), strict=True))
     since = cause = None
     if any(part.since is not None for part in parts):
         since = joined_rows([part.time if part.since is None else part.since for part in parts], widths)
@@ -259,5 +259,5 @@ def join_arms(parts: list[Observations]) -> Observations:
     return Observations(time, failed, censored, side_by_side([part.stress for part in parts], widths), since, cause)
 
 
-def _on_rows(value: Array) -> Array:
+def _on_rows(value: Numeric) -> np.ndarray:
     return np.asarray(value)[..., None]

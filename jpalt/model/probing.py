@@ -7,14 +7,14 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.model.support import Support, time_of
 from jpalt.model.traits import TIME_POWERS, Traits
 
@@ -24,11 +24,13 @@ _NUDGE = 0.9
 _BLOCK = 512  # points in a call, so that the family is compiled once
 _POSITIONS = np.array([-690, -345, -170, -80, *np.linspace(-34, 34, 137) + 0.013, 80, 170, 345, 690])
 
+Pair: TypeAlias = tuple[Array, Array]
+
 
 class Curves(NamedTuple):
-    cumulative_hazard: Array
-    slope: Array
-    log_hazard: Array
+    cumulative_hazard: np.ndarray
+    slope: np.ndarray
+    log_hazard: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class Family:
     """What there is to probe."""
 
     name: str
-    log_hazard: Callable[..., Array]
-    cumulative_hazard: Callable[..., Array]
+    log_hazard: Callable[..., Numeric]
+    cumulative_hazard: Callable[..., Numeric]
     parameters: tuple[str, ...]
     real: tuple[str, ...]
     support: Support
@@ -74,17 +76,17 @@ def _probe(family: Family) -> tuple[Traits, Support]:
 def _require_derivatives(family: Family) -> None:
     """Trace both functions and their second derivatives, to name at once what JAX cannot do."""
 
-    def both(*point: Array) -> tuple[Array, Array]:
+    def both(*point: Array) -> Pair:
         return jnp.asarray(family.log_hazard(*point), float), jnp.asarray(family.cumulative_hazard(*point), float)
 
-    def slope(function: Callable[..., Array], moved: list[int], *point: Array) -> Array:
-        def along(*values: Array) -> Array:
+    def slope(function: Callable[..., Pair], moved: list[int], *point: Array) -> Pair:
+        def along(*values: Array) -> Pair:
             return function(*(values[moved.index(i)] if i in moved else x for i, x in enumerate(point)))
 
         return jax.jvp(along, [point[i] for i in moved], [point[i] for i in moved])[1]
 
     def failure(moved: list[int], order: int) -> Exception | None:
-        function: Callable[..., Array] = both
+        function: Callable[..., Pair] = both
         for _ in range(order):
             function = functools.partial(slope, function, moved)
         try:
@@ -110,7 +112,7 @@ def _require_derivatives(family: Family) -> None:
     ) from error
 
 
-def _compiled(family: Family) -> Callable[[Array, Array], Curves]:
+def _compiled(family: Family) -> Callable[[np.ndarray, np.ndarray], Curves]:
     """The curves as a function of times and of points, whose last axis is the parameters. They broadcast."""
 
     @jax.jit
@@ -118,7 +120,7 @@ def _compiled(family: Family) -> Callable[[Array, Array], Curves]:
         pair = jax.jvp(lambda t: family.cumulative_hazard(t, *values), (time,), (jnp.ones_like(time),))
         return jnp.stack([jnp.broadcast_to(each, time.shape) for each in (*pair, family.log_hazard(time, *values))])
 
-    def curves(times: Array, points: Array) -> Curves:
+    def curves(times: np.ndarray, points: np.ndarray) -> Curves:
         columns = np.broadcast_arrays(times, *np.moveaxis(np.asarray(points)[..., None], -2, 0))
         size, shape = columns[0].size, columns[0].shape
         blocks = np.stack([np.resize(each, (-(-size // _BLOCK), _BLOCK)) for each in columns], 1)
@@ -127,17 +129,17 @@ def _compiled(family: Family) -> Callable[[Array, Array], Curves]:
     return curves
 
 
-def _grid(support: Support) -> Array:
+def _grid(support: Support) -> np.ndarray:
     times = time_of(_POSITIONS, support)
     return np.unique(times[(times > support[0]) & (times < support[1])])
 
 
-def _remoteness(cumulative: Array) -> Array:
+def _remoteness(cumulative: np.ndarray) -> np.ndarray:
     """How far in a tail each time lies."""
     return np.nan_to_num(np.abs(np.log(cumulative) + 1), nan=math.inf, posinf=math.inf)
 
 
-def _central(times: Array, cumulative: Array) -> Array:
+def _central(times: np.ndarray, cumulative: np.ndarray) -> np.ndarray:
     """Times at which even a carelessly written formula has its digits."""
     nearest = np.sort(times[np.argsort(_remoteness(cumulative), kind="stable")[:7]])
     inner = nearest[(_remoteness(cumulative) < 4)[np.searchsorted(times, nearest)]]
@@ -145,7 +147,7 @@ def _central(times: Array, cumulative: Array) -> Array:
     return np.geomspace(first, last, 24)
 
 
-def _fixed_support(family: Family, curves: Callable[..., Curves], point: Array) -> Support:
+def _fixed_support(family: Family, curves: Callable[..., Curves], point: np.ndarray) -> Support:
     """The ends that the functions show. They must not move, nor appear when a real parameter is negative."""
     names, ends = family.parameters, _ends(family.support, curves, point)
 
@@ -166,13 +168,13 @@ def _fixed_support(family: Family, curves: Callable[..., Curves], point: Array) 
     return low, high
 
 
-def _ends(support: Support, curves: Callable[..., Curves], point: Array) -> Support:
+def _ends(support: Support, curves: Callable[..., Curves], point: np.ndarray) -> Support:
     """Where H leaves zero and where it becomes infinite, unless that is mere underflow or overflow."""
 
-    def is_proper(cumulative: Array) -> Array:
+    def is_proper(cumulative: np.ndarray) -> np.ndarray:
         return (cumulative > 0) & (cumulative < math.inf)
 
-    def border(inside: float, outside: float, holds: Callable[[Array], Array]) -> float:
+    def border(inside: float, outside: float, holds: Callable[[np.ndarray], np.ndarray]) -> float:
         for _ in range(6):
             between = np.linspace(inside, outside, _BLOCK)
             first_out = max(int(np.argmin(holds(curves(between, point).cumulative_hazard))), 1)
@@ -200,7 +202,7 @@ def _ends(support: Support, curves: Callable[..., Curves], point: Array) -> Supp
     return low, high
 
 
-def _fault(family: Family, curves: Callable[..., Curves], times: Array, point: Array) -> str | None:
+def _fault(family: Family, curves: Callable[..., Curves], times: np.ndarray, point: np.ndarray) -> str | None:
     """Why the family is no distribution at this point, if it is not."""
     (low, high), (cumulative, slope, _) = family.support, curves(times, point)
     at = ", ".join(f"{name} = {value:.3g}" for name, value in zip(family.parameters, point, strict=True))
@@ -237,14 +239,14 @@ def _fault(family: Family, curves: Callable[..., Curves], times: Array, point: A
     return None
 
 
-def _traits(family: Family, curves: Callable[..., Curves], times: Array, point: Array) -> Traits:
+def _traits(family: Family, curves: Callable[..., Curves], times: np.ndarray, point: np.ndarray) -> Traits:
     names, nudges = family.parameters, np.where(np.eye(len(point), dtype=bool), _NUDGE, 1.0)
     # The second point keeps a coincidence at the first from passing for an identity.
     points = np.stack([point, point * np.linspace(0.85, 1.1, len(point))])
     base = curves(times, points).cumulative_hazard
     ratios = curves(times, points * nudges[:, None]).cumulative_hazard / base
 
-    def having(ratio: Array) -> list[str]:
+    def having(ratio: float | np.ndarray) -> list[str]:
         holds = np.isclose(ratios, ratio, rtol=1e-9, atol=0).all((1, 2))
         return [name for name, each in zip(names, holds, strict=True) if each]
 
@@ -260,7 +262,7 @@ def _traits(family: Family, curves: Callable[..., Curves], times: Array, point: 
     return traits._replace(multiplier=multiplier, proportional=proportional)
 
 
-def _units(family: Family, curves: Callable[..., Curves], times: Array, points: Array) -> Traits:
+def _units(family: Family, curves: Callable[..., Curves], times: np.ndarray, points: np.ndarray) -> Traits:
     """A guess at the units, from the moves of the log parameters that undo a small stretch of time.
 
     `points` is one point, and then the same with each parameter changed in turn.

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jpalt.base.arrays import ArrayT, Numeric
 from jpalt.base.errors import LARGEST_COUNT, InputError, as_counts, as_floats, as_whole, require
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 from jpalt.model.patterns import MOST_FAILURES, parse_removals
 
 RULE_DEFAULTS = {"time_limit": math.inf, "min_failures": 0, "min_time": 0.0, "removals_until": math.inf}
@@ -383,7 +384,7 @@ class TimedScheme(Scheme):
         return f"Scheme.timed({_keywords(self.options())})"
 
 
-def removed_at_time(survivors: Array, removals: Array, share: Array) -> Array:
+def removed_at_time(survivors: ArrayT, removals: Numeric, share: Numeric) -> ArrayT:
     """How many of the surviving groups leave at a set time, as floats, given that time's count and share."""
     xp = namespace(survivors)
     # 0.29 * 100 is just under 29 in binary.

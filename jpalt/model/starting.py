@@ -9,13 +9,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.model.support import Support
 from jpalt.model.traits import Traits
 
@@ -29,6 +29,7 @@ _SMALL_GAIN = 0.02
 _LONGEST_STEP = 2.0
 _MOST_STEPS = 30
 
+State = TypeVar("State", bound=Sequence[Any])
 Misfit = Callable[[list[Array]], tuple[Array, Array]]
 
 
@@ -41,15 +42,15 @@ class Sketch(NamedTuple):
     geometric_mean: Array
     log_spread: Array  # a standard deviation of their logarithms; always positive
 
-    def scale_for(self, shape: Array) -> Array:
+    def scale_for(self, shape: Numeric) -> Array:
         """The scale at which H = (t / scale) ^ shape would give about as many failures as were seen."""
         # Below a shape of 1 the mean life is mostly the longest time, which must not be raised to a power.
         return self.geometric_mean * jnp.exp(jnp.log(self.mean_life / self.geometric_mean) / jnp.maximum(shape, 1.0))
 
 
 def matched_start(
-    cumulative_hazard: Callable[..., Array], real: Sequence[str], support: Support, traits: Traits, sketch: Sketch
-) -> list[Array]:
+    cumulative_hazard: Callable[..., Numeric], real: Sequence[str], support: Support, traits: Traits, sketch: Sketch
+) -> list[Numeric]:
     """The parameters, in the order of `traits.units`, at which a family looks like the sketch."""
     ages, wanted = _line(sketch, support)
     # A family that follows the unit of time is matched in the sample's own, so that its start follows the unit too.
@@ -57,7 +58,7 @@ def matched_start(
     ages = [age * jnp.exp(-log_unit) for age in ages]
     free = [name for name in traits.units if name != traits.multiplier]
 
-    def params_at(offsets: list[Array]) -> dict[str, Array]:
+    def params_at(offsets: list[Array]) -> dict[str, Numeric]:
         moved = dict(zip(free, offsets, strict=True))
         values = {name: x + 0.1 if name in real else traits.typical * jnp.exp(x) for name, x in moved.items()}
         return {name: values.get(name, 1.0) for name in traits.units}
@@ -150,7 +151,7 @@ def _descend(misfit: Misfit, start: list[Array]) -> list[Array]:
 
     zero = jnp.zeros_like(start[0])
     first = _Descent(zero + _MOST_STEPS, start, start, start, zero + math.inf)
-    return _iterate(lambda state: state.steps_left > 0, advance, first).best  # type: ignore[no-any-return]
+    return _iterate(lambda state: state.steps_left > 0, advance, first).best
 
 
 def _gauss_newton(misfit: Misfit, point: list[Array]) -> tuple[tuple[Array, Array], list[Array], Array]:
@@ -166,16 +167,18 @@ def _gauss_newton(misfit: Misfit, point: list[Array]) -> tuple[tuple[Array, Arra
     inverse = 1 / (a * c - b * b)
     weights = (b * level - c * rise) * inverse, (b * rise - a * level) * inverse
     step = [slope[0] * weights[0] + slope[1] * weights[1] for slope in slopes]
-    longest = functools.reduce(jnp.maximum, map(jnp.abs, step), _LONGEST_STEP)
+    longest: Numeric = _LONGEST_STEP
+    for each in step:
+        longest = jnp.maximum(longest, jnp.abs(each))
     gain = rise**2 + level**2 - _DAMPING**2 * (weights[0] ** 2 + weights[1] ** 2)
     return (rise, level), [each * (_LONGEST_STEP / longest) for each in step], gain
 
 
-def _chosen(condition: Array, when_true: Array, otherwise: Array) -> Array:
+def _chosen(condition: Array, when_true: State, otherwise: State) -> State:
     return jax.tree.map(functools.partial(jnp.where, condition), when_true, otherwise)
 
 
-def _iterate(unfinished: Callable[[Array], Array], advance: Callable[[Array], Array], state: Array) -> Array:
+def _iterate(unfinished: Callable[[State], Array], advance: Callable[[State], State], state: State) -> State:
     """A while loop for one sample, or for an array of them in which each stops by itself."""
     if not jnp.ndim(state[0]):
         return lax.while_loop(unfinished, advance, state)

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import Array, Condition, Numeric, NumericT
 from jpalt.base.errors import InputError, as_change_time, as_floats, broadcast_shapes, require
-from jpalt.base.numerics import Array
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,8 +38,8 @@ class Stress:
         Stress([2, 3, 4], changes=[250, 350])
     """
 
-    levels: tuple[Array, ...]
-    changes: tuple[Array, ...]
+    levels: tuple[Numeric, ...]
+    changes: tuple[Numeric, ...]
 
     def __init__(self, levels: ArrayLike, changes: ArrayLike = ()) -> None:
         values, times = np.atleast_1d(as_levels(levels), as_floats("changes", changes))
@@ -57,7 +57,7 @@ class Stress:
         self.levels, self.changes = (tuple(map(_own, np.moveaxis(each, -1, 0))) for each in (values, times))
 
     @classmethod
-    def unchecked(cls, levels: Sequence[Array], changes: Sequence[Array] = ()) -> Stress:
+    def unchecked(cls, levels: Sequence[Numeric], changes: Sequence[Numeric] = ()) -> Stress:
         """A history whose values may be traced, for use under `jit`, `vmap` or `grad`. Nothing is checked.
 
         Args:
@@ -77,7 +77,7 @@ class Stress:
         return stress
 
     @classmethod
-    def raised_at(cls, change_time: Array) -> Stress:
+    def raised_at(cls, change_time: Numeric) -> Stress:
         """The history of a two-level test, whose levels have no values. Nothing is checked.
 
         Args:
@@ -99,7 +99,7 @@ class Stress:
         return np.broadcast_shapes(*map(np.shape, (*self.levels, *self.changes)))
 
     @property
-    def change_time(self) -> Array:
+    def change_time(self) -> Numeric:
         """The change time of a two-level test."""
         if self.levels:
             raise InputError("This stress has levels, so it has no single change_time. Read .levels and .changes.")
@@ -110,7 +110,7 @@ class Stress:
         """Whether it names a level or has a change time, reached or not."""
         return bool(self.levels) or any(compact(np.asarray(c)).min(initial=math.inf) < math.inf for c in self.changes)
 
-    def distinct_levels(self) -> Array:
+    def distinct_levels(self) -> np.ndarray:
         """Every level that it names, in rising order.
 
         Returns:
@@ -123,11 +123,11 @@ class Stress:
         """
         return np.unique(np.concatenate([[], *(compact(np.asarray(level)).ravel() for level in self.levels)]))
 
-    def map(self, function: Callable[[Array], Array]) -> Stress:
+    def map(self, function: Callable[[Any], Numeric]) -> Stress:
         """The history with `function` applied to every level and change time, as in reshaping a batch."""
         return Stress.unchecked(tuple(map(function, self.levels)), tuple(map(function, self.changes)))
 
-    def in_force(self, time: Array, by_step: Sequence[Array]) -> Array:
+    def in_force(self, time: Numeric, by_step: Sequence[Numeric]) -> Numeric:
         """Of one value for each step, the one that holds at `time`."""
         where = np.where if isinstance(time, np.ndarray) and not _traced(self, by_step) else jnp.where
         value = by_step[0]
@@ -135,7 +135,7 @@ class Stress:
             value = where(time > change, later, value)
         return value
 
-    def spent(self, time: Array) -> list[Array]:
+    def spent(self, time: NumericT) -> list[NumericT | Array]:
         """The time that a unit has spent in each step by `time`."""
         return shares_of(time, self.changes, [time > change for change in self.changes])
 
@@ -169,18 +169,18 @@ class Stress:
             return f"Stress({self.arguments().removeprefix('stress=')})"
         return f"Stress.raised_at({_shown(self.change_time)})"
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
+    def tree_flatten(self) -> tuple[tuple[tuple[Numeric, ...], tuple[Numeric, ...]], None]:
         return (self.levels, self.changes), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any, Any]) -> Stress:
+    def tree_unflatten(cls, _: None, children: tuple[tuple[Numeric, ...], tuple[Numeric, ...]]) -> Stress:
         return cls.unchecked(*children)
 
 
 AT_USE = Stress.unchecked(())
 
 
-def as_levels(levels: ArrayLike, name: str = "stress") -> Array:
+def as_levels(levels: ArrayLike, name: str = "stress") -> np.ndarray:
     """Levels of stress as a new array of finite numbers."""
     values = as_floats(name, levels).copy()
     require(name, values, np.isfinite(values), "a level of stress must be a finite number")
@@ -202,13 +202,13 @@ def side_by_side(histories: Sequence[Stress], widths: Sequence[int]) -> Stress:
         raise InputError("Some units have levels of stress and others have none. Give the use level by its value too.")
     steps = 1 + max(len(each.changes) for each in histories)
 
-    def join(*columns: Array) -> Array:
+    def join(*columns: Numeric) -> np.ndarray | Array:
         return joined_rows(columns, widths)
 
-    return jax.tree.map(join, *(each.with_steps(steps) for each in histories))  # type: ignore[no-any-return]
+    return jax.tree.map(join, *(each.with_steps(steps) for each in histories))
 
 
-def joined_rows(columns: Sequence[Array], widths: Sequence[int]) -> Array:
+def joined_rows(columns: Sequence[Numeric], widths: Sequence[int]) -> np.ndarray | Array:
     """Columns end to end along the last axis. What all samples share stays unrepeated."""
     xp = jnp if _traced(columns) else np
     pieces = [compact(xp.atleast_1d(column)) for column in columns]
@@ -216,44 +216,52 @@ def joined_rows(columns: Sequence[Array], widths: Sequence[int]) -> Array:
     return xp.concatenate([xp.broadcast_to(p, (*batch, w)) for p, w in zip(pieces, widths, strict=True)], -1)
 
 
-def shares_of(value: Array, knots: Sequence[Array], passed: Sequence[Array]) -> list[Array]:
+def shares_of(value: NumericT, knots: Sequence[Numeric], passed: Sequence[Condition]) -> list[NumericT | Array]:
     """The parts of (0, value) that lie before the first knot, between each two, and beyond the last."""
-    ends = [*(jnp.where(late, knot, value) for knot, late in zip(knots, passed, strict=True)), value]
+    ends: list[NumericT | Array] = [
+        *(jnp.where(late, knot, value) for knot, late in zip(knots, passed, strict=True)),
+        value,
+    ]
     return [
         ends[0],
         *(jnp.where(late, end - knot, 0.0) for knot, late, end in zip(knots, passed, ends[1:], strict=True)),
     ]
 
 
-def stretch(value: Array, knots: Sequence[Array], passed: Sequence[Array], factors: Sequence[Array]) -> Array:
+def stretch(
+    value: Numeric, knots: Sequence[Numeric], passed: Sequence[Condition], factors: Sequence[Numeric]
+) -> Numeric:
     """The sum of each part of `shares_of` times its factor."""
     first, *later = (f * share for f, share in zip(factors, shares_of(value, knots, passed), strict=True))
     return sum(later, first)
 
 
-def unstretch(total: Array, knots: Sequence[Array], exist: Sequence[Array], factors: Sequence[Array]) -> Array:
+def unstretch(
+    total: Numeric, knots: Sequence[Numeric], exist: Sequence[Condition], factors: Sequence[Numeric]
+) -> Numeric:
     """The value that `stretch` takes to `total`. A knot that does not exist is never passed."""
-    value, reached = total / factors[0], 0.0
+    value = total / factors[0]
+    reached: Numeric = 0.0
     for (start, knot), (before, after), exists in zip(pairwise([0.0, *knots]), pairwise(factors), exist, strict=True):
         reached = reached + before * (knot - start)
         value = jnp.where(exists & (total > reached), knot + (total - reached) / after, value)
     return value
 
 
-def compact(array: Array) -> Array:
+def compact(array: NumericT) -> NumericT:
     """Undo NumPy's broadcasting: the same number of axes, with length one along those that only repeat."""
     if not isinstance(array, np.ndarray) or not array.ndim:
         return array
-    return array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)]
+    return cast(NumericT, array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)])
 
 
 def _traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
 
 
-def _own(array: Array) -> Array:
+def _own(array: np.ndarray) -> float | np.ndarray:
     return array.copy() if array.ndim else float(array)
 
 
-def _shown(value: Array) -> str:
+def _shown(value: Numeric) -> str:
     return "..." if np.ndim(value) or isinstance(value, jax.Array) else f"{float(value):.12g}"

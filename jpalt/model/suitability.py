@@ -16,9 +16,9 @@ from jpalt.model.support import POSITIVE
 def check_data(model: LifeModel, data: Data, known: Collection[str] = ()) -> None:
     """Check the stress, the causes and the times. `known` names the parameters that need not come from the data."""
     model.check_stress(data.stress, "the data have")
-    for cause in data.causes if model.causes else ():
-        if cause not in model.causes:
-            raise unknown("cause in the data", cause, model.causes)
+    for name in data.causes if model.causes else ():
+        if name not in model.causes:
+            raise unknown("cause in the data", name, model.causes)
     for cause, (part, names) in zip(model.causes or [None], model.components, strict=True):
         if part.lifetime.support != POSITIVE:
             _check_support(part, data, cause)

@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
+from jpalt.base.arrays import Array, ArrayT, Numeric
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 
 Support: TypeAlias = tuple[float, float]
 POSITIVE: Support = (0.0, math.inf)
@@ -33,21 +34,21 @@ def as_support(support: Any) -> Support:
     )
 
 
-def time_of(position: Array, support: Support) -> Array:
+def time_of(position: ArrayT, support: Support) -> ArrayT:
     """The time in a support that stands at a position on the real line."""
     (low, high), exp = support, namespace(position).exp
     beyond = exp(position) if high == math.inf else (high - low) / (1 + exp(-position))
     return low + beyond if low else beyond
 
 
-def position_of(time: Array, support: Support) -> Array:
+def position_of(time: Numeric, support: Support) -> Array:
     """The inverse of `time_of`: the logarithm of the time, or its logit if the support has an end."""
     low, high = support
     return jnp.log(time - low if high == math.inf else (time - low) / (high - time))
 
 
 def confined(
-    function: Callable[..., Array], support: Support, outside: tuple[float, float], time: Array, *values: Array
+    function: Callable[..., Numeric], support: Support, outside: tuple[float, float], time: Numeric, *values: Numeric
 ) -> Array:
     """A function of time inside the support, and a constant on each side of it, ends included."""
     low, high = support

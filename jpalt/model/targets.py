@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Any, ClassVar, TypeAlias
 
@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import Array, NumberOrArray, Numeric, NumericT
 from jpalt.base.calls import parse_call
 from jpalt.base.errors import InputError, as_floats, require, unknown
-from jpalt.base.numerics import Array
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import cause_name
 from jpalt.model.integrals import hazard_by, incidence, mean_life
@@ -48,7 +48,7 @@ class Target:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node_class(cls)
 
-    def value(self, model: LifeModel, params: Params) -> Array:
+    def value(self, model: LifeModel, params: Params) -> Numeric:
         """The quantity at given parameters. It is traceable, checks nothing, and runs in the caller's precision.
 
         Args:
@@ -65,21 +65,21 @@ class Target:
         """
         raise NotImplementedError
 
-    def unbounded(self, model: LifeModel, params: Params) -> Array:
+    def unbounded(self, model: LifeModel, params: Params) -> Numeric:
         """The quantity on a scale with no ends: itself, its logarithm, or -log(-log p). It rises with the quantity."""
         value = self.value(model, params)
         return (
             value if self.range == "real" else jnp.log(value) if self.range == "positive" else -jnp.log(-jnp.log(value))
         )
 
-    def excess(self, model: LifeModel, params: Params, unbounded: Array) -> Array:
+    def excess(self, model: LifeModel, params: Params, unbounded: Numeric) -> Numeric:
         """A smooth function that is positive where the quantity exceeds a value on the unbounded scale."""
         return self.unbounded(model, params) - unbounded
 
     def check(self, model: LifeModel) -> None:
         """Refuse a model that does not have this quantity."""
 
-    def bounded(self, unbounded: Array) -> Array:
+    def bounded(self, unbounded: NumericT) -> NumericT | np.ndarray:
         """The way back from `unbounded`, for NumPy arrays."""
         with np.errstate(over="ignore"):
             if self.range == "real":
@@ -101,12 +101,12 @@ class Target:
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
 
-    def tree_flatten(self) -> tuple[list[Array], tuple[tuple[str, ...], tuple[Any, ...]]]:
+    def tree_flatten(self) -> tuple[list[Numeric], tuple[tuple[str, ...], tuple[Any, ...]]]:
         arrays = {key: vars(self)[key] for key in ("at", "stress") if key in vars(self)}
         return list(arrays.values()), (tuple(arrays), tuple(i for i in vars(self).items() if i[0] not in arrays))
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[tuple[str, ...], tuple[Any, ...]], arrays: list[Array]) -> Target:
+    def tree_unflatten(cls, static: tuple[tuple[str, ...], tuple[Any, ...]], arrays: list[Numeric]) -> Target:
         target = cls.__new__(cls)
         vars(target).update(static[1], **dict(zip(static[0], arrays, strict=True)))
         return target
@@ -118,7 +118,7 @@ class Parameter(Target):
     def __init__(self, name: str, range: str) -> None:
         self.name, self.range = name, range
 
-    def value(self, model: LifeModel, params: Params) -> Array:
+    def value(self, model: LifeModel, params: Params) -> Numeric:
         return params[self.name]
 
 
@@ -141,7 +141,9 @@ class Function(Target):
         0.5
     """
 
-    def __init__(self, function: Callable[[Params], Array], name: str | None = None, range: str = "") -> None:
+    def __init__(
+        self, function: Callable[[Mapping[str, Array]], Numeric], name: str | None = None, range: str = ""
+    ) -> None:
         if range and range not in RANGES:
             raise unknown("range", range, RANGES)
         self.function, self.range = function, range
@@ -158,7 +160,7 @@ class LifeTarget(Target):
     """A quantity of the life under some stress: the whole unit's, or the one it would have with one cause alone."""
 
     label: ClassVar[str]
-    at: Array = None
+    at: np.ndarray | None = None
     stress: Stress
     cause: str | None
 
@@ -166,7 +168,7 @@ class LifeTarget(Target):
         self.stress, self.cause = as_stress(stress, change_time), None if cause is None else cause_name(cause)
 
     @property
-    def change_time(self) -> Array:
+    def change_time(self) -> NumberOrArray:
         """When the stress of a two-level test is raised; None at use conditions, or under levels of stress."""
         return None if self.stress.levels or not self.stress.changes else self.stress.change_time
 
@@ -187,7 +189,7 @@ class LifeTarget(Target):
         return (model, params) if self.cause is None else model.parts(params)[model.cause_index(self.cause)]
 
 
-def _times(time: ArrayLike, ends: bool) -> Array:
+def _times(time: ArrayLike, ends: bool) -> np.ndarray:
     times = as_floats("time", time).copy()
     if ends:
         require("time", times, times >= 0, "it must be zero or more")
@@ -215,9 +217,15 @@ class Reliability(LifeTarget):
     """
 
     label, range = "reliability", "probability"
+    at: np.ndarray
 
     def __init__(
-        self, time: ArrayLike, change_time: ArrayLike | None = None, *, stress: Any = None, cause: str | None = None
+        self,
+        time: ArrayLike,
+        change_time: ArrayLike | None = None,
+        *,
+        stress: Stress | ArrayLike | None = None,
+        cause: str | None = None,
     ) -> None:
         self.at = _times(time, ends=True)
         self._under(change_time, stress, cause)
@@ -250,9 +258,15 @@ class Hazard(LifeTarget):
     """
 
     label, range = "hazard", "positive"
+    at: np.ndarray
 
     def __init__(
-        self, time: ArrayLike, change_time: ArrayLike | None = None, *, stress: Any = None, cause: str | None = None
+        self,
+        time: ArrayLike,
+        change_time: ArrayLike | None = None,
+        *,
+        stress: Stress | ArrayLike | None = None,
+        cause: str | None = None,
     ) -> None:
         self.at = _times(time, ends=False)
         self._under(change_time, stress, cause)
@@ -260,7 +274,7 @@ class Hazard(LifeTarget):
     def value(self, model: LifeModel, params: Params) -> Array:
         return jnp.exp(self.unbounded(model, params))
 
-    def unbounded(self, model: LifeModel, params: Params) -> Array:
+    def unbounded(self, model: LifeModel, params: Params) -> Numeric:
         life, own = self._life(model, params)
         return life.log_hazard(own, self.at, stress=self.stress)
 
@@ -284,13 +298,14 @@ class Quantile(LifeTarget):
     """
 
     label, range = "quantile", "positive"
+    at: np.ndarray
 
     def __init__(
         self,
         probability: ArrayLike,
         change_time: ArrayLike | None = None,
         *,
-        stress: Any = None,
+        stress: Stress | ArrayLike | None = None,
         cause: str | None = None,
     ) -> None:
         self.at = as_floats("probability", probability).copy()
@@ -301,7 +316,7 @@ class Quantile(LifeTarget):
         life, own = self._life(model, params)
         return life.time_at(own, -jnp.log1p(-self.at), stress=self.stress)
 
-    def excess(self, model: LifeModel, params: Params, unbounded: Array) -> Array:
+    def excess(self, model: LifeModel, params: Params, unbounded: Numeric) -> Array:
         # Stays finite where the quantile itself is infinite.
         life, own = self._life(model, params)
         reached = life.cumulative_hazard(own, jnp.exp(unbounded), stress=self.stress)
@@ -328,7 +343,13 @@ class MeanLife(LifeTarget):
 
     label, range = "mean_life", "positive"
 
-    def __init__(self, change_time: ArrayLike | None = None, *, stress: Any = None, cause: str | None = None) -> None:
+    def __init__(
+        self,
+        change_time: ArrayLike | None = None,
+        *,
+        stress: Stress | ArrayLike | None = None,
+        cause: str | None = None,
+    ) -> None:
         self._under(change_time, stress, cause)
 
     def value(self, model: LifeModel, params: Params) -> Array:
@@ -354,9 +375,15 @@ class Incidence(LifeTarget):
     """
 
     label, range = "incidence", "probability"
+    at: np.ndarray
 
     def __init__(
-        self, time: ArrayLike, cause: str, change_time: ArrayLike | None = None, *, stress: Any = None
+        self,
+        time: ArrayLike,
+        cause: str,
+        change_time: ArrayLike | None = None,
+        *,
+        stress: Stress | ArrayLike | None = None,
     ) -> None:
         if not cause_name(cause):
             raise InputError("An incidence needs a cause: write Incidence(5, 'wear'). For all, use Reliability.")
@@ -367,7 +394,7 @@ class Incidence(LifeTarget):
         return incidence(model, params, model.cause_index(self.cause or ""), self.at, self.stress)
 
 
-TargetLike: TypeAlias = str | Target | Callable[[Params], Array]
+TargetLike: TypeAlias = str | Target | Callable[[Mapping[str, Array]], Numeric]
 
 
 def as_target(model: LifeModel, target: TargetLike) -> Target:
@@ -427,7 +454,7 @@ _BY_NAME: dict[str, Callable[..., Target]] = {kind.label: kind for kind in LifeT
 
 
 @lru_cache(maxsize=64)
-def _find_range(model: LifeModel, function: Callable[[Params], Array]) -> str:
+def _find_range(model: LifeModel, function: Callable[[Params], Numeric]) -> str:
     spread = np.random.default_rng(0).normal(size=(len(model.parameters), 2048)) * np.tile([0.5, 2, 8, 20], 512)
     params = {
         n: np.exp(x) if model.is_positive(n) else np.sinh(x) for n, x in zip(model.parameters, spread, strict=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 
 TIME_POWERS = {"time": 1.0, "rate": -1.0}
 UNITS = ("none", *TIME_POWERS, "log_time")
@@ -42,18 +42,18 @@ class Traits(NamedTuple):
         """Whether a change of the unit of time is only a change of parameters."""
         return bool(self.powers) or any(unit != "none" for unit in self.units.values())
 
-    def time_power(self, name: str, params: Mapping[str, Array]) -> Array:
+    def time_power(self, name: str, params: Mapping[str, Numeric]) -> Numeric:
         """The power of time that is a parameter's unit; 0 if it has none, or if it is the logarithm of a time."""
         constant, coefficients = self.powers.get(name, (TIME_POWERS.get(self.units.get(name, "none"), 0.0), {}))
         return sum((size * params[other] for other, size in coefficients.items()), constant)
 
-    def typical_time(self, params: Mapping[str, Array]) -> Array | None:
+    def typical_time(self, params: Mapping[str, Numeric]) -> Array | None:
         """A time of the distribution's own order of size, if some parameter gives one."""
         for name in reversed(list(self.powers)):
             return jnp.exp(jnp.log(params[name]) / self.time_power(name, params))
         return next((jnp.exp(params[name]) for name, unit in self.units.items() if unit == "log_time"), None)
 
-    def stretched(self, params: Mapping[str, Array], log_factor: Array) -> dict[str, Array]:
+    def stretched(self, params: Mapping[str, Numeric], log_factor: Numeric) -> dict[str, Numeric]:
         """The parameters of the same distribution with every time multiplied by exp(log_factor)."""
         moved = dict(params)
         for name, unit in self.units.items():

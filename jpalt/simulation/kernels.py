@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from jpalt.backend import Ragged
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, ArrayT, Numeric
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import UNKNOWN_CAUSE
 from jpalt.model.parameters import Params
@@ -37,25 +37,25 @@ class Truth(NamedTuple):
     params: Params
     stress: Stress
     stream: Stream
-    masking: Array = None
+    masking: Numeric | None = None
 
 
-class Rule(NamedTuple):
+class Rule(NamedTuple, Generic[ArrayT]):
     """The numbers of a scheme that hold for all its rows. `chance` is None unless the removals are binomial."""
 
-    groups: Array
-    group_size: Array
-    removals_until: Array = None
-    chance: Array = None
+    groups: ArrayT
+    group_size: ArrayT
+    removals_until: ArrayT | None = None
+    chance: ArrayT | None = None
 
 
 class Drawn(NamedTuple):
     """The columns of an arm. Those that all samples share are None, as is the cause if the model has none."""
 
-    time: Array = None
-    failed: Array = None
-    censored: Array = None
-    cause: Array = None
+    time: Array | None = None
+    failed: Array | list[Array] | None = None
+    censored: Array | None = None
+    cause: Array | None = None
 
 
 def progressive(model: LifeModel, truth: Truth, time_limit: Array, rows: Ragged) -> tuple[Ragged, Array]:
@@ -75,18 +75,20 @@ def progressive(model: LifeModel, truth: Truth, time_limit: Array, rows: Ragged)
     return drawn, seen
 
 
-def by_rule(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragged:
+def by_rule(model: LifeModel, truth: Truth, rule: Rule[Array], rows: Ragged) -> Ragged:
     """Removals at failures, under any stopping rule.
 
     A row is (number, its planned removal, the deadline of its failure, the deadline of the next). Under binomial
     removals, the planned removal is all the spare groups.
     """
+    removals_until = rule.removals_until
+    assert removals_until is not None, "only removals at set times go without it"
 
     def step(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], Drawn]:
         (reached, before, alive, gone), (number, planned, deadline, next_deadline) = state, row
         reached, time = _next_failure(model, truth, number, reached, alive * rule.group_size)
         seen = (alive > 0) & (time <= jnp.minimum(deadline, _LARGEST))
-        removed = jnp.where(time < rule.removals_until, planned, 0.0)
+        removed = jnp.where(time < removals_until, planned, 0.0)
         if rule.chance is not None:
             removed = binomial(truth.stream.branch(_COUNT), number, jnp.maximum(removed - gone, 0.0), rule.chance)
         leaving = jnp.where(seen & (time <= next_deadline), 1 + removed, alive)
@@ -97,7 +99,7 @@ def by_rule(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragged:
     return _scan(step, (jnp.zeros(()), jnp.zeros(()), rule.groups, jnp.zeros(())), rows)[0]
 
 
-def timed(model: LifeModel, truth: Truth, rule: Rule, numbers: Ragged, stops: Ragged) -> Ragged:
+def timed(model: LifeModel, truth: Truth, rule: Rule[Array], numbers: Ragged, stops: Ragged) -> Ragged:
     """Exact failures, with removals at set times. Each row is the next event of either kind.
 
     A stop is (time, count, share).
@@ -119,7 +121,7 @@ def timed(model: LifeModel, truth: Truth, rule: Rule, numbers: Ragged, stops: Ra
     return _scan(step, (jnp.zeros(()), rule.groups, jnp.int32(0)), numbers)[0]
 
 
-def inspected(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragged:
+def inspected(model: LifeModel, truth: Truth, rule: Rule[Array], rows: Ragged) -> Ragged:
     """The counts at each inspection. With causes, `failed` lists a count for each, and one for masked failures.
 
     A row is (number, time, count, share).
@@ -134,7 +136,7 @@ def inspected(model: LifeModel, truth: Truth, rule: Rule, rows: Ragged) -> Ragge
         leaving = hit + removed_at_time(alive - hit, count, share)
         drawn = _row(None, failed, leaving * rule.group_size, None)
         if model.causes:
-            drawn = drawn._replace(failed=_by_cause(model, truth, number, before, chance, drawn.failed))
+            drawn = drawn._replace(failed=_by_cause(model, truth, number, before, chance, cast(Array, drawn.failed)))
         return (reached, alive - leaving), drawn
 
     return _scan(step, (jnp.zeros(()), rule.groups), rows)[0]
@@ -160,12 +162,12 @@ def _next_failure(model: LifeModel, truth: Truth, number: Array, reached: Array,
     return reached, model.time_at(truth.params, reached, stress=truth.stress)
 
 
-def _row(time: Array, failed: Array, leaving: Array, cause: Array) -> Drawn:
+def _row(time: Array | None, failed: Array, leaving: Array, cause: Array | None) -> Drawn:
     failed = failed.astype(jnp.int64)
     return Drawn(time, failed, leaving.astype(jnp.int64) - failed, cause)
 
 
-def _cause(model: LifeModel, truth: Truth, number: Array, time: Array, seen: Array) -> Array:
+def _cause(model: LifeModel, truth: Truth, number: Array, time: Array, seen: Array) -> Array | None:
     """Each cause has its share of the hazard at the time of the failure."""
     if not model.causes:
         return None
@@ -191,7 +193,8 @@ def _failed_groups(stream: Stream, number: Array, groups: Array, size: Array, ch
         first = jnp.where(place < size, found, 0.0)
         return place + 1, hit + first, skipped + first * (size - 1 - place), failed + found
 
-    _, hit, _, failed = lax.while_loop(lambda s: s[0] < size + (s[2] > 0).astype(float), look, (jnp.zeros(()),) * 4)
+    start: tuple[Array, ...] = (jnp.zeros(()),) * 4
+    _, hit, _, failed = lax.while_loop(lambda s: s[0] < size + (s[2] > 0).astype(float), look, start)
     return hit, failed
 
 
@@ -205,6 +208,7 @@ def _by_cause(
         own = truth._replace(stream=truth.stream.branch(attempt=index))
         reached = before - jnp.log1p(-chance * own.stream.branch(_WITHIN).uniform(number))
         cause = _cause(model, own, number, model.time_at(truth.params, reached, stress=truth.stress), jnp.bool_(True))
+        assert cause is not None, "the model has causes"
         return [count + (cause == code).astype(jnp.int64) for code, count in zip(codes, counts, strict=True)]
 
-    return lax.fori_loop(jnp.int64(0), failed, add, [jnp.int64(0)] * len(codes))  # type: ignore[no-any-return]
+    return lax.fori_loop(jnp.int64(0), failed, add, [jnp.int64(0)] * len(codes))

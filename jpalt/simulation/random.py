@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 ROW_BITS = 26
@@ -19,8 +19,12 @@ MOST_TRIALS = 10**9
 _LEAST_MEAN_FOR_REJECTION = 60
 _MOST_STEPS = 200
 
+# 32 bits of a key. Outside a kernel they may be NumPy's.
+Word: TypeAlias = np.uint32 | np.ndarray | Array
+Key: TypeAlias = tuple[Word, Word]
 
-def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+
+def threefry(key: Array | Key, high: Array, low: Array) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds, JAX's own generator. JAX's CPU version is a loop that cannot fuse."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     high, low = high + keys[0], low + keys[1]
@@ -45,8 +49,8 @@ def words_of(key: Array) -> tuple[Array, Array]:
 class Stream(NamedTuple):
     """The random numbers of one replicate: two words of a key, and the replicate's number."""
 
-    key: tuple[Array, Array]
-    replicate: Array
+    key: Key
+    replicate: np.ndarray | Array
 
     def uniform(self, row: Array) -> Array:
         """The draw of a row: an odd multiple of 2^-53, so never 0 or 1."""
@@ -56,7 +60,7 @@ class Stream(NamedTuple):
         mantissa = (high.astype(jnp.uint64) << np.uint64(20)) | (low >> np.uint32(12)).astype(jnp.uint64)
         return lax.bitcast_convert_type(mantissa | np.uint64(0x3FF << 52), jnp.float64) - (1 - 2.0**-53)
 
-    def branch(self, purpose: Array = 0, attempt: Array = 0) -> Stream:
+    def branch(self, purpose: Array | int = 0, attempt: Array | int = 0) -> Stream:
         """An independent stream, so that one kind of draw never moves another. Both numbers add up over calls."""
         steps = (jnp.asarray(each).astype(jnp.uint32) * np.uint32(0x9E3779B9) for each in (purpose, attempt))
         return Stream((self.key[0] + next(steps), self.key[1] + next(steps)), self.replicate)
@@ -97,8 +101,8 @@ def _by_rejection(stream: Stream, row: Array, trials: Array, chance: Array, want
         edge = 0.5 - jnp.abs(centred)
         count = jnp.floor((2 * tail / edge + slope) * centred + trials * chance + 0.5)
         envelope = (2.83 + 5.1 / slope) * spread / (tail / (edge * edge) + slope)
-        height = jnp.log(stream.branch(attempt=state[0] + 1).uniform(row) * envelope)
-        below = height <= log_mass(jnp.clip(count, 0, trials)) - log_mass(jnp.floor((trials + 1) * chance))
+        log_density = jnp.log(stream.branch(attempt=state[0] + 1).uniform(row) * envelope)
+        below = log_density <= log_mass(jnp.clip(count, 0, trials)) - log_mass(jnp.floor((trials + 1) * chance))
         return state[0] + 2, count, ~(below & (count >= 0) & (count <= trials))
 
     return lax.while_loop(lambda state: state[2], attempt, (jnp.int64(1), jnp.zeros_like(trials), wanted))[1]

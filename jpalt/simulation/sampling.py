@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +10,9 @@ import numpy as np
 
 from jpalt.backend import Ragged, batched
 from jpalt.backend.scope import needs_float64
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations, Rows, flat_batch
 from jpalt.model.parameters import Params
@@ -30,11 +30,11 @@ def sample(
     params: Params,
     plan: Plan,
     key: Array,
-    replicate: Array = 0,
-    change_time: Array = None,
+    replicate: Numeric = 0,
+    change_time: Numeric | None = None,
     *,
     stress: Stress | None = None,
-) -> Rows | Observations:
+) -> Rows[Array] | Observations[Array]:
     """Simulate tests run to a plan. The times are differentiable in the parameters and the stress.
 
     Args:
@@ -62,12 +62,13 @@ def sample(
     model.check_names(params)
     check_size(plan)
     arms = plan.arms
-    if change_time is not None or stress is not None:
+    given = stress if change_time is None else Stress.raised_at(change_time)
+    if given is not None:
         if len(arms) > 1:
             raise InputError("A plan of several arms has no one stress to replace. Leave change_time and stress out.")
         if change_time is not None and (stress is not None or arms[0].stress.levels):
             raise InputError("change_time is for a test without levels of stress. Give only stress=.")
-        arms = (Arm(arms[0].scheme, Stress.raised_at(change_time) if stress is None else stress),)
+        arms = (Arm(arms[0].scheme, given),)
     elif model.neutral:
         model.check_stress(plan.stress, "the plan has")
     arms = tuple(Arm(arm.scheme, arm.stress.map(_traced)) for arm in arms)
@@ -77,10 +78,10 @@ def sample(
     drawn = draw_arms(model, values, arms, stream, shape)
     width = drawn.shape[-1]
     whole = jax.tree.map(lambda each: jnp.broadcast_to(each, (math.prod(shape), width)).reshape(*shape, width), drawn)
-    return whole.rows if whole.fits_rows else whole  # type: ignore[no-any-return]
+    return whole.rows if whole.fits_rows else whole
 
 
-def _traced(value: Array) -> Array:
+def _traced(value: Numeric) -> Array:
     return jnp.asarray(value, float)
 
 
@@ -90,7 +91,7 @@ def draw_arms(
     arms: tuple[Arm, ...],
     stream: Stream,
     batch: tuple[int, ...],
-    masking: Array = None,
+    masking: Numeric | None = None,
 ) -> Observations:
     """A batch of tests, counted flat. Each column is (samples or 1, rows), and the stress (samples or 1, rows or 1).
 
@@ -122,7 +123,7 @@ def check_size(plan: Plan) -> None:
             )
 
 
-def _draw_arm(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array) -> Observations:
+def _draw_arm(model: LifeModel, truth: Truth, scheme: Scheme, numbers: np.ndarray) -> Observations:
     if scheme.is_progressive:
         return _progressive(model, truth, scheme, numbers)
     rule = Rule(_shared(scheme.groups), _shared(scheme.group_size))
@@ -139,11 +140,11 @@ def _draw_arm(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array) ->
     return _inspections(model, batched(kernels.inspected, model)(truth, rule, _rows(numbers, *stops)), scheme)
 
 
-def _shared(value: float) -> Array:
+def _shared(value: float) -> np.ndarray:
     return np.full(1, value, float)
 
 
-def _rows(*columns: Array) -> Ragged:
+def _rows(*columns: np.ndarray) -> Ragged:
     return Ragged(tuple(column[None] for column in columns))
 
 
@@ -152,7 +153,7 @@ def _observed(drawn: Ragged) -> Observations:
     return Observations(time, failed, censored, cause=cause)
 
 
-def _progressive(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array) -> Observations:
+def _progressive(model: LifeModel, truth: Truth, scheme: Scheme, numbers: np.ndarray) -> Observations:
     """The first failure that would come too late becomes the row of the survivors, and the rest become padding."""
     leaving, at_risk = scheme.leaving, scheme.at_risk
     rows = _rows(numbers, at_risk.astype(float))
@@ -166,7 +167,7 @@ def _progressive(model: LifeModel, truth: Truth, scheme: Scheme, numbers: Array)
     return _observed(drawn)._replace(failed=failed, censored=censored)
 
 
-def _surely(conditions: Any) -> bool:
+def _surely(conditions: np.ndarray | Array) -> bool:
     return not isinstance(conditions, jax.core.Tracer) and bool(jax.device_get(conditions.all()))
 
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import float64
+from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, as_whole, broadcast_shapes, require_type
-from jpalt.base.numerics import Array
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations
@@ -76,14 +76,20 @@ def simulate(
 
 
 def draw(
-    model: LifeModel, values: Params, plan: Plan, batch: tuple[int, ...], seed: Seed, start: int, masking: Array = None
+    model: LifeModel,
+    values: Params,
+    plan: Plan,
+    batch: tuple[int, ...],
+    seed: Seed,
+    start: int,
+    masking: Numeric | None = None,
 ) -> Data:
     """`simulate` for parameters that are already checked. NaN parameters give a sample without failures.
 
     `masking` is the chance that a failure's cause stays unknown.
     """
 
-    def shaped(column: Array) -> Array:
+    def shaped(column: np.ndarray) -> np.ndarray:
         return column.reshape(*(batch if len(column) > 1 else (1,) * len(batch)), -1)
 
     flat = draw_observations(model, values, plan, batch, seed, start, masking)
@@ -98,7 +104,7 @@ def draw_observations(
     batch: tuple[int, ...],
     seed: Seed,
     start: int,
-    masking: Array = None,
+    masking: Numeric | None = None,
     on_device: bool = False,
 ) -> Observations:
     """`draw`, as columns with the batch counted flat. With `on_device`, those that were drawn are JAX arrays."""

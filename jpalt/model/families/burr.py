@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jpalt.base.numerics import Array, inverse_softplus, softplus
+from jpalt.base.arrays import Array, Numeric
+from jpalt.base.numerics import inverse_softplus, softplus
 from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
 
-def log_hazard(t: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:
+def log_hazard(t: Numeric, shape: Numeric, power: Numeric, scale: Numeric = 1.0) -> Array:
     return jnp.log(shape) + jnp.log(power) - jnp.log(t) - softplus(-(power * (jnp.log(t) - jnp.log(scale))))
 
 
-def cumulative_hazard(t: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:
+def cumulative_hazard(t: Numeric, shape: Numeric, power: Numeric, scale: Numeric = 1.0) -> Numeric:
     return shape * softplus(power * (jnp.log(t) - jnp.log(scale)))
 
 
-def inverse(u: Array, shape: Array, power: Array, scale: Array = 1.0) -> Array:
+def inverse(u: Numeric, shape: Numeric, power: Numeric, scale: Numeric = 1.0) -> Numeric:
     return scale * jnp.exp(inverse_softplus(u / shape) / power)
 
 

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.special import gamma_logs, log_gamma
 from jpalt.model.families.registry import built_in
 from jpalt.model.inverting import invert
 from jpalt.model.lifetime import Lifetime, Sketch
 
 
-def _inverse(u: Array, shape: Array, scale: Array) -> Array:
+def _inverse(u: Numeric, shape: Numeric, scale: Numeric) -> Numeric:
     # Early on H = x ^ shape / Gamma(shape + 1), and late H = x.
     guess = jnp.minimum(
         jnp.exp((jnp.log(u) + log_gamma(shape + 1)) / shape) + jnp.maximum(0.5 * shape - 1, 0), u + shape

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jpalt.base.numerics import Array, log1mexp
+from jpalt.base.arrays import Array, Numeric
+from jpalt.base.numerics import log1mexp
 from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
 
-def _log_hazard(t: Array, shape: Array, scale: Array) -> Array:
+def _log_hazard(t: Numeric, shape: Numeric, scale: Numeric) -> Array:
     return jnp.log(shape) + jnp.log(scale) - 2 * jnp.log(t) - scale / t - log1mexp(scale / t)
 
 

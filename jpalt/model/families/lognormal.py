@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.special import normal_hazards, normal_quantile
 from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
 
-def _log_hazard(t: Array, mu: Array, sigma: Array) -> Array:
+def _log_hazard(t: Numeric, mu: Numeric, sigma: Numeric) -> Array:
     return normal_hazards((jnp.log(t) - mu) / sigma)[0] - jnp.log(sigma) - jnp.log(t)
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Numeric
 from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
 
-def _log_cumulative_hazard(t: Array, shape: Array, scale: Array) -> Array:
+def _log_cumulative_hazard(t: Numeric, shape: Numeric, scale: Numeric) -> Numeric:
     return shape * (jnp.log(t) - jnp.log(scale))
 
 

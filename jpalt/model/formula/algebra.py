@@ -106,7 +106,7 @@ class Node:
     def sign(self) -> int:
         """1 or -1 where the form of the expression proves it, and otherwise 0."""
         if self.op == "number":
-            return (self.detail > 0) - (self.detail < 0)  # type: ignore[no-any-return]
+            return (self.detail > 0) - (self.detail < 0)
         if self.op == "parameter":
             return int(self.detail[1])
         if self.op in ("product", "atan"):
@@ -283,7 +283,8 @@ def _sign_of_sum(node: Node) -> int:
 def rebuilt(node: Node, args: Iterable[Node]) -> Node:
     """The same operation on other nodes."""
     if node.op == "power":
-        return _whole_power(*args, node.detail)  # type: ignore[call-arg]
+        (base,) = args
+        return _whole_power(base, node.detail)
     builders: dict[str, Callable[..., Node]] = {"sum": add, "product": multiply, "exp": exp, "log": log}
     return builders.get(node.op, functools.partial(call, node.op))(*args)
 

@@ -12,8 +12,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, unknown
-from jpalt.base.numerics import Array
 from jpalt.model.formula import calculus
 from jpalt.model.formula.accuracy import accurate
 from jpalt.model.formula.algebra import ONE, Node, call, exp, log, number, ordered
@@ -129,7 +129,7 @@ class Formula:
             tree = tree.branches[1] if tree.kind == "-" and tree.branches[0] == one else Tree("-", "", (one, tree))
         return as_text(tree)
 
-    def cumulative_hazard(self, time: Array, *values: Array) -> Array:
+    def cumulative_hazard(self, time: Numeric, *values: Numeric) -> Numeric:
         """H(t), inside the support."""
         function = functools.partial(_evaluate, self._programs[0])
         if self.support == POSITIVE and np.isnan(self._expression.samples[:, 0]).any():
@@ -137,11 +137,11 @@ class Formula:
             return confined(function, POSITIVE, (0.0, math.inf), time, *values)
         return function(time, *values)
 
-    def log_hazard(self, time: Array, *values: Array) -> Array:
+    def log_hazard(self, time: Numeric, *values: Numeric) -> Array:
         """log h(t), inside the support."""
         return _evaluate(self._programs[1], time, *values)
 
-    def solve(self, cumulative_hazard: Array, *values: Array) -> Array | None:
+    def solve(self, cumulative_hazard: Numeric, *values: Numeric) -> Array | None:
         """The time at which H reaches a value, or None if it has no closed form."""
         if (inverse := self._programs[2]) is None:
             return None
@@ -190,7 +190,7 @@ class Formula:
         return accurate(self._expression), calculus.log_slope(self._expression), calculus.inverse(self._expression)
 
 
-def _evaluate(program: Node, time: Array, *values: Array) -> Array:
+def _evaluate(program: Node, time: Numeric, *values: Numeric) -> Array:
     time, *floats = (jnp.asarray(each, float) for each in (time, *values))
     shape = jnp.broadcast_shapes(time.shape, *(each.shape for each in floats))
     return jnp.broadcast_to(evaluate(program, time, floats), shape)

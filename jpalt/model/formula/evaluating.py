@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jpalt.base import numerics, special
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array
 from jpalt.model.formula.algebra import Node, ordered
 
 _TINY = 1e-100  # above this, even the square in a second derivative cannot underflow
