@@ -24,7 +24,8 @@ from jpalt.bayes.sampling import Diagnostics, Sampler
 from jpalt.bayes.summaries import Summaries, as_probabilities, interval_kind
 from jpalt.bayes.verdicts import BEYOND_THE_GRID, Verdicts
 from jpalt.model.data import Data
-from jpalt.model.targets import Parameter, Target, TargetLike, as_target
+from jpalt.model.target_forms import as_target
+from jpalt.model.targets import Parameter, Target, TargetLike
 
 
 class Posterior(Tabular):

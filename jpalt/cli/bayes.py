@@ -66,7 +66,7 @@ def bayes(
     from jpalt.base.tabular import plain
     from jpalt.bayes.losses import parse_loss
     from jpalt.bayes.methods import posterior
-    from jpalt.model.targets import as_target
+    from jpalt.model.target_forms import as_target
 
     model, known = model_options.model(data), options.values_from(fixed)
     losses, level = [parse_loss(text) for text in loss or ["SquaredError"]], as_level(level)

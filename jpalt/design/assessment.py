@@ -22,7 +22,8 @@ from jpalt.model.base import LifeModel, require_model
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.stress import Stress
-from jpalt.model.targets import Target, TargetLike, as_target
+from jpalt.model.target_forms import as_target
+from jpalt.model.targets import Target, TargetLike
 
 OUT_OF_RANGE = (
     "The information cannot be computed accurately: at these values, failures come at times that float64 cannot "

@@ -12,7 +12,8 @@ from jpalt.base.numerics import Array, namespace
 from jpalt.design.evaluation import Yield
 from jpalt.design.settings import Settings
 from jpalt.model.base import LifeModel
-from jpalt.model.targets import Target, TargetLike, as_target
+from jpalt.model.target_forms import as_target
+from jpalt.model.targets import Target, TargetLike
 
 # A parameter with less than this share of its information left, once the others are allowed for, is confounded.
 _LEAST_PIVOT = 1e-10

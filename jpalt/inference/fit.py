@@ -31,7 +31,8 @@ from jpalt.model.data import Data
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.suitability import check_data
-from jpalt.model.targets import TargetLike, as_target
+from jpalt.model.target_forms import as_target
+from jpalt.model.targets import TargetLike
 from jpalt.simulation.simulate import Seed
 
 _SAMPLES_PER_CHUNK = 1 << 15

@@ -19,6 +19,7 @@ from jpalt.model.evident import evident_plan
 from jpalt.model.laws import SlopeLaw
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.stress import AT_USE
+from jpalt.model.target_forms import as_target
 from jpalt.model.targets import (
     Hazard,
     Incidence,
@@ -29,7 +30,6 @@ from jpalt.model.targets import (
     Reliability,
     Target,
     TargetLike,
-    as_target,
 )
 from jpalt.report.observed import as_hazards, last_seen_working, law_of, longest_at_use, time_at, use_level
 from jpalt.report.rivals import COMPARED, Rival, ranked, rival_models

@@ -11,7 +11,8 @@ from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError, as_level, require_type
 from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit
-from jpalt.model.targets import Quantile, Target, TargetLike, as_target
+from jpalt.model.target_forms import as_target
+from jpalt.model.targets import Quantile, Target, TargetLike
 from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, log_scale
 from jpalt.report.observed import one_sample
 

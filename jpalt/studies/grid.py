@@ -23,7 +23,8 @@ from jpalt.model.observations import Observations
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 from jpalt.model.suitability import check_data
-from jpalt.model.targets import LifeTarget, Parameter, Target, as_target
+from jpalt.model.target_forms import as_target
+from jpalt.model.targets import LifeTarget, Parameter, Target
 from jpalt.studies.draws import exceeded_with
 from jpalt.studies.fields import MOST_CELLS, Document, SpecificationError, at
 from jpalt.studies.models import describe, has_levels, laws_of, meaning, models_of

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jpalt as jp
-from jpalt.model.targets import as_target
+from jpalt.model.target_forms import as_target
 
 POWER = jp.Model(jp.Weibull, law=jp.InversePower(2))
 RISKS = jp.CompetingRisks({"Wear": POWER, "a, b": POWER})
