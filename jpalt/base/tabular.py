@@ -13,6 +13,9 @@ import numpy as np
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpy.typing import ArrayLike
+
+    from jpalt.base.arrays import NumberOrArray
 
 SHOWN_ROWS = 40
 _NUMERIC = re.compile(r"[-+]?([\d∞].*|inf)|-|")
@@ -137,14 +140,14 @@ def plain(value: Any) -> Any:
     return value
 
 
-def format_cell(value: Any) -> str:
+def format_cell(value: object) -> str:
     """Six significant digits, and a dash for a value that does not exist."""
     if value is None or isinstance(value, float | np.floating):
         return "-" if value is None or math.isnan(value) else f"{value:.6g}"
     return str(value)
 
 
-def unboxed(array: Any) -> Any:
+def unboxed(array: ArrayLike) -> NumberOrArray:
     """A Python scalar for a single sample, and the array itself for a batch."""
     array = np.asarray(array)
     return array if array.ndim else array.item()

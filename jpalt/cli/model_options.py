@@ -199,12 +199,12 @@ class PlanOptions(ModelOptions):
         from jpalt.io.steps import given_changes
 
         if self._histories:
-            return list(self._histories[0].changes)
+            return list(map(float, self._histories[0].changes))
         return list(given_changes(numbers_from("change_time", self.change_time)).tolist())
 
     def level_values(self) -> list[float]:
         if self._histories:
-            return list(self._histories[0].levels)
+            return list(map(float, self._histories[0].levels))
         return [self.level(text) for text in pieces(self.levels)]
 
     def stresses(self) -> list[Stress]:
@@ -222,7 +222,7 @@ class PlanOptions(ModelOptions):
 
     def planned(self, stressed: bool) -> LifeModel:
         """The one model that the flags name, for a test that has some stress or none."""
-        levels = [level for each in self._histories for level in each.levels] or self.level_values()
+        levels = [float(level) for each in self._histories for level in each.levels] or self.level_values()
         causes = pieces(self.causes)
         if len(set(causes)) < len(causes):
             raise InputError(f"--causes is {','.join(causes)!r}, but it must name each cause once.")

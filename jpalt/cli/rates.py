@@ -25,7 +25,7 @@ _PLAN = jp.Plan.step_stress(_SCHEME, change_time=1.5)
 _TURNS = 3
 
 
-def _draw(count: int) -> Callable[[], Any]:
+def _draw(count: int) -> Callable[[], object]:
     return lambda: jp.simulate(_MODEL, _PARAMS, _PLAN, replicates=count, seed=0).time[:, -1]
 
 
@@ -34,17 +34,17 @@ def _samples(count: int) -> jp.Data:
         return jp.simulate(_MODEL, _PARAMS, _PLAN, replicates=count, seed=0)
 
 
-def _fit(count: int) -> Callable[[], Any]:
+def _fit(count: int) -> Callable[[], object]:
     data = _samples(count)
     return lambda: jp.fit(_MODEL, data).log_likelihood
 
 
-def _posterior(count: int) -> Callable[[], Any]:
+def _posterior(count: int) -> Callable[[], object]:
     data, priors = _samples(count), dict.fromkeys(_PARAMS, "Gamma(2, 1)")
     return lambda: jp.posterior(_MODEL, data, priors).estimate("acceleration").value
 
 
-def _design(count: int) -> Callable[[], Any]:
+def _design(count: int) -> Callable[[], object]:
     params = _PARAMS | {"acceleration": 2 + np.arange(count) % 1000 / 250}
     return lambda: jp.optimal_change_time(_MODEL, params, _SCHEME).change_time
 
@@ -53,7 +53,7 @@ class Job(NamedTuple):
     """`prepare(count)` gives the work to time. Its answers must agree to the relative `tolerance`."""
 
     name: str
-    prepare: Callable[[int], Callable[[], Any]]
+    prepare: Callable[[int], Callable[[], object]]
     sizes: tuple[int, ...]
     tolerance: float
 

@@ -6,14 +6,14 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.design.assessment import flat_arms, warn
 from jpalt.design.change_time import checked_levels
 from jpalt.design.optimum import TIE, OptimalPlan, Question, Verdict, status_of, warning_of
@@ -27,6 +27,7 @@ from jpalt.model.scheme import Scheme
 from jpalt.model.stress import Stress
 from jpalt.model.targets import TargetLike
 
+T = TypeVar("T")
 _SCANNED = 33
 
 
@@ -34,7 +35,7 @@ class SplitPlan(OptimalPlan):
     """An `OptimalPlan` whose settings may differ in the sizes of their arms."""
 
     def __init__(
-        self, question: Question, schemes: Sequence[tuple[Scheme, ...]], stresses: Sequence[Stress], *rest: Array
+        self, question: Question, schemes: Sequence[tuple[Scheme, ...]], stresses: Sequence[Stress], *rest: np.ndarray
     ) -> None:
         """`schemes` has an entry for each setting, and `stresses` one for each arm."""
         members: dict[tuple[int, ...], list[int]] = {}
@@ -46,23 +47,23 @@ class SplitPlan(OptimalPlan):
         ]
         super().__init__(question, list(map(Arm, schemes[0], stresses)), *rest)
 
-    def _over(self, function: Callable[[Settings, Sequence[Arm]], Any]) -> Any:
+    def _over(self, function: Callable[[Settings, Sequence[Arm]], T]) -> T:
         parts = [function(self._settings.take(index), arms) for index, arms in self._groups]
         order = np.argsort(np.concatenate([index for index, _ in self._groups]))
         return jax.tree.map(lambda *pieces: np.concatenate(pieces, -1)[..., order], *parts)
 
     @property
-    def _sizes(self) -> list[Any]:
+    def _sizes(self) -> list[NumberOrArray]:
         sizes = self._over(lambda settings, arms: [np.full(settings.count, arm.scheme.units) for arm in arms])
         return [self._settings.shaped(size if self._exists.all() else self._masked(size)) for size in sizes]
 
     @property
-    def units_by_arm(self) -> Array:
+    def units_by_arm(self) -> np.ndarray:
         """The units to run in each arm, on a last axis. NaN where there is no plan."""
         return np.stack(self._sizes, -1)
 
     @property
-    def shares(self) -> Array:
+    def shares(self) -> np.ndarray:
         """Each arm's share of the units, on a last axis."""
         return self.units_by_arm / self.units_by_arm.sum(-1, keepdims=True)
 
@@ -78,12 +79,12 @@ class OptimalAllocation(SplitPlan):
     """An `OptimalPlan` for a test in several arms."""
 
     @property
-    def units_use(self) -> Any:
+    def units_use(self) -> NumberOrArray:
         """The units to run in the first arm, which in a two-level test is at use. NaN where there is no plan."""
         return self._sizes[0]
 
     @property
-    def units_accelerated(self) -> Any:
+    def units_accelerated(self) -> NumberOrArray:
         """The units to run in the other arms. NaN where there is no plan."""
         return sum(self._sizes[1:])
 
@@ -164,12 +165,12 @@ def best_allocation(question: Question, arms: Sequence[Arm], units: int) -> Opti
 class Split(NamedTuple):
     """For each setting, the best schemes and their rank; and the curve over the units of one arm."""
 
-    schemes: Array
-    rank: Array
-    computed: Array
-    at_most: Array  # whether that arm is as large as it can be
-    units: Array
-    losses: Array
+    schemes: np.ndarray
+    rank: np.ndarray
+    computed: np.ndarray
+    at_most: np.ndarray  # whether that arm is as large as it can be
+    units: np.ndarray
+    losses: np.ndarray
 
 
 def splits(first: Scheme, second: Scheme, units: int) -> tuple[int, Callable[[int], tuple[Scheme, Scheme]]]:
@@ -187,7 +188,7 @@ def splits(first: Scheme, second: Scheme, units: int) -> tuple[int, Callable[[in
     return last, split
 
 
-def scan_sizes(judge: Callable[[int], Verdict], last: int, first: set[int]) -> tuple[Array, Verdict]:
+def scan_sizes(judge: Callable[[int], Verdict], last: int, first: set[int]) -> tuple[np.ndarray, Verdict]:
     """Try sizes from 1 to `last`, ever closer around each setting's best: those tried, and their verdicts."""
     if last < 1:
         raise InputError("The scheme plans only one failure, but each arm needs one. Plan for one in each, or more.")
@@ -228,7 +229,8 @@ def _between(
     chosen, at = tried[found.rank.argmin(1)], [split(size)[0].units for size in tried.tolist()]
     best = np.array([schemes_for(size) for size in chosen.tolist()], object)
     at_most = (chosen == last) & (len(schemes) == 2)
-    return Split(best, found.rank.min(1), found.computed.all(1), at_most, np.tile(at, (len(best), 1)), found.loss)
+    computed = np.all(found.computed, axis=1)
+    return Split(best, found.rank.min(1), computed, at_most, np.tile(at, (len(best), 1)), found.loss)
 
 
 def _among(question: Question, patterns: Sequence[Scheme], stresses: Sequence[Stress], units: int) -> Split:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jpalt.base.arrays import NumberOrArray, Numeric
 from jpalt.base.errors import InputError, JpaltWarning, require_type
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design import wording
 from jpalt.design.criteria import variances
@@ -25,6 +25,7 @@ from jpalt.model.stress import Stress
 from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Target, TargetLike
 
+T = TypeVar("T")
 OUT_OF_RANGE = (
     "The information cannot be computed accurately: at these values, failures come at times that float64 cannot "
     "hold or tell apart. Use less extreme values, or a time limit."
@@ -35,8 +36,8 @@ _WORRYING_CHANCE = 0.05
 class Phases(NamedTuple):
     """A figure for each phase of a two-level test: before and after the change, or in its two arms."""
 
-    use: Any
-    accelerated: Any
+    use: NumberOrArray
+    accelerated: NumberOrArray
 
 
 # Users hold these results, so what only this package may read of them has an underscore too.
@@ -58,7 +59,7 @@ class Assessment(Tabular):
     """
 
     def __init__(
-        self, settings: Settings, arms: Sequence[Arm], targets: Sequence[Target] = (), exists: Array = True
+        self, settings: Settings, arms: Sequence[Arm], targets: Sequence[Target] = (), exists: bool | np.ndarray = True
     ) -> None:
         """Each level and change time is one number or flat. Where `exists` is false they only hold a place."""
         self._settings, self._arms, self._exists = settings, arms, np.broadcast_to(exists, settings.count)
@@ -77,22 +78,22 @@ class Assessment(Tabular):
         by_cause = map(self._shown, self._outcome.by_cause.sum(1))
         self.expected_failures_by_cause = dict(zip(self.model.causes, by_cause, strict=False))
 
-    def _over(self, function: Callable[[Settings, Sequence[Arm]], Any]) -> Any:
+    def _over(self, function: Callable[[Settings, Sequence[Arm]], T]) -> T:
         """`function` of the settings and their arms."""
         return function(self._settings, self._arms)
 
     @property
-    def _sizes(self) -> list[Any]:
+    def _sizes(self) -> list[NumberOrArray]:
         """The units in each arm."""
         return [arm.scheme.units for arm in self._arms]
 
-    def _masked(self, array: Array) -> Array:
+    def _masked(self, array: Numeric) -> np.ndarray:
         return np.where(self._exists, array, np.nan)
 
-    def _shown(self, array: Array) -> Any:
+    def _shown(self, array: Numeric) -> NumberOrArray:
         return self._settings.shaped(self._masked(array))
 
-    def _by_phase(self, figures: Array) -> Any:
+    def _by_phase(self, figures: np.ndarray) -> Any:
         return tuple(map(self._shown, figures)) if self._arms[0].stress.levels else Phases(*map(self._shown, figures))
 
     @cached_property
@@ -101,18 +102,18 @@ class Assessment(Tabular):
         if not self._exists.all():
             raise InputError(f"{np.sum(~self._exists)} of {self._exists.size} settings have no plan: status says why.")
 
-        def shaped(each: Array) -> Any:
-            return self._settings.shaped(each) if np.ndim(each) else each
+        def shaped(each: Numeric) -> Numeric:
+            return self._settings.shaped(np.asarray(each)) if np.ndim(each) else each
 
         return Plan(tuple(Arm(arm.scheme, _without_empty_steps(arm.stress.map(shaped))) for arm in self._arms))
 
     @property
-    def units(self) -> Any:
+    def units(self) -> NumberOrArray:
         """The number of units in all arms."""
         return sum(self._sizes)
 
     @cached_property
-    def _chances(self) -> tuple[Array, Array]:
+    def _chances(self) -> tuple[np.ndarray, np.ndarray]:
         return self._over(lambda settings, arms: chances_of_no_failure(arms, evaluate(settings, arms)))  # type: ignore[no-any-return]
 
     @property
@@ -120,11 +121,11 @@ class Assessment(Tabular):
         return self._by_phase(self._chances[0])
 
     @property
-    def chance_of_empty_phase(self) -> Any:
+    def chance_of_empty_phase(self) -> NumberOrArray:
         return self._shown(self._chances[1])
 
     @cached_property
-    def expected_duration(self) -> Any:
+    def expected_duration(self) -> NumberOrArray:
         return self._shown(self._over(expected_duration))
 
     def _problem(self) -> str:
@@ -219,6 +220,7 @@ class Assessment(Tabular):
 
     def _table(self) -> Table:
         settings = self._settings
+        columns: dict[str, Any]
         if settings.shape:
             figures = {**self._figures(), **{f"stderr_{name}": error for name, error in self.stderr.items()}}
             columns = {**settings.values, **{name: settings.flat(each) for name, each in figures.items()}}
@@ -261,7 +263,7 @@ def settings_for(
 def flat_arms(settings: Settings, plan: Plan) -> list[Arm]:
     """A plan's checked arms, in which each level and change time is one number, or one for each setting."""
 
-    def flat(each: Array) -> Array:
+    def flat(each: Numeric) -> Numeric:
         return settings.flat(each) if np.ndim(each) else each
 
     return [Arm(arm.scheme, history_of(settings.model, arm.stress).map(flat)) for arm in plan.arms]
@@ -283,7 +285,7 @@ def shapes_of(targets: Sequence[Target]) -> dict[str, tuple[int, ...]]:
     return {f"target {target.name}": target.shape for target in targets}
 
 
-def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed: Fixed = None) -> Array:
+def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed: Fixed = None) -> np.ndarray:
     """The expected (Fisher) information of a plan, by quadrature, to six digits or better.
 
         I = integral from 0 to H(T) of  s s' Y(u) du,   summed over arms,

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import batched, float64
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array
 from jpalt.design.criteria import loss_of
 from jpalt.design.evaluation import chances_of_no_failure, evaluate
 from jpalt.design.integrals import arm_integrals, square
 from jpalt.design.line_search import Score, refine_by_values
 from jpalt.design.optimum import OVER_CAP, Question, Verdict, excess_of
-from jpalt.design.process import process_of
+from jpalt.design.process import Risk, process_of
 from jpalt.design.settings import shared
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
@@ -37,36 +37,38 @@ class Average:
     question: Question
     scheme: Scheme
     levels: tuple[float, ...]
-    best: Array  # each draw's own least loss, or NaN
+    best: np.ndarray  # each draw's own least loss, or NaN
     in_logs: bool
 
-    def losses(self, information: Array) -> Array:
+    def losses(self, information: np.ndarray) -> np.ndarray:
         """Each draw's loss. Even a phase with few failures counts, or the worst draw would become a hard limit."""
         with np.errstate(all="ignore"):
             loss = loss_of(information, self.question.criterion.gradients)
         return np.where(np.isfinite(loss + self.best), loss, np.inf)
 
-    def efficiencies(self, losses: Array) -> Array:
+    def efficiencies(self, losses: np.ndarray) -> np.ndarray:
         return np.exp(np.nan_to_num(self.best, nan=-np.inf) - losses)
 
-    def of(self, losses: Array) -> Array:
+    def of(self, losses: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return losses.mean(-1) if self.in_logs else -np.log(self.efficiencies(losses).mean(-1))
 
-    def judge(self, changes: Array) -> Verdict:
+    def judge(self, changes: np.ndarray) -> Verdict:
         """The verdict on each column of change times."""
         return Verdict(*map(np.array, zip(*map(self._judge, changes.T), strict=True)))
 
-    def _judge(self, changes: Array) -> tuple[Array, Array, Array]:
-        arms, cap = [Arm(self.scheme, Stress.unchecked(self.levels, changes))], self.question.cap
+    def _judge(self, changes: np.ndarray) -> tuple[np.ndarray, float | np.ndarray, np.bool_]:
+        arms, cap = [Arm(self.scheme, Stress.unchecked(self.levels, list(changes)))], self.question.cap
         outcome = evaluate(self.question.settings, arms)
         excess = -np.inf if cap is None else excess_of(chances_of_no_failure(arms, outcome)[1].mean(), cap)
         return self.of(self.losses(outcome.information)), excess, outcome.computed.all()
 
-    def score(self, change_time: Array, _: Array) -> Verdict:
+    def score(self, change_time: np.ndarray, _: np.ndarray) -> Verdict:
         return self.judge(change_time.reshape(1, -1)).reshaped(change_time.shape)
 
-    def refine(self, score: Score, brackets: Array, known: Array, row: Array) -> tuple[Array, Array]:
+    def refine(
+        self, score: Score, brackets: np.ndarray, known: np.ndarray, row: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Descend in each bracket. Where that does not settle at a better time that is allowed, compare values."""
         times, settled = np.array([self._descend(*bracket) for bracket in brackets.T]).T
         ranks = score(times, row).rank
@@ -88,7 +90,7 @@ class Average:
                 return start * math.exp(place), True
         return start, False
 
-    def _slope(self, change_time: float) -> Array:
+    def _slope(self, change_time: float) -> float:
         """The average's derivative in the log of the change time."""
         settings, process = self.question.settings, process_of(self.scheme)
         gradients = self.question.criterion.gradients
@@ -105,7 +107,13 @@ class Average:
 
 
 def _loss_and_slope(
-    model: LifeModel, free: tuple[int, ...], params: Params, stress: Stress, gradients: Array, risk: Any, nodes: Array
+    model: LifeModel,
+    free: tuple[int, ...],
+    params: Params,
+    stress: Stress,
+    gradients: Array | None,
+    risk: Risk,
+    nodes: Array,
 ) -> tuple[Array, Array]:
     def loss(change: Array) -> Array:
         triangle = arm_integrals(model, params, Stress.unchecked(stress.levels, [change]), risk, nodes).sums.triangle

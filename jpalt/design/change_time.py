@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.backend import map_chunks
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, require_type
-from jpalt.base.numerics import Array
 from jpalt.base.progress import counting
 from jpalt.design.assessment import warn
 from jpalt.design.line_search import refine_by_values, search
@@ -37,7 +36,7 @@ class OptimalChangeTime(OptimalPlan):
     """An `OptimalPlan` for a step-stress test."""
 
     @property
-    def change_time(self) -> Any:
+    def change_time(self) -> NumberOrArray:
         """When to change the stress, with a last axis if there are several changes. NaN where there is no plan."""
         changes = [self._shown(each) for each in self._arms[0].stress.changes]
         return changes[0] if len(changes) == 1 else np.moveaxis(np.array(changes), 0, -1)
@@ -134,7 +133,7 @@ def best_change_time(question: Question, scheme: Scheme, levels: tuple[float, ..
                 advance(1)
     else:
 
-        def work(chunk: slice) -> tuple[Array, ...]:
+        def work(chunk: slice) -> tuple[np.ndarray, ...]:
             return _one(question.take(np.arange(chunk.start, chunk.stop)), scheme, levels)
 
         parts = map_chunks(work, count, _SETTINGS_AT_ONCE, "settings")
@@ -143,7 +142,7 @@ def best_change_time(question: Question, scheme: Scheme, levels: tuple[float, ..
     return OptimalChangeTime(question, [Arm(scheme, stress)], status, times, losses)
 
 
-def scan_times(settings: Settings, scheme: Scheme, levels: tuple[float, ...] = ()) -> Array:
+def scan_times(settings: Settings, scheme: Scheme, levels: tuple[float, ...] = ()) -> np.ndarray:
     """For each setting, a row of change times from 0 to the end, spread by the share of failures before them."""
     process, unchanged = process_of(scheme), Stress.unchecked(levels[:2], [np.inf])
     last = process.times[-1]
@@ -158,8 +157,8 @@ def scan_times(settings: Settings, scheme: Scheme, levels: tuple[float, ...] = (
     return np.sort(np.concatenate([early, inner, late, set_times]).T, 1)
 
 
-def _one(question: Question, scheme: Scheme, levels: tuple[float, ...]) -> tuple[Array, ...]:
-    def score(change_time: Array, row: Array) -> Verdict:
+def _one(question: Question, scheme: Scheme, levels: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+    def score(change_time: np.ndarray, row: np.ndarray) -> Verdict:
         arm = Arm(scheme, Stress.unchecked(levels, [change_time.ravel()]))
         return question.take(row.ravel().astype(int)).judge([arm]).reshaped(change_time.shape)
 
@@ -167,9 +166,11 @@ def _one(question: Question, scheme: Scheme, levels: tuple[float, ...]) -> tuple
     return search(score, refine_by_values, times, question.criterion.defined, question.is_capped)
 
 
-def _several(question: Question, scheme: Scheme, levels: tuple[float, ...]) -> tuple[Array, ...]:
-    def judge(changes: Array) -> Verdict:
-        return question.take(np.zeros(changes.shape[1], int)).judge([Arm(scheme, Stress.unchecked(levels, changes))])
+def _several(question: Question, scheme: Scheme, levels: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+    def judge(changes: np.ndarray) -> Verdict:
+        return question.take(np.zeros(changes.shape[1], int)).judge(
+            [Arm(scheme, Stress.unchecked(levels, list(changes)))]
+        )
 
     found = best_changes(judge, question.settings, scheme, levels, bool(np.all(question.criterion.defined)))
     return tuple(np.array([each]) for each in found)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
+from jpalt.base.arrays import ArrayT
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 from jpalt.design.evaluation import Yield
 from jpalt.design.settings import Settings
 from jpalt.model.base import LifeModel
@@ -20,18 +22,18 @@ _LEAST_PIVOT = 1e-10
 _LEAST_RESIDUAL = 1e-4
 
 
-class Factors(NamedTuple):
+class Factors(NamedTuple, Generic[ArrayT]):
     """Information as S L D L' S, with S its root diagonal, so that no unit of time matters.
 
     Every entry is an array over the settings. This takes NumPy arrays and tracers alike.
     """
 
-    scales: list[Array]
-    lower: list[list[Array]]
-    pivots: list[Array]  # infinite in a direction with no information
+    scales: list[ArrayT]
+    lower: list[list[ArrayT]]
+    pivots: list[ArrayT]  # infinite in a direction with no information
 
     @classmethod
-    def of(cls, information: Array) -> Factors:
+    def of(cls, information: ArrayT) -> Factors[ArrayT]:
         xp, size = namespace(information), len(information)
         informed = [information[i, i] > 0 for i in range(size)]
         found = cls([xp.sqrt(xp.where(informed[i], information[i, i], 1.0)) for i in range(size)], [], [])
@@ -43,19 +45,19 @@ class Factors(NamedTuple):
         # Any gradient along a parameter with no information at all is too much.
         return found._replace(scales=[xp.where(informed[i], found.scales[i], 1e-100) for i in range(size)])
 
-    def _forward(self, vector: Any) -> list[Array]:
-        solved: list[Array] = []
+    def _forward(self, vector: Iterable[ArrayT]) -> list[ArrayT]:
+        solved: list[ArrayT] = []
         for entry, scale, row in zip(vector, self.scales, self.lower, strict=False):
             solved.append(entry / scale - sum(factor * known for factor, known in zip(row, solved, strict=True)))
         return solved
 
-    def log_determinant(self) -> Array:
+    def log_determinant(self) -> ArrayT:
         """Minus infinity if singular."""
         xp = namespace(self.pivots[0])
         total = sum(xp.log(pivot) + 2 * xp.log(scale) for pivot, scale in zip(self.pivots, self.scales, strict=True))
         return xp.where(total < np.inf, total, -np.inf)
 
-    def variance(self, gradient: Any) -> Array:
+    def variance(self, gradient: ArrayT) -> ArrayT:
         """g' I^-1 g, which exists even for a singular I if g avoids its null space. Otherwise infinite."""
         xp, solved = namespace(self.pivots[0]), self._forward(gradient)
         size = sum(xp.abs(entry) for entry in solved)
@@ -64,7 +66,7 @@ class Factors(NamedTuple):
         return xp.where(stray <= _LEAST_RESIDUAL * size, total, np.inf)
 
 
-def variances(outcome: Yield, gradients: Any) -> Array:
+def variances(outcome: Yield, gradients: Iterable[np.ndarray]) -> np.ndarray:
     """The variance for each of several gradients: NaN where the plan does not identify the quantity."""
     whole, dependable = Factors.of(outcome.information), Factors.of(outcome.dependable)
     with np.errstate(all="ignore"):
@@ -72,7 +74,7 @@ def variances(outcome: Yield, gradients: Any) -> Array:
     return np.where(np.isfinite(both).all(1), both[:, 0], np.nan)
 
 
-def loss_of(information: Array, gradients: Array | None) -> Array:
+def loss_of(information: ArrayT, gradients: ArrayT | None) -> ArrayT:
     """The log of the generalised variance, or of the summed variances. A difference of losses is a log efficiency."""
     factors = Factors.of(information)
     if gradients is None:
@@ -101,7 +103,7 @@ class Criterion:
 
     name: str
     size: int
-    gradients: Array | None  # (quantities, free parameters, settings); None for D
+    gradients: np.ndarray | None  # (quantities, free parameters, settings); None for D
 
     @classmethod
     def of(cls, settings: Settings, criterion: str | Target) -> Criterion:
@@ -123,22 +125,22 @@ class Criterion:
         return {"D": "determinant of the information", "A": "sum of the variances"}.get(self.name, self.name)
 
     @property
-    def defined(self) -> Array:
+    def defined(self) -> np.bool_ | np.ndarray:
         """False where the target has no finite value, or no variance."""
         if self.gradients is None:
             return np.True_
         return np.isfinite(self.gradients).all((0, 1)) & self.gradients.any((0, 1))
 
-    def take(self, index: Array) -> Criterion:
+    def take(self, index: np.ndarray) -> Criterion:
         return self if self.gradients is None else replace(self, gradients=self.gradients[..., index])
 
-    def loss(self, outcome: Yield) -> Array:
+    def loss(self, outcome: Yield) -> np.ndarray:
         """Smaller is better, and infinite where the plan does not identify what the criterion needs."""
         with np.errstate(all="ignore"):
             loss = loss_of(outcome.information, self.gradients)
             return np.where(np.isfinite(loss + loss_of(outcome.dependable, self.gradients)), loss, np.inf)
 
-    def value(self, loss: Array) -> Array:
+    def value(self, loss: np.ndarray) -> np.ndarray:
         """The determinant or variance that a loss stands for: NaN where there is none."""
         with np.errstate(over="ignore"):
             return np.where(np.isfinite(loss), np.exp(-self.size * loss if self.gradients is None else loss), np.nan)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jpalt.backend import map_chunks
-from jpalt.base.numerics import Array
 from jpalt.design.process import process_of
 from jpalt.design.settings import Settings, taken
 from jpalt.model.plan import Arm
@@ -18,10 +17,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _SETTINGS_AT_ONCE = 256
 
 
-def expected_duration(settings: Settings, arms: Sequence[Arm]) -> Array:
+def expected_duration(settings: Settings, arms: Sequence[Arm]) -> np.ndarray:
     """The mean time until the last arm ends: infinite if the tail is too heavy, or some units never fail."""
 
-    def work(chunk: slice) -> Array:
+    def work(chunk: slice) -> np.ndarray:
         index = np.arange(chunk.start, chunk.stop)
         with np.errstate(all="ignore"):
             return _duration(settings.take(index), [Arm(arm.scheme, taken(arm.stress, index)) for arm in arms])
@@ -29,14 +28,14 @@ def expected_duration(settings: Settings, arms: Sequence[Arm]) -> Array:
     return np.concatenate(map_chunks(work, settings.count, _SETTINGS_AT_ONCE, "settings"))
 
 
-def panels(edges: Array) -> tuple[Array, Array]:
+def panels(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights in log time, between edges that rise along the first axis."""
     half = np.diff(np.log(edges), axis=0)[:, None] / 2
     time = edges[:-1, None] * np.exp(half * (1 + _NODES[:, None]))
     return time.reshape(-1, edges.shape[1]), (half * _WEIGHTS[:, None] * time).reshape(-1, edges.shape[1])
 
 
-def _duration(settings: Settings, arms: Sequence[Arm]) -> Array:
+def _duration(settings: Settings, arms: Sequence[Arm]) -> np.ndarray:
     by_arm, tails = zip(*(_edges(settings, arm) for arm in arms), strict=True)
     edges = np.sort(np.concatenate(by_arm), 0)
     time, weight = panels(edges)
@@ -47,7 +46,7 @@ def _duration(settings: Settings, arms: Sequence[Arm]) -> Array:
     return np.where(tail < np.inf, edges[0] + np.sum(running * weight, 0) + tail, np.inf)
 
 
-def _running(settings: Settings, arm: Arm, time: Array) -> Array:
+def _running(settings: Settings, arm: Arm, time: np.ndarray) -> np.ndarray:
     process = process_of(arm.scheme)
     set_times = np.broadcast_to(np.minimum(process.times, 1e300)[:, None], (len(process.times), settings.count))
     reached = settings.cumulative_hazard(np.concatenate([set_times, time]), arm.stress)
@@ -56,7 +55,7 @@ def _running(settings: Settings, arm: Arm, time: Array) -> Array:
     return process.running(marks, period, u) * (time < process.times[-1])
 
 
-def _edges(settings: Settings, arm: Arm) -> tuple[Array, Array]:
+def _edges(settings: Settings, arm: Arm) -> tuple[np.ndarray, np.ndarray]:
     """The times between which an arm's chance of running is smooth, and its integral beyond the last of them."""
     process = process_of(arm.scheme)
     levels, last = process.levels, process.times[-1]

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.design.integrals import LARGEST_LOSS, arm_integrals, square
 from jpalt.design.process import process_of
 from jpalt.design.settings import Settings, shared, taken
@@ -28,26 +27,26 @@ _DOUBLINGS = 6
 class Yield(NamedTuple):
     """Settings are on the last axis, and phases on the one before."""
 
-    by_phase: Array  # the information about the free parameters; NaN where the quadrature cannot be trusted
-    by_cause: Array  # the failures
-    edges: list[Array]  # for each arm, H at the start of each step and at the end of the last
-    marks: list[Array]  # for each arm, H at the scheme's set times
+    by_phase: np.ndarray  # the information about the free parameters; NaN where the quadrature cannot be trusted
+    by_cause: np.ndarray  # the failures
+    edges: list[np.ndarray]  # for each arm, H at the start of each step and at the end of the last
+    marks: list[np.ndarray]  # for each arm, H at the scheme's set times
 
     @property
-    def information(self) -> Array:
+    def information(self) -> np.ndarray:
         return self.by_phase.sum(2)
 
     @property
-    def failures(self) -> Array:
+    def failures(self) -> np.ndarray:
         return self.by_cause.sum(0)
 
     @property
-    def dependable(self) -> Array:
+    def dependable(self) -> np.ndarray:
         """The information from phases in which a failure is more than a remote chance."""
         return np.einsum("ijps,ps->ijs", self.by_phase, 1.0 * (self.failures >= FEWEST_FAILURES))
 
     @property
-    def computed(self) -> Array:
+    def computed(self) -> np.ndarray:
         """False where the information is out of float64's range."""
         return np.isfinite(self.by_phase[0, 0]).all(0)
 
@@ -63,7 +62,7 @@ def evaluate(settings: Settings, arms: Sequence[Arm], fine: bool = False) -> Yie
     return Yield(triangle[places], by_cause, list(edges), list(marks))
 
 
-def chances_of_no_failure(arms: Sequence[Arm], outcome: Yield) -> tuple[Array, Array]:
+def chances_of_no_failure(arms: Sequence[Arm], outcome: Yield) -> tuple[np.ndarray, np.ndarray]:
     """The chance of no failure in each phase, and the chance that some phase has none.
 
     The second is exact for up to two steps in an arm. For more it is Hunter's upper bound: the sum over the steps,
@@ -83,7 +82,7 @@ def chances_of_no_failure(arms: Sequence[Arm], outcome: Yield) -> tuple[Array, A
         return np.concatenate(single), -np.expm1(np.log1p(-some).sum(0))
 
 
-def _refined(settings: Settings, arm: Arm, doublings: int) -> tuple[Array, Array, Array, Array]:
+def _refined(settings: Settings, arm: Arm, doublings: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """An arm's triangle, failures, edges and marks, with twice the nodes again for the settings that need it."""
     process, records = process_of(arm.scheme), settings.model.records
     stress = arm.stress.map(lambda each: np.broadcast_to(np.asarray(each, float), settings.count))
@@ -111,7 +110,7 @@ def _refined(settings: Settings, arm: Arm, doublings: int) -> tuple[Array, Array
     return triangle, by_cause, edges, marks
 
 
-def _refuse_moving_support(settings: Settings, arm: Arm, runs_out: Array) -> None:
+def _refuse_moving_support(settings: Settings, arm: Arm, runs_out: np.ndarray) -> None:
     """Under the time effect, an unknown factor moves the ends of a support, and large-sample theory fails."""
     for part, names in settings.model.components:
         low, high = part.lifetime.support

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,10 @@ import numpy as np
 
 from jpalt.backend import batched
 from jpalt.backend.scope import needs_float64
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, as_whole
-from jpalt.base.numerics import Array
 from jpalt.design.integrals import LARGEST_LOSS, arm_integrals, square
-from jpalt.design.process import process_of
+from jpalt.design.process import Risk, process_of
 from jpalt.design.settings import free_parameters, history_of, shared
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
@@ -29,7 +28,7 @@ def expected_information(
     model: LifeModel,
     params: Params,
     plan: Plan,
-    change_time: Array = None,
+    change_time: Numeric | None = None,
     *,
     fixed: Iterable[str] | None = None,
     nodes: int | None = None,
@@ -64,7 +63,8 @@ def expected_information(
         -7.3576
     """
     model.check_names(params)
-    free, total = np.array(free_parameters(model, fixed)), 0.0
+    free = np.array(free_parameters(model, fixed))
+    total: float | Array = 0.0
     for arm in plan.arms:
         stress = history_of(model, arm.stress)
         times = stress.changes if change_time is None else _replacing(plan, stress, jnp.asarray(change_time, float))
@@ -98,12 +98,19 @@ def _derivative(order: int, model: LifeModel, scheme: Scheme, nodes: int, point:
 
 
 @_derivative.defjvp
-def _derivative_jvp(order: int, model: LifeModel, scheme: Scheme, nodes: int, primals: Any, tangents: Any) -> Any:
+def _derivative_jvp(
+    order: int,
+    model: LifeModel,
+    scheme: Scheme,
+    nodes: int,
+    primals: tuple[Array, list[Array]],
+    tangents: tuple[Array, list[Array]],
+) -> tuple[Array, Array]:
     value, slopes = (_derivative(each, model, scheme, nodes, *primals) for each in (order, order + 1))
     return value, jnp.einsum("s...p,sp->s...", slopes, tangents[0])
 
 
-def _totals(order: int, model: LifeModel, point: Array, levels: list[Array], risk: Any, nodes: Array) -> Array:
+def _totals(order: int, model: LifeModel, point: Array, levels: list[Array], risk: Risk, nodes: Array) -> Array:
     """An arm's triangle, failures and lost failures in one vector, or a derivative of that in `point`."""
     if order:
         return jax.jacfwd(lambda point: _totals(order - 1, model, point, levels, risk, nodes))(point)

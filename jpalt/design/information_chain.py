@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.base.numerics import Array
 from jpalt.model.scheme import BinomialScheme, Scheme
 
 DEPTH = 70.0  # a law is followed until the test is still running with a chance below exp(-DEPTH)
@@ -26,7 +25,7 @@ _LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(_TERMS)])
 class _Stride(NamedTuple):
     start: float
     first: int  # the states with fewer failures than this have emptied
-    mass: Array
+    mass: np.ndarray
     rate: float
 
 
@@ -59,14 +58,14 @@ class Chain:
         self.ceiling = ceiling_of(self.slowest)
         self._strides = self._checkpoints()
 
-    def means(self, u: Array, weights: Array) -> Array:
+    def means(self, u: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The mean at each u of several functions of the state, which are on the last axis of `weights`."""
         means = np.empty((len(u), weights.shape[-1]))
         for points, states, jumps, laws in self._pieces(u):
             means[points] = jumps @ np.tensordot(laws, weights[states, : laws.shape[2]])
         return means
 
-    def occupancy(self, u: Array) -> Iterator[tuple[Array, Array, Array, Array]]:
+    def occupancy(self, u: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
         """Piece by piece: some of the points, some states' failures and rates, and their chances at each point."""
         for points, states, jumps, laws in self._pieces(u):
             rates = self.rates[states, : laws.shape[2]]
@@ -74,7 +73,7 @@ class Chain:
             # One product for each point, so that its rounding does not depend on the other points.
             yield points, seen, rates.ravel(), (jumps[:, None] @ laws.reshape(_TERMS, -1))[:, 0]
 
-    def _pieces(self, u: Array) -> Iterator[tuple[Array, slice, Array, Array]]:
+    def _pieces(self, u: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray, np.ndarray]]:
         which = np.searchsorted([stride.start for stride in self._strides], u, side="right") - 1
         for index in np.unique(which):
             stride, inside = self._strides[index], np.flatnonzero(which == index)
@@ -97,7 +96,7 @@ class Chain:
             strides.append(_Stride(end, first + seen[0], mass[seen[0] : seen[-1] + 1, : pool.max() + 1], rate))
         return strides
 
-    def _jumps(self, stride: _Stride) -> Array:
+    def _jumps(self, stride: _Stride) -> np.ndarray:
         """The law after 0, 1, 2, ... uniformised jumps."""
         held, pools = stride.mass.shape
         rates = np.minimum(self.rates[stride.first : stride.first + held + _TERMS, :pools], stride.rate)
@@ -115,7 +114,9 @@ class Chain:
         return laws
 
 
-def fewer_than(count: Array, groups: Array, failed: Array, alive: Array) -> Array:
+def fewer_than(
+    count: float | np.ndarray, groups: float | np.ndarray, failed: np.ndarray, alive: np.ndarray
+) -> np.ndarray:
     """The chance that fewer than `count` of `groups` fail, given one group's chances of failing and of not failing."""
     from scipy import special
 
@@ -129,13 +130,13 @@ def fewer_than(count: Array, groups: Array, failed: Array, alive: Array) -> Arra
     return chance
 
 
-def ceiling_of(rates: Array) -> float:
+def ceiling_of(rates: np.ndarray) -> float:
     """Chernoff's bound on the sum of exponential spacings with falling rates."""
     tilts = rates[-1] * np.append(np.geomspace(1e-3, 0.5, 16), [0.7, 0.85, 0.95, 0.985])
     return float(min((DEPTH - np.log1p(-tilt / rates).sum()) / tilt for tilt in tilts))
 
 
-def _thinning(spare: int, chance: float) -> Array:
+def _thinning(spare: int, chance: float) -> np.ndarray:
     """The law of the pool after a random removal, with a row for each size before it."""
     law = np.zeros((spare + 1, spare + 1))
     law[0, 0] = 1.0
@@ -144,7 +145,7 @@ def _thinning(spare: int, chance: float) -> Array:
     return np.where(law > _NO_MASS**2, law, 0.0)
 
 
-def _poisson(means: Array) -> Array:
+def _poisson(means: np.ndarray) -> np.ndarray:
     logs = np.outer(np.log(np.maximum(means, 1e-300)), np.arange(_TERMS)) - means[:, None] - _LOG_FACTORIALS
     # Far smaller terms would only slow the products down with subnormal numbers.
     return np.exp(np.maximum(logs, -300.0))

@@ -13,15 +13,16 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, ArrayT, Numeric
 from jpalt.base.tanh_sinh import stretched, tanh_sinh
+from jpalt.design.process import Risk
 from jpalt.design.set_times import InspectedRisk
 from jpalt.likelihood.terms import row_terms
 from jpalt.model.base import LifeModel
@@ -56,14 +57,14 @@ class Integrals(NamedTuple):
     marks: Array  # H at the scheme's set times
 
 
-def square(triangle: Any) -> Any:
+def square(triangle: ArrayT) -> ArrayT:
     """The symmetric matrix, on two leading axes, whose lower triangle is on the leading axis of an array."""
     place = np.zeros([math.isqrt(2 * len(triangle))] * 2, int)
     place[np.tril_indices(len(place))] = np.arange(len(triangle))
     return triangle[np.maximum(place, place.T)]
 
 
-def arm_integrals(model: LifeModel, params: Params, stress: Stress, risk: Any, nodes: Array) -> Integrals:
+def arm_integrals(model: LifeModel, params: Params, stress: Stress, risk: Risk, nodes: Array) -> Integrals:
     """Integrate one arm, step by step. `risk` is that of the scheme's `Process`."""
     bounds = jnp.stack([0.0, *stress.changes, math.inf])
     both = reached(model, params, jnp.concatenate([bounds, risk.times]), stress, risk.ceiling)
@@ -75,7 +76,7 @@ def arm_integrals(model: LifeModel, params: Params, stress: Stress, risk: Any, n
     def in_step(step: tuple[Array, ...]) -> Sums:
         begins, ends, first, last = step
 
-        def add_period(index: Array, total: Sums) -> Sums:
+        def add_period(index: int | Array, total: Sums) -> Sums:
             opens, closes = risk.times[index], risk.times[index + 1]
             start = jnp.where(begins > opens, first, marks[index])
             end = jnp.where(ends < closes, last, marks[index + 1])
@@ -155,18 +156,18 @@ def _inspection(model: LifeModel, params: Params, stress: Stress, since: Array, 
 
 
 def with_gradients(
-    function: Callable[[Params], list[Array]], model: LifeModel, params: Params
+    function: Callable[[Params], Sequence[Numeric]], model: LifeModel, params: Params
 ) -> tuple[list[Array], list[Sequence[Array]]]:
     """Several functions of the parameters, and the gradient of each."""
 
-    def along(name: str) -> Any:
+    def along(name: str) -> tuple[list[Array], list[Array]]:
         return jax.jvp(lambda value: function({**params, name: value}), (params[name],), (jnp.ones(()),))
 
     values, slopes = zip(*map(along, model.parameters), strict=True)
     return values[0], list(zip(*slopes, strict=True))
 
 
-def _mean_products(shares: Sequence[Array], scores: Sequence[Sequence[Array]], usable: Array) -> Sums:
+def _mean_products(shares: Sequence[Array], scores: Sequence[Sequence[Array]], usable: bool | Array) -> Sums:
     """The sum over outcomes of each one's share times the outer product of its score."""
     size, triangles, kept, lost = len(scores[0]), [], [], jnp.zeros(())
     for share, score in zip(shares, scores, strict=True):
@@ -179,7 +180,7 @@ def _mean_products(shares: Sequence[Array], scores: Sequence[Sequence[Array]], u
     return Sums(triangle, kept, lost, [triangle[i * (i + 3) // 2] for i in range(size)])
 
 
-def reached(model: LifeModel, params: Params, time: Array, stress: Stress, ceiling: Array) -> Array:
+def reached(model: LifeModel, params: Params, time: Array, stress: Stress, ceiling: Numeric) -> Array:
     """H at any times from 0 to infinity, but no more than a ceiling."""
     inside = jnp.where(time < _FOREVER, time, _FOREVER)
     values = model.cumulative_hazard(params, jnp.concatenate([inside, jnp.full(1, 1e-10 * _FOREVER)]), stress=stress)

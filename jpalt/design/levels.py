@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.design.allocation import SplitPlan, scan_sizes, splits, spread
 from jpalt.design.assessment import warn
 from jpalt.design.change_time import checked_levels, require_scheme
@@ -42,7 +41,7 @@ class OptimalLevels(SplitPlan):
         return _MESSAGES
 
     @property
-    def levels(self) -> Array:
+    def levels(self) -> np.ndarray:
         """The level of each arm, on a last axis, ending with the highest. NaN where there is no plan."""
         return np.stack([self._shown(arm.stress.levels[0]) for arm in self._arms], -1)
 
@@ -109,16 +108,16 @@ def optimal_levels(
     def schemes_for(size: int) -> tuple[Scheme, ...]:
         return split(size)[0], *middle, split(size)[1]
 
-    def stresses_at(position: Array) -> list[Stress]:
+    def stresses_at(position: np.ndarray) -> list[Stress]:
         lower = low + np.minimum(position, 1.0) * (high - low)
         return [Stress.unchecked([level]) for level in (lower, *(_halfway(law, lower, high) for _ in middle), high)]
 
-    def score(size: int, position: Array, row: Array) -> Verdict:
+    def score(size: int, position: np.ndarray, row: np.ndarray) -> Verdict:
         arms = list(map(Arm, schemes_for(size), stresses_at(position.ravel())))
         return question.take(row.ravel().astype(int)).judge(arms).reshaped(position.shape)
 
     @functools.cache
-    def best_level(size: int) -> tuple[Array, ...]:
+    def best_level(size: int) -> tuple[np.ndarray, ...]:
         scan, defined = np.tile(_POSITIONS, (len(every), 1)), question.criterion.defined
         return search(functools.partial(score, size), refine_by_values, scan, defined, question.is_capped)
 
@@ -157,7 +156,7 @@ def _middle_arm(scheme: Scheme, compromise: bool | float) -> list[Scheme]:
     return [resized(scheme, size / size_of(scheme))] if share else []
 
 
-def _halfway(law: Law, lower: Array, high: float) -> Array:
+def _halfway(law: Law, lower: np.ndarray, high: float) -> np.ndarray:
     """The levels whose log factor lies halfway between those of `lower` and `high`, by bisection."""
     near, far = lower, np.full_like(lower, high)
     (start,), (end,) = law.features(near), law.features(far)

@@ -8,18 +8,19 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jpalt.base.numerics import Array
 from jpalt.design.optimum import TIE, Verdict, status_of
 
 _PROMISING = 0.5  # a dip whose loss is further than this above the scan's best is not searched
 
 # From points and the rows that they belong to.
-Score: TypeAlias = Callable[[Array, Array], Verdict]
+Score: TypeAlias = Callable[[np.ndarray, np.ndarray], Verdict]
 # From brackets of three points, their ranks and their rows: the best point in each, and its rank.
-Refine: TypeAlias = Callable[[Score, Array, Array, Array], tuple[Array, Array]]
+Refine: TypeAlias = Callable[[Score, np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def refine_by_values(score: Score, bracket: Array, ranks: Array, row: Array) -> tuple[Array, Array]:
+def refine_by_values(
+    score: Score, bracket: np.ndarray, ranks: np.ndarray, row: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Chandrupatla's method, which needs no derivative and so can also find the edge of what a cap allows."""
     from scipy.optimize.elementwise import find_minimum
 
@@ -28,7 +29,7 @@ def refine_by_values(score: Score, bracket: Array, ranks: Array, row: Array) -> 
     width = logs[2] - logs[0]
     places = logs / width
 
-    def rank_at(x: Array, which: Array) -> Array:
+    def rank_at(x: np.ndarray, which: np.ndarray) -> np.ndarray:
         which = which.astype(int)
         rank = np.select(list(places[:, which] == x), list(ranks[:, which]), np.nan)
         if (new := np.isnan(rank)).any():
@@ -46,8 +47,8 @@ def refine_by_values(score: Score, bracket: Array, ranks: Array, row: Array) -> 
 
 
 def search(
-    score: Score, refine: Refine, points: Array, defined: Array, has_cap: bool
-) -> tuple[Array, Array, Array, Array]:
+    score: Score, refine: Refine, points: np.ndarray, defined: np.bool_ | np.ndarray, has_cap: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For each row of `points`: the best point, its status, and the points and losses of the scan."""
     every = np.arange(len(points))
     scan = score(points, np.broadcast_to(every[:, None], points.shape))
@@ -80,7 +81,7 @@ def search(
     return np.where(found, best, math.inf), status, points, losses
 
 
-def _dips(ranks: Array) -> tuple[Array, Array]:
+def _dips(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of promising local minima that have a finite, positive point on each side."""
     left, middle, right = ranks[:, 1:-3], ranks[:, 2:-2], ranks[:, 3:-1]
     rise = np.maximum(left, right) - middle

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import plain
 from jpalt.design.assessment import OUT_OF_RANGE, Assessment, as_targets, shapes_of
 from jpalt.design.criteria import Criterion, parse_criterion, shape_of
@@ -74,7 +74,7 @@ class Question:
         wanted = wanted if isinstance(parsed, str) else as_targets(model, [parsed, *wanted])
         return cls(settings, Criterion.of(settings, parsed), cap, wanted)
 
-    def take(self, index: Array) -> Question:
+    def take(self, index: np.ndarray) -> Question:
         return replace(self, settings=self.settings.take(index), criterion=self.criterion.take(index))
 
     @property
@@ -99,12 +99,12 @@ class Question:
 class Verdict(NamedTuple):
     """How good each of some plans is."""
 
-    loss: Array
-    excess: Array  # the log of a figure over its cap, so positive where the plan is not allowed
-    computed: Array  # whether the information is within float64's range
+    loss: np.ndarray
+    excess: np.ndarray  # the log of a figure over its cap, so positive where the plan is not allowed
+    computed: np.ndarray  # whether the information is within float64's range
 
     @property
-    def rank(self) -> Array:
+    def rank(self) -> np.ndarray:
         """A finite number to minimise: the loss of a plan that is allowed, and otherwise a larger number."""
         allowed = np.where(self.excess <= 0, self.loss, OVER_CAP + self.excess)
         return np.where(np.isfinite(self.loss), allowed, UNIDENTIFIED)
@@ -113,13 +113,13 @@ class Verdict(NamedTuple):
         return Verdict(*(each.reshape(shape) for each in self))
 
 
-def excess_of(figure: Array, cap: float) -> Array:
+def excess_of(figure: np.ndarray, cap: float) -> np.ndarray:
     """The finite log of a figure over its cap."""
     with np.errstate(over="ignore"):
         return np.log(np.clip(np.nan_to_num(figure / cap, nan=np.inf), 1e-300, 1e300))
 
 
-def status_of(rank: Array, defined: Array, computed: Array) -> Array:
+def status_of(rank: np.ndarray, defined: np.bool_ | np.ndarray, computed: np.bool_ | np.ndarray) -> np.ndarray:
     """Why the best rank of a setting is no plan; "optimal" where it is one."""
     reasons = {
         "no_target": ~defined,
@@ -142,9 +142,9 @@ class Curve(NamedTuple):
         label: What `value` measures.
     """
 
-    at: Array
-    value: Array
-    efficiency: Array
+    at: np.ndarray
+    value: np.ndarray
+    efficiency: np.ndarray
     label: str
 
 
@@ -162,7 +162,9 @@ class OptimalPlan(Assessment):
         at_end: Whether it lies at an end of the range.
     """
 
-    def __init__(self, question: Question, arms: Sequence[Arm], status: Array, at: Array, losses: Array) -> None:
+    def __init__(
+        self, question: Question, arms: Sequence[Arm], status: np.ndarray, at: np.ndarray, losses: np.ndarray
+    ) -> None:
         """`at` and `losses` hold the curve, with a row for each setting."""
         settings, criterion = question.settings, question.criterion
         super().__init__(settings, arms, question.targets, np.isin(status, FOUND))
@@ -174,7 +176,7 @@ class OptimalPlan(Assessment):
         at, value, efficiency = map(settings.shaped, (at, criterion.value(losses), np.exp(self._loss - losses.T).T))
         self.curve = Curve(at, value, efficiency, criterion.label)
 
-    def efficiency_against(self, other: OptimalPlan) -> Any:
+    def efficiency_against(self, other: OptimalPlan) -> NumberOrArray:
         """The share of this plan's units with which another would match it. Both must have the same criterion."""
         if other.criterion != self.criterion or other.parameters != self.parameters:
             raise InputError(

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
+
+import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
-from jpalt.design.set_times import TimedProcess
-from jpalt.design.stopping import RuleProcess, removes_early
+from jpalt.design.set_times import TimedProcess, TimedRisk
+from jpalt.design.stopping import RuleProcess, RuleRisk, removes_early
 from jpalt.model.scheme import BinomialScheme, Scheme, TimedScheme
 
 MOST_UNITS = 10**10
@@ -19,6 +20,8 @@ MOST_RANDOM_STATES = 20_000
 MOST_ADAPTIVE_STATES = 500
 MOST_TIMES = 1000
 
+Risk: TypeAlias = RuleRisk | TimedRisk
+
 
 class Process(Protocol):
     """A scheme on the scale u = H(t), where it no longer depends on the lifetime.
@@ -27,7 +30,6 @@ class Process(Protocol):
 
     Attributes:
         times: 0, and the set times that end each period. The last is the latest end of the test, maybe infinite.
-        risk: What a kernel needs to find the mean number at risk.
         nodes: The quadrature nodes that resolve that number.
         ceiling: A u that the test all but never reaches.
         knots: Values of u from 0 to the ceiling.
@@ -36,23 +38,26 @@ class Process(Protocol):
         approximation: A sentence on the error, if the figures are not exact.
     """
 
-    times: Array
-    risk: Any
+    times: np.ndarray
     nodes: int
     ceiling: float
-    knots: Array
-    failures: Array
+    knots: np.ndarray
+    failures: np.ndarray
     tail_rate: float
     approximation: str
 
     @property
-    def levels(self) -> Array:
+    def risk(self) -> Risk:
+        """What a kernel needs to find the mean number at risk."""
+
+    @property
+    def levels(self) -> np.ndarray:
         """Values of u between which the chance of running is smooth. The last two lie deep in its tail."""
 
-    def running(self, marks: Array, period: Array, u: Array) -> Array:
+    def running(self, marks: np.ndarray, period: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The chance that the test still runs at values of u, which lie in given periods."""
 
-    def no_failure(self, marks: Array, start: Array, end: Array) -> Array:
+    def no_failure(self, marks: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The chance of no failure between two values of u."""
 
 

@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 
 from jpalt.backend import slices
 from jpalt.base.errors import InputError, as_floats, as_whole
-from jpalt.base.numerics import Array
 from jpalt.base.progress import counting
 from jpalt.design.assessment import warn
 from jpalt.design.change_time import OptimalChangeTime, best_change_time, checked_steps, scan_times
@@ -50,7 +49,9 @@ class OptimalRemovals(OptimalChangeTime):
         exhaustive: Whether all of them were tried. If not, a better plan may exist.
     """
 
-    def __init__(self, question: Question, arm: Arm, status: str, losses: Array, schemes: int, in_turns: bool) -> None:
+    def __init__(
+        self, question: Question, arm: Arm, status: str, losses: np.ndarray, schemes: int, in_turns: bool
+    ) -> None:
         """`losses` has one row, with a column for each failure at which all spare groups could be removed."""
         super().__init__(question, [arm], np.array([status]), np.arange(1, arm.scheme.failures + 1)[None], losses)
         self.schemes, self._in_turns = schemes, in_turns
@@ -168,7 +169,9 @@ def optimal_removals(
     return best
 
 
-def _stress(model: LifeModel, change_time: Any, levels: Any) -> tuple[tuple[float, ...], Stress | None]:
+def _stress(
+    model: LifeModel, change_time: ArrayLike | None, levels: ArrayLike | None
+) -> tuple[tuple[float, ...], Stress | None]:
     """The levels of the steps, and the whole history unless its change times are sought."""
     require_model(model)
     steps = checked_steps(model, levels, 1) if model.neutral or levels is not None else ()
@@ -234,10 +237,12 @@ class _Search:
             best = again
         return best._arms[0], best.status
 
-    def _scheme(self, at_risk: Array) -> Scheme:
+    def _scheme(self, at_risk: np.ndarray) -> Scheme:
         return replace(self.like, removals=(-np.diff(at_risk, append=0) - 1).tolist())
 
-    def _shortlist(self, candidates: Array, stress: Stress, histories: int, kept: int) -> tuple[Array, Array]:
+    def _shortlist(
+        self, candidates: np.ndarray, stress: Stress, histories: int, kept: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The best few of the candidates, or of what exchanges make of them, and the best history of each."""
         screen, reached = Screen(self.question, self.like, self.weeks, stress, histories), math.inf
         while True:
@@ -255,7 +260,7 @@ class _Search:
             candidates, reached = _exchanges(candidates[order[0]]), ranks.min()
 
 
-def _exchanges(at_risk: Array) -> Array:
+def _exchanges(at_risk: np.ndarray) -> np.ndarray:
     """A scheme, and then those that move 1, 2, 4, ... or all of the groups removed at one failure to another."""
     leaving, each = -np.diff(at_risk, append=0), np.eye(len(at_risk), dtype=int)
     moves = [

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.backend import float64
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, as_whole, unknown
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design import wording
 from jpalt.design.assessment import Assessment, warn
@@ -56,13 +56,13 @@ class RobustPlan(Tabular):
         assessment: For each draw, the standard errors, failures and duration to expect.
     """
 
-    change_time: Any
+    change_time: NumberOrArray
     status: str
     criterion: str
     average: str
     curve: Curve
-    draws: dict[str, Array]
-    efficiency: Array
+    draws: dict[str, np.ndarray]
+    efficiency: np.ndarray
     assessment: Assessment
     _message: str
 
@@ -196,7 +196,7 @@ def robust_change_time(
     )
 
 
-def _search(mean: Average) -> tuple[Array, str, Array, Array]:
+def _search(mean: Average) -> tuple[np.ndarray, str, np.ndarray, np.ndarray]:
     """The best change times, their status, and the times and losses of the curve."""
     settings, criterion = mean.question.settings, mean.question.criterion
     defined = np.all(criterion.defined) if mean.in_logs else np.any(criterion.defined)

@@ -17,7 +17,6 @@ import math
 import numpy as np
 
 from jpalt.backend import slices
-from jpalt.base.numerics import Array
 from jpalt.base.tanh_sinh import stretched, tanh_sinh
 from jpalt.design.criteria import loss_of
 from jpalt.design.duration import panels
@@ -31,13 +30,13 @@ _ONE_THREAD = 1 << 18  # multiplications
 _NEGLIGIBLE = 1e-12  # the last terms of a series, as a share of the groups
 
 
-def one_step_schemes(groups: int, failures: int) -> Array:
+def one_step_schemes(groups: int, failures: int) -> np.ndarray:
     """The groups at risk in each scheme that removes all its spare groups at one failure, Type II first."""
     seen = np.arange(failures)
     return np.where(seen <= seen[::-1, None], groups, failures) - seen
 
 
-def _product(left: Array, right: Array) -> Array:
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """left @ right.T, in tiles that BLAS keeps on one thread. Its other threads would spin between the products."""
     side, product = math.isqrt(_ONE_THREAD // left.shape[1]), np.empty((len(left), len(right)))
     for rows, columns in itertools.product(slices(0, len(left), side), slices(0, len(right), side)):
@@ -62,7 +61,7 @@ class Weeks:
                 break
             count += count // 4
 
-    def transforms(self, at_risk: Array, running: bool) -> Array:
+    def transforms(self, at_risk: np.ndarray, running: bool) -> np.ndarray:
         """For each row of groups at risk, the transform of Y, and maybe that of the chance of running, as reals."""
         sums = np.zeros((1 + running, len(at_risk), self._passing.shape[1]), complex)
         reaching = np.ones_like(sums[0])
@@ -73,7 +72,7 @@ class Weeks:
                 sums[1] += reaching * (1 / groups[:, None])
         return sums.view(float)
 
-    def weights(self, nodes: Array, weights: Array) -> Array:
+    def weights(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The matrix that takes a transform to sums of its function over nodes.
 
         `nodes` has a row for each history, and `weights` a further axis for each sum. The result has both axes too.
@@ -106,7 +105,7 @@ class Screen:
             self._information = self._information_weights()
             self._duration = None if question.max_duration is None else self._duration_weights()
 
-    def judge(self, at_risk: Array) -> Verdict:
+    def judge(self, at_risk: np.ndarray) -> Verdict:
         """The verdict on each row of groups at risk, with a row for each history and a column for each scheme."""
         question, transforms = self._question, self._weeks.transforms(at_risk, self._duration is not None)
         entries = _product(self._information, transforms[0]).reshape(-1, self._settings.count, len(at_risk))
@@ -119,9 +118,9 @@ class Screen:
                     start[:, None] + _product(early, transforms[1]) + _product(late, self._partial_fractions(at_risk))
                 )
                 excess = excess_of(duration, question.max_duration)
-        return Verdict(loss, excess, np.True_)
+        return Verdict(loss, excess, np.broadcast_to(True, loss.shape))
 
-    def _information_weights(self) -> Array:
+    def _information_weights(self) -> np.ndarray:
         like, settings, count = self._like, self._settings, self._settings.count
         bounds = np.array([np.zeros(count), *self._stress.changes, np.full(count, math.inf)])
         reached = like.group_size * settings.cumulative_hazard(
@@ -151,7 +150,7 @@ class Screen:
         """
         return math.log(max(2.0, self._like.failures / 3))
 
-    def _duration_weights(self) -> tuple[Array, Array, Array]:
+    def _duration_weights(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         like, settings = self._like, self._settings
         low, high, last = 1e-8 / like.groups, 600.0, min(like.time_limit, 1e300)
         smooth = np.geomspace(0.1 / like.groups, high, math.ceil(16 * (2 + math.sqrt(like.failures))))
@@ -169,7 +168,7 @@ class Screen:
         ]
         return edges[0], early.T, np.array(late)
 
-    def _partial_fractions(self, at_risk: Array) -> Array:
+    def _partial_fractions(self, at_risk: np.ndarray) -> np.ndarray:
         """For each scheme and each rate, the weight of its exponential in the chance of running from `_late` on."""
         logs = np.log(np.arange(self._like.groups + 1).clip(min=1))
         sizes = logs[at_risk].sum(1, keepdims=True) - logs[at_risk] - self._late * at_risk

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 from jpalt.backend import batched
+from jpalt.base.arrays import Array, NumberOrArray, Numeric
 from jpalt.base.errors import InputError, broadcast_shapes, unknown
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import unboxed
 from jpalt.design.integrals import with_gradients
 from jpalt.model.base import LifeModel, require_model
@@ -21,7 +21,8 @@ from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Target
 
-Fixed: TypeAlias = Mapping[str, Any] | Iterable[str] | None
+Tree = TypeVar("Tree")
+Fixed: TypeAlias = Params | Iterable[str] | None
 
 
 def free_parameters(model: LifeModel, fixed: Iterable[str] | None) -> list[int]:
@@ -46,15 +47,15 @@ def history_of(model: LifeModel, stress: Stress) -> Stress:
     """An arm's checked history. Under a law with levels, an arm that names none runs at the use level."""
     model.check_stress(stress, "the plan has")
     law = law_of(model)
-    return Stress.unchecked([law.use]) if law and not stress.levels else stress
+    return Stress.unchecked([law.use]) if law and not stress.levels else stress  # type: ignore[list-item]
 
 
-def taken(stress: Stress, index: Array) -> Stress:
+def taken(stress: Stress, index: np.ndarray) -> Stress:
     """The history under some of the settings. Each of its values is one number, or one for each setting."""
     return stress.map(lambda each: each[index] if np.ndim(each) else each)
 
 
-def shared(tree: Any) -> Any:
+def shared(tree: Tree) -> Tree:
     """Arrays as `batched` takes what all settings share."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
 
@@ -64,7 +65,7 @@ class Settings:
     """Planning values with one entry for each setting, and the shape that results take."""
 
     model: LifeModel
-    values: dict[str, Array]
+    values: dict[str, np.ndarray]
     free: list[int]
     shape: tuple[int, ...]
 
@@ -96,15 +97,15 @@ class Settings:
         """The free parameters."""
         return tuple(self.model.parameters[i] for i in self.free)
 
-    def flat(self, array: Array) -> Array:
+    def flat(self, array: Numeric) -> np.ndarray:
         """An array that broadcasts to the batch, with one entry for each setting."""
         return np.broadcast_to(array, self.shape).ravel()
 
-    def shaped(self, array: Array) -> Any:
+    def shaped(self, array: np.ndarray) -> NumberOrArray:
         """The way back from `flat`, for an array whose first axis is the settings."""
         return unboxed(array.reshape(self.shape + array.shape[1:]))
 
-    def take(self, index: Array) -> Settings:
+    def take(self, index: np.ndarray) -> Settings:
         """Some of the settings, by number. They may repeat."""
         return replace(self, values={name: value[index] for name, value in self.values.items()}, shape=(len(index),))
 
@@ -118,20 +119,20 @@ class Settings:
         found = batched(kernel, self.model)(self.values, *arguments)
         return jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), found)
 
-    def time_at(self, cumulative_hazard: Array, stress: Stress) -> Array:
+    def time_at(self, cumulative_hazard: np.ndarray, stress: Stress) -> np.ndarray:
         """When H reaches given values. Their last axis is the settings."""
         return self._clock(cumulative_hazard, stress)[0]
 
-    def cumulative_hazard(self, time: Array, stress: Stress) -> Array:
+    def cumulative_hazard(self, time: float | np.ndarray, stress: Stress) -> np.ndarray:
         """H at given times. Their last axis is the settings."""
         return np.where(np.greater(time, 0), self._clock(time, stress)[1], 0.0)
 
-    def _clock(self, points: Array, stress: Stress) -> Array:
+    def _clock(self, points: float | np.ndarray, stress: Stress) -> list[np.ndarray]:
         index, points = np.broadcast_arrays(np.arange(self.count), np.asarray(points, float))
         each = taken(stress.map(lambda values: np.broadcast_to(values, self.count)), index.ravel())
         return [found.reshape(points.shape) for found in self.take(index.ravel()).run(_clock, points.ravel(), each)]
 
-    def gradient(self, target: Target) -> tuple[Array, Array]:
+    def gradient(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
         """A target's value, and its gradient in the free parameters on a first axis."""
         value, gradient = self.run(_value_and_gradient, jax.tree.map(self.flat, target))
         return value, np.where(np.isfinite(value), np.array(gradient)[self.free], np.nan)
@@ -141,6 +142,6 @@ def _clock(model: LifeModel, params: Params, point: Array, stress: Stress) -> tu
     return model.time_at(params, point, stress=stress), model.cumulative_hazard(params, point, stress=stress)
 
 
-def _value_and_gradient(model: LifeModel, params: Params, target: Target) -> Any:
+def _value_and_gradient(model: LifeModel, params: Params, target: Target) -> tuple[Array, Sequence[Array]]:
     (value,), (gradient,) = with_gradients(lambda params: [target.value(model, params)], model, params)
     return value, gradient

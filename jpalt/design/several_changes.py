@@ -14,7 +14,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jpalt.base.numerics import Array
 from jpalt.design.optimum import OVER_CAP, TIE, Verdict, status_of
 from jpalt.design.process import process_of
 from jpalt.design.settings import Settings
@@ -27,10 +26,10 @@ _STEP = 1e-5  # for differences, as the quadrature's error is far smaller
 _CURVE = np.linspace(0.0, 1.0, 33)
 
 # From change times, with a row for each change and a column for each plan.
-Judge: TypeAlias = Callable[[Array], Verdict]
+Judge: TypeAlias = Callable[[np.ndarray], Verdict]
 
 
-def change_times(setting: Settings, scheme: Scheme, levels: tuple[float, ...], shares: Array) -> Array:
+def change_times(setting: Settings, scheme: Scheme, levels: tuple[float, ...], shares: np.ndarray) -> np.ndarray:
     """For one setting, the change times that columns of shares stand for."""
     process, settings = process_of(scheme), setting.take(np.zeros(shares.shape[1], int))
     last, changes = process.times[-1], np.full(shares.shape, math.inf)
@@ -46,11 +45,11 @@ def change_times(setting: Settings, scheme: Scheme, levels: tuple[float, ...], s
 
 def best_changes(
     judge: Judge, setting: Settings, scheme: Scheme, levels: tuple[float, ...], defined: bool
-) -> tuple[Array, str, Array, Array]:
+) -> tuple[np.ndarray, str, np.ndarray, np.ndarray]:
     """The best change times and their status; and for each change, the times and losses as its share alone varies."""
     count, times_of = len(levels) - 1, functools.partial(change_times, setting, scheme, levels)
 
-    def verdict(shares: Array) -> Verdict:
+    def verdict(shares: np.ndarray) -> Verdict:
         return judge(times_of(shares))
 
     side = max(2, math.floor(_SCANNED ** (1 / count)))
@@ -85,7 +84,7 @@ def best_changes(
     return changes, status, at, judge(times).loss.reshape(count, -1)
 
 
-def _hollows(ranks: Array) -> Array:
+def _hollows(ranks: np.ndarray) -> np.ndarray:
     """The flat places of the best few points of a grid that no neighbour along an axis beats."""
     lowest, padded = np.ones(ranks.shape, bool), np.pad(ranks, 1, constant_values=np.inf)
     for axis, shift in itertools.product(range(ranks.ndim), (-1, 1)):
@@ -94,14 +93,14 @@ def _hollows(ranks: Array) -> Array:
     return places[np.argsort(ranks.ravel()[places], kind="stable")[:_STARTS]]
 
 
-def _descend(verdict: Callable[[Array], Verdict], start: Array) -> Array:
+def _descend(verdict: Callable[[np.ndarray], Verdict], start: np.ndarray) -> np.ndarray:
     """Sequential quadratic programming within the cap, with differences for derivatives."""
     from scipy.optimize import minimize
 
     steps = _STEP * np.eye(len(start))
 
     @functools.lru_cache(maxsize=4)
-    def around(*shares: float) -> tuple[Array, Array]:
+    def around(*shares: float) -> tuple[np.ndarray, np.ndarray]:
         point = np.array(shares)[:, None]
         lower, upper = np.clip(point - steps, 0, 1), np.clip(point + steps, 0, 1)
         found = verdict(np.concatenate([np.clip(point, 0, 1), lower, upper], 1))
@@ -123,7 +122,7 @@ def _descend(verdict: Callable[[Array], Verdict], start: Array) -> Array:
     return np.clip(found.x, 0, 1)
 
 
-def _at_set_times(judge: Judge, changes: Array, set_times: Array) -> Array:
+def _at_set_times(judge: Judge, changes: np.ndarray, set_times: np.ndarray) -> np.ndarray:
     """Move each change to the nearest set time, if that is no worse: the criterion has a kink there."""
     for place in range(len(changes) if set_times.size else 0):
         moved = changes.copy()

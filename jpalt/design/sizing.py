@@ -6,10 +6,10 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.confidence import normal_quantile
 from jpalt.base.errors import InputError, JpaltWarning, as_level
 from jpalt.design.allocation import best_allocation
@@ -33,7 +33,7 @@ _FIRST_SIZE = 100
 
 def plan_efficiency(
     model: LifeModel, params: Params, plan: Plan, criterion: TargetLike = "D", *, fixed: Fixed = None
-) -> Any:
+) -> NumberOrArray:
     """A plan's efficiency against the best change times, or the best split, for the same schemes and levels.
 
         D:      (det I / best det I) ^ (1 / parameters)
@@ -69,7 +69,7 @@ def plan_efficiency(
 
 def against_the_best(
     model: LifeModel, params: Params, plan: Plan, criterion: TargetLike, fixed: Fixed
-) -> tuple[Any, OptimalPlan, Assessment]:
+) -> tuple[NumberOrArray, OptimalPlan, Assessment]:
     """A plan's efficiency, the best plan that it is measured against, and its own assessment."""
     require_model(model)
     settings, arms = settings_for(model, params, plan, fixed, criterion=shape_of(parse_criterion(model, criterion)))
@@ -85,7 +85,10 @@ def against_the_best(
                 "levels or more. To compare other plans, divide their variances from assess_plan."
             )
         # The best plan does not depend on the change times being judged, so it is found once for all of them.
-        steps, question = checked_steps(model, levels or None), Question.of(model, params, criterion, fixed)
+        steps, question = (
+            checked_steps(model, np.array(levels) if levels else None),
+            Question.of(model, params, criterion, fixed),
+        )
         best = best_change_time(question, arms[0].scheme, steps)
     which = settings.flat(np.arange(question.settings.count).reshape(question.settings.shape))
     judged = Assessment(settings, arms, question.targets)
@@ -194,14 +197,14 @@ def _largest(scheme: Scheme) -> int:
     return _MOST_FAILURES_WITH_REMOVALS if any(scheme.removals) else MOST_FAILURES
 
 
-def _allowed_stderr(name: str, value: float, stderr: Any, factor: Any, level: float) -> float:
+def _allowed_stderr(name: str, value: float, stderr: float | None, factor: float | None, level: float) -> float:
     if (stderr is None) == (factor is None):
         raise InputError("Say how precise the estimate must be with either stderr or factor, such as factor=1.5.")
     label, given, least = ("stderr", stderr, 0) if factor is None else ("factor", factor, 1)
     if not (isinstance(given, numbers.Real) and least < float(given) < math.inf):
         raise InputError(f"{label} is {given!r}, but it must be a finite number above {least}.")
     if factor is None:
-        return float(stderr)
+        return float(given)
     if value <= 0:
         raise InputError(f"{name} is {value:g}, so a factor says nothing of its precision. Give stderr instead.")
     return float(value * math.log(factor) / normal_quantile(as_level(level)))

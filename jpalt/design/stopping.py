@@ -16,9 +16,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.arrays import Array, ArrayT, Numeric
+from jpalt.base.numerics import namespace
 from jpalt.base.tanh_sinh import stretched, tanh_sinh
 from jpalt.design.information_chain import Chain, ceiling_of, fewer_than
+from jpalt.design.set_times import Held, Periods
 from jpalt.model.scheme import BinomialScheme, Scheme
 
 _TAIL = 1e-12  # the share of a phase's failures that its integral may leave out
@@ -30,13 +32,13 @@ _LOG_ODDS = np.array([-20, -16, -13, -10, -8, -6, *np.arange(-4.5, 5), 6, 8, 10,
 class Splines(NamedTuple):
     """Functions of u, as cubics between knots that are evenly spaced in log(1 + units u)."""
 
-    units: Array
-    per_cell: Array
-    cells: Array
-    coefficients: tuple[Array, ...]  # the highest power first; each holds the cells of one function after another
+    units: Numeric
+    per_cell: Numeric
+    cells: np.int32 | Held
+    coefficients: tuple[Held, ...]  # the highest power first; each holds the cells of one function after another
 
     @classmethod
-    def through(cls, knots: Array, units: float, values: Array) -> Splines:
+    def through(cls, knots: np.ndarray, units: float, values: np.ndarray) -> Splines:
         """From a row of values for each function."""
         from scipy.interpolate import CubicSpline
 
@@ -44,14 +46,14 @@ class Splines(NamedTuple):
         per_cell = cells / math.log1p(units * knots[-1])
         return cls(np.float64(units), np.float64(per_cell), np.int32(cells), tuple(each.T.ravel() for each in cubics))
 
-    def locate(self, row: Array, u: Array) -> tuple[Array, Array]:
+    def locate(self, row: int | ArrayT, u: ArrayT) -> tuple[ArrayT, ArrayT]:
         """The cell of a function that holds u, and how far into it u lies."""
         xp = namespace(u)
         place = xp.log1p(self.units * u) * self.per_cell
         cell = xp.clip(place.astype(np.int32), 0, self.cells - 1)
         return row * self.cells + cell, place - cell
 
-    def at(self, row: Array, u: Array) -> Array:
+    def at(self, row: int | ArrayT, u: ArrayT) -> ArrayT:
         """A function's value, for u from the first knot to the last."""
         cell, x = self.locate(row, u)
         a, b, c, d = (namespace(u).take(column, cell, mode="clip") for column in self.coefficients)
@@ -61,8 +63,8 @@ class Splines(NamedTuple):
 class Mixture(NamedTuple):
     """The number at risk after removals have ended, as a sum over the states in which they may have ended."""
 
-    period: Array  # the first without removals
-    rows: Array  # for each term, the row of the quota that it serves
+    period: np.int32 | Held  # the first without removals
+    rows: Held  # for each term, the row of the quota that it serves
     weights: Splines  # of the u at which removals end
     log_at_risk: Splines  # of the u that has passed since
 
@@ -70,22 +72,22 @@ class Mixture(NamedTuple):
 class RuleRisk(NamedTuple):
     """What a kernel needs of a stopping rule."""
 
-    times: Array  # 0, and the end of each period
-    ceiling: Array
-    rows: Array  # for each period, the row of its quota in the tables
+    times: Held  # 0, and the end of each period
+    ceiling: Numeric
+    rows: Held  # for each period, the row of its quota in the tables
     log_at_risk: Splines
-    reach: Array  # for each cell, the u by which all but a negligible share of the later failures have come
-    scale: Array  # for each cell, the later failures over the number at risk: roughly how long they take
+    reach: Held  # for each cell, the u by which all but a negligible share of the later failures have come
+    scale: Held  # for each cell, the later failures over the number at risk: roughly how long they take
     mixture: Mixture | None
 
-    def periods(self, marks: Array) -> Callable[[Array, Array], tuple[Array, Array, Callable[[Array], Array]]]:
+    def periods(self, marks: Array) -> Periods:
         """From H at the set times, a function that gives the reach, the scale and Y for a period from some u on."""
         mixture = self.mixture
         if mixture is not None:
             terms, origin = jnp.arange(len(mixture.rows), dtype=np.int32), marks[mixture.period]
             weights = mixture.weights.at(terms, origin)
 
-        def period(index: Array, start: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
+        def period(index: int | Array, start: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
             row = self.rows[index]
             cell = self.log_at_risk.locate(row, start)[0]
 
@@ -144,22 +146,22 @@ class RuleProcess:
         )
         self.nodes = max(map(self._nodes, range(len(between)), between)) * (2 if self._until < math.inf else 1)
 
-    def _knots(self, cells: int) -> Array:
+    def _knots(self, cells: int) -> np.ndarray:
         return np.expm1(np.linspace(0, math.log1p(self._scheme.units * self.ceiling), cells + 1)) / self._scheme.units
 
-    def _at_risk(self) -> Array:
+    def _at_risk(self) -> np.ndarray:
         """Y at the knots, with a row for each quota."""
         if self._chain is None:
             return self._left_alone(self._quotas[:, None], self._scheme.groups, self.knots)
         return self._planned[: len(self._quotas)]
 
-    def _left_alone(self, quota: Array, groups: Array, u: Array) -> Array:
+    def _left_alone(self, quota: int | np.ndarray, groups: float | np.ndarray, u: np.ndarray) -> np.ndarray:
         """Y for groups that are never removed: each one counts if it lives and too few of the others have failed."""
         alive = np.exp(-self._size * u)
         return self._size * groups * alive * fewer_than(quota, groups - 1, -np.expm1(-self._size * u), alive)
 
     @cached_property
-    def _planned(self) -> Array:
+    def _planned(self) -> np.ndarray:
         """At the knots, Y for each quota, and then the chance of running for each."""
         assert self._chain is not None
         rates = self._chain.rates[..., None]
@@ -191,7 +193,7 @@ class RuleProcess:
         splines = (Splines.through(knots, scheme.units, np.pad(each, [(0, more), (0, 0)])) for each in tables)
         return Mixture(np.int32(first), np.array(rows + [-1] * more, np.int32), *splines)
 
-    def _nodes(self, row: int, between: Array) -> int:
+    def _nodes(self, row: int, between: np.ndarray) -> int:
         """How many quadrature nodes resolve the drops in Y, wherever a phase starts and ends."""
         table = self.risk.log_at_risk
         cuts = np.interp([0, 0.01, 0.3, 0.7, 0.99], np.append(0.0, np.cumsum(between)) / between.sum(), self.knots)
@@ -207,7 +209,7 @@ class RuleProcess:
         return int(nodes)
 
     @cached_property
-    def _log_running(self) -> Array:
+    def _log_running(self) -> np.ndarray:
         if self._chain is not None:
             return np.log(self._planned[len(self._quotas) :] + _FLOOR)
         return np.log(self._runs_on(self._quotas[:, None], self._scheme.groups, self.knots) + _FLOOR)
@@ -216,12 +218,12 @@ class RuleProcess:
     def _running(self) -> Splines:
         return Splines.through(self.knots, self._scheme.units, self._log_running)
 
-    def _runs_on(self, quota: Array, groups: Array, u: Array) -> Array:
+    def _runs_on(self, quota: int | np.ndarray, groups: float | np.ndarray, u: np.ndarray) -> np.ndarray:
         """The chance that groups that are never removed have neither all failed nor met a quota."""
         return fewer_than(np.minimum(quota, groups), groups, -np.expm1(-self._size * u), np.exp(-self._size * u))
 
     @cached_property
-    def levels(self) -> Array:
+    def levels(self) -> np.ndarray:
         odds = np.logaddexp(0, _LOG_ODDS)
         last, *earlier = (np.interp(odds, np.maximum.accumulate(-each), self.knots) for each in self._log_running)
         if self._until < math.inf:
@@ -230,7 +232,7 @@ class RuleProcess:
             earlier.append(np.geomspace(low, high, math.ceil(count)))
         return np.concatenate([*earlier, last])
 
-    def running(self, marks: Array, period: Array, u: Array) -> Array:
+    def running(self, marks: np.ndarray, period: np.ndarray, u: np.ndarray) -> np.ndarray:
         row, inside = self._rows[period], u < self.ceiling
         chance = np.exp(np.minimum(self._running.at(row, np.where(inside, u, 0.0)), 0.0))
         chance = np.where(inside & (chance > 1e4 * _FLOOR), chance, 0.0)
@@ -245,11 +247,11 @@ class RuleProcess:
                 chance[nodes, setting] = self._runs_on(quota, rates[held] / self._size, passed) @ law[held]
         return chance
 
-    def _mark(self, marks: Array, time: float) -> Array:
+    def _mark(self, marks: np.ndarray, time: float) -> np.ndarray:
         """H at one of the rule's times."""
         return marks[min(int(np.searchsorted(self.times, time)), len(marks) - 1)]
 
-    def no_failure(self, marks: Array, start: Array, end: Array) -> Array:
+    def no_failure(self, marks: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         scheme = self._scheme
         # By how many failures it has had, a test waits for the next until the end, the time limit or the least time.
         counts = np.array([0, scheme.min_failures, scheme.failures, math.inf])
@@ -267,7 +269,9 @@ class RuleProcess:
             chance[points] = np.sum(mass * each, 1)
         return np.where(end > start, np.minimum(chance, 1.0), 1.0)
 
-    def _waits_in_vain(self, counts: Array, groups: Array, passed: Array, waits: Array) -> Array:
+    def _waits_in_vain(
+        self, counts: np.ndarray, groups: float | np.ndarray, passed: np.ndarray, waits: np.ndarray
+    ) -> np.ndarray:
         """The chance that groups left alone for `passed` then show no failure in the wait that their count sets."""
         failed, alive, chance = -np.expm1(-self._size * passed), np.exp(-self._size * passed), 0.0
         for least, most, wait in zip(counts, counts[1:], waits, strict=False):

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from jpalt.base.arrays import Numeric
 from jpalt.model.plan import Arm
+
+T = TypeVar("T")
 
 
 def is_two_arm(arms: Sequence[Arm]) -> bool:
@@ -50,7 +53,7 @@ def _history(arm: Arm) -> str:
     )
 
 
-def settings_by_name(arms: Sequence[Arm]) -> dict[str, Any]:
+def settings_by_name(arms: Sequence[Arm]) -> dict[str, Numeric]:
     """The levels and the change times of a plan."""
     if is_two_arm(arms):
         return {}
@@ -58,7 +61,7 @@ def settings_by_name(arms: Sequence[Arm]) -> dict[str, Any]:
     return levels | numbered("change_time", [change for arm in arms for change in arm.stress.changes])
 
 
-def numbered(name: str, values: Sequence[Any], labels: Sequence[str] = ()) -> dict[str, Any]:
+def numbered(name: str, values: Sequence[T], labels: Sequence[str] = ()) -> dict[str, T]:
     """A name for each of some values: with their labels, or else counted from 1 if there are several."""
     if len(values) == 1:
         return {name: values[0]}
@@ -76,5 +79,5 @@ def chance_text(chance: float) -> str:
     return "under 0.01%" if chance < 1e-4 else f"{100 * chance:.3g}%"
 
 
-def _one(value: Any) -> float:
+def _one(value: Numeric) -> float:
     return float(np.ravel(value)[0])

@@ -6,15 +6,15 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jpalt.backend import Ragged, batched, over_rows
+from jpalt.base.arrays import Array, NumberOrArray
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import JpaltWarning, as_level, unknown
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.estimates import Estimates, Linearised, linearise, objective_rows, steepest_direction
 from jpalt.inference.intervals import Interval, make_interval, shaped
@@ -29,6 +29,7 @@ from jpalt.model.target_forms import as_target
 from jpalt.model.targets import RANGES, Target, TargetLike
 from jpalt.simulation.simulate import Seed
 
+T = TypeVar("T")
 METHODS = ("percentile", "bca", "t")
 _MOST_KEPT = 1 << 21
 _TIE = 1e-6  # of a standard error
@@ -48,9 +49,9 @@ class BiasCorrection(Tabular):
     """
 
     target: str
-    estimate: Array
-    bias: Array
-    corrected: Array
+    estimate: NumberOrArray
+    bias: NumberOrArray
+    corrected: NumberOrArray
 
     def _table(self) -> Table:
         columns = {name: np.ravel(getattr(self, name)) for name in ("estimate", "bias", "corrected")}
@@ -85,18 +86,18 @@ class Bootstrap(Tabular):
         self._by_status = np.full((self._count, len(Status)), -1)
 
     @property
-    def status_counts(self) -> dict[str, Array]:
+    def status_counts(self) -> dict[str, NumberOrArray]:
         """How many resamples of each sample ended with each status. All are 0 where the sample itself has no fit."""
         if (self._by_status < 0).any():
             self._resampler.by_group(self._refits)
         return {str(s): unboxed(self._by_status[:, s.code].reshape(self._fits.data.batch_shape)) for s in Status}
 
     @property
-    def missing(self) -> Array:
+    def missing(self) -> NumberOrArray:
         """How many resamples of each sample have no maximum."""
         return self.resamples - self.status_counts[Status.CONVERGED]
 
-    def values(self, target: TargetLike) -> Array:
+    def values(self, target: TargetLike) -> np.ndarray:
         """The target in every resample.
 
         Args:
@@ -163,7 +164,7 @@ class Bootstrap(Tabular):
         wanted = [as_target(fits.model, target) for target in targets]
         originals = [linearise(fits.model, fits.found, target) for target in wanted]
 
-        def bounds(group: slice) -> list[tuple[Array, Array]]:
+        def bounds(group: slice) -> list[tuple[np.ndarray, np.ndarray]]:
             refits, found = self._refits(group), []
             scores = self._gather("scores", group, self._scores) if "bca" in methods else None
             for target, original in zip(wanted, originals, strict=True):
@@ -234,7 +235,7 @@ class Bootstrap(Tabular):
                 stacklevel=3,
             )
 
-    def _gather(self, name: str, group: slice, work: Callable[[slice], Any]) -> Any:
+    def _gather(self, name: str, group: slice, work: Callable[[slice], T]) -> T:
         """`Resampler.gather`, remembered if all the resamples are few enough to keep."""
         if self._count * self.resamples > _MOST_KEPT:
             return self._resampler.gather(group, work)
@@ -251,7 +252,7 @@ class Bootstrap(Tabular):
         unfitted = np.repeat(np.where(fitted, 0.0, np.nan), self.resamples)
         return found._replace(params=[each + unfitted for each in found.params])
 
-    def _scores(self, numbers: slice) -> Array:
+    def _scores(self, numbers: slice) -> np.ndarray:
         owners = self._resampler.owners(numbers)
         params = {name: value[owners] for name, value in self._fits.params.items()}
         rows = objective_rows(self._fits.model, self._resampler.data(numbers), self._fits.method)
@@ -262,7 +263,7 @@ class Bootstrap(Tabular):
         at = linearise(self._fits.model, refits, target)
         return Linearised(*(each.reshape(-1, self.resamples, each.shape[1]).swapaxes(1, 2) for each in at))
 
-    def _skewness(self, group: slice, target: Target, scores: Array) -> Array:
+    def _skewness(self, group: slice, target: Target, scores: np.ndarray) -> np.ndarray:
         """Of the score in the direction that the target is hardest to estimate in. BCa's acceleration is a sixth."""
         own = jax.tree.map(lambda each: each[group], self._fits.found)
         direction = np.stack(steepest_direction(self._fits.model, own, target), -1)
@@ -273,7 +274,7 @@ class Bootstrap(Tabular):
 
 
 def _score(model: LifeModel, params: Params, rows: Ragged) -> list[Array]:
-    def slopes(row: Observations) -> list[Array]:
+    def slopes(row: Observations[Array]) -> list[Array]:
         def slope(name: str) -> Array:
             gain, loss = jax.jvp(lambda x: row_terms(model, {**params, name: x}, row), (params[name],), (1.0,))[1]
             return gain - loss
@@ -283,13 +284,13 @@ def _score(model: LifeModel, params: Params, rows: Ragged) -> list[Array]:
     return over_rows(slopes, rows)  # type: ignore[no-any-return]
 
 
-def _mean(values: Array) -> Array:
+def _mean(values: np.ndarray) -> np.ndarray:
     return np.nansum(values, -1) / (~np.isnan(values)).sum(-1)
 
 
 def _bounds(
-    method: str, target: Target, own: Linearised, drawn: Linearised, levels: list[float], skewness: Array
-) -> list[tuple[Array, Array]]:
+    method: str, target: Target, own: Linearised, drawn: Linearised, levels: list[float], skewness: np.ndarray | None
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each level, the bounds as (samples, points, 2), and whether they are reliable."""
     from scipy.special import ndtr, ndtri
 
@@ -301,6 +302,7 @@ def _bounds(
         for level in levels:
             z = normal_quantile(level) * np.array([-1.0, 1.0])
             if method == "bca":
+                assert skewness is not None
                 # With counted data many resamples repeat the estimate, up to the rounding of the search.
                 gap, slack = ordered - own.value[..., None], _TIE * own.stderr[..., None]
                 below = 0.5 * ((gap < -slack).sum(-1) + (gap <= slack).sum(-1))
@@ -316,7 +318,7 @@ def _bounds(
     return results
 
 
-def _quantiles(ordered: Array, usable: Array, shares: Array) -> Array:
+def _quantiles(ordered: np.ndarray, usable: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Order statistic (n + 1) p of the first n = `usable` values, interpolated."""
     rank = np.clip(np.nan_to_num(shares) * (usable + 1) - 1, 0, np.maximum(usable - 1, 0))
     low, high = (np.take_along_axis(ordered, each(rank).astype(int), -1) for each in (np.floor, np.ceil))

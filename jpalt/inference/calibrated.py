@@ -13,7 +13,6 @@ import numpy as np
 
 from jpalt.backend import batched
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.profile import SIDES, bound_at, for_kernel, top_of
 from jpalt.inference.resampling import Resampler
@@ -29,7 +28,7 @@ _ROUNDS = 2
 
 def calibrated_ends(
     fits: Estimates, target: Target, at: Linearised, bounds: list[Bound], level: float, draws: tuple[int, Seed, int]
-) -> list[Array]:
+) -> list[np.ndarray]:
     """Both bounds on the target's unbounded scale, from those of the profile. `draws` is resamples, seed and start."""
     resampler, tail = Resampler(fits, *draws), (1 - level) / 2
     if fits.converged.any():
@@ -59,7 +58,7 @@ def calibrated_ends(
 
 def _cut(
     fits: Estimates, target: Target, bound: Bound, point: int, side: float, tail: float, draws: tuple[int, Seed, int]
-) -> Array:
+) -> np.ndarray:
     """For each sample, the signed root that this share of tests would exceed if its bound were the truth."""
     held = bound.value[:, point]
     params = [np.where(np.isfinite(held), each[:, point], np.nan) for each in bound.params]
@@ -68,7 +67,7 @@ def _cut(
         lambda leaf: np.reshape(take(flat_batch(leaf, target.shape), slice(point, point + 1)), ()), target
     )
 
-    def roots(numbers: slice) -> Array:
+    def roots(numbers: slice) -> np.ndarray:
         refits, value = resampler.refit(numbers), held[resampler.owners(numbers)]
         top = jax.tree.map(np.ravel, top_of(refits, one, linearise(fits.model, refits.found, one)))
         drop = batched(profile_drop, fits.model)(*refits.inputs, for_kernel(fits.model, one), top, value)
@@ -77,7 +76,7 @@ def _cut(
         # The sample itself has a maximum, so it is compared with the tests that have one.
         return np.where(refits.converged, np.where(side * value > side * top.centre, size, -size), np.nan)
 
-    def cuts(group: slice) -> Array:
+    def cuts(group: slice) -> np.ndarray:
         ordered = np.sort(resampler.gather(group, roots).reshape(-1, resampler.resamples), 1)
         usable = (~np.isnan(ordered)).sum(1)
         rank = usable - np.floor((usable + 1) * tail + 1e-9).astype(int)
@@ -88,7 +87,7 @@ def _cut(
     return np.concatenate(resampler.by_group(cuts))
 
 
-def _without_maximum(fits: Estimates, target: Target, tail: float) -> list[Array]:
+def _without_maximum(fits: Estimates, target: Target, tail: float) -> list[np.ndarray]:
     """The bounds of samples whose likelihood has no maximum because some stress had no failure.
 
     There the profile's drop is minus the logarithm of the chance of no failure, exactly so where nothing else is

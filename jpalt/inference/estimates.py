@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import Ragged, batched
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.inference.spacings import spacing_rows
 from jpalt.likelihood.derivatives import partial
 from jpalt.likelihood.fitting import Found, entry_of, fit_batch
@@ -23,6 +23,7 @@ from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
 
+Tree = TypeVar("Tree")
 METHODS = ("mle", "spacings")
 
 
@@ -37,11 +38,11 @@ class Estimates(NamedTuple):
     method: str = "mle"
 
     @property
-    def params(self) -> dict[str, Array]:
+    def params(self) -> dict[str, np.ndarray]:
         return dict(zip(self.model.parameters, self.found.params, strict=True))
 
     @property
-    def converged(self) -> Array:
+    def converged(self) -> np.ndarray:
         return self.found.status == Status.CONVERGED.code
 
     @property
@@ -70,10 +71,10 @@ def estimate(model: LifeModel, data: Data, fixed: Params, solver: str = "newton"
 class Linearised(NamedTuple):
     """A target and its delta-method standard error, on its own scale and on its unbounded one: (samples, points)."""
 
-    value: Array
-    stderr: Array
-    unbounded: Array
-    unbounded_stderr: Array
+    value: np.ndarray
+    stderr: np.ndarray
+    unbounded: np.ndarray
+    unbounded_stderr: np.ndarray
 
 
 def linearise(model: LifeModel, found: Found, target: Target) -> Linearised:
@@ -88,12 +89,12 @@ def linearise(model: LifeModel, found: Found, target: Target) -> Linearised:
     return Linearised(*over_points(batched(_linearise, model), (found.params, found.covariance), target))
 
 
-def steepest_direction(model: LifeModel, found: Found, target: Target) -> list[Array]:
+def steepest_direction(model: LifeModel, found: Found, target: Target) -> list[np.ndarray]:
     """How far each parameter moves with the target: the covariance times the target's gradient."""
     return over_points(batched(_steepest_direction, model), (found.params, found.covariance), target)  # type: ignore[no-any-return]
 
 
-def take(tree: Any, samples: Array | slice) -> Any:
+def take(tree: Tree, samples: np.ndarray | slice) -> Tree:
     """Some samples of every array of a flat batch. What they share stays shared."""
     return jax.tree.map(lambda leaf: leaf[samples] if np.ndim(leaf) and len(leaf) > 1 else leaf, tree)
 
@@ -107,7 +108,7 @@ def over_points(run: Callable[..., Any], by_sample: tuple[Any, ...], target: Tar
     count = max(len(leaf) for leaf in jax.tree.leaves((by_sample, by_both)) if np.ndim(leaf))
     both = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, points)), by_both)
 
-    def one(samples: Array | slice, at: Array | slice) -> Any:
+    def one(samples: slice, at: slice) -> Any:
         own = jax.tree.map(lambda leaf: leaf[samples, at].reshape(-1), both)
         return run(*take(by_sample, samples), take(target, at), *own)
 
@@ -125,7 +126,7 @@ def _slopes(
     """The target on both scales, and its slopes along the coordinates that the covariance is in."""
 
     @jax.jit
-    def scales(shifts: list[Array]) -> tuple[Array, Array]:
+    def scales(shifts: list[Array]) -> tuple[Numeric, Numeric]:
         params = {
             name: value * (1 + shift) if model.is_positive(name) else value + shift
             for name, value, shift in zip(model.parameters, values, shifts, strict=True)
@@ -136,7 +137,7 @@ def _slopes(
     return pairs[0][0], [slope for _, slope in pairs]
 
 
-def _times_covariance(covariance: list[Array], vector: list[Array]) -> list[Array]:
+def _times_covariance(covariance: list[Array], vector: list[Array]) -> list[Numeric]:
     return [sum(entry_of(covariance, i, j) * each for j, each in enumerate(vector)) for i in range(len(vector))]
 
 
@@ -155,7 +156,9 @@ def _linearise(model: LifeModel, values: list[Array], covariance: list[Array], t
     return results
 
 
-def _steepest_direction(model: LifeModel, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
+def _steepest_direction(
+    model: LifeModel, values: list[Array], covariance: list[Array], target: Target
+) -> list[Numeric]:
     moves = _times_covariance(covariance, [slope for _, slope in _slopes(model, values, target)[1]])
     names = model.parameters
     return [move * (value if model.is_positive(n) else 1) for n, value, move in zip(names, values, moves, strict=True)]

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from jpalt.backend import map_chunks
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
 from jpalt.inference.bootstrap import Bootstrap
@@ -126,32 +126,32 @@ class Fit(Tabular):
         self.model, self.data, self.method = fits.model, fits.data, fits.method
         self.fixed = {name: unboxed(value) for name, value in fits.fixed.items()}
 
-    def _shaped(self, flat: Array) -> Array:
+    def _shaped(self, flat: np.ndarray) -> NumberOrArray:
         return unboxed(flat.reshape((*self.data.batch_shape, *flat.shape[1:])))
 
     @cached_property
-    def params(self) -> dict[str, Array]:
+    def params(self) -> dict[str, NumberOrArray]:
         """The estimates, by name."""
         return {name: self._shaped(value.copy()) for name, value in self._fits.params.items()}
 
     @cached_property
-    def stderr(self) -> dict[str, Array]:
+    def stderr(self) -> dict[str, NumberOrArray]:
         """The standard errors, by name."""
         errors = {name: linearise(self.model, self._fits.found, as_target(self.model, name)) for name in self.params}
         return {name: self._shaped(at.stderr[:, 0]) for name, at in errors.items()}
 
     @cached_property
-    def converged(self) -> Array:
+    def converged(self) -> NumberOrArray:
         """Whether the likelihood has a finite maximum, and it was found."""
         return self._shaped(self._fits.converged)
 
     @property
-    def higher_at_boundary(self) -> Array:
+    def higher_at_boundary(self) -> NumberOrArray:
         """Whether a peak was found, but the likelihood is higher still in a limit of the family."""
         return self._shaped(self._fits.found.higher_at_boundary)
 
     @cached_property
-    def status(self) -> Any:
+    def status(self) -> NumberOrArray:
         """A `Status`, which equals its name as text; for a batch, an array of them."""
         return self._shaped(np.array(list(Status), object)[self._fits.found.status.astype(int)])
 
@@ -162,13 +162,13 @@ class Fit(Tabular):
         return dict(zip(map(str, Status), counts.tolist(), strict=True))
 
     @cached_property
-    def log_likelihood(self) -> Array:
+    def log_likelihood(self) -> NumberOrArray:
         """At the maximum, without any combinatorial constant. NaN for a fit by spacings."""
         exists = self._fits.converged & (self.method == "mle")
         return self._shaped(np.where(exists, self._fits.found.log_likelihood, np.nan))
 
     @cached_property
-    def covariance(self) -> Array:
+    def covariance(self) -> np.ndarray:
         """The inverse of the observed information."""
         units, size = self._units(), len(self.model.parameters)
         matrix = np.empty((size, size, len(units[0])))
@@ -182,7 +182,7 @@ class Fit(Tabular):
         return self._shaped(np.moveaxis(matrix, -1, 0))
 
     @cached_property
-    def information(self) -> Array:
+    def information(self) -> np.ndarray:
         """The observed information: minus the Hessian of the log-likelihood in the free parameters."""
         known = np.diag([float(name in self.fixed) for name in self.model.parameters])
         units, converged = np.stack(self._units(), -1), self._fits.converged[:, None, None]
@@ -192,17 +192,17 @@ class Fit(Tabular):
         with np.errstate(over="ignore"):
             return self._shaped(np.where(converged, inverse / units[:, :, None] / units[:, None, :], np.nan))
 
-    def _units(self) -> list[Array]:
+    def _units(self) -> list[np.ndarray]:
         """The slope of each parameter along the coordinate that its covariance is held in."""
         return [v if self.model.is_positive(n) else np.ones_like(v) for n, v in self._fits.params.items()]
 
     @property
-    def aic(self) -> Array:
+    def aic(self) -> NumberOrArray:
         """2 k - 2 log L, with k free parameters."""
         return 2 * self._free - 2 * self.log_likelihood
 
     @property
-    def bic(self) -> Array:
+    def bic(self) -> NumberOrArray:
         """k log n - 2 log L, with k free parameters and n units, censored ones included."""
         return unboxed(self._free * np.log(np.maximum(self.data.counts.units, 1)) - 2 * self.log_likelihood)
 
@@ -211,7 +211,7 @@ class Fit(Tabular):
         return len(self.model.parameters) - len(self.fixed)
 
     @property
-    def residuals(self) -> Array:
+    def residuals(self) -> np.ndarray:
         """The fitted cumulative hazard of each row (Cox-Snell residuals): unit exponential if the model holds."""
         return self._shaped(residuals(self._fits))
 

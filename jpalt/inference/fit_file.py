@@ -15,8 +15,8 @@ import numpy as np
 
 from jpalt import __version__
 from jpalt.backend import float64
+from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, require_type, unknown
-from jpalt.base.numerics import Array
 from jpalt.inference.estimates import METHODS, Estimates
 from jpalt.io.atomic import replacing
 from jpalt.likelihood.fitting import Found
@@ -68,7 +68,7 @@ def write_estimates(fits: Estimates, path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def read_estimates(path: str | os.PathLike[str], lifetimes: Any = ()) -> Estimates:
+def read_estimates(path: str | os.PathLike[str], lifetimes: Lifetime | Iterable[Lifetime] = ()) -> Estimates:
     """What `write_estimates` wrote. `lifetimes` supplies the families that are Python functions."""
     path, given = _as_path(path), list(lifetimes) if isinstance(lifetimes, Iterable) else [lifetimes]
     for each in given:
@@ -82,7 +82,7 @@ def read_estimates(path: str | os.PathLike[str], lifetimes: Any = ()) -> Estimat
         raise InputError(f"{path} is not laid out as a saved fit ({error!r}). Fit the data and save again.") from error
 
 
-def _as_path(path: Any) -> Path:
+def _as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or not Path(path).name:
         raise InputError(f"The path must name a file, such as 'fit.json', but is {repr(path)[:80]}.")
     return Path(path).expanduser()
@@ -135,7 +135,7 @@ def _estimates_from(record: Record, given: dict[str, Lifetime]) -> Estimates:
     return Estimates(model, data, fixed, record["solver"], found, record["method"])
 
 
-def _packed(array: Array) -> Any:
+def _packed(array: Numeric) -> Any:
     """Nested lists, with text for the numbers that JSON lacks."""
     array = np.asarray(array)
     boxed, special = array.astype(object), ~np.isfinite(array)
@@ -143,7 +143,7 @@ def _packed(array: Array) -> Any:
     return boxed.tolist()
 
 
-def _unpacked(lists: Any, dtype: Any = float) -> Array:
+def _unpacked(lists: Any, dtype: type = float) -> np.ndarray:
     return np.array(lists, object).astype(dtype)
 
 
@@ -204,7 +204,7 @@ def _lifetime_from(record: Record, given: dict[str, Lifetime]) -> Lifetime:
     return lifetime
 
 
-def _curve(lifetime: Lifetime, times: Array, values: Array) -> Array:
+def _curve(lifetime: Lifetime, times: np.ndarray, values: np.ndarray) -> np.ndarray:
     with float64():
         return np.asarray(jax.jit(lifetime.cumulative_hazard)(times, *values))
 
@@ -233,7 +233,7 @@ def _stress_record(stress: Stress) -> Record:
 
 
 def _stress_from(record: Record) -> Stress:
-    def values(key: str) -> list[Array]:
+    def values(key: str) -> list[float | np.ndarray]:
         return [_unpacked(each) if isinstance(each, list) else float(each) for each in record[key]]
 
     return Stress.unchecked(values("levels"), values("changes"))

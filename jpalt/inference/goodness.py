@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jpalt.backend import batched
+from jpalt.base.arrays import Array, NumberOrArray
 from jpalt.base.errors import as_whole
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.estimates import Estimates
 from jpalt.inference.nonparametric import falls_of, is_inspected, product_limit, rows_at
@@ -29,7 +29,7 @@ def _cumulative_hazard(model: LifeModel, params: Params, time: Array, stress: St
     return model.cumulative_hazard(params, time, stress=stress)
 
 
-def hazards_by(model: LifeModel, params: Params, time: Array, stress: Stress) -> Array:
+def hazards_by(model: LifeModel, params: Params, time: float | np.ndarray, stress: Stress) -> np.ndarray:
     """H(time), for arguments that broadcast together. Every point is a sample, so all shapes share one kernel."""
     shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves((params, time, stress))))
     if not math.prod(shape):
@@ -39,20 +39,20 @@ def hazards_by(model: LifeModel, params: Params, time: Array, stress: Stress) ->
     return np.where(np.asarray(time) > 0, np.broadcast_to(reached, math.prod(shape)).reshape(shape), 0.0)
 
 
-def _flat_rows(fits: Estimates) -> Observations:
+def _flat_rows(fits: Estimates) -> Observations[np.ndarray]:
     """The columns as (samples, rows)."""
     width = fits.data.time.shape[-1]
     rows = fits.data.observations._replace(stress=observations_of(fits.model, fits.data).stress)
     return jax.tree.map(lambda column: column.reshape(-1, width), rows)  # type: ignore[no-any-return]
 
 
-def _reached(fits: Estimates, rows: Observations, time: Array) -> Array:
+def _reached(fits: Estimates, rows: Observations[np.ndarray], time: np.ndarray) -> np.ndarray:
     params = {name: value[:, None] for name, value in fits.params.items()}
     reached = hazards_by(fits.model, params, np.where(rows.failed + rows.censored > 0, time, 0.0), rows.stress)
     return np.where(fits.converged[:, None], reached, np.nan)
 
 
-def residuals(fits: Estimates) -> Array:
+def residuals(fits: Estimates) -> np.ndarray:
     """The fitted H(t) of each row, as (samples, rows): unit exponential under the model, whatever the stress.
 
     Under competing risks it is that of all causes together, and for an inspected row that of the interval's end.
@@ -61,7 +61,7 @@ def residuals(fits: Estimates) -> Array:
     return _reached(fits, rows, rows.time)
 
 
-def distance(fits: Estimates, replayed: bool = False) -> Array:
+def distance(fits: Estimates, replayed: bool = False) -> np.ndarray:
     """The largest gap between the fitted survival and a nonparametric estimate, wherever that is determined.
 
     Exact times are pooled as residuals, whose Kaplan-Meier estimate is held against exp(-u). Inspections at several
@@ -85,11 +85,13 @@ def distance(fits: Estimates, replayed: bool = False) -> Array:
     return np.where(fits.converged, gaps, np.nan)
 
 
-def _each_arm(place: Array, rows: Observations) -> list[Array]:
+def _each_arm(place: int | np.ndarray, rows: Observations[np.ndarray]) -> list[np.ndarray]:
     return [np.broadcast_to(place == arm, rows.time.shape) for arm in np.unique(place)]
 
 
-def _product_limit_gap(reached: Array, time: Array, rows: Observations, exact: bool) -> Array:
+def _product_limit_gap(
+    reached: np.ndarray, time: np.ndarray, rows: Observations[np.ndarray], exact: bool
+) -> np.ndarray:
     order = np.argsort(time, -1, kind="stable")
     reached, time, failed, censored = (np.take_along_axis(each, order, -1) for each in (reached, time, *rows[1:3]))
     after, fitted = product_limit(time, failed, censored)[1], np.exp(-reached)
@@ -102,13 +104,14 @@ def _product_limit_gap(reached: Array, time: Array, rows: Observations, exact: b
     return np.where(failed + censored > 0, abs(fallen - fitted), 0).max(-1)
 
 
-def _turnbull_gap(rows: Observations) -> float:
+def _turnbull_gap(rows: Observations[np.ndarray]) -> float:
     """For one sample whose times are cumulative hazards."""
     histories, place = histories_of(rows) if rows.stress.shape else ([], np.zeros(len(rows.time), int))
     gaps = []
     for mine in _each_arm(place if histories and are_arms(histories, rows) else 0, rows):
         arm = rows_at(rows, mine & (rows.failed + rows.censored > 0))
         falls = falls_of(arm)
+        assert arm.since is not None
         at = np.concatenate([arm.time, arm.since[arm.failed > 0]])
         survival, done = np.append(1.0, falls["survival"]), np.searchsorted(falls["time"], at, "right")
         outside = at <= np.append(falls["since"], math.inf)[done]
@@ -129,11 +132,11 @@ class GoodnessOfFit(Tabular):
         missing: How many of them have no maximum. The p-value rests on the others.
     """
 
-    distance: Array
-    p_value: Array
-    classical_p_value: Array
+    distance: NumberOrArray
+    p_value: NumberOrArray
+    classical_p_value: NumberOrArray
     resamples: int
-    missing: Array
+    missing: NumberOrArray
     notes: tuple[str, ...]
 
     def _table(self) -> Table:

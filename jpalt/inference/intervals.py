@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.estimates import Estimates, linearise
 from jpalt.model.targets import Function, Target
@@ -54,13 +54,13 @@ class Interval(Tabular):
     target: str
     method: str
     level: float
-    estimate: Array
-    stderr: Array
-    lower: Array
-    upper: Array
-    lower_open: Array
-    upper_open: Array
-    reliable: Array
+    estimate: NumberOrArray
+    stderr: NumberOrArray
+    lower: NumberOrArray
+    upper: NumberOrArray
+    lower_open: NumberOrArray
+    upper_open: NumberOrArray
+    reliable: NumberOrArray
 
     def _table(self) -> Table:
         names = ["estimate", "stderr", "lower", "upper"]
@@ -70,7 +70,7 @@ class Interval(Tabular):
         return Table(title, {name: np.ravel(getattr(self, name)) for name in names})
 
 
-def shaped(fits: Estimates, target: Target, values: Array) -> Array:
+def shaped(fits: Estimates, target: Target, values: np.ndarray) -> NumberOrArray:
     """A (samples, points) array in the shape that users see."""
     return unboxed(values.reshape((*fits.data.batch_shape, *target.shape)))
 
@@ -80,8 +80,8 @@ def make_interval(
     target: Target,
     method: str,
     level: float,
-    columns: tuple[Array, Array, Array, Array],
-    reliable: Array = True,
+    columns: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    reliable: bool | np.ndarray = True,
 ) -> Interval:
     """From the estimate, its standard error and the two bounds, each (samples, points)."""
     lower, upper = columns[2:]

@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
@@ -24,13 +24,13 @@ _MOST_LEVELS = 12
 class LikelihoodRatio(Tabular):
     """Twice the gain in log-likelihood over a simpler model, and its chi-squared p-value."""
 
-    statistic: Array
-    p_value: Array
+    statistic: NumberOrArray
+    p_value: NumberOrArray
     degrees_of_freedom: int = 1
     hypothesis: str = "no acceleration"
 
     @classmethod
-    def of(cls, gain: Array, degrees_of_freedom: int, hypothesis: str) -> LikelihoodRatio:
+    def of(cls, gain: NumberOrArray, degrees_of_freedom: int, hypothesis: str) -> LikelihoodRatio:
         from scipy.special import chdtrc
 
         statistic = np.maximum(2 * gain, 0.0)

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 
 from jpalt.base.errors import InputError, JpaltWarning, require_type
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular
 from jpalt.model.data import Data
 from jpalt.model.evident import histories_of
@@ -31,14 +30,14 @@ class KaplanMeier(Tabular):
         stress: Otherwise each arm's level, or its steps as text.
     """
 
-    change_time: Array
-    time: Array
-    at_risk: Array
-    failed: Array
-    censored: Array
-    survival: Array
-    stderr: Array
-    stress: Array = None
+    change_time: np.ndarray | None
+    time: np.ndarray
+    at_risk: np.ndarray
+    failed: np.ndarray
+    censored: np.ndarray
+    survival: np.ndarray
+    stderr: np.ndarray
+    stress: np.ndarray | None = None
 
     def _table(self) -> Table:
         return Table("Kaplan-Meier estimate", _columns(self))
@@ -53,11 +52,11 @@ class Turnbull(Tabular):
         change_time, stress: Tell the arms apart, as in `KaplanMeier`.
     """
 
-    change_time: Array
-    since: Array
-    time: Array
-    survival: Array
-    stress: Array = None
+    change_time: np.ndarray | None
+    since: np.ndarray
+    time: np.ndarray
+    survival: np.ndarray
+    stress: np.ndarray | None = None
 
     def _table(self) -> Table:
         return Table("Turnbull's estimate", _columns(self))
@@ -109,7 +108,7 @@ def turnbull(data: Data) -> Turnbull:
     return Turnbull(**_stacked([(history, falls_of(rows)) for history, rows in _checked_arms("turnbull", data)]))
 
 
-def arms_of(rows: Observations) -> list[tuple[Stress, Observations]]:
+def arms_of(rows: Observations[np.ndarray]) -> list[tuple[Stress, Observations[np.ndarray]]]:
     """Each stress history of one sample, the mildest first, with the rows that have units under it."""
     histories, place = histories_of(rows)
     order = np.argsort(place, kind="stable")
@@ -117,16 +116,18 @@ def arms_of(rows: Observations) -> list[tuple[Stress, Observations]]:
     return [(history, rows_at(rows, order[a:b])) for history, a, b in zip(histories, edges, edges[1:], strict=False)]
 
 
-def rows_at(rows: Observations, chosen: Any) -> Observations:
+def rows_at(
+    rows: Observations[np.ndarray], chosen: int | list[int] | np.ndarray | tuple[slice, np.ndarray]
+) -> Observations[np.ndarray]:
     return jax.tree.map(lambda column: column[chosen], rows)  # type: ignore[no-any-return]
 
 
-def is_inspected(rows: Observations) -> bool:
+def is_inspected(rows: Observations[np.ndarray]) -> bool:
     """Whether any failure is known only to lie between two times."""
     return rows.since is not None and bool(((rows.since < rows.time) & (rows.failed > 0)).any())
 
 
-def product_limit(time: Array, failed: Array, censored: Array) -> tuple[Array, Array]:
+def product_limit(time: np.ndarray, failed: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Units at risk at each row, and the survival after it, for times in order along the last axis."""
     left = np.cumsum(censored, -1) - censored
     # Units censored at a tied time were still at risk for every failure at that time.
@@ -136,7 +137,7 @@ def product_limit(time: Array, failed: Array, censored: Array) -> tuple[Array, A
     return at_risk, np.cumprod(1 - failed / np.maximum(at_risk, 1), -1)
 
 
-def life_table(rows: Observations) -> dict[str, Array]:
+def life_table(rows: Observations[np.ndarray]) -> dict[str, np.ndarray]:
     """The Kaplan-Meier estimate of some rows, whatever their stress."""
     live = rows.failed + rows.censored > 0
     time, place = np.unique(rows.time[live], return_inverse=True)
@@ -148,9 +149,9 @@ def life_table(rows: Observations) -> dict[str, Array]:
     return {"time": time, **counts, "survival": survival, "stderr": stderr}
 
 
-def falls_of(rows: Observations) -> dict[str, Array]:
+def falls_of(rows: Observations[np.ndarray]) -> dict[str, np.ndarray]:
     """Turnbull's estimate of some rows, whatever their stress."""
-    if not is_inspected(rows):
+    if rows.since is None or not is_inspected(rows):
         table = life_table(rows)
         time, survival = (table[name][table["failed"] > 0] for name in ("time", "survival"))
         return {"since": time, "time": time, "survival": survival}
@@ -170,7 +171,7 @@ def falls_of(rows: Observations) -> dict[str, Array]:
     return {"since": times[starts // 3][kept], "time": times[stops // 3][kept], "survival": (1 - failed[1:])[kept]}
 
 
-def _most_likely(first: Array, last: Array, counts: Array, cells: int) -> Array:
+def _most_likely(first: np.ndarray, last: np.ndarray, counts: np.ndarray, cells: int) -> np.ndarray:
     """The F, rising from F[0] = 0 to F[cells] = 1, that maximises the sum of counts log(F[last] - F[first]).
 
     Self-consistency steps alone can take millions of rounds, so each is followed by an iterative convex minorant
@@ -178,10 +179,10 @@ def _most_likely(first: Array, last: Array, counts: Array, cells: int) -> Array:
     """
     from scipy.optimize import isotonic_regression
 
-    def at_ends(values: Array, sign: float) -> Array:
+    def at_ends(values: np.ndarray, sign: float) -> np.ndarray:
         return np.bincount(last, values, cells + 1) + sign * np.bincount(first, values, cells + 1)
 
-    def log_likelihood(cdf: Array) -> float:
+    def log_likelihood(cdf: np.ndarray) -> float:
         with np.errstate(divide="ignore"):
             return float(weights @ np.log(cdf[last] - cdf[first]))
 
@@ -204,7 +205,7 @@ def _most_likely(first: Array, last: Array, counts: Array, cells: int) -> Array:
     return cdf
 
 
-def incidences_of(rows: Observations, causes: int) -> tuple[Array, Array] | None:
+def incidences_of(rows: Observations[np.ndarray], causes: int) -> tuple[np.ndarray, np.ndarray] | None:
     """Each failure time of some rows, and Aalen and Johansen's estimate of each cause's incidence by then.
 
     Failures of unknown cause are shared out in the proportions of the known ones. None if intervals overlap, so that
@@ -223,14 +224,14 @@ def incidences_of(rows: Observations, causes: int) -> tuple[Array, Array] | None
     return time[table["failed"] > 0], np.minimum(steps, 1.0)[:, table["failed"] > 0]
 
 
-def _checked_arms(name: str, data: Data) -> list[tuple[Stress, Observations]]:
+def _checked_arms(name: str, data: Data) -> list[tuple[Stress, Observations[np.ndarray]]]:
     require_type("data", data, Data, "jp.read_data('test.csv')")
     if data.batch_shape or not data.counts.units:
         raise InputError(f"{name} takes one sample that has units in it. Pick one from a batch with data[i].")
     return arms_of(data.observations)
 
 
-def _stacked(arms: list[tuple[Stress, dict[str, Array]]]) -> dict[str, Array]:
+def _stacked(arms: list[tuple[Stress, dict[str, np.ndarray]]]) -> dict[str, Any]:
     """The arms' tables end to end, with the column that tells them apart."""
     histories, tables = zip(*arms, strict=True)
     columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
@@ -241,6 +242,6 @@ def _stacked(arms: list[tuple[Stress, dict[str, Array]]]) -> dict[str, Array]:
     return columns | {"change_time": None, "stress": np.repeat(names, sizes)}
 
 
-def _columns(estimate: KaplanMeier | Turnbull) -> dict[str, Array]:
+def _columns(estimate: KaplanMeier | Turnbull) -> dict[str, np.ndarray]:
     columns = {"stress": None, **vars(estimate)}
     return {name: column for name, column in columns.items() if column is not None}

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import batched
+from jpalt.base.arrays import Numeric
 from jpalt.base.confidence import normal_quantile
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.intervals import Interval, make_interval
@@ -30,7 +30,7 @@ class _NumberedParameter(Target):
     def __init__(self, place: int) -> None:
         self.at = np.float64(place)
 
-    def unbounded(self, model: LifeModel, params: Params) -> Array:
+    def unbounded(self, model: LifeModel, params: Params) -> Numeric:
         pairs = enumerate(model.records.values())
         return sum(jnp.where(self.at == place, record.to_real(params[record.name]), 0.0) for place, record in pairs)
 
@@ -47,20 +47,22 @@ def top_of(fits: Estimates, target: Target, at: Linearised) -> Top:
     return Top(params, fits.found.log_likelihood[:, None], at.unbounded, at.unbounded_stderr, unit)
 
 
-def bound_at(fits: Estimates, target: Target, top: Top, side: float, z: Array) -> Bound:
+def bound_at(fits: Estimates, target: Target, top: Top, side: float, z: float | np.ndarray) -> Bound:
     """Where each profile has fallen by z^2 / 2 on one side, as (samples, points)."""
     run = batched(profile_bound, fits.model)
     return over_points(run, fits.inputs, for_kernel(fits.model, target), top, side, z)  # type: ignore[no-any-return]
 
 
 def interval_from(
-    fits: Estimates, target: Target, method: str, level: float, at: Linearised, ends: list[Array]
+    fits: Estimates, target: Target, method: str, level: float, at: Linearised, ends: list[np.ndarray]
 ) -> Interval:
     """An interval from bounds on the target's unbounded scale."""
     # A target that depends on no free parameter is known exactly.
     lower, upper = np.where(at.unbounded_stderr == 0, at.unbounded, np.array(ends))
     upper = np.where(at.unbounded == np.inf, np.inf, upper)
-    return make_interval(fits, target, method, level, (at.value, at.stderr, *map(target.bounded, (lower, upper))))
+    return make_interval(
+        fits, target, method, level, (at.value, at.stderr, target.bounded(lower), target.bounded(upper))
+    )
 
 
 def profile_bounds(fits: Estimates, target: Target, level: float) -> tuple[Estimates, Linearised, list[Bound]]:
@@ -96,8 +98,8 @@ class Profile(Tabular):
     """The highest log-likelihood at each of some values of a target; NaN where it could not be followed."""
 
     target: str
-    values: Array
-    log_likelihood: Array
+    values: np.ndarray
+    log_likelihood: np.ndarray
 
     def _table(self) -> Table:
         return Table(

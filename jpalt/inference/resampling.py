@@ -11,7 +11,6 @@ import numpy as np
 
 from jpalt.backend import joined, map_chunks
 from jpalt.base.errors import InputError, as_whole
-from jpalt.base.numerics import Array
 from jpalt.base.progress import counting
 from jpalt.inference.estimates import Estimates, estimate
 from jpalt.model.data import Data
@@ -59,7 +58,7 @@ class Resampler:
         pieces = map_chunks(lambda at: work(slice(first + at.start, first + at.stop)), count, self._piece)
         return joined(pieces)
 
-    def owners(self, numbers: slice) -> Array:
+    def owners(self, numbers: slice) -> np.ndarray:
         """The sample that each resample comes from."""
         return np.arange(numbers.start, numbers.stop) // self.resamples
 
@@ -82,7 +81,7 @@ class Resampler:
             self._advance(len(owners))
         return refits
 
-    def _units(self, sample: int, numbers: slice) -> Observations:
+    def _units(self, sample: int, numbers: slice) -> Observations[np.ndarray]:
         """Units drawn with replacement, each arm keeping its size."""
         data = self.fits.data
         rows = (data[np.unravel_index(sample, data.batch_shape)] if data.batch_shape else data).observations
@@ -98,7 +97,7 @@ class Resampler:
         return jax.tree.map(lambda column: np.broadcast_to(column, failed.shape), drawn)  # type: ignore[no-any-return]
 
 
-def _strata(rows: Observations) -> Array:
+def _strata(rows: Observations[np.ndarray]) -> np.ndarray:
     """Stress that differs from unit to unit is part of what is resampled; only arms are by design."""
     if not rows.stress.levels:
         return np.where(rows.stress.change_time == 0, 0, np.where(rows.stress.change_time == math.inf, 1, 2))
@@ -106,7 +105,7 @@ def _strata(rows: Observations) -> Array:
     return place * are_arms(histories, rows)
 
 
-def _masking(fits: Estimates) -> Array:
+def _masking(fits: Estimates) -> np.ndarray | None:
     """The share of each sample's failures whose cause is unknown, or None if there is no such failure."""
     rows = fits.data.observations
     if not fits.model.causes:

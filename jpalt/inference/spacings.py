@@ -10,12 +10,11 @@ import jax
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.model.observations import Observations
 from jpalt.model.stress import compact
 
 
-def spacing_rows(observations: Observations) -> Observations:
+def spacing_rows(observations: Observations[np.ndarray]) -> Observations[np.ndarray]:
     """Rows whose log-likelihood is the logarithm of the product of spacings. An arm is the rows of one history."""
     if observations.since is not None:
         raise InputError(
@@ -25,7 +24,7 @@ def spacing_rows(observations: Observations) -> Observations:
         raise InputError("The product of spacings is not offered for competing causes. Use method='mle'.")
     shape = observations.shape
 
-    def unrepeated(column: Array) -> Array:
+    def unrepeated(column: np.ndarray) -> np.ndarray:
         """All the rows, but only the samples that differ."""
         column = compact(np.broadcast_to(column, shape))
         return np.broadcast_to(column, (*column.shape[:-1], shape[-1]))
@@ -45,7 +44,7 @@ def spacing_rows(observations: Observations) -> Observations:
     return jax.tree.map(lambda *both: np.concatenate(np.broadcast_arrays(*both), -1), spaced, repeats)  # type: ignore[no-any-return]
 
 
-def _by_arm_and_time(rows: Observations) -> tuple[Observations, Array]:
+def _by_arm_and_time(rows: Observations[np.ndarray]) -> tuple[Observations[np.ndarray], np.ndarray]:
     """The rows in order, and which of them opens an arm. Simulated rows are in order already."""
     keys = [column for column in jax.tree.leaves(rows.stress) if compact(column).shape[-1] > 1]
     opens_arm = _opens_arm(keys, rows.time.shape[-1])
@@ -57,25 +56,25 @@ def _by_arm_and_time(rows: Observations) -> tuple[Observations, Array]:
     return ordered, _opens_arm([_taken(key, order) for key in keys], order.shape[-1])
 
 
-def _opens_arm(keys: list[Array], width: int) -> Array:
+def _opens_arm(keys: list[np.ndarray], width: int) -> np.ndarray:
     opens = np.arange(width) == 0
     for key in keys:
         opens = opens | (key != np.roll(key, 1, -1))
     return opens
 
 
-def _each_once(keys: list[Array], opens_arm: Array) -> bool:
+def _each_once(keys: list[np.ndarray], opens_arm: np.ndarray) -> bool:
     histories = np.stack([key[opens_arm] for key in keys], -1)
     return len(np.unique(histories, axis=0)) == len(histories)
 
 
-def _moved(column: Array, by: int, filler: float) -> Array:
+def _moved(column: np.ndarray, by: int, filler: float) -> np.ndarray:
     moved = np.roll(column, by, -1)
     moved[..., 0 if by > 0 else -1] = filler
     return moved
 
 
-def _taken(column: Array, places: Array) -> Array:
+def _taken(column: np.ndarray, places: np.ndarray) -> np.ndarray:
     if places.size == places.shape[-1]:
         return np.take(column, places.ravel(), -1)
     return np.take_along_axis(column, places, -1)

@@ -133,7 +133,7 @@ def only_option(column: str, value: str) -> str:
     return f"only={ {column: value} } (--only {_in_shell(f'{column}={value}')})"
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     """None, one value or several, as a list."""
     if value is None:
         return []

@@ -40,14 +40,14 @@ def cleaned(text: str) -> str:
     return text.strip(" \t\r\n\x1a")
 
 
-def as_text(cell: Any) -> str:
+def as_text(cell: object) -> str:
     """Any cell as text. A missing value is empty."""
     if isinstance(cell, float):
         return "" if math.isnan(cell) else repr(float(cell)).removesuffix(".0")
     return "" if cell is None else cleaned(str(cell))
 
 
-def label_key(label: Any) -> str:
+def label_key(label: object) -> str:
     """What two spellings of one label share: "Old" and "OLD", or 40, "40.0" and "40,0"."""
     text = " ".join(as_text(label).casefold().split())
     return as_text(float(text.replace(",", "."))) if _PLAIN_NUMBER.fullmatch(text) else text

@@ -169,7 +169,7 @@ def _arms(stress: Stress) -> list[tuple[Stress, slice | np.ndarray]]:
     if not stress.shape:
         return [(stress.map(float), slice(None))]
     if not stress.levels:
-        arms = [(Stress.raised_at(change), stress.change_time == change) for change in (math.inf, 0.0)]
+        arms = [(Stress.raised_at(change), np.equal(stress.change_time, change)) for change in (math.inf, 0.0)]
         (_, at_use), (_, accelerated) = arms
         return list(arms) if at_use.any() and accelerated.any() and (at_use | accelerated).all() else []
     levels = stress.distinct_levels()

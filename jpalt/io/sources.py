@@ -29,7 +29,7 @@ _OTHER_FORMATS = {
 }
 
 
-def display_name(source: Any) -> str:
+def display_name(source: object) -> str:
     if library := frame_library(source):
         return f"the {library.replace('polars', 'Polars')} frame"
     path = source if isinstance(source, str | os.PathLike) else getattr(source, "name", None)
@@ -38,7 +38,7 @@ def display_name(source: Any) -> str:
     return "standard input" if path == "-" else Path(os.fsdecode(path)).name[:200] or quoted(str(path))
 
 
-def read_grid(source: Any, choices: Choices) -> Grid:
+def read_grid(source: object, choices: Choices) -> Grid:
     if frame_library(source):
         _refuse_unused(choices, "a frame", "sheet", "header_row", "delimiter", "encoding")
         return read_frame(source)

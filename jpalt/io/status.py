@@ -59,7 +59,7 @@ class Statuses(NamedTuple):
     meanings: str
 
 
-def _keys(column: Column, given: Any) -> set[str]:
+def _keys(column: Column, given: object) -> set[str]:
     """The keys of the values that an option gives, where "blank" stands for an empty cell."""
     keys = {label_key(value) for value in as_list(given)}
     return keys if "blank" in column.levels.keys else {"" if key == "blank" else key for key in keys}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class StepTable(NamedTuple):
     unit: str | None
 
 
-def given_changes(given: Any) -> Floats:
+def given_changes(given: object) -> Floats:
     """The change times that the option gives: none, one or several."""
     changes = np.empty(0) if given is None else as_change_time(given).reshape(-1)
     for earlier, later in pairwise(changes):
@@ -61,7 +61,7 @@ def check_step_count(levels: int, changes: int) -> None:
         )
 
 
-def read_steps(source: Any, decimal: str | None = None) -> StepTable:
+def read_steps(source: object, decimal: str | None = None) -> StepTable:
     """A table with each step's level, and its start, its end or its duration."""
     try:
         return _step_table(read_grid(source, Choices(decimal=decimal)).without_blanks(), decimal)

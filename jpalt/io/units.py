@@ -71,7 +71,7 @@ class Scale(NamedTuple):
         # Rounded, so that 40 C and 313.15 K are the same level.
         return np.round((values + offset) * size / new_size - new_offset, 9)
 
-    def level(self, given: Any, name: str, tested: Sequence[float] | Floats | None = None) -> float:
+    def level(self, given: object, name: str, tested: Sequence[float] | Floats | None = None) -> float:
         """The level that the option `name` gives. With `tested`, a bare number that fits them badly is queried."""
         text = as_text(given)
         number, unit = split_level(text)

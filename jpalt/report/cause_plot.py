@@ -17,7 +17,7 @@ from jpalt.model.integrals import incidence
 from jpalt.model.observations import observations_of
 from jpalt.model.parameters import Params
 from jpalt.model.stress import AT_USE, Stress
-from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, with_unit
+from jpalt.report.drawing import COLOURS, GUIDE, Key, axes_or_new, finish, with_unit
 from jpalt.report.fit_plots import grid_for, mark_changes
 from jpalt.report.observed import MOST_STEPS, one_sample
 from jpalt.report.units import Units
@@ -25,7 +25,7 @@ from jpalt.report.units import Units
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jpalt.base.numerics import Array
+    from jpalt.base.arrays import Array
 
 
 def plot_incidence(
@@ -67,7 +67,9 @@ def plot_incidence(
     if not causes:
         raise InputError("This test has no causes of failure. Give jp.Data(..., cause=...), or use plot_survival.")
     if fitted and rows.cause is not None:
-        rows = rows._replace(cause=np.broadcast_to(observations_of(fitted.model, data).cause, rows.time.shape))
+        renumbered = observations_of(fitted.model, data).cause
+        assert renumbered is not None
+        rows = rows._replace(cause=np.broadcast_to(renumbered, rows.time.shape))
     arms = arms_of(rows)
     place = int(np.argmax([own.failed.sum() for _, own in arms])) if arm is None else as_whole("arm", arm, least=0)
     if place >= len(arms):
@@ -77,7 +79,7 @@ def plot_incidence(
     time = grid_for(np.linspace, end * 1e-3, end, stress)
     curves = _fitted(fitted, time, stress) if fitted and fitted.converged else None
 
-    ax, keys = axes_or_new(ax), list[Any]()
+    ax, keys = axes_or_new(ax), list[Key]()
     for code, (cause, colour) in enumerate(zip(causes, itertools.cycle(COLOURS))):
         drawn = []
         if seen:
@@ -98,7 +100,7 @@ def plot_incidence(
     return finish(ax, with_unit("Time", time_unit), y, keys)
 
 
-def _fitted(fit: Fit, time: Array, stress: Stress) -> list[Array]:
+def _fitted(fit: Fit, time: np.ndarray, stress: Stress) -> list[np.ndarray]:
     stress = stress if fit.model.neutral and stress.is_stressed else AT_USE
     return batched(_incidences, fit.model)(fit.params, time, stress)  # type: ignore[no-any-return]
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.design.allocation import OptimalAllocation
+from jpalt.design.change_time import OptimalChangeTime
 from jpalt.design.levels import OptimalLevels
 from jpalt.design.optimum import OptimalPlan
 from jpalt.design.removals import OptimalRemovals
@@ -84,7 +84,7 @@ def plot_design(best: OptimalPlan | RobustPlan, *, ax: Axes | None = None, time_
     return finish(ax, x, "Efficiency against the chosen plan (%)", keys, title=at_end)
 
 
-def _varied(best: Any) -> tuple[str | None, list[float]]:
+def _varied(best: OptimalPlan | RobustPlan) -> tuple[str | None, list[float]]:
     """What is on the axis, or None for the change time, and where each curve has the chosen plan."""
     if isinstance(best, OptimalRemovals):
         removing = np.flatnonzero(best.scheme.removals).tolist()
@@ -94,10 +94,11 @@ def _varied(best: Any) -> tuple[str | None, list[float]]:
     if isinstance(best, OptimalAllocation):
         where = "in the first arm" if best.plan.stress.levels else "at use conditions"
         return f"Units {where}", [int(best.units_use)]
+    assert isinstance(best, OptimalChangeTime | RobustPlan)
     return None, np.atleast_1d(best.change_time).tolist()
 
 
-def _curve(chosen: float, at: Array, efficiency: Array, in_time: bool) -> tuple[Array, Array]:
+def _curve(chosen: float, at: np.ndarray, efficiency: np.ndarray, in_time: bool) -> tuple[np.ndarray, np.ndarray]:
     at, first = np.unique(np.append(chosen, at), return_index=True)
     at, efficiency = at[np.isfinite(at)], np.append(1.0, efficiency)[first][np.isfinite(at)]
     if not (in_time and at.size):
@@ -107,5 +108,5 @@ def _curve(chosen: float, at: Array, efficiency: Array, in_time: bool) -> tuple[
     return at[:end], efficiency[:end]
 
 
-def _needs_logs(at: Array, chosen: float) -> bool:
+def _needs_logs(at: np.ndarray, chosen: float) -> bool:
     return bool(at[-1] > _LOG_FROM * (chosen if 0 < chosen < math.inf else np.median(at)))

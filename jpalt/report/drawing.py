@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from jpalt.base.errors import require_type
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+# An entry of a legend: what was drawn, and its words.
+Key: TypeAlias = "tuple[Artist | tuple[Artist, ...], str]"
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and then three of Paul Tol's.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#332288", "#999933", "#882255")
@@ -71,7 +74,7 @@ def finish(
     ax: Axes,
     x: str,
     y: str,
-    keys: Sequence[tuple[Artist | tuple[Artist, ...], str]],
+    keys: Sequence[Key],
     title: str | None = None,
     above: bool = False,
 ) -> Axes:

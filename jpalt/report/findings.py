@@ -31,7 +31,15 @@ from jpalt.model.targets import (
     Target,
     TargetLike,
 )
-from jpalt.report.observed import as_hazards, last_seen_working, law_of, longest_at_use, time_at, use_level
+from jpalt.report.observed import (
+    as_hazards,
+    last_seen_working,
+    law_of,
+    level_by_row,
+    longest_at_use,
+    time_at,
+    use_level,
+)
 from jpalt.report.rivals import COMPARED, Rival, ranked, rival_models
 from jpalt.report.units import Units
 from jpalt.simulation.simulate import Seed
@@ -134,7 +142,7 @@ def examine(
         target = each.target
         if not isinstance(target, LifeTarget) or target.stress != AT_USE:
             return each
-        time = each.interval.estimate if isinstance(target, Quantile | MeanLife) else float(target.at)
+        time = each.interval.estimate if isinstance(target, Quantile | MeanLife) else float(np.asarray(target.at))
         beyond = time > max(oldest, at_use) or time == math.inf
         return each._replace(
             basis=BEYOND if beyond else STRESSED if time > at_use else EARLY if time < first else OBSERVED
@@ -181,7 +189,7 @@ def failures_by_side(fit: Fit) -> dict[str, int]:
     if all(name in fit.fixed for name in fit.model.neutral):
         return by_cause or {"in the whole test": counts.failed}
     if data.stress.levels:
-        level = data.stress.in_force(data.time, data.stress.levels).ravel()
+        level = level_by_row(data).ravel()
         most = int(np.bincount(np.unique(level, return_inverse=True)[1], data.failed).max())
         return {
             "at the level with the most": most,
@@ -267,10 +275,10 @@ def label_of(target: Target, units: Units) -> str:
     if not isinstance(target, LifeTarget):
         return target.name
     if isinstance(target, Quantile):
-        label = "Median life" if target.at == 0.5 else f"B{100 * float(target.at):.10g} life"
+        label = "Median life" if target.at == 0.5 else f"B{100 * float(np.asarray(target.at)):.10g} life"
     elif isinstance(target, Reliability | Hazard | Incidence):
         unit = "" if not units.time else f" ({units.time})" if " " in units.time else f" {units.time}"
-        label = f"{type(target).__name__} at {float(target.at):,.12g}{unit}"
+        label = f"{type(target).__name__} at {float(np.asarray(target.at)):,.12g}{unit}"
     else:
         label = "Mean life"
     cause = [f"{target.cause}{'' if isinstance(target, Incidence) else ' alone'}"] if target.cause else []

@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, as_level
-from jpalt.base.numerics import Array
 from jpalt.inference.compare import names_of
 from jpalt.inference.fit import Fit
 from jpalt.inference.goodness import hazards_by
@@ -19,11 +18,12 @@ from jpalt.model.data import Data
 from jpalt.model.families import LIFETIMES
 from jpalt.model.stress import AT_USE, Stress
 from jpalt.model.targets import Reliability
-from jpalt.report.drawing import COLOURS, GUIDE, MARKERS, axes_or_new, finish, log_scale, with_unit
+from jpalt.report.drawing import COLOURS, GUIDE, MARKERS, Key, axes_or_new, finish, log_scale, with_unit
 from jpalt.report.observed import Steps, estimate_name, law_of, one_sample, steps_by_arm, time_at, use_level
 from jpalt.report.units import Units
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
 _POINTS = 128
@@ -33,12 +33,16 @@ _DECADES = 10.0 ** -np.arange(1, 17)
 _SHARES = (0.5, *_DECADES, 0.9, 0.99, 0.999, *2 * _DECADES, *5 * _DECADES, 0.7, 0.3)
 
 
+# From a number to a number, and from an array to an array.
+_Scale: TypeAlias = Callable[[float | np.ndarray], Any]
+
+
 class _Curve(NamedTuple):
     """A fitted survival function, and the bounds of its band if it has one."""
 
-    time: Array
-    survival: Array
-    band: tuple[Array, ...] = ()
+    time: np.ndarray
+    survival: np.ndarray
+    band: tuple[np.ndarray, ...] = ()
 
 
 def plot_survival(
@@ -151,7 +155,7 @@ def plot_probability(
     if fitted and law:
         low, high = min(low, forward(0.01)), max(high, forward(0.6))
 
-    def grid(arm: Steps) -> Array:
+    def grid(arm: Steps) -> np.ndarray:
         if fitted and law and not arm.stress.changes:
             return _across(fitted, arm.stress, backward(np.array([low, high])), arm.end)
         return grid_for(np.geomspace, 0.7 * min(arm.end or times.min(), *arm.time[:1], math.inf), arm.end, arm.stress)
@@ -161,7 +165,7 @@ def plot_probability(
         use = _curve(
             fitted, _across(fitted, AT_USE, backward(np.array([low, high])), times.max()), AT_USE, level, method
         )
-    ax, keys = axes_or_new(ax), []
+    ax, keys = axes_or_new(ax), list[Key]()
     for arm, share, curve, colour, marker in zip(arms, shares, curves, COLOURS, MARKERS, strict=False):
         style: dict[str, Any] = {"color": colour, "markersize": 4.5 if len(share) < 200 else 2.0, "alpha": 0.8}
         (points,) = ax.plot(
@@ -187,26 +191,26 @@ def plot_probability(
     log_scale(ax, "x")
     ax.set_yscale("function", functions=(forward, backward))
     ticks: list[float] = []
-    for share in _SHARES:
-        if low <= forward(share) <= high and all(abs(forward(share) - forward(t)) > (high - low) / 18 for t in ticks):
-            ticks.append(share)
+    for tick in _SHARES:
+        if low <= forward(tick) <= high and all(abs(forward(tick) - forward(t)) > (high - low) / 18 for t in ticks):
+            ticks.append(tick)
     ax.set_yticks(sorted(ticks), [f"{100 * share:.6g}" for share in sorted(ticks)])
     ax.set_ylim(backward(low), backward(high))
     y = f"Percent failed ({paper} paper)"
     return finish(ax, with_unit("Time", time_unit), y, keys, title=_lack(fitted), above=bool(law))
 
 
-def grid_for(spacing: Callable[..., Array], first: float, last: float, stress: Stress) -> Array:
+def grid_for(spacing: Callable[..., np.ndarray], first: float, last: float, stress: Stress) -> np.ndarray:
     """Times across a test. Each step gets as many, since the curve can fall within a sliver of the range."""
     first, last = first or 1e-300, last or 1e-300
     edges = [first, *(change for change in stress.changes if first < change < last), last]
     return np.concatenate([spacing(*pair, max(_POINTS // (len(edges) - 1), 8)) for pair in pairwise(edges)])
 
 
-def mark_changes(ax: Axes, arms: list[tuple[Stress, float]]) -> list[Any]:
+def mark_changes(ax: Axes, arms: list[tuple[Stress, float]]) -> list[Key]:
     """A line at each change that comes before its arm's end, and their key."""
     changes = list(dict.fromkeys(change for stress, end in arms for change in stress.changes if 0 < change < end))
-    lines = [ax.axvline(change, color=GUIDE, linestyle=":", gid="change") for change in changes]
+    lines = [ax.axvline(float(change), color=GUIDE, linestyle=":", gid="change") for change in changes]
     verb = "changed" if arms[0][0].levels else "raised"
     when = f" at {', '.join(f'{change:g}' for change in changes)}" if len(changes) < 4 else ""
     return [(lines[0], f"Stress {verb}{when}")] if lines else []
@@ -216,14 +220,14 @@ def _at_use(fit: Fit, units: Units, word: str = "at") -> str:
     return f"{word} use ({units.level(use_level(fit.model))})"
 
 
-def _across(fit: Fit, stress: Stress, shares: Array, otherwise: float) -> Array:
+def _across(fit: Fit, stress: Stress, shares: np.ndarray, otherwise: float) -> np.ndarray:
     """The times in which the share failed under a stress crosses the paper. Some shares are never reached."""
     first, last = time_at(fit, -np.log1p(-shares), stress)
     first = first if 0 < first < math.inf else otherwise / 100
     return np.geomspace(first, last if first < last < math.inf else max(100 * first, otherwise), _POINTS // 2)
 
 
-def _curve(fit: Fit, time: Array, stress: Stress, level: float | None = None, method: str | None = None) -> _Curve:
+def _curve(fit: Fit, time: np.ndarray, stress: Stress, level: float | None = None, method: str | None = None) -> _Curve:
     # A model without acceleration has one curve, whatever the history.
     stress = stress if fit.model.neutral and (stress.levels or not law_of(fit.model)) else AT_USE
     if level is None:
@@ -235,7 +239,7 @@ def _curve(fit: Fit, time: Array, stress: Stress, level: float | None = None, me
 def _curves(
     fit: Fit | None,
     arms: list[Steps],
-    grid: Callable[[Steps], Array],
+    grid: Callable[[Steps], np.ndarray],
     level: float,
     method: str | None,
     banded: bool = True,
@@ -248,8 +252,13 @@ def _curves(
 
 
 def _draw_curve(
-    ax: Axes, curve: _Curve, colour: str, height: Callable[[Array], Array], gid: str = "fit", dashes: str = "-"
-) -> tuple[Any, ...]:
+    ax: Axes,
+    curve: _Curve,
+    colour: str,
+    height: Callable[[np.ndarray], np.ndarray],
+    gid: str = "fit",
+    dashes: str = "-",
+) -> tuple[Artist, ...]:
     (line,) = ax.plot(curve.time, height(curve.survival), dashes, color=colour, linewidth=1.8, gid=gid)
     if not curve.band:
         return (line,)
@@ -257,7 +266,7 @@ def _draw_curve(
     return ax.fill_between(curve.time, lower, upper, color=colour, alpha=0.15, linewidth=0, gid="band"), line
 
 
-def _draw_steps(ax: Axes, arm: Steps, colour: str, gid: str) -> Any:
+def _draw_steps(ax: Axes, arm: Steps, colour: str, gid: str) -> Artist:
     style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "zorder": 3}
     heights = [1.0, *arm.after]
     ax.plot(arm.censored_time, arm.censored_survival, "|", gid="censored", **style)
@@ -282,11 +291,11 @@ def _lack(fit: Fit | None) -> str | None:
     return "The model has no estimate" if fit and not fit.converged else None
 
 
-def _paper(fit: Fit | None) -> tuple[str, Callable[[Array], Array], Callable[[Array], Array]]:
+def _paper(fit: Fit | None) -> tuple[str, _Scale, _Scale]:
     """The paper's name, the height of a share failed on it, and the way back."""
     from scipy import special
 
-    def inside(share: Array) -> Array:
+    def inside(share: float | np.ndarray) -> np.ndarray:
         return np.clip(share, 1e-300, 1 - 1e-16)
 
     lifetime = fit.model.components[0][0].lifetime if fit else None

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jpalt.backend import batched
+from jpalt.base.arrays import Array
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit
 from jpalt.inference.goodness import hazards_by
 from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, rows_at
@@ -42,12 +43,12 @@ class Steps(NamedTuple):
 
     name: str
     stress: Stress
-    since: Array
-    time: Array
-    before: Array
-    after: Array
-    censored_time: Array
-    censored_survival: Array
+    since: np.ndarray
+    time: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    censored_time: np.ndarray
+    censored_survival: np.ndarray
     end: float
 
 
@@ -95,7 +96,7 @@ def steps_by_arm(data: Data, fit: Fit | None, units: Units) -> list[Steps]:
     return [steps._replace(since=since, time=time, censored_time=censored_time, end=ages[np.isfinite(ages)].max())]
 
 
-def as_hazards(fit: Fit) -> Observations:
+def as_hazards(fit: Fit) -> Observations[np.ndarray]:
     """The rows that have units, with each time as its fitted cumulative hazard: unit exponential if the model holds."""
     rows = fit.data.observations
     stress = observations_of(fit.model, fit.data).stress
@@ -107,7 +108,7 @@ def _time_at(model: LifeModel, params: Params, cumulative_hazard: Array, stress:
     return model.time_at(params, cumulative_hazard, stress=stress)
 
 
-def time_at(fit: Fit, cumulative_hazard: Array, stress: Stress = AT_USE) -> Array:
+def time_at(fit: Fit, cumulative_hazard: ArrayLike, stress: Stress = AT_USE) -> np.ndarray:
     """How long a unit takes to reach each cumulative hazard; by default, at use conditions."""
     shape = np.broadcast_shapes(np.shape(cumulative_hazard), stress.shape)
     if not math.prod(shape):
@@ -117,13 +118,19 @@ def time_at(fit: Fit, cumulative_hazard: Array, stress: Stress = AT_USE) -> Arra
     return np.where(np.asarray(cumulative_hazard) > 0, times, 0.0)
 
 
-def log_factors(law: Law, params: Params, levels: Array) -> Array:
+def log_factors(law: Law, params: Params, levels: ArrayLike) -> np.ndarray:
     """`law.log_factor` in NumPy, which compiles nothing."""
     pairs = zip(law.records, law.features(np.asarray(levels, float)), strict=True)
-    return sum((math.log(params[each.name]) if each.is_positive else params[each.name]) * x for each, x in pairs)
+    terms = [(math.log(params[each.name]) if each.is_positive else params[each.name]) * x for each, x in pairs]
+    return np.asarray(sum(terms))
 
 
-def last_seen_working(rows: Observations) -> Array:
+def level_by_row(data: Data) -> np.ndarray:
+    """The level in force at each row's time."""
+    return np.asarray(data.stress.in_force(data.time, data.stress.levels))
+
+
+def last_seen_working(rows: Observations[np.ndarray]) -> np.ndarray:
     return rows.time if rows.since is None else np.where(rows.censored > 0, rows.time, rows.since)
 
 
@@ -136,7 +143,7 @@ def longest_at_use(fit: Fit) -> float:
     return float(ran.max(initial=0.0, where=at_use & (rows.failed + rows.censored > 0)))
 
 
-def _steps(rows: Observations, stress: Stress, name: str) -> Steps:
+def _steps(rows: Observations[np.ndarray], stress: Stress, name: str) -> Steps:
     falls = falls_of(rows)
     heights, kept = np.append(1.0, falls["survival"]), _thinned(falls["survival"], MOST_STEPS)
     leavers = np.unique(rows.time[rows.censored > 0])
@@ -146,7 +153,7 @@ def _steps(rows: Observations, stress: Stress, name: str) -> Steps:
     return Steps(name, stress, since, time, heights[kept], heights[kept + 1], leavers, left_at, rows.time.max())
 
 
-def _thinned(survival: Array, most: int) -> Array:
+def _thinned(survival: np.ndarray, most: int) -> np.ndarray:
     """The places of at most `most` steps: half spread evenly, and half by log odds, which keeps both tails."""
     if len(survival) <= most:
         return np.arange(len(survival))
@@ -154,7 +161,7 @@ def _thinned(survival: Array, most: int) -> Array:
     return np.union1d(_evenly(1 - survival, most // 2), _evenly(np.log((1 - inner) / inner), most // 2))
 
 
-def _evenly(rising: Array, most: int) -> Array:
+def _evenly(rising: np.ndarray, most: int) -> np.ndarray:
     """The places of at most `most` values, evenly spread from the first to the last."""
     if len(rising) <= most:
         return np.arange(len(rising))

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError, as_level, require_type
-from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit
 from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Quantile, Target, TargetLike
-from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, log_scale
+from jpalt.report.drawing import COLOURS, GUIDE, Key, axes_or_new, finish, log_scale
 from jpalt.report.observed import one_sample
 
 if TYPE_CHECKING:
@@ -66,7 +65,7 @@ def plot_profile(fit: Fit, target: TargetLike | None = None, *, ax: Axes | None 
     ends = [bound for bound, is_open, _ in sides if not is_open and math.isfinite(bound)]
     (marks,) = ax.plot(ends, [cut] * len(ends), "o", color=COLOURS[1], gid="bounds", zorder=3)
     words = f"{percent(level)} interval" + "".join(f", open {side}" for _, is_open, side in sides if is_open)
-    keys: list[Any] = [((ax.axhline(cut, color=COLOURS[1], linewidth=1.0, gid="cut"), marks), words)]
+    keys: list[Key] = [((ax.axhline(cut, color=COLOURS[1], linewidth=1.0, gid="cut"), marks), words)]
     if values[0] < (neutral := fit.model.neutral.get(wanted.name, math.nan)) < values[-1]:
         keys.append((ax.axvline(neutral, color=GUIDE, linestyle=":"), "No acceleration"))
     if wanted.range == "positive" and values[-1] > 10 * values[0]:
@@ -75,7 +74,7 @@ def plot_profile(fit: Fit, target: TargetLike | None = None, *, ax: Axes | None 
     return finish(ax, wanted.name, "Relative likelihood", keys)
 
 
-def _curve(fit: Fit, target: Target, level: float) -> tuple[Array, Array]:
+def _curve(fit: Fit, target: Target, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Values across the interval at `level`, and the profile's fall at each.
 
     The bounds at lower levels trace it with no further kernel to compile, unless it never falls that far.

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jpalt.base.errors import InputError, require_type
-from jpalt.base.numerics import Array
 from jpalt.inference.compare import laws_for
 from jpalt.inference.fit import Fit, fit_quietly
 from jpalt.model.base import LifeModel
@@ -29,7 +28,7 @@ class Rival(NamedTuple):
     """A model's fit, and its estimates of the lives in `COMPARED`."""
 
     fit: Fit
-    lives: Array
+    lives: np.ndarray
 
 
 def rival_models(fit: Fit, lifetimes: Sequence[Lifetime] | None) -> list[LifeModel]:

@@ -134,20 +134,20 @@ def data_section(data: Data, units: Units, account: Sequence[str]) -> Html:
     return section("data", "The data", notes(*(account or described(data, units))), listing)
 
 
-def _few_arms(data: Data, most: int) -> list[tuple[Stress, Observations]]:
+def _few_arms(data: Data, most: int) -> list[tuple[Stress, Observations[np.ndarray]]]:
     return arms_of(data.observations) if len(histories_of(data.observations)[0]) <= most else []
 
 
-def _life_table(rows: Observations, units: Units) -> dict[str, Any]:
+def _life_table(rows: Observations[np.ndarray], units: Units) -> dict[str, np.ndarray]:
     steps = life_table(rows)
     counts = {"Failed": steps["failed"], "Censored": steps["censored"], "At risk": steps["at_risk"]}
     return {with_unit("Time", units.time): steps["time"], **counts, "Kaplan-Meier survival": steps["survival"].round(6)}
 
 
-def _as_given(rows: Observations, data: Data, units: Units, is_arm: bool) -> dict[str, Any]:
+def _as_given(rows: Observations[np.ndarray], data: Data, units: Units, is_arm: bool) -> dict[str, np.ndarray]:
     rows = rows_at(rows._replace(stress=AT_USE), np.lexsort([-rows.failed, rows.time]))
-    columns: dict[str, Any] = {}
-    if data.since is not None:
+    columns: dict[str, np.ndarray] = {}
+    if rows.since is not None:
         columns["After"] = np.where((rows.since < rows.time) & (rows.failed > 0), rows.since, math.nan)
     columns |= {with_unit("Time", units.time): rows.time, "Failed": rows.failed, "Censored": rows.censored}
     if data.causes:
@@ -161,5 +161,5 @@ def _as_given(rows: Observations, data: Data, units: Units, is_arm: bool) -> dic
     return columns
 
 
-def _cell(value: Any) -> str:
+def _cell(value: str | float) -> str:
     return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:,.12g}"

@@ -11,7 +11,7 @@ import numpy as np
 from jpalt.inference.fit import Fit
 from jpalt.model.laws import SlopeLaw
 from jpalt.report.drawing import number
-from jpalt.report.observed import law_of, log_factors
+from jpalt.report.observed import law_of, level_by_row, log_factors
 from jpalt.report.units import Units
 
 NO_STRESS = (
@@ -65,7 +65,7 @@ def stress_extrapolation(fit: Fit, units: Units) -> Iterator[Concern]:
     law, data = law_of(fit.model), fit.data
     if not (fit.converged and isinstance(law, SlopeLaw) and data.stress.levels):
         return
-    failing = data.stress.in_force(data.time, data.stress.levels)[data.failed > 0]
+    failing = level_by_row(data)[data.failed > 0]
     low, high = failing.min(), failing.max()
     if low * (1 - 1e-12 * np.sign(low)) <= law.use <= high * (1 + 1e-12 * np.sign(high)):
         return

@@ -10,13 +10,12 @@ import numpy as np
 
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, as_level, require_type
-from jpalt.base.numerics import Array
 from jpalt.inference.fit import Fit
 from jpalt.model.laws import Law, SlopeLaw
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Quantile
-from jpalt.report.drawing import COLOURS, GUIDE, axes_or_new, finish, log_scale, with_unit
-from jpalt.report.observed import MOST_STEPS, as_hazards, law_of, one_sample, time_at
+from jpalt.report.drawing import COLOURS, GUIDE, Key, axes_or_new, finish, log_scale, with_unit
+from jpalt.report.observed import MOST_STEPS, as_hazards, law_of, level_by_row, one_sample, time_at
 from jpalt.report.units import Units
 
 if TYPE_CHECKING:
@@ -71,17 +70,18 @@ def plot_life_stress(
     band = fit.interval(Quantile(0.1, stress=levels), level, method)
     seen = _seen(fit)
 
-    ax, x, keys = axes_or_new(ax), units.shown(levels), list[Any]()
+    ax, x, keys = axes_or_new(ax), units.shown(levels), list[Key]()
     for (name, (_, dashes)), life in zip(_LINES.items(), lives, strict=True):
         style: dict[str, Any] = {"color": COLOURS[0], "linestyle": dashes, "marker": "" if is_smooth else "_"}
-        keys.append((ax.plot(x, life, gid=name.lower().replace(" ", "-"), **style)[0], name))
+        (line,) = ax.plot(x, life, gid=name.lower().replace(" ", "-"), **style)
+        keys.append((line, name))
     # The band may run off the plot, but it must not squeeze the data.
     span = np.concatenate([lives.ravel(), *(each[-1] for each in seen.values())])
     span = span[(span > 0) & (span < math.inf)]
     low, high = span.min() / 2, span.max() * 2
     bounds = np.clip([band.lower, band.upper], low, high)
     shade = ax.fill_between(x, *bounds, color=COLOURS[0], alpha=0.15, linewidth=0, gid="band")
-    keys[-1] = ((shade, keys[-1][0]), f"B10 life, {percent(level)} band")
+    keys[-1] = ((shade, line), f"B10 life, {percent(level)} band")
     keys += _draw_units(ax, seen, units, low)
     use = ax.axvline(float(units.shown(law.use)), color="black", linewidth=1.0, gid="use")
     keys.append((use, f"Use level, {units.level(law.use)}"))
@@ -96,11 +96,11 @@ def plot_life_stress(
     return finish(ax, with_unit(name, units.sign), with_unit("Life", time_unit), keys, above=True)
 
 
-def _seen(fit: Fit) -> dict[str, tuple[Array, Array, Array]]:
+def _seen(fit: Fit) -> dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """The level, and the earliest and latest time, of the exact failures, the inspected ones and the survivors."""
     rows, hazards = fit.data.observations, as_hazards(fit)
     live = rows.failed + rows.censored > 0
-    level = rows.stress.in_force(rows.time, rows.stress.levels)[live]
+    level = level_by_row(fit.data)[live]
     since, time = (rows.time if rows.since is None else rows.since)[live], rows.time[live]
     exact = since == time
     if rows.stress.changes:
@@ -113,8 +113,10 @@ def _seen(fit: Fit) -> dict[str, tuple[Array, Array, Array]]:
     return {name: (level[at], since[at], time[at]) for name, at in thinned.items()}
 
 
-def _draw_units(ax: Axes, seen: dict[str, tuple[Array, Array, Array]], units: Units, floor: float) -> list[Any]:
-    keys = []
+def _draw_units(
+    ax: Axes, seen: dict[str, tuple[np.ndarray, np.ndarray, np.ndarray]], units: Units, floor: float
+) -> list[Key]:
+    keys: list[Key] = []
     for kind, (level, since, time) in seen.items():
         x, style = units.shown(level), dict[str, Any](color=COLOURS[1], gid=kind, zorder=3)
         if kind == "failures":
@@ -128,13 +130,13 @@ def _draw_units(ax: Axes, seen: dict[str, tuple[Array, Array, Array]], units: Un
     return keys
 
 
-def _straightening(law: Law, units: Units, first: float, last: float) -> tuple[Callable[[Array], Array], ...]:
+def _straightening(law: Law, units: Units, first: float, last: float) -> tuple[Callable[[np.ndarray], np.ndarray], ...]:
     """The law's feature as a scale of the axis, and its inverse. Beyond the levels it goes on in a straight line."""
     levels = np.linspace(first, last, 512)
     shown, place = units.shown(levels), np.asarray(law.features(levels)[0])
     mean_slope = np.ptp(place) / np.ptp(shown)
 
-    def through(xs: Array, ys: Array, slope: float) -> Callable[[Array], Array]:
+    def through(xs: np.ndarray, ys: np.ndarray, slope: float) -> Callable[[np.ndarray], np.ndarray]:
         return lambda x: np.interp(x, xs, ys) + slope * (x - np.clip(x, xs[0], xs[-1]))
 
     return through(shown, place, mean_slope), through(place, shown, 1 / mean_slope)

@@ -12,7 +12,7 @@ import numpy as np
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.targets import Target
-from jpalt.report.drawing import COLOURS, GUIDE, LITERAL, MARKERS, axes_or_new, finish, log_scale, printable
+from jpalt.report.drawing import COLOURS, GUIDE, LITERAL, MARKERS, Key, axes_or_new, finish, log_scale, printable
 from jpalt.studies.study import Study, load_study
 from jpalt.studies.tables import estimator_of, select
 
@@ -155,7 +155,7 @@ def varying_axes(study: Study, rows: pd.DataFrame) -> list[str]:
     return [name for name in study.axes if rows[name].nunique(dropna=False) > 1]
 
 
-def setting(value: Any) -> str:
+def setting(value: str | float | None) -> str:
     """One value of an axis; a dash in a cell that the axis does not apply to."""
     return value if isinstance(value, str) else "-" if value is None or np.isnan(value) else f"{value:.6g}"
 
@@ -213,7 +213,7 @@ def _places(ax: Axes, frame: _Frame) -> tuple[pd.Series, float]:
     return points["cell"] * 0.0 + codes, 1.0
 
 
-def _draw(ax: Axes, frame: _Frame) -> list[Any]:
+def _draw(ax: Axes, frame: _Frame) -> list[Key]:
     places, room = _places(ax, frame)
     points, keys = frame.points.assign(place=places), []
     few, names = len(points) <= _MOST_BARS, list(points["series"].unique())
@@ -249,7 +249,7 @@ def _draw(ax: Axes, frame: _Frame) -> list[Any]:
     return keys
 
 
-def _finish(ax: Axes, frame: _Frame, figure: str, keys: list[Any]) -> Axes:
+def _finish(ax: Axes, frame: _Frame, figure: str, keys: list[Key]) -> Axes:
     x, y = (frame.against, figure) if frame.against else (figure, " | ".join(frame.varying))
     return finish(ax, x, y, keys, above=True)
 

@@ -6,9 +6,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.io.units import Scale, is_temperature, unit_named
 from jpalt.model.base import LifeModel
 from jpalt.model.laws import SlopeLaw
@@ -40,15 +41,15 @@ class Units(NamedTuple):
     def sign(self) -> str | None:
         return self.stress and _SIGNS.get(self.stress, self.stress)
 
-    def shown(self, levels: Array) -> Array:
+    def shown(self, levels: ArrayLike) -> np.ndarray:
         """Levels of the model, in the user's unit."""
         return Scale(self.stress, False).converted(np.asarray(levels, float), "K" if self.kelvin else None)
 
-    def held(self, levels: Array) -> Array:
+    def held(self, levels: ArrayLike) -> np.ndarray:
         """The way back from `shown`."""
         return Scale(self.stress, self.kelvin).converted(np.asarray(levels, float))
 
-    def level(self, level: float) -> str:
+    def level(self, level: Numeric) -> str:
         return f"{self.shown(level):,.6g} {self.sign or ''}".rstrip()
 
     def model_name(self, model: LifeModel) -> str:
@@ -61,7 +62,7 @@ class Units(NamedTuple):
     def history(self, stress: Stress) -> str:
         """What a legend or a table calls an arm."""
         if not stress.levels:
-            change = stress.change_time
+            change = float(stress.change_time)
             return {math.inf: "use arm", 0.0: "accelerated arm"}.get(change, f"stress raised at {change:g}")
         steps = [(x, change) for x, change in zip(stress.levels[1:], stress.changes, strict=True) if change < math.inf]
         if not steps:

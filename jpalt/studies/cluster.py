@@ -76,7 +76,7 @@ def local_cluster(processes: int) -> Any:
     )
 
 
-def dask_setup(_: Any) -> None:
+def dask_setup(_: object) -> None:
     """Dask calls this as each local worker starts. Ctrl-C reaches them all, but it is for the run to stop them."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jpalt.backend import batched
+from jpalt.base.arrays import Numeric
 from jpalt.base.calls import parse_call
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.targets import Parameter, Target
@@ -45,7 +45,7 @@ def distribution(prior: str) -> tuple[Any, float, float]:
     return families[family](*map(float, numbers)), cut.get("low", -math.inf), cut.get("high", math.inf)
 
 
-def exceeded_with(prior: str, positive: bool, chance: Array) -> Array:
+def exceeded_with(prior: str, positive: bool, chance: float | np.ndarray) -> np.ndarray:
     """The value that a prior exceeds with a given chance. A positive parameter confines it, as in a posterior."""
     (law, low, high), limits = distribution(prior), np.finfo(float)
     low = max(low, 0.0) if positive else low
@@ -62,18 +62,18 @@ def exceeded_with(prior: str, positive: bool, chance: Array) -> Array:
     return np.clip(values, max(low, limits.tiny if positive else limits.min), min(high, limits.max))
 
 
-def draw(prior: str, positive: bool, stream: Seed, start: int, count: int) -> Array:
+def draw(prior: str, positive: bool, stream: Seed, start: int, count: int) -> np.ndarray:
     """One value for each replicate, which depends on the stream and the replicate's number alone."""
     bits = np.random.PCG64(seed_sequence(stream)).advance(start).random_raw(count)
     return exceeded_with(prior, positive, ((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-def values_of(model: LifeModel, target: Target, params: Params) -> Array:
+def values_of(model: LifeModel, target: Target, params: Params) -> np.ndarray:
     """A target at parameters that are numbers, or arrays with an entry for each replicate."""
     if isinstance(target, Parameter):
         return np.asarray(params[target.name], float)
     return batched(_value, model)(*jax.tree.map(np.atleast_1d, (dict(params), target)))
 
 
-def _value(model: LifeModel, params: Params, target: Target) -> Array:
+def _value(model: LifeModel, params: Params, target: Target) -> Numeric:
     return target.value(model, params)

@@ -20,7 +20,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jpalt.base.numerics import Array
 from jpalt.model.status import Status
 from jpalt.studies.record import Record, Row, is_status
 from jpalt.studies.summaries import COLUMNS
@@ -154,13 +153,13 @@ def join_records(pieces: Sequence[tuple[Path, str]]) -> Record | None:
     return Record(_Columns(paths, held, names), [Row(**row) for row in notes["rows"]], notes["drawn"])
 
 
-class _Columns(Mapping[str, Array]):
+class _Columns(Mapping[str, np.ndarray]):
     """Columns that are read as they are needed, unless the tables are small enough to have been held."""
 
     def __init__(self, paths: list[Path], held: list[pa.Table], names: list[str]) -> None:
         self._names, self._column = names, functools.lru_cache(4)(functools.partial(_join_column, paths, held))
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> np.ndarray:
         if name not in self:
             raise KeyError(name)
         return self._column(name)
@@ -175,7 +174,7 @@ class _Columns(Mapping[str, Array]):
         return len(self._names)
 
 
-def _join_column(paths: list[Path], held: list[pa.Table], name: str) -> Array:
+def _join_column(paths: list[Path], held: list[pa.Table], name: str) -> np.ndarray:
     tables = held or [_checked_column(path, name) for path in paths]
     parts = [table[name].combine_chunks() for table in tables]
     if not is_status(name):

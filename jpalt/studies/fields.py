@@ -73,7 +73,7 @@ class Section:
         nested = isinstance(given, list | tuple) and not all(isinstance(x, numbers.Real) or x == "inf" for x in given)
         return self.one(key, lambda _: _distinct([read(each) for each in (given if nested else [given])], False))  # type: ignore[no-any-return]
 
-    def _listed(self, key: str, given: Any) -> list[Any]:
+    def _listed(self, key: str, given: object) -> list[Any]:
         if isinstance(given, Mapping):
             return _range(Section(given, self.key(key), ("from", "to", "count", "log")))
         if isinstance(given, np.ndarray):
@@ -103,11 +103,11 @@ def _range(section: Section) -> list[float]:
     return [float(f"{value:.12g}") for value in values]
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     return repr(value)[:60]
 
 
-def number(value: Any) -> float:
+def number(value: object) -> float:
     """A number, which may be infinite. JSON has to spell that "inf"."""
     if isinstance(value, str) and value == "inf":
         return math.inf
@@ -117,13 +117,13 @@ def number(value: Any) -> float:
     raise InputError(f"it is {shown(value)}, but it must be a number, without quotes.")
 
 
-def finite(value: Any) -> float:
-    if not math.isfinite(number(value)):
+def finite(value: object) -> float:
+    if not math.isfinite(found := number(value)):
         raise InputError(f"it is {shown(value)}, but it must be finite.")
-    return float(value)
+    return found
 
 
-def numbers_in(value: Any) -> tuple[float, ...]:
+def numbers_in(value: object) -> tuple[float, ...]:
     """A list of numbers, or one by itself."""
     values = value.tolist() if isinstance(value, np.ndarray) else value
     if isinstance(values, list | tuple) and not values:
@@ -131,55 +131,56 @@ def numbers_in(value: Any) -> tuple[float, ...]:
     return tuple(map(number, values if isinstance(values, list | tuple) else [values]))
 
 
-def change_time(value: Any) -> float:
+def change_time(value: object) -> float:
     return float(as_change_time(number(value)))
 
 
-def chance(value: Any) -> float:
-    if not 0 < number(value) < 1:
+def chance(value: object) -> float:
+    if not 0 < (found := number(value)) < 1:
         raise InputError(f"it is {value!r}, but it must lie between 0 and 1.")
-    return float(value)
+    return found
 
 
-def whole(least: int, most: float = math.inf) -> Callable[[Any], int]:
-    def read(value: Any) -> int:
-        if as_whole("it", value, least) > most:
-            raise InputError(f"it is {int(value):,}, but the most allowed is {most:,}.")
-        return int(value)
+def whole(least: int, most: float = math.inf) -> Callable[[object], int]:
+    def read(value: object) -> int:
+        if (found := as_whole("it", value, least)) > most:
+            raise InputError(f"it is {found:,}, but the most allowed is {most:,}.")
+        return found
 
     return read
 
 
-def flag(value: Any) -> bool:
+def flag(value: object) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"it is {shown(value)}, but it must be true or false, without quotes.")
     return value
 
 
-def text(value: Any) -> str:
+def text(value: object) -> str:
     if not isinstance(value, str):
         raise InputError(f"it is {shown(value)}, but it must be text in quotes.")
     return value
 
 
-def not_code(value: Any) -> str:
+def not_code(value: object) -> str:
     """Text, where a manifest may have the description of something written in Python."""
     if isinstance(value, Mapping) and "python" in value:
         raise InputError(f"{value['python']} was defined in Python, so pass the original specification from Python.")
     return text(value)
 
 
-def name(value: Any) -> str:
+def name(value: object) -> str:
     """Text that goes into tables. A spreadsheet would run one that starts with a sign as a formula."""
-    if not text(value).strip() or not value.isprintable() or value.lstrip()[0] in "=+-@" or len(value) > 200:
+    given = text(value)
+    if not given.strip() or not given.isprintable() or given.lstrip()[0] in "=+-@" or len(given) > 200:
         raise InputError(f"{shown(value)} cannot be a name. Use one short line that does not start with =, +, - or @.")
     return str(value)
 
 
-def choice(kind: str, valid: Iterable[str]) -> Callable[[Any], str]:
+def choice(kind: str, valid: Iterable[str]) -> Callable[[object], str]:
     choices = list(valid)
 
-    def read(value: Any) -> str:
+    def read(value: object) -> str:
         if not isinstance(value, str) or value not in choices:
             raise unknown(kind, value, choices)
         return value

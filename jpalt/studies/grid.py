@@ -277,7 +277,7 @@ def _check_fixed(block: Block) -> None:
     if len(block.fixed) == len(block.fitted.parameters):
         raise InputError("every parameter is fixed, so there is nothing to estimate. Leave at least one free.")
     for name, value in block.fixed.items():
-        if value != "true":
+        if not isinstance(value, str):
             block.fitted.checked({name: value}, complete=False)
         elif not block.has_truth(as_target(block.fitted, name)):
             raise InputError(

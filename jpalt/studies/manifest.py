@@ -85,5 +85,5 @@ def from_stamp(stamp: str, fresh: Manifest, first: Layout) -> Manifest | None:
     return fresh | {"format": 1, "layout": dataclasses.asdict(first), "retains_replicates": False}
 
 
-def as_json(content: Any) -> bytes:
+def as_json(content: object) -> bytes:
     return (json.dumps(content, indent=1, allow_nan=False) + "\n").encode()

@@ -13,8 +13,9 @@ import jax
 import numpy as np
 
 from jpalt.backend import Ragged, batched, chosen_backend, float64, over_rows
+from jpalt.base.arrays import Array
 from jpalt.base.errors import JpaltWarning
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 from jpalt.bayes.methods import posterior
 from jpalt.bayes.posterior import Posterior
 from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_INTERVALS
@@ -52,14 +53,14 @@ class Trial:
         self.start, self.count, self.stream = replicates.start, len(replicates), cell.stream(document["seed"])
         self.replicates, self.per_stream = replicates, per_stream
         model = self.block.model
-        self.truth: dict[str, Array] = {
+        self.truth: dict[str, float | np.ndarray] = {
             name: draw(value, model.is_positive(name), (*self.stream, TRUTH, place), self.start, self.count)
             if isinstance(value, str)
             else value
             for place, (name, value) in enumerate(cell.params.items())
         }
-        self.fixed: dict[str, Array] = {
-            name: self.truth[name] if each == "true" else each for name, each in self.block.fixed.items()
+        self.fixed: dict[str, float | np.ndarray] = {
+            name: self.truth[name] if isinstance(each, str) else each for name, each in self.block.fixed.items()
         }
         self._estimates: dict[str, Estimates] = {}
         values, seed = model.checked(self.truth), (*self.stream, DATA)
@@ -68,11 +69,11 @@ class Trial:
         first_level = np.array(self.plan.arms[0].stress.levels[:1] or [0.0])
         before, after = map(np.asarray, batched(_failures_by_phase)(as_ragged(self._drawn, (self.count,)), first_level))
         self.rows: list[Row] = []
-        self.columns: dict[str, Array] = {
+        self.columns: dict[str, np.ndarray] = {
             "replicate": np.arange(replicates.start, replicates.stop),
             "failed_before": before,
             "failed_after": after,
-            **{f"drawn:{name}": value for name, value in self.truth.items() if np.ndim(value)},
+            **{f"drawn:{name}": value for name, value in self.truth.items() if isinstance(value, np.ndarray)},
         }
 
     @cached_property
@@ -108,10 +109,12 @@ class Trial:
         self.columns["proper"] = result.proper
         return result
 
-    def add(self, row: Row, value: Array, lower: Array = None, upper: Array = None) -> None:
+    def add(
+        self, row: Row, value: np.ndarray, lower: np.ndarray | None = None, upper: np.ndarray | None = None
+    ) -> None:
         self.rows.append(row)
         self.columns[row.estimate] = value
-        if lower is not None:
+        if lower is not None and upper is not None:
             self.columns[row.bound("lower")], self.columns[row.bound("upper")] = lower, upper
 
     def add_resampled(self, estimator: str, runs: list[list[Interval]]) -> None:
@@ -137,7 +140,7 @@ class Trial:
 def _failures_by_phase(rows: Ragged, first_level: Array) -> tuple[Array, Array]:
     """One sample's failures in the first step at the first arm's level, and its others."""
 
-    def terms(row: Observations) -> tuple[Array, Array]:
+    def terms(row: Observations[Array]) -> tuple[Array, Array]:
         levels, changes = row.stress.levels, row.stress.changes
         late = (row.time > (changes[0] if changes else math.inf)) | (bool(levels) and levels[0] != first_level)
         return row.failed * ~late, row.failed * late

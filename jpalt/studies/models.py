@@ -51,7 +51,7 @@ def model_readers(lifetimes: Document) -> dict[str, Callable[[Any], Any]]:
     A `Lifetime` that was made from a formula is added to `lifetimes`, so that the manifest holds it too.
     """
 
-    def lifetime(value: Any) -> str | Lifetime:
+    def lifetime(value: object) -> str | Lifetime:
         if isinstance(value, Lifetime):
             if BUILT_IN.get(fields.name(value.name)) is value:
                 return value if value.name in lifetimes else value.name
@@ -67,11 +67,11 @@ def model_readers(lifetimes: Document) -> dict[str, Callable[[Any], Any]]:
     return {"lifetime": lifetime, "effect": _effect, "law": _law_as_text}
 
 
-def _effect(value: Any) -> str:
+def _effect(value: object) -> str:
     return fields.choice("effect", ("time", "hazard", "none"))("none" if value is None else value)
 
 
-def _law_as_text(value: Any) -> str:
+def _law_as_text(value: object) -> str:
     law = value if value is None or isinstance(value, Law) else _law(fields.text(value))
     if law is None or law == OneFactor():
         return "none"

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 from jpalt.model.stress import AT_USE, Stress
@@ -52,7 +51,7 @@ def _history(trial: Trial, change_time: str | float) -> Stress:
     """That of the new units."""
     if change_time == "plan":
         return trial.plan.arms[-1].stress
-    return AT_USE if change_time in ("never", math.inf) else Stress.raised_at(change_time)
+    return AT_USE if change_time in ("never", math.inf) else Stress.raised_at(float(change_time))
 
 
 def prediction(trial: Trial, settings: Document) -> None:
@@ -70,7 +69,7 @@ def prediction(trial: Trial, settings: Document) -> None:
                 trial.add(row, median, lower, upper)
 
 
-def _quantiles(trial: Trial, form: str, shares: list[float], rank: int, size: int, stress: Stress) -> list[Array]:
+def _quantiles(trial: Trial, form: str, shares: list[float], rank: int, size: int, stress: Stress) -> list[np.ndarray]:
     """For each share, the time by which the failure has come with that probability."""
     from scipy.special import betaincinv
 

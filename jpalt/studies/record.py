@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.base.numerics import Array
-
 _TABLES = {name: name for name in ("spacings", "bootstrap", "bayes")} | {"credible": "bayes", "predict": "prediction"}
 
 
@@ -56,7 +54,7 @@ class Record(NamedTuple):
         drawn: Whether some true values were drawn, which makes the mean loss a Bayes risk.
     """
 
-    columns: Mapping[str, Array]
+    columns: Mapping[str, np.ndarray]
     rows: list[Row]
     drawn: bool
 

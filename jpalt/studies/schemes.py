@@ -22,7 +22,7 @@ OPTIONS = {"group_size": 1, **RULE_DEFAULTS}
 _STRESS_KEYS = ("levels", "change_times", "change_time")
 
 
-def _time(key: str) -> Callable[[Any], float]:
+def _time(key: str) -> Callable[[object], float]:
     return lambda value: getattr(Scheme([0], **{key: fields.number(value)}), key)  # type: ignore[arg-type]
 
 
@@ -70,7 +70,7 @@ def _arm(given: Any, path: str) -> Document:
     return _scheme({key: value for key, value in given.items() if key not in stress}, path) | stress
 
 
-def _scheme(given: Any, path: str) -> Document:
+def _scheme(given: object, path: str) -> Document:
     section = Section(given.options() if isinstance(given, Scheme) else given, path, KEYS)
     readers = {"removals": _removals, "units": fields.whole(1), "failures": fields.whole(1, MOST_FAILURES)}
     readers |= {"removal_chance": fields.finite, "times": fields.numbers_in, "shares": fields.numbers_in}
@@ -84,7 +84,7 @@ def _scheme(given: Any, path: str) -> Document:
     return scheme.options() | {key: options[key] for key in OPTIONS if key in options}
 
 
-def _removals(given: Any) -> list[int]:
+def _removals(given: object) -> list[int]:
     removals = as_counts("removals", parse_removals(given, MOST_FAILURES) if isinstance(given, str) else given)
     if removals.ndim != 1 or not 0 < removals.size <= MOST_FAILURES:
         raise InputError(f"it must list one count for each planned failure, from 1 to {MOST_FAILURES:,} of them.")

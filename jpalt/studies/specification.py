@@ -76,7 +76,7 @@ def read_specification(source: Source) -> Document:
     }
 
 
-def _load(source: Any) -> Any:
+def _load(source: object) -> Any:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A specification is a dict or the path of a TOML file, but this is {fields.shown(source)}.")
     path = Path(os.path.expanduser(source))
@@ -110,12 +110,12 @@ def _by_parameter(parent: Section, key: str, causes: Document) -> Section:
     return Section(values, section.path)
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     read_label(fields.text(value))
     return str(value)
 
 
-def _target(value: Any) -> str | Target:
+def _target(value: object) -> str | Target:
     if isinstance(value, Target) or callable(value):
         target = value if isinstance(value, Target) else Function(value)
         if target.shape:
@@ -126,13 +126,13 @@ def _target(value: Any) -> str | Target:
     return fields.not_code(value)
 
 
-def _prior(value: Any) -> str:
+def _prior(value: object) -> str:
     if not (isinstance(value, str) or hasattr(value, "log_prob")):
         raise InputError(f'it is {fields.shown(value)}, but it must be a prior such as "Gamma(2, 1)".')
     return describe_prior(parse_prior(value if isinstance(value, str) else describe_prior(value)))
 
 
-def _true_value(value: Any) -> float | str:
+def _true_value(value: object) -> float | str:
     if isinstance(value, str) and "(" not in value:
         if value != "prior":
             raise InputError(f'it is {value!r}, but it must be a number, "prior", or text such as "Gamma(2, 1)".')
@@ -147,13 +147,13 @@ def _fixed(section: Section, causes: Document) -> Document:
     return {name: fixed.one(name, word_or(fields.finite, "true")) for name in fixed.values}
 
 
-def _change_times(value: Any) -> tuple[float, ...]:
+def _change_times(value: object) -> tuple[float, ...]:
     times = fields.numbers_in(value)
     Stress(range(len(times) + 1), times)  # type: ignore[arg-type]
     return times
 
 
-def _share(value: Any) -> float:
+def _share(value: object) -> float:
     return 0.0 if fields.number(value) == 0 else fields.chance(value)
 
 

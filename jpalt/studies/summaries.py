@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jpalt.base.numerics import Array
 from jpalt.bayes.losses import parse_loss
 from jpalt.model.status import Status
 from jpalt.studies.record import Record, Row, is_status
@@ -36,10 +35,10 @@ class _Figures:
     """Some columns of a row."""
 
     def __init__(self) -> None:
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, float | np.integer] = {}
         self.dominated: list[str] = []
 
-    def mean(self, name: str, values: Array, heavy: float = HEAVY) -> None:
+    def mean(self, name: str, values: np.ndarray, heavy: float = HEAVY) -> None:
         count = len(values)
         if not count:
             return
@@ -55,7 +54,7 @@ class _Figures:
         if largest == math.inf or is_dominated(values, squares, spread, heavy):
             self.dominated.append(name)
 
-    def median(self, name: str, values: Array) -> None:
+    def median(self, name: str, values: np.ndarray) -> None:
         """The error comes from the order statistics that bound the median with 95% confidence."""
         count = len(values)
         if not count:
@@ -73,12 +72,12 @@ class _Figures:
             self.values[f"{name}_mcse"] = math.sqrt(hits / count * (1 - hits / count) / count)
 
 
-def ranked(values: Array, start: int, stop: int) -> Array:
+def ranked(values: np.ndarray, start: int, stop: int) -> np.ndarray:
     """`np.sort(values)[start:stop]`, several times sooner: the first few values show where to look for the rest."""
     if len(values) > 4 * _PILOT:
         pilot = np.concatenate([[-np.inf], np.sort(values[:_PILOT]), [np.inf]])
 
-        def bound(rank: int, side: int) -> Array:
+        def bound(rank: int, side: int) -> float:
             share = rank / len(values)
             place = _PILOT * share + side * (3 * math.sqrt(_PILOT * share * (1 - share)) + 2)
             return pilot[min(max(round(place), 0), _PILOT + 1)]
@@ -116,7 +115,7 @@ def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
     return rows
 
 
-def _counts(columns: Mapping[str, Array], verdict: str) -> dict[str, int]:
+def _counts(columns: Mapping[str, np.ndarray], verdict: str) -> dict[str, int]:
     if not is_status(verdict):
         return {"converged": int(np.count_nonzero(columns[verdict]))}
     by_code = np.bincount(columns[verdict], minlength=len(Status)).tolist()
@@ -126,13 +125,13 @@ def _counts(columns: Mapping[str, Array], verdict: str) -> dict[str, int]:
     return counts
 
 
-def _present(eligible: Array, *columns: Array) -> list[Array]:
+def _present(eligible: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
     """The columns in the eligible replicates for which the first has a value."""
     kept = eligible & ~np.isnan(columns[0])
     return list(columns) if kept.all() else [column[kept] for column in columns]
 
 
-def _estimates(record: Record, row: Row, eligible: Array) -> _Figures:
+def _estimates(record: Record, row: Row, eligible: np.ndarray) -> _Figures:
     figures, every_truth = _Figures(), record.columns[row.truth]
     estimate, truth = _present(eligible, record.columns[row.estimate], every_truth)
     figures.values["estimates"] = len(estimate)
@@ -152,7 +151,7 @@ def _estimates(record: Record, row: Row, eligible: Array) -> _Figures:
     return figures
 
 
-def _risks(record: Record, row: Row, eligible: Array) -> _Figures:
+def _risks(record: Record, row: Row, eligible: np.ndarray) -> _Figures:
     figures, columns = _Figures(), record.columns
     estimate, truth = _present(eligible, columns[row.estimate], columns[row.truth])
     figures.mean("bayes_risk" if record.drawn else "risk", parse_loss(str(row.loss))(estimate, truth))
@@ -161,7 +160,7 @@ def _risks(record: Record, row: Row, eligible: Array) -> _Figures:
     return figures
 
 
-def _intervals(record: Record, row: Row, eligible: Array) -> _Figures:
+def _intervals(record: Record, row: Row, eligible: np.ndarray) -> _Figures:
     figures, columns = _Figures(), record.columns
     lower, upper, truth = columns[row.bound("lower")], columns[row.bound("upper")], columns[row.truth]
     has_truth, bounded = not np.isnan(truth[0]), eligible & (lower <= upper)

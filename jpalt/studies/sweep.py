@@ -102,7 +102,7 @@ class Sweep:
     def sibling(self, stored: dict[str, Any]) -> Sweep:
         """Another stored study, with this one's code wherever it names some."""
 
-        def with_code(value: Any) -> Any:
+        def with_code(value: object) -> Any:
             if isinstance(value, Mapping) and value.keys() == {"python", "values"}:
                 if (code := self._code.get(json.dumps(value))) is None:
                     raise InputError(f"{value['python']}, which was defined in Python, is missing or changed.")

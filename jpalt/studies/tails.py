@@ -10,8 +10,6 @@ import math
 
 import numpy as np
 
-from jpalt.base.numerics import Array
-
 HEAVY = 0.5
 # The tail of an estimate grows heavier beyond what one cell sees: with ten Weibull failures, the shape shows as 0.3.
 HEAVY_FOR_ESTIMATES = 0.2
@@ -20,7 +18,7 @@ HEAVY_BESIDE_GAPS = 0.03
 _FEWEST_TO_JUDGE = 20
 
 
-def is_dominated(values: Array, squares: Array, spread: float, heavy: float) -> bool:
+def is_dominated(values: np.ndarray, squares: np.ndarray, spread: float, heavy: float) -> bool:
     """Whether the tail's shape is above `heavy`. `squares` are the squared deviations, and `spread` is their sum."""
     count, farthest = len(values), squares.argmax()
     # In such a tail, one value nearly always has more than this share of the spread. That mostly saves the search.
@@ -33,7 +31,7 @@ def is_dominated(values: Array, squares: Array, spread: float, heavy: float) -> 
     return pareto_shape(tail[1:] - tail[0]) > max(heavy, min(2 / math.sqrt(size), 1.8 * heavy))
 
 
-def pareto_shape(excesses: Array) -> float:
+def pareto_shape(excesses: np.ndarray) -> float:
     """The generalised Pareto shape of some rising values, by Hosking and Wallis's probability-weighted moments.
 
     It is 0 for an exponential tail. Past 1/2 it falls short of the truth, and a single huge value takes it to 1.

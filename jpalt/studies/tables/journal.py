@@ -100,7 +100,7 @@ def journal_tables(
     return JournalTables(tuple(filter(None, sheets)))
 
 
-def estimator_of(method: str, loss: Any) -> str | None:
+def estimator_of(method: str, loss: object) -> str | None:
     """Several methods make intervals around one estimate. A prediction estimates nothing."""
     if method == "bayes":
         return loss if isinstance(loss, str) else None
@@ -224,7 +224,7 @@ class _Maker:
         is_parameter = name in self.specification["params"] or name in set(self.rows["target"])
         return self.labels.target(name) if is_parameter else self.labels.heading(name)
 
-    def _setting(self, name: str, value: Any) -> str:
+    def _setting(self, name: str, value: str | float | None) -> str:
         label, shown = self._axis(name), self.labels.value(value)
         label = label.lower() if label == name.replace("_", " ").capitalize() else label
         if name in ("lifetime", "effect", "stress", "law") and label == name:

@@ -88,7 +88,7 @@ class Labels:
             return maths({"reliability": "S({})", "hazard": "h({})", "quantile": "t_{{{}}}"}[found[1]].format(found[2]))
         return name.replace("_", " ")
 
-    def value(self, value: Any) -> str:
+    def value(self, value: str | float | None) -> str:
         """Of an axis; a dash where the axis does not apply."""
         if isinstance(value, str):
             return self._given.get(value, value)

@@ -70,7 +70,7 @@ def page_of(
     return Page([*labels, *figures], rows, len(labels), notes)
 
 
-def _label(value: Any, digits: int = 6) -> str:
+def _label(value: object, digits: int = 6) -> str:
     if not isinstance(value, numbers.Real):
         return value if isinstance(value, str) else ""
     return "" if math.isnan(value) else f"{value:.{digits}g}"
