@@ -87,8 +87,8 @@ def fit(
 
 
 def _remarks(result: Fit, units: Units, interval: str, level: float) -> list[str]:
+    from jpalt.model.base import law_of
     from jpalt.report.findings import CALIBRATED_BELOW, method_for
-    from jpalt.report.observed import law_of
     from jpalt.report.stress_concerns import NO_STRESS
 
     remarks, law = [], law_of(result.model)

@@ -15,9 +15,9 @@ from jpalt.design.assessment import warn
 from jpalt.design.line_search import refine_by_values, search
 from jpalt.design.optimum import OptimalPlan, Question, Verdict, warning_of
 from jpalt.design.process import process_of
-from jpalt.design.settings import Fixed, Settings, law_of
+from jpalt.design.settings import Fixed, Settings
 from jpalt.design.several_changes import MOST_CHANGES, best_changes
-from jpalt.model.base import LifeModel, require_model
+from jpalt.model.base import LifeModel, law_of, require_model
 from jpalt.model.laws import FreeFactors
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm

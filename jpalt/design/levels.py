@@ -15,8 +15,8 @@ from jpalt.design.change_time import checked_levels, require_scheme
 from jpalt.design.line_search import refine_by_values, search
 from jpalt.design.optimum import FOUND, MESSAGES, TIE, Question, Verdict, warning_of
 from jpalt.design.resizing import resized, size_of
-from jpalt.design.settings import Fixed, law_of
-from jpalt.model.base import LifeModel, require_model
+from jpalt.design.settings import Fixed
+from jpalt.model.base import LifeModel, law_of, require_model
 from jpalt.model.laws import FreeFactors, Law
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm

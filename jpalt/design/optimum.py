@@ -16,8 +16,8 @@ from jpalt.design.assessment import OUT_OF_RANGE, Assessment, as_targets, shapes
 from jpalt.design.criteria import Criterion, parse_criterion, shape_of
 from jpalt.design.duration import expected_duration
 from jpalt.design.evaluation import chances_of_no_failure, evaluate
-from jpalt.design.settings import Fixed, Settings, law_of
-from jpalt.model.base import LifeModel
+from jpalt.design.settings import Fixed, Settings
+from jpalt.model.base import LifeModel, law_of
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm
 from jpalt.model.targets import Target, TargetLike

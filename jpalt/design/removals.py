@@ -22,8 +22,8 @@ from jpalt.design.assessment import warn
 from jpalt.design.change_time import OptimalChangeTime, best_change_time, checked_steps, scan_times
 from jpalt.design.optimum import FOUND, TIE, Question, status_of, warning_of
 from jpalt.design.screening import Screen, Weeks, one_step_schemes
-from jpalt.design.settings import Fixed, history_of, law_of
-from jpalt.model.base import LifeModel, require_model
+from jpalt.design.settings import Fixed, history_of
+from jpalt.model.base import LifeModel, law_of, require_model
 from jpalt.model.parameters import Params
 from jpalt.model.patterns import format_removals
 from jpalt.model.plan import Arm

@@ -15,8 +15,7 @@ from jpalt.base.arrays import Array, NumberOrArray, Numeric
 from jpalt.base.errors import InputError, broadcast_shapes, unknown
 from jpalt.base.tabular import unboxed
 from jpalt.design.integrals import with_gradients
-from jpalt.model.base import LifeModel, require_model
-from jpalt.model.laws import Law
+from jpalt.model.base import LifeModel, law_of, require_model
 from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Target
@@ -36,11 +35,6 @@ def free_parameters(model: LifeModel, fixed: Iterable[str] | None) -> list[int]:
     if set(names) == set(model.parameters):
         raise InputError("Every parameter is fixed, so a test has nothing to learn. Leave at least one free.")
     return [i for i, name in enumerate(model.parameters) if name not in names]
-
-
-def law_of(model: LifeModel) -> Law | None:
-    """The law that gives the model's levels their meaning, if its levels have values."""
-    return next((part.law for part, _ in model.components if part.has_levels), None)
 
 
 def history_of(model: LifeModel, stress: Stress) -> Stress:

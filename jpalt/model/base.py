@@ -15,6 +15,7 @@ from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import AT_USE, Stress
 
 if TYPE_CHECKING:
+    from jpalt.model.laws import Law
     from jpalt.model.model import Model
 
 
@@ -243,6 +244,11 @@ def require_model(model: object) -> None:
     """Refuse an argument that is no model."""
     if not isinstance(model, LifeModel):
         raise InputError(f"model must be a Model, such as jp.Model(jp.Weibull), but is {repr(model)[:80]}.")
+
+
+def law_of(model: LifeModel) -> Law | None:
+    """A law of the model that takes levels by value, if it has one. All such have the same use level."""
+    return next((part.law for part, _ in model.components if part.has_levels), None)
 
 
 def _history(change_time: Numeric, stress: Stress | None) -> Stress:

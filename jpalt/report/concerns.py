@@ -11,10 +11,11 @@ from jpalt.base.confidence import percent
 from jpalt.inference.compare import names_of
 from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY
 from jpalt.inference.nonparametric import is_inspected
+from jpalt.model.base import law_of
 from jpalt.model.targets import RANGES
 from jpalt.report.drawing import listed, number
 from jpalt.report.findings import BEYOND, STRESSED, Check, Findings, failures_by_side
-from jpalt.report.observed import law_of, longest_at_use
+from jpalt.report.observed import longest_at_use
 from jpalt.report.rivals import COMPARED
 from jpalt.report.stress_concerns import Concern, acceleration_below_1, forgotten_stress, stress_extrapolation
 

@@ -13,7 +13,7 @@ from jpalt.base.errors import InputError
 from jpalt.inference.fit import Fit, LikelihoodRatio
 from jpalt.inference.intervals import Interval
 from jpalt.inference.nonparametric import is_inspected, life_table
-from jpalt.model.base import LifeModel
+from jpalt.model.base import LifeModel, law_of
 from jpalt.model.data import Data
 from jpalt.model.evident import evident_plan
 from jpalt.model.laws import SlopeLaw
@@ -31,15 +31,7 @@ from jpalt.model.targets import (
     Target,
     TargetLike,
 )
-from jpalt.report.observed import (
-    as_hazards,
-    last_seen_working,
-    law_of,
-    level_by_row,
-    longest_at_use,
-    time_at,
-    use_level,
-)
+from jpalt.report.observed import as_hazards, last_seen_working, level_by_row, longest_at_use, time_at, use_level
 from jpalt.report.rivals import COMPARED, Rival, ranked, rival_models
 from jpalt.report.units import Units
 from jpalt.simulation.simulate import Seed

@@ -12,6 +12,7 @@ from jpalt.base.confidence import percent
 from jpalt.base.tabular import Table
 from jpalt.inference.compare import names_of
 from jpalt.inference.intervals import METHOD_NAMES
+from jpalt.model.base import law_of
 from jpalt.model.stress import Stress
 from jpalt.model.targets import MeanLife, Quantile
 from jpalt.report.concerns import POOR_FIT, check_text, concerns_of, p_text
@@ -29,7 +30,7 @@ from jpalt.report.findings import (
     label_of,
 )
 from jpalt.report.fit_plots import plot_probability, plot_survival
-from jpalt.report.observed import MOST_STEPS, estimate_name, law_of, use_level
+from jpalt.report.observed import MOST_STEPS, estimate_name, use_level
 from jpalt.report.page import Content, Html, cards, notes, picture, section, table, tag, warning_list
 from jpalt.report.profile_plot import plot_profile
 from jpalt.report.rivals import COMPARED

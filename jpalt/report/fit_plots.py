@@ -14,12 +14,13 @@ from jpalt.base.errors import InputError, as_level
 from jpalt.inference.compare import names_of
 from jpalt.inference.fit import Fit
 from jpalt.inference.goodness import hazards_by
+from jpalt.model.base import law_of
 from jpalt.model.data import Data
 from jpalt.model.families import LIFETIMES
 from jpalt.model.stress import AT_USE, Stress
 from jpalt.model.targets import Reliability
 from jpalt.report.drawing import COLOURS, GUIDE, MARKERS, Key, axes_or_new, finish, log_scale, with_unit
-from jpalt.report.observed import Steps, estimate_name, law_of, one_sample, steps_by_arm, time_at, use_level
+from jpalt.report.observed import Steps, estimate_name, one_sample, steps_by_arm, time_at, use_level
 from jpalt.report.units import Units
 
 if TYPE_CHECKING:

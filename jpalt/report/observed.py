@@ -15,7 +15,7 @@ from jpalt.base.errors import InputError
 from jpalt.inference.fit import Fit
 from jpalt.inference.goodness import hazards_by
 from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, rows_at
-from jpalt.model.base import LifeModel
+from jpalt.model.base import LifeModel, law_of
 from jpalt.model.data import Data
 from jpalt.model.evident import histories_of
 from jpalt.model.laws import Law
@@ -66,11 +66,6 @@ def one_sample(subject: Fit | Data) -> tuple[Data, Fit | None]:
 
 def estimate_name(data: Data) -> str:
     return "Turnbull" if is_inspected(data.observations) else "Kaplan-Meier"
-
-
-def law_of(model: LifeModel) -> Law | None:
-    """A law of the model that takes levels by value. All such have the same use level."""
-    return next((part.law for part, _ in model.components if part.has_levels), None)
 
 
 def use_level(model: LifeModel) -> float:

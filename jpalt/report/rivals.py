@@ -12,13 +12,13 @@ import numpy as np
 from jpalt.base.errors import InputError, require_type
 from jpalt.inference.compare import laws_for
 from jpalt.inference.fit import Fit, fit_quietly
-from jpalt.model.base import LifeModel
+from jpalt.model.base import LifeModel, law_of
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.families import LIFETIMES
 from jpalt.model.laws import SlopeLaw
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import EFFECTS
-from jpalt.report.observed import law_of, time_at
+from jpalt.report.observed import time_at
 
 COMPARED = {"B10 life": 0.1, "Median life": 0.5}
 _USUAL = ("Weibull", "Exponential", "LogNormal", "LogLogistic", "GIED", "Gompertz")

@@ -12,6 +12,7 @@ import numpy as np
 from jpalt.base.confidence import percent
 from jpalt.inference.intervals import METHOD_NAMES
 from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, life_table, rows_at
+from jpalt.model.base import law_of
 from jpalt.model.data import Data
 from jpalt.model.evident import histories_of
 from jpalt.model.observations import Observations
@@ -21,7 +22,7 @@ from jpalt.report.cause_plot import plot_incidence
 from jpalt.report.concerns import p_text
 from jpalt.report.drawing import number, percentage, with_unit
 from jpalt.report.findings import Findings
-from jpalt.report.observed import MOST_ARMS, law_of, log_factors, time_at, use_level
+from jpalt.report.observed import MOST_ARMS, log_factors, time_at, use_level
 from jpalt.report.page import Html, notes, picture, section, table, tag
 from jpalt.report.rivals import COMPARED
 from jpalt.report.stress_plot import plot_life_stress

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jpalt.inference.fit import Fit
+from jpalt.model.base import law_of
 from jpalt.model.laws import SlopeLaw
 from jpalt.report.drawing import number
-from jpalt.report.observed import law_of, level_by_row, log_factors
+from jpalt.report.observed import level_by_row, log_factors
 from jpalt.report.units import Units
 
 NO_STRESS = (

@@ -11,11 +11,12 @@ import numpy as np
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, as_level, require_type
 from jpalt.inference.fit import Fit
+from jpalt.model.base import law_of
 from jpalt.model.laws import Law, SlopeLaw
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Quantile
 from jpalt.report.drawing import COLOURS, GUIDE, Key, axes_or_new, finish, log_scale, with_unit
-from jpalt.report.observed import MOST_STEPS, as_hazards, law_of, level_by_row, one_sample, time_at
+from jpalt.report.observed import MOST_STEPS, as_hazards, level_by_row, one_sample, time_at
 from jpalt.report.units import Units
 
 if TYPE_CHECKING:
