@@ -147,6 +147,11 @@ def format_cell(value: object) -> str:
     return str(value)
 
 
+def listed(words: Sequence[str]) -> str:
+    """Words with commas between them, and "and" before the last."""
+    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
+
+
 def unboxed(array: ArrayLike) -> NumberOrArray:
     """A Python scalar for a single sample, and the array itself for a batch."""
     array = np.asarray(array)

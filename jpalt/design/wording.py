@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
 
 from jpalt.base.arrays import Numeric
+from jpalt.base.tabular import listed
 from jpalt.model.plan import Arm
 
 T = TypeVar("T")
@@ -66,12 +67,6 @@ def numbered(name: str, values: Sequence[T], labels: Sequence[str] = ()) -> dict
     if len(values) == 1:
         return {name: values[0]}
     return {f"{name}_{label}": value for label, value in zip(labels or range(1, len(values) + 1), values, strict=True)}
-
-
-def listed(items: Iterable[str]) -> str:
-    """Items with commas between them, and "and" before the last."""
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def chance_text(chance: float) -> str:

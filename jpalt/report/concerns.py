@@ -8,12 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from jpalt.base.confidence import percent
+from jpalt.base.tabular import listed
 from jpalt.inference.compare import names_of
 from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY
 from jpalt.inference.nonparametric import is_inspected
 from jpalt.model.base import law_of
 from jpalt.model.targets import RANGES
-from jpalt.report.drawing import listed, number
+from jpalt.report.drawing import number
 from jpalt.report.findings import BEYOND, STRESSED, Check, Findings, failures_by_side
 from jpalt.report.observed import longest_at_use
 from jpalt.report.rivals import COMPARED

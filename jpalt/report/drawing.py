@@ -50,10 +50,6 @@ def percentage(share: float) -> str:
     return f"{share:.{min(max(1, math.ceil(-math.log10(1 - share)) - 1), 15)}%}"
 
 
-def listed(words: Sequence[str]) -> str:
-    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
-
-
 def with_unit(text: str, unit: str | None) -> str:
     return f"{text} ({unit})" if unit else text
 

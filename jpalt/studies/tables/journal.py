@@ -13,6 +13,7 @@ import numpy as np
 
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.base.tabular import listed
 from jpalt.io.atomic import replacing
 from jpalt.model.scheme_keys import KEYS
 from jpalt.studies.summaries import FIGURES
@@ -247,8 +248,8 @@ class _Maker:
 
     def _caption(self, name: str, rows: pd.DataFrame, figures: list[str]) -> str:
         levels = [percent(level) for level in sorted(rows["level"].dropna().unique())]
-        what = _listed([MEANINGS.get(each, each.replace("_", " ").replace("bayes", "Bayes")) for each in figures])
-        subject = "the estimators" if name == "estimates" else f"{_listed(levels)} intervals"
+        what = listed([MEANINGS.get(each, each.replace("_", " ").replace("bayes", "Bayes")) for each in figures])
+        subject = "the estimators" if name == "estimates" else f"{listed(levels)} intervals"
         said = [f"{what[0].upper()}{what[1:]} of {subject}, from {self.specification['replicates']:,} replicates."]
         if (rows["condition"] == "both_phases").any():
             least = int(rows["eligible"].min())
@@ -256,7 +257,7 @@ class _Maker:
         lost = (rows["eligible"] - rows[name]).groupby(rows["group"], sort=False).max()
         one, label = ("estimate", self.labels.estimator) if name == "estimates" else ("interval", self.labels.heading)
         if counts := [f"{int(most):,} ({label(group)})" for group, most in lost.items() if most > 0]:
-            said.append(f"Replicates with no {one} are left out: in one setting at most {_listed(counts)}.")
+            said.append(f"Replicates with no {one} are left out: in one setting at most {listed(counts)}.")
         else:
             said.append("No other is left out." if len(said) > 1 else "None is left out.")
         if "coverage" in figures and rows["coverage_mcse"].notna().any():
@@ -309,10 +310,6 @@ def _rounded(values: np.ndarray, alike: np.ndarray, digits: int, positive: bool 
 
 def _rounded_up(error: float) -> str:
     return f"{math.ceil(error * 1e4) / 1e4:.4f}"
-
-
-def _listed(words: Sequence[str]) -> str:
-    return f"{', '.join(words[:-1])} and {words[-1]}" if len(words) > 1 else "".join(words)
 
 
 def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
