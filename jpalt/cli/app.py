@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import gc
 import importlib
 import sys
@@ -71,6 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:
         # The process is this command's own. Imports and tracing make millions of small objects, and few are garbage.
         gc.set_threshold(100_000, 20)
+        atexit.register(gc.freeze)  # or the interpreter would search them all several times as it ends
     with guarded_output(), warnings.catch_warnings():
         warnings.simplefilter("default", JpaltWarning)
         warnings.showwarning = _show_warning
