@@ -42,17 +42,12 @@ def crowded_limit(problem: Problem) -> Crowded:
     slope = jnp.log((count + 1) / (early + 0.5)) / (totals.last_time - change)
 
     def terms(row: Observations) -> list[Array]:
-        units = row.failed + row.censored
-        late = jnp.where(units > 0, row.time - change, 0.0)
-        x = slope * late
-        weight = jnp.where(late > 0, units * jnp.exp(x), 0.0)
-        return [
-            weight,
-            weight * x,
-            weight * x * x,
-            row.failed * jnp.maximum(x, 0.0),
-            row.failed * jnp.maximum(-late, 0.0),
-        ]
+        failed, late = row.failed * 1.0, row.time - change
+        units = failed + row.censored * 1.0
+        is_late = (units > 0) & (late > 0)
+        x = jnp.where(is_late, slope * late, 0.0)
+        weight = jnp.where(is_late, units * jnp.exp(x), 0.0)
+        return [weight, weight * x, weight * x * x, failed * x, failed * jnp.where(late < 0, -late, 0.0)]
 
     total, first, second, reached, gaps = over_rows(terms, problem.rows)
     mean, late = first / total, count - early

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -74,49 +74,57 @@ class Survey:
         self.model, self.rows, self._failing, self._pooled = model, rows, failing, pooled
         self.failures = over_rows(failing, rows)
         self.stepped = bool(rows.columns.stress.changes)
-        self.extents: list[Extent] = over_rows(self._extents, rows, self._for_law(Extent("min", "max", "min", "max")))
+        self.extents, self._longest_spent = self._reach()
         self.contrasts: list[Contrast] = model.law.contrasts(self.extents) if model.law else []
         self.rates: list[Rates] = over_rows(self._rates, rows) if model.law else []
-
-    def _for_law(self, each: Any) -> list[Any]:
-        return [each] * len(self.model.law.records if self.model.law else ())
 
     def _steps(self, row: Observations) -> list[tuple[Array, Array, Array]]:
         """For each step: its level, the time that a unit of the row spent in it, and whether it may have left then."""
         stress, law = row.stress, self.model.law
         time = jnp.where(row.failed + row.censored > 0, row.time, 0.0)
         since = time if row.since is None else row.since
-        edges = zip((0.0, *stress.changes), (*stress.changes, math.inf), strict=True)
-        left = [(time > start) & ((time <= end) | (since < end)) for start, end in edges]
+        begun = [time > start for start in (0.0, *stress.changes)]
+        # Not past the next change, or inspected across it.
+        left = [
+            now & (~later if row.since is None else ~later | (since < end))
+            for now, later, end in zip(begun, begun[1:], stress.changes, strict=False)
+        ]
+        left.append(begun[-1])
         levels = law.levels_of(stress) if law else [0.0] * len(left)
         return list(zip(levels, stress.spent(time), left, strict=True))
 
-    def _extents(self, row: Observations) -> list[Extent]:
-        extents = self._for_law(Extent(math.inf, -math.inf, math.inf, -math.inf))
-        for level, spent, left in self._steps(row):
-            failed, ran = left & (self._pooled(row) > 0), spent > 0
-            extents = [
-                Extent(
-                    jnp.where(failed & (x < own.least_failing), x, own.least_failing),
-                    jnp.where(failed & (x > own.most_failing), x, own.most_failing),
-                    jnp.where(ran & (x < own.least), x, own.least),
-                    jnp.where(ran & (x > own.most), x, own.most),
-                )
-                for own, x in zip(extents, self.model.law.features(level) if self.model.law else (), strict=True)
-            ]
-        return extents
+    def _reach(self) -> tuple[list[Extent], list[Array]]:
+        """The extent of each of the law's features, and the longest time spent in each step."""
+        law, steps = self.model.law, 1 + len(self.rows.columns.stress.changes)
+
+        def of_step(failing: Array, level: Array, spent: Array, left: Array) -> tuple[list[Extent], Array]:
+            flags = [(flag, end) for flag in (left & failing, spent > 0) for end in (math.inf, -math.inf)]
+            features = law.features(level) if law else []
+            return [Extent(*(jnp.where(flag, x, end) for flag, end in flags)) for x in features], spent
+
+        def terms(row: Observations) -> list[tuple[list[Extent], Array]]:
+            return [of_step(self._pooled(row) > 0, *step) for step in self._steps(row)]
+
+        def joined(one: Extent, other: Extent) -> Extent:
+            return Extent(*(of(a, b) for of, a, b in zip((jnp.minimum, jnp.maximum) * 2, one, other, strict=True)))
+
+        hows = [Extent("min", "max", "min", "max")] * len(law.records if law else ()), "max"
+        by_step, longest = zip(*over_rows(terms, self.rows, [hows] * steps), strict=True)
+        return [functools.reduce(joined, each) for each in zip(*by_step, strict=True)], list(longest)
 
     def _rates(self, row: Observations) -> list[Rates]:
         steps, units = self._steps(row), row.failed + row.censored
         # A hazard that rises with age would pass for acceleration, so a step counts only for as long as all before it.
-        windows: list[Array] = [math.inf, *(jnp.where(change > 0, change, math.inf) for change in row.stress.changes)]
+        windows = [jnp.where(change > 0, change, math.inf) for change in row.stress.changes]
+        counted = [steps[0]]
+        for (level, spent, left), window in zip(steps[1:], windows, strict=True):
+            counted.append((level, jnp.where(spent > window, window, spent), left & (spent <= window)))
 
         def group(is_member: Callable[[Array], Array]) -> list[Array]:
             failed, exposure = jnp.zeros(()), jnp.zeros(())
-            for (level, spent, left), window in zip(steps, windows, strict=True):
-                soon = spent <= window
-                failed += jnp.where(is_member(level) & left & soon, self._pooled(row), 0.0)
-                exposure += jnp.where(is_member(level), units * jnp.where(soon, spent, window), 0.0)
+            for level, spent, left in counted:
+                failed += jnp.where(is_member(level) & left, self._pooled(row), 0.0)
+                exposure += jnp.where(is_member(level), units * spent, 0.0)
             return [failed, exposure]
 
         return [Rates(*group(each.is_low), *group(each.is_high)) for each in self.contrasts]
@@ -141,7 +149,7 @@ class Survey:
             features = [law.features(level) if law else [] for level, _, _ in self._steps(row)]
             return [[failed, *(jnp.where(failed > 0, failed * x, 0.0) for x in each)] for each in features]
 
-        longest = over_rows(lambda row: [spent for _, spent, _ in self._steps(row)], self.rows, "max")
+        longest = self._longest_spent
         if not self.model.has_levels:
             return [(each, law.features(float(step)) if law else []) for step, each in enumerate(longest)]
         sums = over_rows(weighted, self.rows)

@@ -51,6 +51,7 @@ def row_terms(model: LifeModel, params: Params, row: Observations) -> tuple[Arra
     A known cause takes its own hazard in place of h, or its share of the interval's failures.
     """
     time, failed, censored, stress, since, cause = row
+    failed, censored = failed * 1.0, censored * 1.0  # first, so that a back end converts the counts only once
     reached = model.cumulative_hazard(params, time, stress=stress)
     gain = model.log_hazard(params, time, stress=stress)
     if cause is not None:

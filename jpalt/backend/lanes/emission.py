@@ -110,7 +110,7 @@ class _Emitter:
     ) -> tuple[str, int]:
         moving, table = self.memory.moving(period), f"@ranges{left[1:]}"
         slots = sum(each.size for each in moving) + USUAL_ROWS * len(self.tiles)
-        fullest = min(self.schedule.work(loop) // (slots * _COST_OF_A_SWAP), 3 * self.lanes // 4)
+        fullest = min(self.schedule.work(loop) // (slots * _COST_OF_A_SWAP), 7 * self.lanes // 8)
         fullest *= loop in self.varying
         bounds: list[int] = []
         for low, high in sorted((each.offset, each.offset + 8 * self.lanes * each.size) for each in moving):
@@ -236,6 +236,10 @@ class _Emitter:
                 value = memory.load(self.storages[node.args[0]], self._value(node.args[1]))
             elif node.op == "span":
                 value = memory.span(self.storages[node.args[0]], *map(self._value, node.args[1:]))  # type: ignore[arg-type]
+            elif node.op == "select":
+                # A condition that all lanes share stays a scalar, so that one branch serves many choices.
+                choices = [self._value(each, self._lanes(node)) for each in node.args[1:]]
+                value = self.code.select(self._value(node.args[0]), *choices)
             else:
                 value = self.code.operation(node, [self._value(each, self._lanes(node)) for each in node.args])
             self.registers[node] = memory.stage, value

@@ -6,12 +6,15 @@ body it mostly waits; with each in a loop of its own it does not.
 
 from __future__ import annotations
 
+import collections
+from itertools import pairwise
 from typing import NamedTuple
 
 from jpalt.backend.lanes.graph import Loop, Node
 from jpalt.backend.lanes.schedule import Schedule
 
 TURNS_AT_A_TIME = 8
+_FEWEST_NODES = 10
 # In cycles: the longest chain of operations in a phase, and what each operation adds to a chain.
 _LONGEST_CHAIN = 55
 _SLOW = ("div", "sqrt", "libm")
@@ -49,13 +52,37 @@ def phases(schedule: Schedule, loop: Loop, varying: set[Node]) -> list[Phase]:
     last_read = {each: place for place, node in enumerate(order) for each in node.args}
     last_read |= dict.fromkeys(schedule.ends(loop), len(order))
 
-    found, start = [], 0
-    while stop := _cut(order, start, free, last_read):
-        nodes = order[start:stop]
-        found.append(Phase(_with_sources(nodes, repeated), [node for node in nodes if last_read[node] >= stop]))
-        start = stop
-    rest = {*order[start:], *repeated}
-    return [*found, Phase([node for node in body if node in rest], [])]
+    cuts = [0]
+    while stop := _cut(order, cuts[-1], free, last_read):
+        cuts.append(stop)
+    if len(cuts) > 1:
+        # The last phase has the most values in flight, so it is the worst place for the end of a slow function.
+        cuts[-1:] = [free] if free - cuts[-1] < _FEWEST_NODES else [cuts[-1], free]
+    found = [
+        Phase(_with_sources(order[start:stop], repeated), [x for x in order[start:stop] if last_read[x] >= stop])
+        for start, stop in pairwise(cuts)
+    ]
+    rest = {*order[cuts[-1] :], *repeated}
+    last = [node for node in body if node in rest]
+    # Buffers are updated in place, so their reads and writes keep their order.
+    return [*found, Phase(_eagerly(last) if found and not any(node.size for node in last) else last, [])]
+
+
+def _eagerly(nodes: list[Node]) -> list[Node]:
+    """In an order that keeps fewer values in flight: one that has a single reader left is read as soon as it can be."""
+    readers: dict[Node, set[Node]] = collections.defaultdict(set)
+    for node in nodes:
+        for each in node.args:
+            readers[each].add(node)
+    waiting, order = dict.fromkeys(nodes), []
+    for first in nodes:
+        ready = [first] if first in waiting else []
+        while ready:
+            order.append(node := ready.pop())
+            del waiting[node]
+            if len(readers[node]) == 1:
+                ready += [each for each in readers[node] if waiting.keys().isdisjoint(each.args)]
+    return order
 
 
 def _cut(order: list[Node], start: int, free: int, last_read: dict[Node, int]) -> int:

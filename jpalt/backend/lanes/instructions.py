@@ -204,8 +204,6 @@ class Code:
         if op in _FLOAT_TESTS:
             test = f"fcmp {_FLOAT_TESTS[op]}" if is_float else f"icmp {'' if op in ('eq', 'ne') else sign}{op}"
             return self.binary(test, *args)._replace(dtype=BOOL)
-        if op == "select":
-            return self.select(*args)
         if op == "neg":
             return self._negated(first)
         if op in ("convert", "bitcast"):

@@ -17,8 +17,9 @@ import llvmlite.binding as llvm
 from jpalt.backend.lanes.instructions import Code
 from jpalt.base import cache
 
-# Without this, LLVM splits vectors in two on some processors that have AVX-512.
-ATTRIBUTES = 'nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512"'
+# Without a frame pointer, LLVM cannot align the stack, and half of the spilled vectors straddle two cache lines.
+# Without the widths, it splits vectors in two on some processors that have AVX-512.
+ATTRIBUTES = 'nounwind "frame-pointer"="all" "prefer-vector-width"="512" "min-legal-vector-width"="512"'
 _RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 _one_at_a_time = threading.Lock()
 _numbers = itertools.count()
