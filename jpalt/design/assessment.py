@@ -114,7 +114,7 @@ class Assessment(Tabular):
 
     @cached_property
     def _chances(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._over(lambda settings, arms: chances_of_no_failure(arms, evaluate(settings, arms)))  # type: ignore[no-any-return]
+        return self._over(lambda settings, arms: chances_of_no_failure(arms, evaluate(settings, arms)))
 
     @property
     def chance_of_no_failure(self) -> Any:

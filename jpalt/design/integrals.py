@@ -43,10 +43,10 @@ class Sums(NamedTuple):
     gap: list[Array]  # for each parameter, the even nodes' share of the diagonal less the odd nodes'
 
     def times(self, weight: Array) -> Sums:
-        return jax.tree.map(lambda leaf: leaf * weight, self)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda leaf: leaf * weight, self)
 
     def plus(self, other: Sums) -> Sums:
-        return jax.tree.map(jnp.add, self, other)  # type: ignore[no-any-return]
+        return jax.tree.map(jnp.add, self, other)
 
 
 class Integrals(NamedTuple):
@@ -93,12 +93,12 @@ def arm_integrals(model: LifeModel, params: Params, stress: Stress, risk: Risk, 
                 each = each.times(weight * at_risk(start + offset))
                 return total.plus(each._replace(gap=[entry * (1 - 2.0 * (node & 1)) for entry in each.gap]))
 
-            return lax.cond(span > 0, lambda: lax.fori_loop(0, nodes, add_node, total), lambda: total)  # type: ignore[no-any-return]
+            return lax.cond(span > 0, lambda: lax.fori_loop(0, nodes, add_node, total), lambda: total)
 
         if len(risk.times) == 2 and not isinstance(risk, InspectedRisk):
             return add_period(0, nothing)
         earliest, latest = jnp.sum(risk.times[1:] <= begins), jnp.sum(risk.times[:-1] < ends)
-        return lax.fori_loop(earliest, latest, add_period, nothing)  # type: ignore[no-any-return]
+        return lax.fori_loop(earliest, latest, add_period, nothing)
 
     return Integrals(lax.map(in_step, (bounds[:-1], bounds[1:], edges[:-1], edges[1:])), edges, marks)
 

@@ -142,7 +142,7 @@ class TimedProcess:
     def _survivors(self, stays: np.ndarray, leaves: np.ndarray) -> Survivors[np.ndarray]:
         """Periods are on the first axis, and settings on the last, in and out."""
         found = batched(survivors)(jax.tree.map(lambda leaf: leaf[None], self.risk), stays.T, leaves.T)
-        return jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), found)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), found)
 
     def running(self, marks: np.ndarray, period: np.ndarray, u: np.ndarray) -> np.ndarray:
         risk, groups, setting = self.risk, self._scheme.groups, np.arange(marks.shape[1])

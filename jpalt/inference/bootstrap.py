@@ -281,7 +281,7 @@ def _score(model: LifeModel, params: Params, rows: Ragged) -> list[Array]:
 
         return [slope(name) for name in model.parameters]
 
-    return over_rows(slopes, rows)  # type: ignore[no-any-return]
+    return over_rows(slopes, rows)
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

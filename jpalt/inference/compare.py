@@ -181,7 +181,7 @@ def _checked_laws(data: Data, laws: Law | Sequence[Law] | None) -> Sequence[Law 
         levels = data.stress.distinct_levels()
         usual = laws_for(data.stress, levels[0], False) if len(levels) else []
         return [law for law in usual if len(law.parameters) < _MOST_FREE_FACTORS] or [None]
-    laws = laws if isinstance(laws, Sequence) and not isinstance(laws, str) else [laws]  # type: ignore[list-item]
+    laws = laws if isinstance(laws, Sequence) and not isinstance(laws, str) else [laws]
     for law in laws:
         require_type("Each law", law, Law, "jp.Arrhenius(313.15)")
         law.check(data.stress, "the data have")

@@ -91,7 +91,7 @@ def linearise(model: LifeModel, found: Found, target: Target) -> Linearised:
 
 def steepest_direction(model: LifeModel, found: Found, target: Target) -> list[np.ndarray]:
     """How far each parameter moves with the target: the covariance times the target's gradient."""
-    return over_points(batched(_steepest_direction, model), (found.params, found.covariance), target)  # type: ignore[no-any-return]
+    return over_points(batched(_steepest_direction, model), (found.params, found.covariance), target)
 
 
 def take(tree: Tree, samples: np.ndarray | slice) -> Tree:

@@ -44,7 +44,7 @@ def fit_as_dict(fit: Fit, intervals: Sequence[Interval] | None = None) -> dict[s
         "targets": {name: each for name, each in described.items() if name not in fit.params},
         "covariance": fit.covariance,
     }
-    return plain(summary)  # type: ignore[no-any-return]
+    return plain(summary)
 
 
 def fit_table(fit: Fit, intervals: Sequence[Interval] | None = None) -> Table:

@@ -43,7 +43,7 @@ def _flat_rows(fits: Estimates) -> Observations[np.ndarray]:
     """The columns as (samples, rows)."""
     width = fits.data.time.shape[-1]
     rows = fits.data.observations._replace(stress=observations_of(fits.model, fits.data).stress)
-    return jax.tree.map(lambda column: column.reshape(-1, width), rows)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda column: column.reshape(-1, width), rows)
 
 
 def _reached(fits: Estimates, rows: Observations[np.ndarray], time: np.ndarray) -> np.ndarray:

@@ -119,7 +119,7 @@ def arms_of(rows: Observations[np.ndarray]) -> list[tuple[Stress, Observations[n
 def rows_at(
     rows: Observations[np.ndarray], chosen: int | list[int] | np.ndarray | tuple[slice, np.ndarray]
 ) -> Observations[np.ndarray]:
-    return jax.tree.map(lambda column: column[chosen], rows)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda column: column[chosen], rows)
 
 
 def is_inspected(rows: Observations[np.ndarray]) -> bool:

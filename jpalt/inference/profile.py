@@ -50,7 +50,7 @@ def top_of(fits: Estimates, target: Target, at: Linearised) -> Top:
 def bound_at(fits: Estimates, target: Target, top: Top, side: float, z: float | np.ndarray) -> Bound:
     """Where each profile has fallen by z^2 / 2 on one side, as (samples, points)."""
     run = batched(profile_bound, fits.model)
-    return over_points(run, fits.inputs, for_kernel(fits.model, target), top, side, z)  # type: ignore[no-any-return]
+    return over_points(run, fits.inputs, for_kernel(fits.model, target), top, side, z)
 
 
 def interval_from(

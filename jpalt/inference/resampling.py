@@ -94,7 +94,7 @@ class Resampler:
             counts[:, cells] = generator.multinomial(seen[cells].sum(), seen[cells] / seen[cells].sum(), len(counts))
         failed, censored = np.split(counts, 2, axis=1)
         drawn = rows._replace(failed=failed, censored=censored)
-        return jax.tree.map(lambda column: np.broadcast_to(column, failed.shape), drawn)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda column: np.broadcast_to(column, failed.shape), drawn)
 
 
 def _strata(rows: Observations[np.ndarray]) -> np.ndarray:

@@ -41,7 +41,7 @@ def spacing_rows(observations: Observations[np.ndarray]) -> Observations[np.ndar
         return spaced
     repeats = rows._replace(since=rows.time, failed=rows.failed - fails, censored=np.zeros_like(rows.censored))
     spaced = spaced._replace(failed=fails.astype(rows.failed.dtype))
-    return jax.tree.map(lambda *both: np.concatenate(np.broadcast_arrays(*both), -1), spaced, repeats)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda *both: np.concatenate(np.broadcast_arrays(*both), -1), spaced, repeats)
 
 
 def _by_arm_and_time(rows: Observations[np.ndarray]) -> tuple[Observations[np.ndarray], np.ndarray]:

@@ -102,7 +102,7 @@ def plot_incidence(
 
 def _fitted(fit: Fit, time: np.ndarray, stress: Stress) -> list[np.ndarray]:
     stress = stress if fit.model.neutral and stress.is_stressed else AT_USE
-    return batched(_incidences, fit.model)(fit.params, time, stress)  # type: ignore[no-any-return]
+    return batched(_incidences, fit.model)(fit.params, time, stress)
 
 
 def _incidences(model: LifeModel, params: Params, time: Array, stress: Stress) -> list[Array]:

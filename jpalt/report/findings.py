@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.inference.fit import Fit, LikelihoodRatio
+from jpalt.inference.fit import Fit
 from jpalt.inference.intervals import Interval
+from jpalt.inference.likelihood_ratio import LikelihoodRatio
 from jpalt.inference.nonparametric import is_inspected, life_table
 from jpalt.model.base import LifeModel, law_of
 from jpalt.model.data import Data

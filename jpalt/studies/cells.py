@@ -117,7 +117,7 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list
         value = plan.get("planning", {}).get(name, cell.params[name])
         if isinstance(value, str) and (name, value) not in medians:
             medians[name, value] = float(exceeded_with(value, model.is_positive(name), 0.5))
-        return medians.get((name, value), value)  # type: ignore[no-any-return]
+        return medians.get((name, value), value)
 
     values = {name: np.array([planning_value(cell, name) for cell in cells]) for name in model.parameters}
     with at("plan.criterion"):

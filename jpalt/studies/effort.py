@@ -51,7 +51,7 @@ def _size(grid: Grid) -> _Size:
 def _fits(document: Document, size: _Size) -> int:
     """The effort of a replicate's fit, profiles and resamples, if it has 16 rows."""
     profiles = 40 * size.bounds * ("profile" in document.get("mle", {}).get("intervals", ()))
-    return 1 + size.bounds // 8 + profiles + document.get("bootstrap", {}).get("resamples", 0)  # type: ignore[no-any-return]
+    return 1 + size.bounds // 8 + profiles + document.get("bootstrap", {}).get("resamples", 0)
 
 
 def _effort(document: Document, size: _Size) -> int:

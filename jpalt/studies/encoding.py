@@ -112,7 +112,7 @@ def label_of(table: pa.Table) -> str:
 
 
 def _notes(table: pa.Table) -> list[Any]:
-    return json.loads(table.schema.metadata[b"jpalt"])  # type: ignore[no-any-return]
+    return json.loads(table.schema.metadata[b"jpalt"])
 
 
 def summary_table(rows: list[dict[str, Any]]) -> pa.Table:

@@ -71,7 +71,7 @@ class Section:
         """An axis whose values are lists: one list of numbers, or a list of such lists and of words."""
         given = self.values[key].tolist() if isinstance(self.values[key], np.ndarray) else self.values[key]
         nested = isinstance(given, list | tuple) and not all(isinstance(x, numbers.Real) or x == "inf" for x in given)
-        return self.one(key, lambda _: _distinct([read(each) for each in (given if nested else [given])], False))  # type: ignore[no-any-return]
+        return self.one(key, lambda _: _distinct([read(each) for each in (given if nested else [given])], False))
 
     def _listed(self, key: str, given: object) -> list[Any]:
         if isinstance(given, Mapping):

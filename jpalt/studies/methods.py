@@ -145,7 +145,7 @@ def _failures_by_phase(rows: Ragged, first_level: Array) -> tuple[Array, Array]:
         late = (row.time > (changes[0] if changes else math.inf)) | (bool(levels) and levels[0] != first_level)
         return row.failed * ~late, row.failed * late
 
-    return over_rows(terms, rows)  # type: ignore[no-any-return]
+    return over_rows(terms, rows)
 
 
 def maximum_likelihood(trial: Trial, settings: Document, estimator: str = "mle") -> None:

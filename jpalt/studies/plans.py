@@ -58,7 +58,7 @@ def kinds_of(model: LifeModel, entry: Document, settings: Document) -> list[str]
         return ["own"]
     if len(arms) > 1:
         return ["constant"]
-    return settings.get("stress", ["step"]) if laws_of(model) else ["none"]  # type: ignore[no-any-return]
+    return settings.get("stress", ["step"]) if laws_of(model) else ["none"]
 
 
 def loadings_of(model: LifeModel, kind: str, settings: Document, criteria: list[Optimal]) -> list[Loading]:

@@ -88,7 +88,7 @@ def _removals(given: object) -> list[int]:
     removals = as_counts("removals", parse_removals(given, MOST_FAILURES) if isinstance(given, str) else given)
     if removals.ndim != 1 or not 0 < removals.size <= MOST_FAILURES:
         raise InputError(f"it must list one count for each planned failure, from 1 to {MOST_FAILURES:,} of them.")
-    return removals.tolist()  # type: ignore[no-any-return]
+    return removals.tolist()
 
 
 def arms_of(entry: Document) -> list[Document]:

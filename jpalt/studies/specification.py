@@ -149,7 +149,7 @@ def _fixed(section: Section, causes: Document) -> Document:
 
 def _change_times(value: object) -> tuple[float, ...]:
     times = fields.numbers_in(value)
-    Stress(range(len(times) + 1), times)  # type: ignore[arg-type]
+    Stress(range(len(times) + 1), times)
     return times
 
 
@@ -215,10 +215,10 @@ def _priors(top: Section, causes: Document) -> Document:
 
 def _methods(top: Section, levels: list[float]) -> Document:
     def losses(section: Section, default: list[str]) -> list[str]:
-        return section.many("losses", lambda each: str(as_loss(each)), default, empty=True)  # type: ignore[no-any-return]
+        return section.many("losses", lambda each: str(as_loss(each)), default, empty=True)
 
     def intervals(section: Section, valid: tuple[str, ...], default: list[str], empty: bool = True) -> list[str]:
-        return section.many("intervals", choice("interval", valid), default, empty=empty)  # type: ignore[no-any-return]
+        return section.many("intervals", choice("interval", valid), default, empty=empty)
 
     methods: Document = {}
 

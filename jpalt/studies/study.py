@@ -124,7 +124,7 @@ class Study(Tabular):
     @property
     def title(self) -> str:
         """From the specification, or else the folder's name."""
-        return self.manifest["specification"]["title"] or self.folder.resolve().name  # type: ignore[no-any-return]
+        return self.manifest["specification"]["title"] or self.folder.resolve().name
 
     @property
     def labels(self) -> dict[str, str]:

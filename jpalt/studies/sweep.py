@@ -73,7 +73,7 @@ class Sweep:
     @cached_property
     def stored(self) -> dict[str, Any]:
         """The specification as JSON can hold it."""
-        return json.loads(json.dumps(plain(self.document), default=self._describe))  # type: ignore[no-any-return]
+        return json.loads(json.dumps(plain(self.document), default=self._describe))
 
     @cached_property
     def hash(self) -> str:
