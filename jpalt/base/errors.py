@@ -51,7 +51,7 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(choices)}.")
 
 
-def as_floats(name: str, values: Any) -> NDArray[np.float64]:
+def as_floats(name: str, values: object) -> NDArray[np.float64]:
     """`values` as a float64 array; dates, durations and complex numbers are refused, not cast."""
     try:
         array = np.asarray(values)
@@ -76,7 +76,7 @@ def require(name: str, values: ArrayLike, holds: ArrayLike, rule: str) -> None:
     raise InputError(f"{name}{place} is {values[index]:.12g}, but {rule}.")
 
 
-def as_counts(name: str, values: Any) -> NDArray[np.int64]:
+def as_counts(name: str, values: object) -> NDArray[np.int64]:
     """`values` as a new array of whole numbers, none negative."""
     floats = as_floats(name, values)
     whole = (floats >= 0) & (floats <= LARGEST_COUNT) & (floats == np.floor(floats))
@@ -92,14 +92,14 @@ def as_whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def as_level(level: Any) -> float:
+def as_level(level: object) -> float:
     """A confidence or credibility level."""
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise InputError(f"level is {level!r}, but it must lie strictly between 0 and 1: write 0.95 for 95%.")
     return float(level)
 
 
-def as_change_time(change_time: Any) -> NDArray[np.float64]:
+def as_change_time(change_time: object) -> NDArray[np.float64]:
     """Change times: 0 for a unit accelerated from the start, infinity for one that never is."""
     values = as_floats("change_time", change_time)
     require("change_time", values, values >= 0, "it must be zero or more (math.inf for a unit that stays at use)")

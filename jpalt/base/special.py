@@ -67,7 +67,7 @@ def _normal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Ar
     return values, tuple(each * tangents[0] for each in rates)
 
 
-def normal_quantile(u: Numeric) -> Array:
+def inverse_normal_hazard(u: Numeric) -> Array:
     """The point at which the cumulative hazard of a standard normal is `u`."""
     is_early, is_far = u < LOG_TWO, u > 500
     tail = jnp.where(is_early, -jnp.expm1(-u), jnp.exp(-jnp.where(is_far, 1.0, u)))

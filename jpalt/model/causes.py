@@ -121,7 +121,7 @@ class CompetingRisks(LifeModel):
         return f"CompetingRisks({self.models!r}, shared={list(self.shared)!r})"
 
 
-def cause_name(label: Any) -> str:
+def cause_name(label: object) -> str:
     """A cause's label as text, so that 1, 1.0 and "1" are one cause. A missing label is empty."""
     if label is None or (str(label) in ("nan", "<NA>") and not isinstance(label, str)):
         return ""

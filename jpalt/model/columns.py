@@ -38,12 +38,26 @@ def refuse_failure_at_zero(time: np.ndarray, failed: float | np.ndarray) -> None
         require("time", time, (time > 0) | (failed == 0), FAILURE_RULE)
 
 
+def cause_code(label: object, codes: dict[str, int]) -> int:
+    """The number that stands for a cause's label. A new name is added to `codes`."""
+    name = cause_name(label)
+    return codes.setdefault(name, len(codes)) if name else UNKNOWN_CAUSE
+
+
+def cause_codes(cause: object, codes: dict[str, int]) -> np.ndarray:
+    """`cause_code` for an array of labels."""
+    labels = np.asarray(cause, object)
+    return np.array([cause_code(label, codes) for label in labels.flat], np.int64).reshape(labels.shape)
+
+
 def checked_columns(given: dict[str, Any]) -> tuple[Observations[np.ndarray], tuple[str, ...]]:
     """The arguments of `Data` as observations, and the names of the causes."""
     time, (failed, censored) = checked_times(given["time"]), _counts(given["failed"], given["censored"])
     stress = _stress_by_row(given["stress"], given["change_time"])
     since = None if given["since"] is None else checked_times(given["since"], "since")
-    cause, causes = (None, ()) if given["cause"] is None else _coded(given["cause"])
+    codes: dict[str, int] = {}
+    cause = None if given["cause"] is None else cause_codes(given["cause"], codes)
+    causes = tuple(codes)
     shapes: dict[str, np.ndarray | Stress | None] = {
         "time": time,
         "failed": failed,
@@ -67,7 +81,7 @@ def checked_columns(given: dict[str, Any]) -> tuple[Observations[np.ndarray], tu
     return Observations(time, failed, censored, stress, since, cause), causes
 
 
-def _counts(failed: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
+def _counts(failed: ArrayLike | None, censored: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """A boolean column that is given alone is an event flag, so each row holds one unit either way."""
     flags = failed if censored is None else censored if failed is None else None
     if flags is not None and _is_boolean(flags):
@@ -78,13 +92,13 @@ def _counts(failed: Any, censored: Any) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def _is_boolean(values: Any) -> bool:
+def _is_boolean(values: ArrayLike) -> bool:
     as_floats("A count", values)
     array = np.asarray(values)
     return array.dtype == bool or (array.dtype == object and all(isinstance(x, bool | np.bool_) for x in array.flat))
 
 
-def _stress_by_row(stress: Any, change_time: Any) -> Stress:
+def _stress_by_row(stress: Any, change_time: ArrayLike | None) -> Stress:
     if stress is None:
         return as_stress(change_time=math.inf if change_time is None else change_time)
     change_time = None if isinstance(change_time, float) and change_time == math.inf else change_time
@@ -93,12 +107,6 @@ def _stress_by_row(stress: Any, change_time: Any) -> Stress:
     if isinstance(stress, list | tuple) and any(isinstance(each, Stress) for each in stress):
         return side_by_side([as_stress(each, change_time) for each in stress], [1] * len(stress))
     return as_stress(stress, change_time)
-
-
-def _coded(cause: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    labels, places = np.asarray(cause, object), {"": UNKNOWN_CAUSE}
-    codes = [places.setdefault(cause_name(label), len(places) - 1) for label in labels.flat]
-    return np.array(codes, np.int64).reshape(labels.shape), tuple(places)[1:]
 
 
 def _of_failures(cause: np.ndarray, causes: tuple[str, ...], failed: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.arrays import NumberOrArray
+from jpalt.base.arrays import NumberOrArray, Numeric
 from jpalt.base.tabular import Table, Tabular
 from jpalt.model.columns import checked_columns
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations, Rows
@@ -86,7 +86,7 @@ class Data(Tabular):
         self._hold(*checked_columns(given | {"stress": stress, "since": since, "cause": cause}), None)
 
     @classmethod
-    def unchecked(cls, observations: Observations, plan: Any = None, causes: tuple[str, ...] = ()) -> Data:
+    def unchecked(cls, observations: Observations[Numeric], plan: Any = None, causes: tuple[str, ...] = ()) -> Data:
         """Wrap NumPy columns without copying them. Nothing is checked.
 
         Args:
@@ -283,7 +283,7 @@ class Data(Tabular):
             columns = {"sample": np.arange(self.time.size) // self.time.shape[-1], **columns}
         return Table("Life test data", columns, self.describe())
 
-    def tree_flatten(self) -> tuple[Observations, tuple[str, ...]]:
+    def tree_flatten(self) -> tuple[Observations[np.ndarray], tuple[str, ...]]:
         return self.observations, self.causes
 
     @classmethod

@@ -26,7 +26,7 @@ _FOREVER = 1e300
 _NONE_LEFT, _FAR_TAIL = 40.0, 300.0
 
 
-def hazard_by(model: LifeModel, params: Params, time: Numeric, stress: Stress) -> tuple[Array, Condition]:
+def cumulative_hazard_by(model: LifeModel, params: Params, time: Numeric, stress: Stress) -> tuple[Array, Condition]:
     """H(time) for times from 0 to infinity, and where it is neither 0 nor infinite by the time's being so."""
     limit = model.cumulative_hazard(lax.stop_gradient(params), jnp.full(jnp.shape(time), math.inf), stress=stress)
     exists = (time > 0) & ((time < math.inf) | (limit < math.inf))
@@ -57,7 +57,7 @@ def incidence(model: LifeModel, params: Params, cause: int, time: Numeric, stres
         at = jnp.clip(model.time_at(params, reached, stress=stress), 1 / _FOREVER, _FOREVER)
         return jnp.exp(part.log_hazard(own, at, stress=stress) - model.log_hazard(params, at, stress=stress) - reached)
 
-    reached, exists = hazard_by(model, params, time, stress)
+    reached, exists = cumulative_hazard_by(model, params, time, stress)
     end = jnp.where(exists & (reached < _NONE_LEFT), reached, _NONE_LEFT)
     return jnp.where(time > 0, _over_hazard(density, model, params, stress, end, 64), 0.0)
 
@@ -84,7 +84,7 @@ def _over_hazard(
     function: Callable[[Array], Numeric], model: LifeModel, params: Params, stress: Stress, end: Numeric, nodes: int
 ) -> Array:
     """The integral of a function of the cumulative hazard, from 0 to `end`."""
-    at_changes = [hazard_by(model, params, change, stress) for change in stress.changes]
+    at_changes = [cumulative_hazard_by(model, params, change, stress) for change in stress.changes]
     inner = [
         jnp.where(exists & (reached < end), reached, jnp.where(change > 0, end, 0.0))
         for change, (reached, exists) in zip(stress.changes, at_changes, strict=True)

@@ -75,11 +75,6 @@ class Law:
         """The names of the parameters that the law adds to a model."""
         return tuple(record.name for record in self.records)
 
-    @property
-    def neutral(self) -> dict[str, float]:
-        """The values at which stress has no effect."""
-        return {record.name: float(record.is_positive) for record in self.records}
-
     def features(self, level: Numeric) -> list[Numeric]:
         """The slope of a level's log factor along each parameter on the real line."""
         raise NotImplementedError

@@ -21,8 +21,6 @@ from jpalt.model.starting import matched_start
 from jpalt.model.support import POSITIVE, Support, as_support, confined
 from jpalt.model.traits import UNITS, Traits
 
-ACCELERATION = "acceleration"
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Lifetime:
@@ -79,10 +77,11 @@ class Lifetime:
                 "For a formula as text, use Lifetime.from_formula."
             )
         names = tuple(self.parameters or list(inspect.signature(self.cumulative_hazard).parameters)[1:])
-        if not names or len(set(names)) < len(names) or ACCELERATION in names:
+        # A model adds "acceleration" to these names.
+        if not names or len(set(names)) < len(names) or "acceleration" in names:
             raise InputError(
                 f"Lifetime {self.name!r} has the parameters {names}. It needs at least one, each with its own name, "
-                f"and none called {ACCELERATION!r}."
+                "and none called 'acceleration'."
             )
         vars(self).update(parameters=names, real=(self.real,) if isinstance(self.real, str) else tuple(self.real))
         for name in (*self.real, *(self.units or ()), *([self.multiplier] if self.multiplier else [])):

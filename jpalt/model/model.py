@@ -18,6 +18,7 @@ from jpalt.model.laws import Law, OneFactor
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import AT_USE, Stress, stretch, unstretch
+from jpalt.model.support import time_inside
 
 EFFECTS = ("time", "hazard")
 
@@ -152,8 +153,7 @@ class Model(LifeModel):
     @property
     def inner_time(self) -> float:
         """A time inside the support, to stand in where a formula must not meet 0 or infinity."""
-        low, high = self.lifetime.support
-        return float(low + min(1.0, (high - low) / 2))
+        return time_inside(self.lifetime.support)
 
     def _values(self, params: Params) -> list[Numeric]:
         return [params[name] for name in self.lifetime.parameters]

@@ -7,17 +7,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError, as_counts, broadcast_shapes, require
-from jpalt.model.causes import cause_name
-from jpalt.model.columns import checked_times, refuse_failure_at_zero
+from jpalt.model.columns import cause_code, cause_codes, checked_times, refuse_failure_at_zero
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.patterns import parse_removals
 from jpalt.model.scheme import BinomialScheme, Scheme, TimedScheme, removed_at_time
 
 
 def observe_arm(
-    scheme: Scheme, codes: dict[str, int], seen: Any, removals: Any = None, cause: Any = None, failed_groups: Any = None
+    scheme: Scheme,
+    codes: dict[str, int],
+    seen: Any,
+    removals: ArrayLike | None = None,
+    cause: object = None,
+    failed_groups: ArrayLike | None = None,
 ) -> Observations[np.ndarray]:
     """New names of causes are added to `codes`. The rest is one arm's share of the arguments of `Plan.observe`."""
     inspected = isinstance(scheme, TimedScheme) and scheme.inspected
@@ -33,7 +38,9 @@ def observe_arm(
     if not times.ndim or 0 in times.shape[:-1]:
         raise InputError(f"The times have the shape {times.shape}, but they must list the failures of some sample.")
     refuse_failure_at_zero(times, 1)
-    causes = None if cause is None else _coded(cause, times.shape, codes)
+    causes = None if cause is None else cause_codes(cause, codes)
+    if causes is not None and causes.shape != times.shape:
+        raise InputError(f"cause has the shape {causes.shape}, but the times {times.shape}. Give one for each failure.")
     times, causes = _in_order(scheme, times, causes)
     rows = _timed(scheme, times) if isinstance(scheme, TimedScheme) else _by_rule(scheme, times, removals)
     if causes is None:
@@ -43,18 +50,6 @@ def observe_arm(
         causes, (*rows.shape[:-1], times.shape[-1])
     ).flat
     return rows._replace(cause=by_row)
-
-
-def _code(label: Any, codes: dict[str, int]) -> int:
-    name = cause_name(label)
-    return codes.setdefault(name, len(codes)) if name else UNKNOWN_CAUSE
-
-
-def _coded(cause: Any, shape: tuple[int, ...], codes: dict[str, int]) -> np.ndarray:
-    labels = np.asarray(cause, object)
-    if labels.shape != shape:
-        raise InputError(f"cause has the shape {labels.shape}, but the times {shape}. Give one for each failure.")
-    return np.array([_code(label, codes) for label in labels.flat], np.int64).reshape(shape)
 
 
 def _in_order(scheme: Scheme, times: np.ndarray, causes: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
@@ -69,7 +64,7 @@ def _in_order(scheme: Scheme, times: np.ndarray, causes: np.ndarray | None) -> t
     return np.take_along_axis(times, order, -1), None if causes is None else np.take_along_axis(causes, order, -1)
 
 
-def _by_rule(scheme: Scheme, times: np.ndarray, removals: Any) -> Observations[np.ndarray]:
+def _by_rule(scheme: Scheme, times: np.ndarray, removals: ArrayLike | None) -> Observations[np.ndarray]:
     seen, planned = times.shape[-1], scheme.failures
     least = planned if scheme.time_limit == math.inf else scheme.min_failures
     if not least <= seen <= scheme.rows:
@@ -111,7 +106,7 @@ def _wrong_number(scheme: Scheme, seen: int) -> str:
     )
 
 
-def _removed(scheme: Scheme, times: np.ndarray, removals: Any) -> np.ndarray:
+def _removed(scheme: Scheme, times: np.ndarray, removals: ArrayLike | None) -> np.ndarray:
     """The groups that are removed at each failure, apart from those that leave because the test stops."""
     seen = times.shape[-1]
     count = min(seen, scheme.failures - 1)
@@ -133,11 +128,11 @@ def _removed(scheme: Scheme, times: np.ndarray, removals: Any) -> np.ndarray:
     return _end_to_end(made, np.zeros(seen - count, np.int64))
 
 
-def _counts_removed(removals: Any) -> np.ndarray:
+def _counts_removed(removals: ArrayLike) -> np.ndarray:
     return np.atleast_1d(as_counts("removals", parse_removals(removals) if isinstance(removals, str) else removals))
 
 
-def _check_last_removal(scheme: BinomialScheme, removals: Any, leaving: np.ndarray) -> None:
+def _check_last_removal(scheme: BinomialScheme, removals: ArrayLike, leaving: np.ndarray) -> None:
     """Papers print the survivors as the last removal. If they are given, they must add up."""
     given = _counts_removed(removals)
     before_last = np.arange(given.shape[-1]) < scheme.failures - 1
@@ -160,7 +155,9 @@ def _timed(scheme: TimedScheme, times: np.ndarray) -> Observations[np.ndarray]:
     return Observations(time, failed, censored)
 
 
-def _inspected(scheme: TimedScheme, seen: Any, failed_groups: Any, codes: dict[str, int]) -> Observations[np.ndarray]:
+def _inspected(
+    scheme: TimedScheme, seen: Any, failed_groups: ArrayLike | None, codes: dict[str, int]
+) -> Observations[np.ndarray]:
     by_cause = [
         _by_inspection("failures", each, scheme) for each in (seen.values() if isinstance(seen, Mapping) else [seen])
     ]
@@ -181,12 +178,14 @@ def _inspected(scheme: TimedScheme, seen: Any, failed_groups: Any, codes: dict[s
         np.arange(len(by_cause)) == len(by_cause) - 1
     )
     since, time = (np.repeat(each, len(by_cause)) for each in ((0.0, *scheme.times[:-1]), scheme.times))
-    cause = np.tile([_code(label, codes) for label in seen], len(scheme.times)) if isinstance(seen, Mapping) else None
+    cause = (
+        np.tile([cause_code(label, codes) for label in seen], len(scheme.times)) if isinstance(seen, Mapping) else None
+    )
     failed, censored = (each.reshape(*each.shape[:-2], -1) for each in (failed, censored))
     return Observations(time, failed, censored, since=since, cause=cause)
 
 
-def _by_inspection(name: str, given: Any, scheme: TimedScheme) -> np.ndarray:
+def _by_inspection(name: str, given: object, scheme: TimedScheme) -> np.ndarray:
     remedy = f"This arm is inspected, so give the number of {name} found at each of its {len(scheme.times)} times."
     try:
         counts = as_counts(name, given)

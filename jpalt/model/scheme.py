@@ -391,21 +391,21 @@ def removed_at_time(survivors: ArrayT, removals: Numeric, share: Numeric) -> Arr
     return xp.minimum(survivors, removals + xp.floor(share * survivors * (1 + 2.0**-51)))
 
 
-def _as_removals(given: Any, each: str) -> tuple[int, ...]:
+def _as_removals(given: object, each: str) -> tuple[int, ...]:
     removals = as_counts("removals", parse_removals(given) if isinstance(given, str) else given)
     if removals.ndim != 1 or not removals.size:
         raise InputError(f"removals is {given!r}, but it must list one count for each {each}.")
     return tuple(removals.tolist())
 
 
-def _one_number(name: str, given: Any, rule: str, above: float = -1, most: float = math.inf) -> float:
+def _one_number(name: str, given: object, rule: str, above: float = -1, most: float = math.inf) -> float:
     value = as_floats(name, given)
     if value.ndim or not (0 <= value <= most and value > above):
         raise InputError(f"{name} is {given!r}, but it must be {rule}.")
     return float(value)
 
 
-def _no_removals(name: str, failures: Any) -> list[int]:
+def _no_removals(name: str, failures: int) -> list[int]:
     if as_whole(name, failures) > MOST_FAILURES:
         raise InputError(
             f"{name} is {int(failures):,}, but a scheme plans at most {MOST_FAILURES:,} failures. "
@@ -414,7 +414,7 @@ def _no_removals(name: str, failures: Any) -> list[int]:
     return [0] * int(failures)
 
 
-def _before_last(name: str, values: NDArray[Any], times: NDArray[np.float64]) -> NDArray[Any]:
+def _before_last(name: str, values: np.ndarray, times: NDArray[np.float64]) -> np.ndarray:
     if values.shape not in (times.shape, times[1:].shape):
         raise InputError(f"{name} has {values.size} entries, but there are {times.size} times. Give one for each time.")
     return values[: len(times) - 1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 from jpalt.base.errors import InputError, unknown
@@ -72,5 +73,5 @@ def in_words(scheme: Scheme) -> str:
     return "; ".join(parts + [words.format(options[key]) for key, words in rules.items() if key in options])
 
 
-def _listed(values: Any) -> str:
+def _listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value:g}" for value in values)

@@ -255,7 +255,7 @@ def compact(array: NumericT) -> NumericT:
     return cast(NumericT, array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)])
 
 
-def _traced(*trees: Any) -> bool:
+def _traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
 
 

@@ -47,6 +47,12 @@ def position_of(time: Numeric, support: Support) -> Array:
     return jnp.log(time - low if high == math.inf else (time - low) / (high - time))
 
 
+def time_inside(support: Support) -> float:
+    """A time inside the support, to stand in where a formula must not meet its ends."""
+    low, high = support
+    return low + min(1.0, (high - low) / 2)
+
+
 def confined(
     function: Callable[..., Numeric], support: Support, outside: tuple[float, float], time: Numeric, *values: Numeric
 ) -> Array:
@@ -54,5 +60,5 @@ def confined(
     low, high = support
     before, after = time <= low, time >= high
     # The stand-in keeps NaN out of reverse-mode derivatives.
-    inside = function(jnp.where(before | after, low + min(1.0, (high - low) / 2), time), *values)
+    inside = function(jnp.where(before | after, time_inside(support), time), *values)
     return jnp.where(before, outside[0], jnp.where(after, outside[1], inside))

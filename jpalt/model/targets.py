@@ -15,7 +15,7 @@ from jpalt.base.arrays import Array, NumberOrArray, Numeric, NumericT
 from jpalt.base.errors import InputError, as_floats, require, unknown
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import cause_name
-from jpalt.model.integrals import hazard_by, incidence, mean_life
+from jpalt.model.integrals import cumulative_hazard_by, incidence, mean_life
 from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress, as_stress
 
@@ -228,11 +228,11 @@ class Reliability(LifeTarget):
         self._under(change_time, stress, cause)
 
     def value(self, model: LifeModel, params: Params) -> Array:
-        reached, exists = hazard_by(*self._life(model, params), self.at, self.stress)
+        reached, exists = cumulative_hazard_by(*self._life(model, params), self.at, self.stress)
         return jnp.where(exists, jnp.exp(-reached), self.at == 0)
 
     def unbounded(self, model: LifeModel, params: Params) -> Array:
-        reached, exists = hazard_by(*self._life(model, params), self.at, self.stress)
+        reached, exists = cumulative_hazard_by(*self._life(model, params), self.at, self.stress)
         return jnp.where(exists, -jnp.log(reached), jnp.where(self.at == 0, jnp.inf, -jnp.inf))
 
 

@@ -71,8 +71,8 @@ def sample(
         arms = (Arm(arms[0].scheme, given),)
     elif model.neutral:
         model.check_stress(plan.stress, "the plan has")
-    arms = tuple(Arm(arm.scheme, arm.stress.map(_traced)) for arm in arms)
-    values = {name: _traced(value) for name, value in params.items()}
+    arms = tuple(Arm(arm.scheme, arm.stress.map(_as_jax_floats)) for arm in arms)
+    values = {name: _as_jax_floats(value) for name, value in params.items()}
     shape = jnp.broadcast_shapes(*map(jnp.shape, [replicate, *values.values()]), *(arm.stress.shape for arm in arms))
     stream = Stream(random.words_of(key), jnp.broadcast_to(jnp.asarray(replicate), shape).reshape(-1))
     drawn = draw_arms(model, values, arms, stream, shape)
@@ -81,7 +81,7 @@ def sample(
     return whole.rows if whole.fits_rows else whole
 
 
-def _traced(value: Numeric) -> Array:
+def _as_jax_floats(value: Numeric) -> Array:
     return jnp.asarray(value, float)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jpalt.base.arrays import Array, Numeric
-from jpalt.base.special import normal_hazards, normal_quantile
+from jpalt.base.special import inverse_normal_hazard, normal_hazards
 from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
@@ -21,7 +21,7 @@ LogNormal = built_in(
         _log_hazard,
         lambda t, mu, sigma: normal_hazards((jnp.log(t) - mu) / sigma)[1],
         real=("mu",),
-        inverse=lambda u, mu, sigma: jnp.exp(mu + sigma * normal_quantile(u)),
+        inverse=lambda u, mu, sigma: jnp.exp(mu + sigma * inverse_normal_hazard(u)),
         start=lambda sketch: (jnp.log(sketch.scale_for(1.5 / sketch.log_spread)), 1.3 * sketch.log_spread),
         units={"mu": "log_time"},
         survival="Phi((mu - log t) / sigma)",

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from jpalt.base.errors import unknown
 from jpalt.model.formula import Formula
 from jpalt.model.lifetime import Lifetime, description, of_formula
+from jpalt.model.support import Support
 from jpalt.model.traits import Traits
 
 BUILT_IN: dict[str, Lifetime] = {}
@@ -26,7 +25,7 @@ def built_in(summary: str, lifetime: Lifetime, proportional: str | None = None) 
     return lifetime
 
 
-def printed(name: str, summary: str, parameters: str, cdf: str, support: Any = None) -> Lifetime:
+def printed(name: str, summary: str, parameters: str, cdf: str, support: Support | None = None) -> Lifetime:
     """Enrol a family by its distribution function."""
     return built_in(summary, of_formula(name, Formula.read(name, {"cdf": cdf}, support, order=parameters.split())))
 

@@ -10,6 +10,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 remembered = functools.lru_cache(maxsize=8192)
 
 
-def _special() -> Any:
+def _special() -> ModuleType:
     from scipy import special  # slow to import, and few formulas need it
 
     return special
@@ -53,6 +54,7 @@ class Node:
     def __init__(self, op: str, *args: Node, detail: Any = None) -> None:
         self.op, self.args, self.detail = op, args, detail
         self.varies: bool = op == "time" or any(arg.varies for arg in args)  # with time
+        # Terms are sorted by this key, so renaming an operation can move the last bits of a result.
         parts = [f"{op} {detail!r}".encode(), *(arg.key for arg in args)]
         self.key: bytes = hashlib.blake2b(b"".join(parts), digest_size=16).digest()
 

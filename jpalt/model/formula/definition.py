@@ -75,7 +75,9 @@ class Formula:
     support: Support = POSITIVE
 
     @classmethod
-    def read(cls, name: str, texts: dict[str, Any], support: Any = None, real: Any = (), order: Any = ()) -> Formula:
+    def read(
+        cls, name: str, texts: dict[str, Any], support: object = None, real: object = (), order: object = ()
+    ) -> Formula:
         """Check the arguments of `Lifetime.from_formula`. `texts` has a key for each function."""
         given = [function for function, text in texts.items() if text is not None]
         if len(given) != 1:
@@ -200,7 +202,7 @@ def _parameters_in(tree: Tree) -> tuple[str, ...]:
     return tuple(name for name in dict.fromkeys(tree.names()) if name != TIME and name not in CONSTANTS)
 
 
-def _names(argument: str, names: Any) -> tuple[str, ...]:
+def _names(argument: str, names: object) -> tuple[str, ...]:
     names = (names,) if isinstance(names, str) else () if names is None else names
     if not (isinstance(names, Sequence | set | frozenset) and all(isinstance(each, str) for each in names)):
         raise InputError(f"{argument} must be a list of parameters' names, such as ['mu'], but is {repr(names)[:80]}.")

@@ -84,7 +84,7 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "log_gamma": special.log_gamma,
     "normal_log_hazard": lambda x: special.normal_hazards(x)[0],
     "normal_hazard": lambda x: special.normal_hazards(x)[1],
-    "normal_quantile": special.normal_quantile,
+    "normal_quantile": special.inverse_normal_hazard,
     "gamma_lower": lambda shape, x: -special.gamma_logs(shape, x)[0],
     "gamma_upper": lambda shape, x: -special.gamma_logs(shape, x)[1],
     "rise": _rise,
