@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 
-from jpalt.base.numerics import Array, namespace, softplus
+from jpalt.base.arrays import ArrayT, Numeric
+from jpalt.base.numerics import namespace, softplus
 from jpalt.model.parameters import ParameterRecord
 
 # A formula sees no logarithm beyond this.
@@ -30,17 +33,17 @@ class Bijector:
     """
 
     record: ParameterRecord
-    low: Array
-    high: Array
-    unit: Array
+    low: Numeric | None
+    high: Numeric | None
+    unit: Numeric | None
 
     @classmethod
-    def onto(cls, record: ParameterRecord, low: Array, high: Array, unit: Array) -> Bijector:
+    def onto(cls, record: ParameterRecord, low: Numeric, high: Numeric, unit: Numeric) -> Bijector:
         """The bijector onto the values from `low` to `high`."""
         if np.all(low >= 0):
             with np.errstate(divide="ignore"):
-                ends = [None if np.isinf(np.log(end)).all() else np.log(end) for end in (low, high)]
-            return cls(record._replace(support="positive"), ends[0], ends[1], None)
+                logs = [None if np.isinf(np.log(end)).all() else np.log(end) for end in (low, high)]
+            return cls(record._replace(support="positive"), logs[0], logs[1], None)
         ends = [None if np.isinf(end).all() else end / unit for end in (low, high)]
         return cls(record, ends[0], ends[1], unit)
 
@@ -48,41 +51,42 @@ class Bijector:
     def is_bounded(self) -> bool:
         return self.low is not None or self.high is not None
 
-    def real(self, x: Array) -> Array:
+    def real(self, x: ArrayT) -> ArrayT:
         """The parameter on its record's real line."""
         below, above = self._overshoots(x)
         inside = x + below - above if self.is_bounded else x
-        return inside if self.unit is None else self.unit * inside
+        return inside if self.unit is None else self.unit * inside  # type: ignore[return-value]
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: ArrayT) -> ArrayT:
         """The parameter, as a formula takes it."""
         real, xp = self.real(x), namespace(x)
         if not self.record.is_positive:
             return real
         real = xp.where(real < -_LARGEST_LOG, -_LARGEST_LOG, xp.where(real > _LARGEST_LOG, _LARGEST_LOG, real))
-        return np.exp(real) if xp is np else self.record.from_real(real)
+        return np.exp(real) if xp is np else self.record.from_real(real)  # type: ignore[return-value]
 
-    def log_slope(self, x: Array) -> Array:
+    def log_slope(self, x: ArrayT) -> ArrayT | float:
         """The logarithm of the derivative of `real`, less `log_width`."""
         return -sum(self._overshoots(x))
 
     @property
-    def log_width(self) -> Array:
+    def log_width(self) -> Numeric:
         """The part of that logarithm which does not depend on the coordinate."""
         between = 0.0 if self.low is None or self.high is None else np.log(-np.expm1(self.low - self.high))
         return between + (0.0 if self.unit is None else np.log(self.unit))
 
-    def coordinate(self, value: Array) -> Array:
+    def coordinate(self, value: ArrayT) -> ArrayT:
         """The inverse of `value`: not finite outside the support."""
         xp = namespace(value)
-        real = value / self.unit if self.unit is not None else np.log(value) if xp is np else self.record.to_real(value)
+        to_real: Callable[..., Any] = np.log if xp is np else self.record.to_real
+        real = to_real(value) if self.unit is None else value / self.unit
         low = 0.0 if self.low is None else xp.log(-xp.expm1(self.low - real))
         return real + low - (0.0 if self.high is None else xp.log(-xp.expm1(real - self.high)))
 
-    def _overshoots(self, x: Array) -> tuple[Array, Array]:
-        soft = _softplus if isinstance(x, np.ndarray) else softplus
+    def _overshoots(self, x: ArrayT) -> tuple[ArrayT | float, ArrayT | float]:
+        soft: Callable[..., Any] = _softplus if isinstance(x, np.ndarray) else softplus
         return 0.0 if self.low is None else soft(self.low - x), 0.0 if self.high is None else soft(x - self.high)
 
 
-def _softplus(x: Array) -> Array:
+def _softplus(x: np.ndarray) -> np.ndarray:
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.minimum(np.abs(x), 100.0)))

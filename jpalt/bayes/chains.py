@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jpalt.backend import batched
-from jpalt.base.numerics import Array
+from jpalt.backend import Ragged, batched
+from jpalt.base.arrays import Array, ArrayT
 from jpalt.bayes.density import Layout, Sample, gamma_shape, log_density, or_impossible
 from jpalt.bayes.laplace import Laplace
 from jpalt.bayes.metropolis import metropolis, step_count
@@ -25,15 +26,17 @@ class Settings(NamedTuple):
     chains: int
 
 
-class Run(NamedTuple):
+class Run(NamedTuple, Generic[ArrayT]):
     """The draws of each coordinate, which of them diverged, and the mean probability of accepting a proposal."""
 
-    points: list[Array]
-    diverging: Array
-    acceptance: Array
+    points: list[ArrayT]
+    diverging: ArrayT | bool
+    acceptance: ArrayT
 
 
-def by_metropolis(layout: Layout, settings: Settings, sample: Sample, laplace: Laplace, *stream: Array) -> Run:
+def by_metropolis(
+    layout: Layout, settings: Settings, sample: Sample, laplace: Laplace[np.ndarray], *stream: np.ndarray
+) -> Run[np.ndarray]:
     """Some chains at once. `stream` is the seed's key, and the numbers of each chain's sample and of itself."""
     with jax.threefry_partitionable(True):
         noise = jax.device_get(_noise(len(layout.names), step_count(settings.warmup, settings.draws), *stream))
@@ -41,18 +44,23 @@ def by_metropolis(layout: Layout, settings: Settings, sample: Sample, laplace: L
     return Run(points, False, acceptance)
 
 
-def by_nuts(layout: Layout, settings: Settings, sample: Sample, laplace: Laplace, *stream: Array) -> Run:
+def by_nuts(
+    layout: Layout, settings: Settings, sample: Sample, laplace: Laplace[np.ndarray], *stream: np.ndarray
+) -> Run[np.ndarray]:
     """One chain, as a batch of one. Chains side by side would each wait for the longest trajectory."""
     key, number, chain = stream
-    own = jax.tree.map(lambda leaf: leaf[0], (sample._replace(rows=sample.rows.columns), laplace, number, chain))  # type: ignore[union-attr]
+    assert isinstance(sample.rows, Ragged)
+    own = jax.tree.map(lambda leaf: leaf[0], (sample._replace(rows=sample.rows.columns), laplace, number, chain))
     with jax.threefry_partitionable(True):
-        return jax.device_get(_nuts(layout, settings.warmup, settings.draws, key, *own))  # type: ignore[no-any-return]
+        return jax.device_get(_nuts(layout, settings.warmup, settings.draws, key, *own))
 
 
 SAMPLERS = {"nuts": by_nuts, "metropolis": by_metropolis}
 
 
-def _standardised(layout: Layout, sample: Sample, laplace: Laplace, standard: Sequence[Array]) -> tuple[Array, Any]:
+def _standardised(
+    layout: Layout, sample: Sample, laplace: Laplace[Array], standard: Sequence[Array]
+) -> tuple[Array, list[Array]]:
     """From roughly standard normal coordinates to the log density, and to the parameters' own coordinates."""
     point = laplace.at(standard)
     value, log_rate = log_density(layout, sample, point)
@@ -79,15 +87,24 @@ def _noise(count: int, steps: int, key: Array, number: Array, chain: Array) -> t
     return list(start), list(jax.random.normal(first, (steps, count)).T), jax.random.exponential(second, (steps,))
 
 
-def _metropolis(layout: Layout, draws: int, sample: Sample, laplace: Laplace, *noise: Any) -> tuple[Any, Array]:
+def _metropolis(
+    layout: Layout, draws: int, sample: Sample, laplace: Laplace[Array], *noise: Any
+) -> tuple[list[Array], Array]:
     start, normals, slack = noise
     return metropolis(functools.partial(_standardised, layout, sample, laplace), start, normals, slack, draws)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _nuts(
-    layout: Layout, warmup: int, draws: int, key: Array, sample: Sample, laplace: Laplace, number: Array, chain: Array
-) -> Run:
+    layout: Layout,
+    warmup: int,
+    draws: int,
+    key: Array,
+    sample: Sample,
+    laplace: Laplace[Array],
+    number: Array,
+    chain: Array,
+) -> Run[Array]:
     from numpyro.infer.hmc import hmc
 
     at, (start, key) = (

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.arrays import Numeric
+from jpalt.base.numerics import namespace
 from jpalt.bayes.priors import Prior, standard_prior
 from jpalt.model.base import LifeModel
 from jpalt.model.model import Model
@@ -15,7 +16,7 @@ from jpalt.model.observations import Observations
 _SHAPE, _SIZE, _FAR_SIZE = 1.5, 2.5, 10.0
 
 
-def natural_size(model: LifeModel, name: str, rows: Observations, duration: Array) -> Array:
+def natural_size(model: LifeModel, name: str, rows: Observations, duration: Numeric) -> Numeric:
     """A parameter's unit for each sample: a power of the last time on test, or 1 / the span of its law's feature."""
     unit, xp = model.records[name].unit, namespace(duration)
     if unit == "per_stress":
@@ -28,7 +29,7 @@ def natural_size(model: LifeModel, name: str, rows: Observations, duration: Arra
     return duration if unit == "time" else 1 / duration if unit == "rate" else 1.0
 
 
-def default_prior(model: LifeModel, name: str, size: Array, duration: Array) -> Prior:
+def default_prior(model: LifeModel, name: str, size: Numeric, duration: Numeric) -> Prior:
     """The prior of a parameter that was given none, from its `natural_size` and the last time on test."""
     record, (part, own), xp = model.records[name], _owner(model, name), namespace(duration)
     traits, spread = part.lifetime.traits, _FAR_SIZE if part.has_levels else _SIZE

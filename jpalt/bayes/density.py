@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import Ragged, over_rows
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.bayes.bijectors import Bijector
 from jpalt.likelihood.derivatives import Taylor, taylor
 from jpalt.likelihood.terms import row_terms, without_blanks
@@ -47,18 +47,18 @@ class Layout(NamedTuple):
 class PositiveKernel(NamedTuple):
     """x^(shape - 1) exp(-rate x - scale / x - precision (log x - centre)^2 / 2): the usual positive priors."""
 
-    shape: Array = 0.0
-    rate: Array = 0.0
-    scale: Array = None  # the derivatives of 1 / x overflow early, so only an inverse gamma has it
-    centre: Array = 0.0
-    precision: Array = 0.0
+    shape: Numeric = 0.0
+    rate: Numeric = 0.0
+    scale: Numeric | None = None  # the derivatives of 1 / x overflow early, so only an inverse gamma has it
+    centre: Numeric = 0.0
+    precision: Numeric = 0.0
 
 
 class NormalKernel(NamedTuple):
     """exp(-precision (x - centre)^2 / 2): normal and uniform priors."""
 
-    centre: Array = 0.0
-    precision: Array = 0.0
+    centre: Numeric = 0.0
+    precision: Numeric = 0.0
 
 
 class Sample(NamedTuple):
@@ -74,7 +74,7 @@ class Sample(NamedTuple):
     """
 
     rows: Ragged | Observations
-    failures: Array
+    failures: np.ndarray | Array
     last: Observations
     bijectors: Mapping[str, Bijector]
     priors: Mapping[str, Any]
@@ -92,7 +92,7 @@ class RowSums(NamedTuple):
 
     gain: Array
     exposure: Array
-    factor: Array
+    factor: Numeric
 
 
 def log_density(layout: Layout, sample: Sample, point: Sequence[Array]) -> tuple[Array, Array]:
@@ -157,11 +157,11 @@ def or_impossible(log_value: Array) -> Array:
     return jnp.where(jnp.abs(log_value) < jnp.inf, log_value, -jnp.inf)
 
 
-def _params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Array]:
+def _params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
     return {**sample.fixed} | {n: sample.bijectors[n].value(x) for n, x in zip(layout.free, point, strict=True)}
 
 
-def _row_params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Array]:
+def _row_params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
     """The parameters for the sums over the rows, with a conjugate multiplier at one of its units."""
     params = _params(layout, sample, point)
     if layout.conjugate:
@@ -181,7 +181,7 @@ def _with_priors(
     return gain - gamma_shape(layout, sample) * log_rate, log_rate - _log_unit(layout, sample, params, layout.conjugate)
 
 
-def _stacked_taylor(function: Callable[[list[Array]], Any], point: list[Array]) -> Taylor:
+def _stacked_taylor(function: Callable[[list[Array]], Any], point: Sequence[Numeric]) -> Taylor:
     """`taylor` with one trace of the function, where that would take one for each entry."""
     pairs = [(i, j) for i in range(len(point)) for j in range(i + 1)]
 
@@ -197,14 +197,14 @@ def _stacked_taylor(function: Callable[[list[Array]], Any], point: list[Array]) 
     return Taylor(entry(values, 0, 0), [entry(slopes, i, 0) for i in range(len(point))], hessian)
 
 
-def _factor(layout: Layout, sample: Sample, params: Params) -> Array:
+def _factor(layout: Layout, sample: Sample, params: Params) -> Numeric:
     """Any one value of H shows the function by which the proportional parameter multiplies them all."""
     if layout.free[-1] == layout.model.multiplier:
         return params[layout.free[-1]]
     return layout.model.cumulative_hazard(params, sample.last.time, stress=sample.last.stress)
 
 
-def _log_unit(layout: Layout, sample: Sample, params: Params, name: str) -> Array:
+def _log_unit(layout: Layout, sample: Sample, params: Params, name: str) -> Numeric:
     """The logarithm of the size against which a parameter's prior is stated."""
     if name not in layout.relative:
         return 0.0
@@ -233,6 +233,6 @@ def _log_prior(layout: Layout, sample: Sample, params: Params, name: str, x: Arr
 
 def _over_rows(model: LifeModel, params: Params, sample: Sample) -> tuple[Array, Array]:
     if isinstance(sample.rows, Ragged):
-        return over_rows(lambda row: row_terms(model, params, row), sample.rows)  # type: ignore[no-any-return]
+        return over_rows(lambda row: row_terms(model, params, row), sample.rows)
     gains, losses = row_terms(model, params, without_blanks(sample.rows))
     return gains.sum(), losses.sum()

@@ -7,15 +7,17 @@ is, and the spacing is a number that can change without compiling anything.
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, ArrayT, NumericT
 from jpalt.bayes.density import (
     Layout,
     RowSums,
@@ -39,7 +41,7 @@ _SCOUTING = 12.0
 _MOST_EVALUATIONS = 40
 
 
-class Rule(NamedTuple):
+class Rule(NamedTuple, Generic[ArrayT]):
     """How one sample's grid is laid out.
 
     Attributes:
@@ -49,51 +51,51 @@ class Rule(NamedTuple):
         reach: The least and the greatest coordinate along each axis.
     """
 
-    steps: list[Array]
-    depth: Array
-    mode: Mode
-    reach: list[tuple[Array, Array]]
+    steps: Sequence[ArrayT | float]
+    depth: ArrayT | float
+    mode: Mode[ArrayT]
+    reach: list[tuple[ArrayT, ArrayT]]
 
 
-class Line(NamedTuple):
+class Line(NamedTuple, Generic[ArrayT]):
     """What a line needs of the node that it runs through."""
 
-    outer: list[Array]
-    volume: Array
-    laplace: Laplace
+    outer: list[ArrayT]
+    volume: ArrayT | float
+    laplace: Laplace[ArrayT]
     sums: RowSums | None
 
 
-class Node(NamedTuple):
+class Node(NamedTuple, Generic[ArrayT]):
     """A node: its line, its place on it, whether it is an end, and either its weight or the line through it."""
 
-    line: Array
-    place: Array
-    is_end: Array
-    x: Array
-    weight: Array = None
-    log_rate: Array = None
-    through: Line | None = None
+    line: ArrayT
+    place: ArrayT
+    is_end: ArrayT
+    x: ArrayT
+    weight: ArrayT | None = None
+    log_rate: ArrayT | None = None
+    through: Line[ArrayT] | None = None
 
 
-class Cursor(NamedTuple):
+class Cursor(NamedTuple, Generic[NumericT]):
     """Where a walk has got to, so that it can be taken up again. `slopes` are those of the inner centres."""
 
-    line: Array
-    place: Array
-    weight: Array
-    x: Array
-    inner: Laplace
-    slopes: list[Array]
+    line: NumericT
+    place: NumericT
+    weight: NumericT
+    x: NumericT
+    inner: Laplace[NumericT]
+    slopes: list[NumericT]
 
 
-def first_cursor(layout: Layout, axis: int) -> Cursor:
+def first_cursor(layout: Layout, axis: int) -> Cursor[float]:
     """The cursor of a walk that has not begun."""
     count = len(layout.free) - axis - 1
     return Cursor(0, 0, 0.0, 0.0, Laplace([0.0] * count, [[0.0] * (k + 1) for k in range(count)]), [0.0] * count)
 
 
-def first_line(layout: Layout, sample: Sample, mode: Mode) -> Line:
+def _first_line(layout: Layout, sample: Sample, mode: Mode[Array]) -> Line[Array]:
     """The outermost axis."""
     only_proportional = layout.proportional and len(layout.free) == 1
     sums = row_sums(layout, sample, mode.laplace.centre) if only_proportional else None
@@ -101,22 +103,29 @@ def first_line(layout: Layout, sample: Sample, mode: Mode) -> Line:
 
 
 def walk(
-    layout: Layout, axis: int, length: int, sample: Sample, rule: Rule, lines: Line | None, count: Array, cursor: Cursor
-) -> tuple[Cursor, Node]:
+    layout: Layout,
+    axis: int,
+    length: int,
+    sample: Sample,
+    rule: Rule[Array],
+    lines: Line[Array] | None,
+    count: Array,
+    cursor: Cursor[Array] | Cursor[float],
+) -> tuple[Cursor[Array], Node[Array]]:
     """The next `length` nodes on `count` lines along one axis. Those left over have the line `count` and no weight.
 
     Each turn makes one node, whichever line it is on, so a sample with short lines does not wait for others.
     """
-    only = first_line(layout, sample, rule.mode) if lines is None else None
+    only = _first_line(layout, sample, rule.mode) if lines is None else None
 
-    def advance(cursor: Cursor) -> tuple[Cursor, Node]:
+    def advance(cursor: Cursor[Array]) -> tuple[Cursor[Array], Node[Array]]:
         line = only or jax.tree.map(lambda each: each[jnp.minimum(cursor.line, count - 1)], lines)
         return _advance(layout, axis, sample, rule, line, cursor)
 
     advance, cursor = jax.jit(advance), jax.tree.map(lambda each: jnp.asarray(each, jnp.result_type(each)), cursor)
     blank = jax.tree.map(lambda each: jnp.zeros((), each.dtype), jax.eval_shape(advance, cursor)[1])
 
-    def turn(cursor: Cursor, _: None) -> Any:
+    def turn(cursor: Cursor[Array], _: None) -> Any:
         cursor, node = lax.cond(
             cursor.line < count, advance, lambda same: (same, blank._replace(line=same.line)), cursor
         )
@@ -125,7 +134,9 @@ def walk(
     return lax.scan(turn, cursor, length=length)
 
 
-def _advance(layout: Layout, axis: int, sample: Sample, rule: Rule, line: Line, cursor: Cursor) -> tuple[Cursor, Node]:
+def _advance(
+    layout: Layout, axis: int, sample: Sample, rule: Rule[Array], line: Line[Array], cursor: Cursor[Array]
+) -> tuple[Cursor[Array], Node[Array]]:
     angle, scale = cursor.place * rule.steps[axis] / EVEN_WIDTH, line.laplace.scales[0]
     growth = jnp.exp(angle)
     shrinkage = 1 / growth
@@ -133,21 +144,23 @@ def _advance(layout: Layout, axis: int, sample: Sample, rule: Rule, line: Line, 
     low, high = rule.reach[axis]
     inside = (x > low) & (x < high) & (jnp.abs(angle) < _WIDEST_ANGLE)
     volume, outer = jnp.where(inside, line.volume * scale * (growth + shrinkage) / 2, 0.0), [*line.outer, x]
-    node = Node(cursor.line, cursor.place, None, x)
+    node = functools.partial(Node, cursor.line, cursor.place, x=x)
     if axis + 1 < len(layout.free):
-        value, through, slopes = _centred(layout, sample, line, cursor, outer)
-        cursor, point = cursor._replace(x=x, inner=through.laplace, slopes=slopes), outer + through.laplace.centre
-        weight = volume * math.prod(through.laplace.scales) * jnp.exp(or_impossible(value - rule.mode.log_density))
-        node = node._replace(through=through._replace(volume=volume))
+        value, inner, sums, slopes = _centred(layout, sample, line, cursor, outer)
+        cursor, point = cursor._replace(x=x, inner=inner, slopes=slopes), outer + inner.centre
+        weight = volume * math.prod(inner.scales) * jnp.exp(or_impossible(value - rule.mode.log_density))
+        node = functools.partial(node, through=Line(outer, volume, inner, sums))
     else:
         if line.sums is None:
             value, log_rate = log_density(layout, sample, outer)
         else:
             value = log_density_from(layout, sample, line.sums, outer)
         weight, point = volume * jnp.exp(or_impossible(value - rule.mode.log_density)), outer
-        node = node._replace(weight=weight, log_rate=jnp.where(weight > 0, log_rate, 0.0) if layout.conjugate else None)
+        node = functools.partial(
+            node, weight=weight, log_rate=jnp.where(weight > 0, log_rate, 0.0) if layout.conjugate else None
+        )
 
-    allowance: Array = 0.0
+    allowance: Array | float = 0.0
     for name, here, centre in zip(layout.free, point, rule.mode.laplace.centre, strict=True):
         bijector = sample.bijectors[name]
         if bijector.record.is_positive:
@@ -158,13 +171,13 @@ def _advance(layout: Layout, axis: int, sample: Sample, rule: Rule, line: Line, 
     rising = cursor.place >= 0
     place = jnp.where(going, cursor.place + jnp.where(rising, 1, -1), jnp.where(rising, -1, 0))
     cursor = cursor._replace(line=cursor.line + (~going & ~rising), place=place, weight=weight)
-    return cursor, node._replace(is_end=~going)
+    return cursor, node(is_end=~going)
 
 
 def _centred(
-    layout: Layout, sample: Sample, line: Line, cursor: Cursor, outer: list[Array]
-) -> tuple[Array, Line, list[Array]]:
-    """The line through a node, found from that through its neighbour, with the log density at its centre."""
+    layout: Layout, sample: Sample, line: Line[Array], cursor: Cursor[Array], outer: list[Array]
+) -> tuple[Array, Laplace[Array], RowSums | None, list[Array]]:
+    """The log density at the centre of the line through a node, and its layout, found from its neighbour's line."""
     root = line.laplace.root
     at_middle = (line.laplace.centre[0], line.laplace.inner(), [row[0] / root[0][0] for row in root[1:]])
     beside_middle = (cursor.place == 0) | (cursor.place == -1)
@@ -186,4 +199,4 @@ def _centred(
         jnp.where(cursor.place == 0, slope, (new - old) / gap)
         for slope, new, old in zip(slopes, found.laplace.centre, last.centre, strict=True)
     ]
-    return found.log_density, Line(outer, None, found.laplace, sums), slopes
+    return found.log_density, found.laplace, sums, slopes

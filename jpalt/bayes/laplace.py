@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 
 from jpalt.backend import Ragged, over_rows
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, ArrayT, Numeric, NumericT
 from jpalt.bayes.bijectors import Bijector
 from jpalt.bayes.density import Layout, Sample, log_density, log_density_taylor
 from jpalt.likelihood import newton
@@ -23,39 +23,39 @@ _LEAST_CURVATURE = 0.02
 _RADIUS = 3.0
 
 
-class Laplace(NamedTuple):
+class Laplace(NamedTuple, Generic[NumericT]):
     """centre + root z for a standard normal z. `root[i][j]` is there for j <= i, with the outer coordinates first."""
 
-    centre: list[Array]
-    root: list[list[Array]]
+    centre: list[NumericT]
+    root: Sequence[Sequence[NumericT | float]]
 
     @property
-    def scales(self) -> list[Array]:
+    def scales(self) -> list[NumericT | float]:
         """The standard deviation of each coordinate given the outer ones."""
         return [row[-1] for row in self.root]
 
     @property
-    def spreads(self) -> list[Array]:
+    def spreads(self) -> list[NumericT | Array]:
         """The standard deviation of each coordinate."""
         return [sum(each**2 for each in row) ** 0.5 for row in self.root]
 
-    def inner(self) -> Laplace:
+    def inner(self) -> Laplace[NumericT]:
         """That of the other coordinates, with the outermost at its centre."""
         return Laplace(self.centre[1:], [row[1:] for row in self.root[1:]])
 
-    def at(self, standard: Sequence[Array]) -> list[Array]:
+    def at(self: Laplace[Array], standard: Sequence[Array]) -> list[Array]:
         return [c + sum(r * z for r, z in zip(row, standard, strict=False)) for c, row in zip(*self, strict=True)]
 
 
-class Mode(NamedTuple):
+class Mode(NamedTuple, Generic[ArrayT]):
     """Where a search ended, the log density there, and its squared distance from the mode in standard deviations."""
 
-    laplace: Laplace
-    log_density: Array
-    decrement: Array
+    laplace: Laplace[ArrayT]
+    log_density: ArrayT
+    decrement: ArrayT
 
 
-def find_mode(layout: Layout, sample: Sample) -> Mode:
+def find_mode(layout: Layout, sample: Sample) -> Mode[Array]:
     """The mode of a posterior, from the family's starting values."""
     if not layout.free:
         return Mode(Laplace([], []), log_density(layout, sample, [])[0], jnp.zeros(()))
@@ -75,13 +75,13 @@ def find_mode(layout: Layout, sample: Sample) -> Mode:
 
 def climb(
     function: Callable[[list[Array]], Taylor],
-    start: Laplace,
+    start: Laplace[Array],
     bijectors: Sequence[Bijector],
     widening: float,
     near: float,
-    evaluations: Array,
-    size: Array,
-) -> Mode:
+    evaluations: int,
+    size: Numeric,
+) -> Mode[Array]:
     """Newton's method on a log density, with its trust region measured in the standard deviations of `start`.
 
     Args:
@@ -141,12 +141,12 @@ def _start(layout: Layout, sample: Sample) -> list[Array]:
     sums = over_rows(terms, sample.rows)
     life, inverse, log, square = ((a + b) / (sample.failures + 1) for a, b in zip(sums, (1, 1, 0, 0), strict=True))
     sketch = Sketch(last, last * life, last / inverse, last * jnp.exp(log), jnp.sqrt(square - log**2 + 0.1))
-    values: dict[str, Array] = dict(layout.model.neutral)
+    values: dict[str, Numeric] = dict(layout.model.neutral)
     for model, names in layout.model.components:
         own = zip(model.lifetime.parameters, model.lifetime.starting_values(sketch), strict=True)
         values |= {names[name]: value for name, value in own}
 
-    def inside(bijector: Bijector, value: Array) -> Array:
+    def inside(bijector: Bijector, value: Numeric) -> Array:
         real = bijector.record.to_real(jnp.float64(value)) / (1.0 if bijector.unit is None else bijector.unit)
         real = jnp.where(jnp.abs(real) < jnp.inf, real, 0.0 if bijector.record.unit != "rate" else -jnp.log(last))
         return jnp.clip(real, bijector.low, bijector.high)

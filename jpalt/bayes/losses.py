@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, as_floats, require_type
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import unboxed
 from jpalt.bayes.notation import parse_form
 from jpalt.bayes.roots import solve
@@ -45,7 +45,7 @@ class Loss:
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{value:.12g}' for value in dataclasses.astuple(self))})"
 
-    def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> Array:
+    def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> NumberOrArray:
         """The loss, element by element; NaN where it needs a positive truth and has none."""
         truth = as_floats("truth", truth)
         with np.errstate(all="ignore"):
@@ -66,15 +66,15 @@ class Loss:
         """Whether what it integrates outgrows every power, for a quantity of this range."""
         return False
 
-    def minimiser(self, moments: Moments) -> Array:
+    def minimiser(self, moments: Moments) -> np.ndarray:
         """The Bayes estimate; NaN where a mean that it needs diverges."""
         raise NotImplementedError
 
-    def risk(self, moments: Moments, estimate: Array) -> Array:
+    def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         """The posterior mean of that estimate's loss; NaN where it diverges."""
         raise NotImplementedError
 
-    def _loss(self, estimate: Array, truth: Array) -> Array:
+    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
 
@@ -95,13 +95,13 @@ class SquaredError(Loss):
     def integral(self) -> str:
         return "E[x]"
 
-    def minimiser(self, moments: Moments) -> Array:
+    def minimiser(self, moments: Moments) -> np.ndarray:
         return moments.weighted_mean(0.0)
 
-    def risk(self, moments: Moments, estimate: Array) -> Array:
+    def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return moments.weighted_square(0.0, estimate)
 
-    def _loss(self, estimate: Array, truth: Array) -> Array:
+    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
         return (estimate - truth) ** 2
 
 
@@ -131,13 +131,13 @@ class AlBayyati(Loss):
     def integral(self) -> str:
         return f"E[x^{self.power + 1:g}] or E[x^{self.power:g}]"
 
-    def minimiser(self, moments: Moments) -> Array:
+    def minimiser(self, moments: Moments) -> np.ndarray:
         return moments.weighted_mean(self.power)
 
-    def risk(self, moments: Moments, estimate: Array) -> Array:
+    def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return moments.weighted_square(self.power, estimate)
 
-    def _loss(self, estimate: Array, truth: Array) -> Array:
+    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
         return truth**self.power * (estimate - truth) ** 2
 
 
@@ -172,13 +172,13 @@ class Linex(Loss):
     def grows_exponentially(self, range: str) -> bool:
         return range == "real" or (range == "positive" and self.asymmetry < 0)
 
-    def minimiser(self, moments: Moments) -> Array:
+    def minimiser(self, moments: Moments) -> np.ndarray:
         return -moments.log_exponential(-self.asymmetry) / self.asymmetry
 
-    def risk(self, moments: Moments, estimate: Array) -> Array:
+    def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return self.asymmetry * (moments.weighted_mean(0.0) - estimate)
 
-    def _loss(self, estimate: Array, truth: Array) -> Array:
+    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
         return _linex(self.asymmetry * (estimate - truth))
 
 
@@ -207,7 +207,7 @@ class InvariantLinex(Loss):
     def grows_exponentially(self, range: str) -> bool:
         return self.asymmetry > 0
 
-    def minimiser(self, moments: Moments) -> Array:
+    def minimiser(self, moments: Moments) -> np.ndarray:
         asymmetry, log_inverse = self.asymmetry, moments.log_power(-1.0)
         start = -log_inverse
         if asymmetry > 0:
@@ -217,7 +217,7 @@ class InvariantLinex(Loss):
             return start
         curve = moments.inverse_exponential_curve(-1.0)
 
-        def miss_at(which: Array, log_estimate: Array) -> Array:
+        def miss_at(which: np.ndarray, log_estimate: np.ndarray) -> np.ndarray:
             rate = np.full(len(start), asymmetry)
             rate[which] *= np.exp(log_estimate)
             return np.log(np.maximum((curve(rate) - log_inverse)[which] / asymmetry, 1e-300))
@@ -225,12 +225,12 @@ class InvariantLinex(Loss):
         estimate = np.exp(solve(miss_at, start, (-700.0, 700.0), 1e-7))
         return estimate + 0 * moments.log_inverse_exponential(asymmetry * estimate, -1.0)
 
-    def risk(self, moments: Moments, estimate: Array) -> Array:
+    def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         asymmetry = self.asymmetry
         curved = np.expm1(moments.log_inverse_exponential(asymmetry * estimate, 0.0) - asymmetry)
         return curved - asymmetry * (estimate * np.exp(moments.log_power(-1.0)) - 1)
 
-    def _loss(self, estimate: Array, truth: Array) -> Array:
+    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
         return _linex(self.asymmetry * (estimate / truth - 1))
 
 
@@ -255,13 +255,13 @@ class GeneralEntropy(Loss):
     def integral(self) -> str:
         return f"E[x^{-self.power:g}]"
 
-    def minimiser(self, moments: Moments) -> Array:
+    def minimiser(self, moments: Moments) -> np.ndarray:
         return np.exp(-moments.log_power(-self.power) / self.power)
 
-    def risk(self, moments: Moments, estimate: Array) -> Array:
+    def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return self.power * (moments.mean_log() - np.log(estimate))
 
-    def _loss(self, estimate: Array, truth: Array) -> Array:
+    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
         return _linex(self.power * np.log(estimate / truth))
 
 
@@ -288,5 +288,5 @@ def as_loss(loss: Loss | str) -> Loss:
     return loss
 
 
-def _linex(exponent: Array) -> Array:
+def _linex(exponent: np.ndarray) -> np.ndarray:
     return np.where(exponent == np.inf, np.inf, np.expm1(exponent) - exponent)

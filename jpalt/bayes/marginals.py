@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jpalt.base.numerics import Array
-from jpalt.bayes.bijectors import Bijector
 from jpalt.bayes.grid import EVEN_WIDTH
 from jpalt.bayes.nodes import Draws, Grid, Nodes
 from jpalt.bayes.noise import Noise, noise_of, with_noise
@@ -18,7 +17,7 @@ from jpalt.bayes.series import series_of
 from jpalt.model.targets import Hazard, Parameter, Reliability, Target
 
 # From the numbers of some samples and a coordinate for each to the probability below it, and that one's error.
-Cdf: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
+Cdf: TypeAlias = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 # A quantile's error is that of its normal score, times this: at 2.5%, the error of its probability.
 _TAIL_DENSITY = 0.06
@@ -29,9 +28,9 @@ _NEARBY = 0.25
 class Scale(NamedTuple):
     """The way from a coordinate to a quantity, the way back, and the log of the first's slope. Samples are last."""
 
-    value: Callable[[Array], Array]
-    coordinate: Callable[[Array], Array]
-    log_slope: Callable[[Array], Array]
+    value: Callable[[np.ndarray], np.ndarray]
+    coordinate: Callable[[np.ndarray], np.ndarray]
+    log_slope: Callable[[np.ndarray], np.ndarray]
 
 
 class Marginal:
@@ -41,17 +40,17 @@ class Marginal:
     """
 
     def __init__(
-        self, cdf: Cdf, scale: Scale, centre: Array, spread: Array, limit: float = 1e100, close: float = 1e-7
+        self, cdf: Cdf, scale: Scale, centre: np.ndarray, spread: np.ndarray, limit: float = 1e100, close: float = 1e-7
     ) -> None:
         self._cdf, self._scale, self._centre, self._spread = cdf, scale, centre, spread
         self._limit, self._close = limit, close
 
-    def quantile(self, probability: Array) -> tuple[Array, Array]:
+    def quantile(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value below which the quantity lies with this probability."""
         found, error = self._coordinate_at(probability)
         return self._scale.value(found), error
 
-    def density(self, value: Array) -> tuple[Array, Array]:
+    def density(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The density, as the slope of the normal score, which is nearly straight."""
         at = self._scale.coordinate(value)
         inside = np.isfinite(at)
@@ -62,13 +61,13 @@ class Marginal:
         found[:, inside] = np.maximum(high - low, 0.0) / (2 * step) * _bell((low + high) / 2), error
         return np.where(inside, found[0] * np.exp(-self._scale.log_slope(at)), 0.0), found[1]
 
-    def shortest(self, level: float) -> tuple[Array, Array, Array]:
+    def shortest(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The shortest interval of one probability. It may reach an end of the quantity's range."""
         from scipy.special import expit
 
         levels = np.full(len(self._centre), level)
 
-        def shares(split: Array) -> Array:
+        def shares(split: np.ndarray) -> np.ndarray:
             return np.array([(1 - levels) * expit(split), 1 - (1 - levels) * expit(-split)])
 
         # Both ends are smooth in the logit of the lower tail's share, so a few splits show where the best lies.
@@ -90,20 +89,20 @@ class Marginal:
         # An end deep in a tail changes the interval's probability little, so it is judged as a one-sided bound.
         return lower, upper, 1.5 * errors[2:].max(0)
 
-    def _score(self, which: Array, at: Array) -> tuple[Array, Array]:
+    def _score(self, which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtri
 
         below, error = self._cdf(which, at)
         return ndtri(np.clip(below, 1e-15, 1 - 1e-15)), error
 
-    def _coordinate_at(self, probability: Array) -> tuple[Array, Array]:
+    def _coordinate_at(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtri
 
         asked = ~np.isnan(probability)
         which, wanted = np.nonzero(asked)[-1], ndtri(probability[asked])
         centre, width, error = self._centre[which], EVEN_WIDTH * self._spread[which], np.zeros(len(which))
 
-        def miss_at(some: Array, z: Array) -> Array:
+        def miss_at(some: np.ndarray, z: np.ndarray) -> np.ndarray:
             score, error[some] = self._score(which[some], centre[some] + width[some] * np.sinh(z / EVEN_WIDTH))
             return score - wanted[some]
 
@@ -117,22 +116,22 @@ class Marginal:
 class Drawn:
     """The same, from equally weighted draws."""
 
-    def __init__(self, coordinates: Array, scale: Scale) -> None:
+    def __init__(self, coordinates: np.ndarray, scale: Scale) -> None:
         self._scale, self._sorted = scale, np.sort(coordinates, 1).T
 
-    def quantile(self, probability: Array) -> tuple[Array, Array]:
+    def quantile(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count = len(self._sorted)
         rank = np.minimum(np.nan_to_num(probability) * count, count - 1).astype(int)
         return self._scale.value(np.take_along_axis(self._sorted, rank, 0)), np.zeros(rank.shape)
 
-    def density(self, value: Array) -> tuple[Array, Array]:
+    def density(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A normal kernel estimate on the coordinate, with Silverman's bandwidth."""
         at, count = self._scale.coordinate(value), len(self._sorted)
         width = 0.9 * (self._sorted[3 * count // 4] - self._sorted[count // 4]) / 1.34 * count**-0.2
         found = np.array([_bell((each - self._sorted) / width).T.mean(1) / width for each in at])
         return np.where(np.isfinite(at), found * np.exp(-self._scale.log_slope(at)), 0.0), np.zeros(at.shape)
 
-    def shortest(self, level: float) -> tuple[Array, Array, Array]:
+    def shortest(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, count = self._scale.value(self._sorted), len(self._sorted)
         span = min(math.ceil(level * count), count - 1)
         first, samples = _least(values[span:] - values[: count - span]), np.arange(values.shape[1])
@@ -152,7 +151,7 @@ def marginal_of(nodes: Nodes, target: Target) -> Marginal | Drawn:
         return _marginal_of(nodes, target)
     if target not in nodes.marginals:
         nodes.marginals[target] = _marginal_of(nodes.enough_for(target), target)
-    return nodes.marginals[target]  # type: ignore[no-any-return]
+    return nodes.marginals[target]
 
 
 def _marginal_of(nodes: Nodes, target: Target) -> Marginal | Drawn:
@@ -170,13 +169,13 @@ def _marginal_of(nodes: Nodes, target: Target) -> Marginal | Drawn:
     series = series_of(nodes, values, centre, spread, terms_for(nodes))
     noise: Noise | None = noise_of(samples.gamma_shape(nodes.index), sign, 0, 0) if sign else None
     cdf, least = with_noise(series, noise), nodes.error
-    middle = series.value(np.full(len(least), np.pi / 2)) + (noise.middle if noise else 0.0)
+    middle = series.map.value(np.full(len(least), np.pi / 2)) + (noise.middle if noise else 0.0)
 
-    def below(which: Array, at: Array) -> tuple[Array, Array]:
+    def below(which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         probability, error = cdf(which, at)
         return probability, error + least[which] * np.sqrt(np.abs(probability * (1 - probability)))
 
-    return Marginal(below, scale, middle, np.hypot(series.spread, noise.spread if noise else 0.0))
+    return Marginal(below, scale, middle, np.hypot(series.map.spread, noise.spread if noise else 0.0))
 
 
 def terms_for(nodes: Nodes) -> int:
@@ -185,7 +184,7 @@ def terms_for(nodes: Nodes) -> int:
     return 48 if finest < 1 else 96 if finest < 3 else 192
 
 
-def bulk_of(nodes: Nodes, values: Array) -> tuple[Array, Array]:
+def bulk_of(nodes: Nodes, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A rough centre and spread, from the heavy nodes."""
     heavy = (nodes.weight > 1e-3 * nodes.spread(nodes.largest(nodes.weight))) & (np.abs(values) < 1e150)
     weight, values = nodes.weight * heavy, np.where(heavy, values, 0.0)
@@ -197,16 +196,16 @@ def bulk_of(nodes: Nodes, values: Array) -> tuple[Array, Array]:
 
 def _of_bijector(nodes: Nodes, name: str) -> Scale:
     samples = nodes.samples
-    bijector: Bijector = samples.bijector(name, nodes.index)
+    bijector = samples.bijector(name, nodes.index)
     low, high = (samples.pick(end, nodes.index) for end in samples.priors[name][1:3])
     positive = bijector.record.is_positive
 
-    def value(x: Array) -> Array:
+    def value(x: np.ndarray) -> np.ndarray:
         inside = np.exp(bijector.real(x)) if positive else bijector.real(x)
         return np.where(np.isinf(x), np.where(x > 0, high, low), np.clip(inside, low, high))
 
-    def log_slope(x: Array) -> Array:
-        return bijector.log_slope(x) + bijector.log_width + (bijector.real(x) if positive else 0.0)
+    def log_slope(x: np.ndarray) -> np.ndarray:
+        return np.asarray(bijector.log_slope(x) + bijector.log_width + (bijector.real(x) if positive else 0.0))
 
     return Scale(value, bijector.coordinate, log_slope)
 
@@ -220,19 +219,20 @@ _SCALES = {
 }
 
 
-def _bell(score: Array) -> Array:
+def _bell(score: np.ndarray) -> np.ndarray:
     return np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
 
 
-def _least(lengths: Array) -> Array:
+def _least(lengths: np.ndarray) -> np.ndarray:
     return np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 0)
 
 
-def _interpolated(ends: Array, level: float, splits: Array, side: int) -> Array:
+def _interpolated(ends: np.ndarray, level: float, splits: np.ndarray, side: int) -> np.ndarray:
     """An end of the interval at many splits, by a spline in its normal score through its values at a few."""
     from scipy.interpolate import CubicSpline
     from scipy.special import expit, ndtri
 
     known, wanted = (side * ndtri((1 - level) * expit(side * each)) for each in (_SPLITS, splits))
     basis = CubicSpline(known, np.eye(len(known)))(wanted)
-    return sum(column[:, None] * end for column, end in zip(basis.T, np.clip(ends, -1e300, 1e300), strict=True))
+    terms = (column[:, None] * end for column, end in zip(basis.T, np.clip(ends, -1e300, 1e300), strict=True))
+    return functools.reduce(np.add, terms)

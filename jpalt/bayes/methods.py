@@ -11,7 +11,6 @@ import numpy as np
 
 from jpalt.backend import batched, map_chunks
 from jpalt.base.errors import InputError, as_whole, require_type, unknown
-from jpalt.base.numerics import Array
 from jpalt.bayes import tails
 from jpalt.bayes.chains import SAMPLERS, Settings
 from jpalt.bayes.posterior import Posterior
@@ -87,7 +86,7 @@ def posterior(
     survey = batched(tails.survey, samples.layout)(samples.sample)
     survey = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (samples.count, *leaf.shape[1:])), survey)
 
-    def rays(chunk: slice) -> Array:
+    def rays(chunk: slice) -> np.ndarray:
         with np.errstate(all="ignore"):
             found = tails.Probes(samples, np.arange(chunk.start, chunk.stop), survey)
             return tails.diverging_ray(samples.layout, found.log_density)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array
 from jpalt.likelihood.derivatives import Taylor
 from jpalt.likelihood.newton import factorise
 
@@ -21,9 +21,9 @@ _ACCEPTANCE = 0.3
 class _Tuning(NamedTuple):
     """The lower triangular root of the proposal's covariance, and the sums of this round's points and products."""
 
-    root: list[list[Array]]
-    total: list[Array]
-    squares: list[list[Array]]
+    root: Sequence[Sequence[Array | float]]
+    total: Sequence[Array | float]
+    squares: Sequence[Sequence[Array | float]]
 
 
 def step_count(warmup: int, draws: int) -> int:
@@ -54,14 +54,14 @@ def metropolis(
     def retuned(tuning: _Tuning) -> _Tuning:
         root, mean = tuning.root, [each / length for each in tuning.total]
 
-        def blended(i: int, j: int) -> Array:
+        def blended(i: int, j: int) -> Array | float:
             # Some of the old proposal is kept, so that a chain that hardly moved does not shrink to a point.
             old = sum(a * b for a, b in zip(root[i], root[j], strict=False))
             return 0.8 * (tuning.squares[i][j] / length - mean[i] * mean[j]) + 0.2 * old
 
         factors = factorise(Taylor(0.0, [0.0] * count, [[-blended(i, j) for j in range(i + 1)] for i in range(count)]))
         root = [[x * jnp.sqrt(d) for x, d in zip([*row, 1.0], factors.pivots, strict=False)] for row in factors.lower]
-        return jax.tree.map(jnp.zeros_like, tuning)._replace(root=root)  # type: ignore[no-any-return]
+        return jax.tree.map(jnp.zeros_like, tuning)._replace(root=root)
 
     def advance(state: Any, step: tuple[Array, list[Array], Array]) -> tuple[Any, tuple[Any, Array]]:
         (here, log_stride, tuning), (number, normal, slack) = state, step

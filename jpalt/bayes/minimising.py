@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.base.numerics import Array
 from jpalt.bayes import tails
 from jpalt.bayes.losses import Loss
 from jpalt.bayes.moments import Moments, exact_moments
@@ -22,14 +21,18 @@ from jpalt.model.targets import Target
 class Integral(NamedTuple):
     """An estimate or a risk of each sample, the ray along which it diverges, its share on the rim, and its error."""
 
-    value: Array
-    ray: Array
-    rim: Array
-    error: Array
+    value: np.ndarray
+    ray: np.ndarray
+    rim: np.ndarray
+    error: np.ndarray
 
 
 def minimise(
-    source: Quadrature | Sampler, survey: tails.Survey, target: Target, losses: Sequence[Loss], wanted: Array
+    source: Quadrature | Sampler,
+    survey: tails.Survey[np.ndarray],
+    target: Target,
+    losses: Sequence[Loss],
+    wanted: np.ndarray,
 ) -> dict[Loss, tuple[Integral, Integral]]:
     """The estimate under each loss, and its risk. Each is refined by itself, as one may exist without the other.
 
@@ -42,7 +45,7 @@ def minimise(
         if not (loss.needs_positive and target.range == "real"):
             groups[exact_moments(samples.layout.conjugate, target, loss.only_powers)].append(loss)
 
-    def question(exact: type[Moments] | None, group: list[Loss], nodes: Nodes, parts: Array) -> Array:
+    def question(exact: type[Moments] | None, group: list[Loss], nodes: Nodes, parts: np.ndarray) -> np.ndarray:
         probes = tails.Probes(samples, nodes.index, survey)
         nodes = nodes.enough_for(target) if exact else nodes.expanded()
         moments = (exact if exact and nodes.collapsed else Moments)(nodes, probes, target)

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from jpalt.backend import batched
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Numeric
 from jpalt.bayes.grid import EVEN_WIDTH
 from jpalt.bayes.samples import Samples
 from jpalt.bayes.trapezoid import trapezoid_error
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.targets import Parameter, Target
+
+if TYPE_CHECKING:
+    from jpalt.bayes.marginals import Drawn, Marginal
 
 # Samples differ in their number of nodes, so nodes come in blocks of this many, each block from one sample.
 BLOCK = 64
@@ -28,23 +31,23 @@ class Points:
     """The points of the samples `index`, with a row for each sample."""
 
     samples: Samples
-    index: Array
+    index: np.ndarray
 
-    def coordinate(self, name: str) -> Array:
+    def coordinate(self, name: str) -> np.ndarray:
         """That of a parameter which is not fixed."""
         raise NotImplementedError
 
-    def spread(self, by_sample: Array) -> Array:
+    def spread(self, by_sample: np.ndarray) -> np.ndarray:
         """One number for each sample, shaped to broadcast against the points."""
         return by_sample[:, None]
 
-    def real(self, name: str) -> Array:
+    def real(self, name: str) -> np.ndarray:
         """A parameter at the points, or its logarithm if it is positive."""
         if name == self.samples.layout.conjugate:
             return self.coordinate(name)
         return jax.tree.map(self.spread, self.samples.bijector(name, self.index)).real(self.coordinate(name))
 
-    def params(self) -> dict[str, Array]:
+    def params(self) -> dict[str, np.ndarray]:
         """Every parameter at the points."""
         samples = self.samples
         params = {name: self.spread(samples.pick(value, self.index)) for name, value in samples.fixed.items()}
@@ -53,7 +56,7 @@ class Points:
             params[name] = np.exp(np.clip(real, -600.0, 600.0)) if samples.is_positive(name) else real
         return params
 
-    def unbounded(self, target: Target) -> Array:
+    def unbounded(self, target: Target) -> np.ndarray:
         """A target at the points, on its scale without ends."""
         if isinstance(target, Parameter):
             return self.real(target.name)
@@ -67,10 +70,10 @@ class Axis(NamedTuple):
     """The nodes along one axis of a grid, in blocks. `parent` is the flat place of a node's line on the axis before."""
 
     name: str
-    owner: Array
-    x: Array
-    place: Array
-    parent: Array
+    owner: np.ndarray
+    x: np.ndarray
+    place: np.ndarray
+    parent: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,38 +89,38 @@ class Nodes(Points):
         marginals: Those that have been made, by target.
     """
 
-    given: dict[str, Array]
-    owner: Array
-    weight: Array
+    given: dict[str, np.ndarray]
+    owner: np.ndarray
+    weight: np.ndarray
     collapsed: bool
     level: int
-    marginals: dict[Target, Any] = field(default_factory=dict, init=False)
+    marginals: dict[Target, Marginal | Drawn] = field(default_factory=dict, init=False)
 
     @cached_property
-    def starts(self) -> Array:
+    def starts(self) -> np.ndarray:
         """The flat place of each sample's first node."""
         return BLOCK * np.searchsorted(self.owner, np.arange(len(self.index)))
 
     @cached_property
-    def error(self) -> Array:
+    def error(self) -> np.ndarray:
         """The relative error of each sample's total weight."""
         return self.errors(self.weight)[0]
 
-    def coordinate(self, name: str) -> Array:
+    def coordinate(self, name: str) -> np.ndarray:
         return self.given[name]
 
-    def spread(self, by_sample: Array) -> Array:
+    def spread(self, by_sample: np.ndarray) -> np.ndarray:
         return by_sample[self.owner, None]
 
-    def total(self, terms: Array) -> Array:
+    def total(self, terms: np.ndarray) -> np.ndarray:
         """Each sample's sum."""
         return np.add.reduceat(terms.ravel(), self.starts)
 
-    def largest(self, terms: Array) -> Array:
+    def largest(self, terms: np.ndarray) -> np.ndarray:
         """Each sample's maximum, leaving NaN aside."""
         return np.fmax.reduceat(terms.ravel(), self.starts)
 
-    def errors(self, terms: Array) -> tuple[Array, Array]:
+    def errors(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimated relative error of each sample's sum of positive terms, and the share that lies on the rim."""
         raise NotImplementedError
 
@@ -137,7 +140,7 @@ class Draws(Nodes):
     count: int
 
     @classmethod
-    def of(cls, samples: Samples, index: Array, coordinates: dict[str, Array]) -> Draws:
+    def of(cls, samples: Samples, index: np.ndarray, coordinates: dict[str, np.ndarray]) -> Draws:
         """From each parameter's coordinates as (samples, draws)."""
         count = next(iter(coordinates.values())).shape[1]
         spare = ((0, 0), (0, -count % BLOCK))
@@ -146,11 +149,11 @@ class Draws(Nodes):
         owner = np.repeat(np.arange(len(index)), -(-count // BLOCK))
         return cls(samples, index, given, owner, weight, False, 0, count)
 
-    def by_sample(self, array: Array) -> Array:
+    def by_sample(self, array: np.ndarray) -> np.ndarray:
         """An array on the nodes as (samples, draws)."""
         return array.reshape(len(self.index), -1)[:, : self.count]
 
-    def errors(self, terms: Array) -> tuple[Array, Array]:
+    def errors(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Monte Carlo standard error, from batch means."""
         sums = np.add.reduceat(self.by_sample(terms), np.arange(_BATCHES) * self.count // _BATCHES, axis=1)
         return sums.std(1, ddof=1) / np.maximum(sums.mean(1), 1e-300) / _BATCHES**0.5, np.zeros(len(sums))
@@ -168,22 +171,25 @@ class Grid(Nodes):
     """
 
     axes: tuple[Axis, ...]
-    rim: Array
-    least_error: Array
-    mode: dict[str, tuple[Array, Array]]
+    rim: np.ndarray
+    least_error: np.ndarray
+    mode: dict[str, tuple[np.ndarray, np.ndarray]]
 
     @property
     def nbytes(self) -> int:
         arrays = (self.weight, self.rim, *self.given.values(), *(each for axis in self.axes for each in axis[1:]))
         return sum(array.nbytes for array in arrays)
 
-    def coordinate(self, name: str) -> Array:
-        x = self.given.get(name)
-        for axis in () if name in self.given else self.axes:
-            x = axis.x if axis.name == name else None if x is None else x.take(axis.parent)
+    def coordinate(self, name: str) -> np.ndarray:
+        if name in self.given:
+            return self.given[name]
+        own = [axis.name for axis in self.axes].index(name)
+        x = self.axes[own].x
+        for axis in self.axes[own + 1 :]:
+            x = x.take(axis.parent)
         return x
 
-    def errors(self, terms: Array) -> tuple[Array, Array]:
+    def errors(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the ends of the lines hold stands for what lies beyond them."""
         total = np.maximum(self.total(terms), 1e-300)
         rim = np.add.reduceat(np.einsum("ij,ij->i", terms, self.rim), self.starts // BLOCK) / total
@@ -192,7 +198,7 @@ class Grid(Nodes):
             error = error + trapezoid_error(places, profile / total)
         return np.where(np.isnan(error), np.inf, error), rim
 
-    def profiles(self, terms: Array) -> list[tuple[Array, Array]]:
+    def profiles(self, terms: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis its places, and the sums of `terms` at each as (places, samples)."""
         found, count = [], len(self.index)
         for k in reversed(range(len(self.axes))):
@@ -203,11 +209,11 @@ class Grid(Nodes):
         return found[::-1]
 
     @cached_property
-    def weight_profiles(self) -> list[tuple[Array, Array]]:
+    def weight_profiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self.profiles(self.weight)
 
     @cached_property
-    def _cells(self) -> list[tuple[Array, Array]]:
+    def _cells(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each axis its places, and the cell of each node in a table of places by samples."""
         found = []
         for axis in self.axes:
@@ -229,10 +235,19 @@ class Grid(Nodes):
             np.bincount(last.parent.ravel(), terms.ravel(), axes[-1].x.size).reshape(-1, BLOCK)
             for terms in (self.weight, self.weight * self.rim)
         )
-        changes = {"owner": axes[-1].owner, "weight": weight, "rim": rim / np.maximum(weight, 1e-300)}
-        return replace(self, given={}, collapsed=False, axes=tuple(axes), least_error=self.error, **changes)
+        share = rim / np.maximum(weight, 1e-300)
+        return replace(
+            self,
+            given={},
+            owner=axes[-1].owner,
+            weight=weight,
+            collapsed=False,
+            axes=tuple(axes),
+            rim=share,
+            least_error=self.error,
+        )
 
-    def subset(self, keep: Array) -> Grid:
+    def subset(self, keep: np.ndarray) -> Grid:
         """The samples that a mask keeps."""
         if keep.all():
             return self
@@ -263,7 +278,7 @@ class Grid(Nodes):
         weight = np.cosh(angle) * np.exp(shape * (offset - np.expm1(offset)))
         weight = weight / weight.sum(1, keepdims=True)
 
-        def blocks(array: Array) -> Array:
+        def blocks(array: np.ndarray) -> np.ndarray:
             return np.broadcast_to(array, (*self.weight.shape, count)).reshape(-1, BLOCK)
 
         owner, place = np.repeat(self.owner, count), np.arange(count, dtype=np.int16)
@@ -282,5 +297,5 @@ def gamma_nodes(level: int) -> int:
     return round(32 * 1.5**level)
 
 
-def _unbounded(model: LifeModel, target: Target, params: Params) -> Array:
+def _unbounded(model: LifeModel, target: Target, params: Params) -> Numeric:
     return target.unbounded(model, params)

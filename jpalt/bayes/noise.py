@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from jpalt.base.numerics import Array
 from jpalt.bayes.series import Series
+
+T = TypeVar("T")
 
 _POINTS = 1024
 _EXTREME = 6.5
@@ -23,15 +25,15 @@ class Noise(NamedTuple):
         nodes: Its values at the nodes of a Gauss-Hermite rule.
     """
 
-    row: Array
-    scores: Array
-    start: Array
-    step: Array
-    middle: Array
-    spread: Array
-    nodes: Array
+    row: np.ndarray
+    scores: np.ndarray
+    start: np.ndarray
+    step: np.ndarray
+    middle: np.ndarray
+    spread: np.ndarray
+    nodes: np.ndarray
 
-    def below(self, which: Array, x: Array) -> Array:
+    def below(self, which: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The distribution function of some samples, each at a row of points."""
         from scipy.special import ndtr
 
@@ -45,15 +47,15 @@ class Noise(NamedTuple):
 class _Term(NamedTuple):
     """A random variable, by its value at a normal score and its two tail probabilities."""
 
-    at_score: Callable[[Array], Array]
-    tails: Callable[[Array], tuple[Array, Array]]
+    at_score: Callable[[np.ndarray], np.ndarray]
+    tails: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
     @property
     def spread(self) -> float:
         return float(np.ptp(self.at_score(np.array([-1.0, 1.0]))) / 2)
 
 
-def noise_of(shape: Array, sign: int, rank: Array, size: Array) -> Noise:
+def noise_of(shape: np.ndarray, sign: int, rank: int, size: np.ndarray | int) -> Noise:
     """The law, for each sample, of  sign log g + log z.
 
     Here g is Gamma(shape, 1), and z the `rank`-th smallest of `size` unit exponentials. A sign or a rank of zero
@@ -65,15 +67,17 @@ def noise_of(shape: Array, sign: int, rank: Array, size: Array) -> Noise:
     return Noise(which.ravel(), scores, *(each[which.ravel()] for each in others))
 
 
-def with_noise(series: Series, noise: Noise | None) -> Callable[[Array, Array], tuple[Array, Array]]:
+def with_noise(
+    series: Series[np.ndarray], noise: Noise | None
+) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """From some samples and a value for each to P(quantity + noise <= value), and its error.
 
     The mean is taken over whichever of the two is narrower, so that what is averaged is smooth.
     """
 
-    def of_series(which: Array, at: Array) -> Array:
-        some = series.of(which)
-        return some.below_angle(some.angle(at))
+    def of_series(which: np.ndarray, at: np.ndarray) -> np.ndarray:
+        some = _of_samples(series, which)
+        return some.below_angle(some.map.angle(at))
 
     if noise is None:
         return lambda which, at: (of_series(which, at), series.error[which])
@@ -81,19 +85,18 @@ def with_noise(series: Series, noise: Noise | None) -> Callable[[Array, Array], 
 
     count = len(series.coefficients)
     # Masses at Chebyshev's nodes that have the same coefficients as the quantity.
-    values = series.value((np.arange(count)[:, None] + 0.5) * np.pi / count).T.copy()
+    values = series.map.value((np.arange(count)[:, None] + 0.5) * np.pi / count).T.copy()
     masses = dct(series.coefficients.T.copy(), 3) / count
-    slope = series.length * series.width * np.cosh(series.middle)
+    slope = series.map.length * series.map.width * np.cosh(series.map.middle)
     error = series.error / (1 + (series.cut / slope * noise.spread) ** 2 / 6) ** 3
 
-    def below(which: Array, at: Array) -> tuple[Array, Array]:
-        shape = series._replace(coefficients=None).of(which)
-        angle = np.clip(shape.angle(at - noise.middle[which]), 0.3 * np.pi, 0.7 * np.pi)
-        is_wide = noise.spread[which] > 1.2 * (shape.value(angle + np.pi / count) - shape.value(angle))
+    def below(which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        angles = _of_samples(series.map, which)
+        angle = np.clip(angles.angle(at - noise.middle[which]), 0.3 * np.pi, 0.7 * np.pi)
+        is_wide = noise.spread[which] > 1.2 * (angles.value(angle + np.pi / count) - angles.value(angle))
         found, wide, narrow = np.empty(len(which)), which[is_wide], which[~is_wide]
-        found[is_wide] = series.below[wide] + (masses[wide] * noise.below(wide, at[is_wide, None] - values[wide])).sum(
-            1
-        )
+        shares = noise.below(wide, at[is_wide, None] - values[wide])
+        found[is_wide] = series.below[wide] + (masses[wide] * shares).sum(1)
         if len(narrow):
             shifted = of_series(narrow, at[~is_wide] - noise.nodes[narrow].T)
             found[~is_wide] = sum(
@@ -104,8 +107,14 @@ def with_noise(series: Series, noise: Noise | None) -> Callable[[Array, Array], 
     return below
 
 
+def _of_samples(tree: T, which: np.ndarray) -> T:
+    return jax.tree.map(lambda array: array[..., which], tree)
+
+
 @functools.lru_cache(maxsize=1024)
-def _table(shape: float, sign: int, rank: float, size: float) -> tuple[Array, ...]:
+def _table(
+    shape: float, sign: int, rank: float, size: float
+) -> tuple[np.ndarray, float, float, float, float, list[float]]:
     from scipy.interpolate import CubicSpline
     from scipy.special import ndtri
 
@@ -128,12 +137,12 @@ def _table(shape: float, sign: int, rank: float, size: float) -> tuple[Array, ..
 def _log_gamma(shape: float, sign: int) -> _Term:
     from scipy import special
 
-    def at_score(score: Array) -> Array:
+    def at_score(score: np.ndarray) -> np.ndarray:
         tail, lower = special.ndtr(-np.abs(score)), sign * score < 0
         gamma = np.where(lower, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
         return sign * np.log(np.maximum(gamma, 1e-300))
 
-    def tails(x: Array) -> tuple[Array, Array]:
+    def tails(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gamma = np.exp(sign * x)
         below, above = special.gammainc(shape, gamma), special.gammaincc(shape, gamma)
         return (below, above) if sign > 0 else (above, below)
@@ -146,7 +155,7 @@ def _log_order(rank: float, size: float) -> _Term:
 
     others = size - rank + 1
 
-    def at_score(score: Array) -> Array:
+    def at_score(score: np.ndarray) -> np.ndarray:
         tail = special.ndtr(-np.abs(score))
         early, late = (
             -np.log1p(-special.betaincinv(rank, others, tail)),
@@ -154,8 +163,10 @@ def _log_order(rank: float, size: float) -> _Term:
         )
         return np.log(np.where(score < 0, early, late))
 
-    def tails(x: Array) -> tuple[Array, Array]:
-        dose = np.exp(x)
-        return special.betainc(rank, others, -np.expm1(-dose)), special.betainc(others, rank, np.exp(-dose))
+    def tails(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cumulative_hazard = np.exp(x)
+        return special.betainc(rank, others, -np.expm1(-cumulative_hazard)), special.betainc(
+            others, rank, np.exp(-cumulative_hazard)
+        )
 
     return _Term(at_score, tails)

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, JpaltWarning, as_floats
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.bayes import prediction, tails
 from jpalt.bayes.losses import Loss, SquaredError, as_loss
@@ -24,6 +24,7 @@ from jpalt.bayes.sampling import Diagnostics, Sampler
 from jpalt.bayes.summaries import Summaries, as_probabilities, interval_kind
 from jpalt.bayes.verdicts import BEYOND_THE_GRID, Verdicts
 from jpalt.model.data import Data
+from jpalt.model.stress import Stress
 from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Parameter, Target, TargetLike
 
@@ -60,7 +61,13 @@ class Posterior(Tabular):
     """
 
     def __init__(
-        self, samples: Samples, data: Data, method: str, survey: tails.Survey, ray: Array, source: Quadrature | Sampler
+        self,
+        samples: Samples,
+        data: Data,
+        method: str,
+        survey: tails.Survey[np.ndarray],
+        ray: np.ndarray,
+        source: Quadrature | Sampler,
     ) -> None:
         self._samples, self._survey, self._source = samples, survey, source
         self.model, self.data, self.method, self.parameters = samples.model, data, method, samples.names
@@ -108,7 +115,7 @@ class Posterior(Tabular):
             raise InputError(f"losses is {losses!r}, but it must be a list, such as ['SquaredError', 'Linex(0.5)'].")
         return self._estimates(self._target(target), list(map(as_loss, losses)), warn=True)
 
-    def quantile(self, target: TargetLike, probability: ArrayLike) -> Array:
+    def quantile(self, target: TargetLike, probability: ArrayLike) -> NumberOrArray:
         """The value below which a target lies with a posterior probability.
 
         Args:
@@ -124,7 +131,7 @@ class Posterior(Tabular):
         shares = as_probabilities(probability)
         return _with_last(self._of_target(self._target(target), lambda each: each.quantiles(shares)), shares.shape)
 
-    def median(self, target: TargetLike) -> Array:
+    def median(self, target: TargetLike) -> NumberOrArray:
         """The posterior median, which exists whenever the posterior does.
 
         Args:
@@ -155,7 +162,7 @@ class Posterior(Tabular):
         target, kind = self._target(target), interval_kind(level, method)
         return Bounds(target.name, *kind, *_columns(self._of_target(target, lambda each: each.interval(*kind))))
 
-    def density(self, target: TargetLike, values: ArrayLike) -> Array:
+    def density(self, target: TargetLike, values: ArrayLike) -> NumberOrArray:
         """The marginal posterior density of a target.
 
         Args:
@@ -179,7 +186,7 @@ class Posterior(Tabular):
         change_time: ArrayLike | None = None,
         method: str = "equal_tailed",
         *,
-        stress: Any = None,
+        stress: ArrayLike | Stress | None = None,
         cause: str | None = None,
     ) -> Bounds:
         """Bounds on the time of the `rank`-th failure among `size` new units, with its median.
@@ -212,9 +219,9 @@ class Posterior(Tabular):
         size: int = 1,
         change_time: ArrayLike | None = None,
         *,
-        stress: Any = None,
+        stress: ArrayLike | Stress | None = None,
         cause: str | None = None,
-    ) -> Array:
+    ) -> NumberOrArray:
         """The time by which the `rank`-th failure among `size` new units has come, with a given probability.
 
         Args:
@@ -263,7 +270,7 @@ class Posterior(Tabular):
         return self._predict(prediction.censored_units(self._samples, rank, row), level, method)
 
     @property
-    def draws(self) -> dict[str, Array]:
+    def draws(self) -> dict[str, np.ndarray]:
         """A sampler's draws of each parameter, with the axes (*batch, chains, draws)."""
         return self._sampler("draws").draws()
 
@@ -341,7 +348,7 @@ class Posterior(Tabular):
                 warnings.warn(note, JpaltWarning, stacklevel=3)
         return found
 
-    def _under_each(self, target: Target, losses: list[Loss]) -> dict[Loss, tuple[Array, ...]]:
+    def _under_each(self, target: Target, losses: list[Loss]) -> dict[Loss, tuple[np.ndarray, ...]]:
         answers = minimise(self._source, self._survey, target, losses, self._proper)
         return {loss: self._verdicts.explained(target, loss, *answer) for loss, answer in answers.items()}
 
@@ -350,7 +357,7 @@ class Posterior(Tabular):
         found = Summaries.of_units(self._source, self._proper, units).interval(*kind)
         return Bounds(units.name, *kind, *_columns(found.reshape(*self._samples.batch, -1)))
 
-    def _of_target(self, target: Target, ask: Callable[[Summaries], Array]) -> Array:
+    def _of_target(self, target: Target, ask: Callable[[Summaries], np.ndarray]) -> np.ndarray:
         """Some numbers for each element of a target, as (*batch, *target.shape, numbers)."""
         found = np.stack([ask(Summaries.of_target(self._source, self._proper, each)) for each in _elements(target)], 1)
         return found.reshape(*self._samples.batch, *target.shape, found.shape[-1])
@@ -377,7 +384,7 @@ class Posterior(Tabular):
         where = f"In {rough.sum():,} samples the" if self._samples.batch else "The"
         return [f"{where} quadrature fell short of its tolerance. {BEYOND_THE_GRID[1]}"] if rough.any() else []
 
-    def _shaped(self, array: Array, trailing: tuple[int, ...] = ()) -> Array:
+    def _shaped(self, array: np.ndarray, trailing: tuple[int, ...] = ()) -> NumberOrArray:
         return unboxed(array.reshape(self._samples.batch + trailing))
 
 
@@ -387,9 +394,9 @@ def _elements(target: Target) -> list[Target]:
     return [jax.tree.map(lambda leaf, at=at: np.broadcast_to(leaf, shape)[at], target) for at in np.ndindex(shape)]
 
 
-def _with_last(found: Array, shape: tuple[int, ...]) -> Array:
+def _with_last(found: np.ndarray, shape: tuple[int, ...]) -> NumberOrArray:
     return unboxed(found.reshape(found.shape[:-1] + shape))
 
 
-def _columns(found: Array) -> list[Array]:
+def _columns(found: np.ndarray) -> list[NumberOrArray]:
     return [unboxed(found[..., k]) for k in range(found.shape[-1])]

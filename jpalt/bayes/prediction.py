@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.backend import batched
+from jpalt.base.arrays import Array
 from jpalt.base.errors import InputError, as_whole, broadcast_shapes
-from jpalt.base.numerics import Array
 from jpalt.bayes.marginals import Marginal, Scale, terms_for
 from jpalt.bayes.nodes import BLOCK, Nodes
 from jpalt.bayes.noise import noise_of, with_noise
@@ -37,15 +37,20 @@ class Units(NamedTuple):
 
     name: str
     rank: int
-    size: Array
-    age: Array
+    size: np.ndarray
+    age: np.ndarray | None
     stress: Stress
     cause: str | None = None
     log_hazard: float = 0.0
 
 
 def new_units(
-    samples: Samples, rank: int, size: int, change_time: ArrayLike | None, stress: Any, cause: str | None
+    samples: Samples,
+    rank: int,
+    size: int,
+    change_time: ArrayLike | None,
+    stress: ArrayLike | Stress | None,
+    cause: str | None,
 ) -> Units:
     """Two-sample prediction."""
     rank, size = as_whole("rank", rank), as_whole("size", size)
@@ -116,7 +121,7 @@ def time_to_failure(nodes: Nodes, units: Units) -> Marginal:
     lengths = np.diff(first_blocks, append=len(nodes.owner))
     params = {name: value if value.shape == nodes.weight.shape else value[:, 0] for name, value in params.items()}
 
-    def below(which: Array, at: Array) -> tuple[Array, Array]:
+    def below(which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         owner = np.repeat(np.arange(len(which)), lengths[which])
         blocks = np.arange(len(owner)) + (first_blocks[which] - np.cumsum(lengths[which]) + lengths[which])[owner]
         copies = Nodes(samples, nodes.index[which], {}, owner, nodes.weight[blocks], False, nodes.level)
@@ -133,7 +138,7 @@ def time_to_failure(nodes: Nodes, units: Units) -> Marginal:
 
 
 def _minus_log_growth(
-    model: LifeModel, cause: str | None, params: Params, age: Array, stress: Stress, left: Array
+    model: LifeModel, cause: str | None, params: Params, age: Array | None, stress: Stress, left: Array
 ) -> Array:
     """Minus the logarithm of what H gains in the time that is `left`, at a block of nodes."""
     if cause is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import float64
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require
-from jpalt.base.numerics import Array
 from jpalt.bayes.density import NormalKernel, PositiveKernel
 from jpalt.bayes.notation import parse_form
 from jpalt.bayes.supports import bounds_of, fills
@@ -54,7 +55,7 @@ class ReciprocalPrior:
         0.5
     """
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Numeric) -> Array:
         """The log density, up to a constant, as NumPyro's distributions name it."""
         return -jnp.log(value)
 
@@ -77,8 +78,8 @@ class Prior(NamedTuple):
     """
 
     density: Any
-    low: Array
-    high: Array
+    low: Numeric
+    high: Numeric
     text: str
     is_gamma: bool = False
     is_relative: bool = False
@@ -134,10 +135,10 @@ def as_prior(model: LifeModel, name: str, given: Any) -> Prior:
     return prior._replace(low=low)
 
 
-def standard_prior(family: str, first: Array, second: Array = None) -> Prior:
+def standard_prior(family: str, first: Numeric, second: Numeric | None = None) -> Prior:
     """The common families share two kernels, so that a change among them compiles nothing."""
     text = _text(family, first, second, digits=6)
-    if family == "Exponential":
+    if second is None:  # only the exponential has one argument
         return standard_prior("Gamma", 1.0, first)
     if family == "Gamma":
         return Prior(PositiveKernel(first, second), 0.0, math.inf, text, is_gamma=True)
@@ -229,8 +230,8 @@ def _with_cuts(text: str, low: float = -math.inf, high: float = math.inf) -> str
     return f"{family}({', '.join(filter(None, [numbers, *cuts]))})" if cuts else text
 
 
-def _check(family: str, arguments: dict[str, Array]) -> None:
-    arguments = {argument: np.asarray(value) for argument, value in arguments.items()}
+def _check(family: str, given: Mapping[str, np.ndarray | float]) -> None:
+    arguments = {argument: np.asarray(value) for argument, value in given.items()}
     for argument, value in arguments.items():
         label = f"The {argument} of the prior {family}"
         require(label, value, np.isfinite(value), "it must be finite")
@@ -241,8 +242,8 @@ def _check(family: str, arguments: dict[str, Array]) -> None:
         require(f"The low of the prior {family}", low, low < high, "it must be less than its high")
 
 
-def _text(family: str, *arguments: Any, digits: int) -> str:
-    def shown(value: Any) -> str:
+def _text(family: str, *arguments: Numeric | str | None, digits: int) -> str:
+    def shown(value: Numeric | str) -> str:
         if isinstance(value, str):
             return value
         if isinstance(value, jax.core.Tracer):

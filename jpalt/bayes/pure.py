@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from numpy.typing import ArrayLike
 
 from jpalt.backend import batched
 from jpalt.backend.scope import needs_float64
+from jpalt.base.arrays import Array
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.bayes import tails
 from jpalt.bayes.density import Layout, Sample
 from jpalt.bayes.grid import EVEN_WIDTH, Cursor, Line, Rule, first_cursor, walk
 from jpalt.bayes.nodes import BLOCK
 from jpalt.bayes.quadrature import FIRST_GRIDS
 from jpalt.bayes.samples import Samples
-from jpalt.bayes.series import GROUP, Series, cosine_sums, squeeze, truncated
+from jpalt.bayes.series import GROUP, AngleMap, Series, cosine_sums, squeeze, truncated
 from jpalt.bayes.verdicts import UNRESOLVED
 from jpalt.likelihood.terms import traced
 from jpalt.model.base import LifeModel
@@ -33,6 +34,9 @@ _ROOM = {1: (), 2: (128,), 3: (96, 1536), 4: (64, 1024, 12288)}
 _MOST_BLOCKS = 1 << 14
 _LENGTH = 1.3
 _HALVINGS = 45
+
+# The number of blocks so far, the cursor, and each parameter's sums.
+_State: TypeAlias = tuple[Array | int, Cursor[Array] | Cursor[float], Any]
 
 
 class PosteriorSummary(NamedTuple):
@@ -58,7 +62,7 @@ def posterior(
     priors: Mapping[str, Any] | None = None,
     fixed: Params | None = None,
     *,
-    probabilities: Array = (0.025, 0.5, 0.975),
+    probabilities: ArrayLike = (0.025, 0.5, 0.975),
     fineness: float = 1.0,
 ) -> PosteriorSummary:
     """The posterior means and quantiles of up to four parameters. It has no derivatives.
@@ -100,13 +104,13 @@ def posterior(
     survey, found = batched(_integrals, layout, fineness)(samples.sample)
     proper = survey.settled & (tails.diverging_ray(layout, survey.log_density) == tails.CONVERGES)
     means, quantiles, errors = {}, {}, []
-    for k, (name, (mean, rim, series)) in enumerate(zip(layout.free, found, strict=True)):
+    for k, (name, (mean, rim, angles, cosines)) in enumerate(zip(layout.free, found, strict=True)):
         bijector = samples.sample.bijectors[name]
-        real = bijector.real(series.centre + tails.offsets(layout, samples.sample, k)[:, None]).T
+        real = bijector.real(angles.centre + tails.offsets(layout, samples.sample, k)[:, None]).T
         log_size = real if bijector.record.is_positive else jnp.log(jnp.abs(real))
         exists = (tails.diverging_ray(layout, survey.log_density, log_size) == tails.CONVERGES) & (rim < UNRESOLVED)
-        series = truncated(series._replace(coefficients=series.coefficients.T))
-        real = bijector.real(series.value(_angle_at(series, shares.reshape(-1, 1))))
+        series = truncated(angles, cosines.T, jnp.zeros(()))
+        real = bijector.real(angles.value(_angle_at(series, shares.reshape(-1, 1))))
         means[name], quantiles[name] = jnp.where(exists, mean, jnp.nan), bijector.record.from_real(real).T
         errors.append(series.error + jnp.where(exists, rim, 0.0))
     error = jnp.nan_to_num(jnp.max(jnp.stack(errors), 0), nan=jnp.inf, posinf=jnp.inf)
@@ -126,12 +130,12 @@ def posterior(
 
 def _integrals(
     layout: Layout, fineness: float, sample: Sample
-) -> tuple[tails.Survey, list[tuple[Array, Array, Series]]]:
-    """One sample's survey, and each parameter's mean, the share of it on the rim, and its series."""
+) -> tuple[tails.Survey[Array], list[tuple[Array, Array, AngleMap[Array], Array]]]:
+    """One sample's survey, and each parameter's mean, the share of it on the rim, and its uncut series."""
     survey, axes = tails.survey(layout, sample), len(layout.free)
     steps, depth, _ = FIRST_GRIDS[axes]
     rule = Rule([0.8 * step / fineness for step in steps], depth + 3 * fineness, survey.mode, survey.reach)
-    lines: Line | None = None
+    lines: Line[Array] | None = None
     count, complete, laplace = jnp.int64(1), jnp.bool_(True), survey.mode.laplace
     for axis, room in enumerate(_ROOM[axes]):
         length = math.ceil(room * fineness ** (axis + 1))
@@ -140,10 +144,11 @@ def _integrals(
         lines, count = node.through, (node.line < count).sum()
     terms = GROUP * math.ceil(fineness * (3 if axes > 1 else 6))
     # The nodes are not kept, so the Laplace approximation places each series.
-    places = [Series(c, EVEN_WIDTH * s, 0.0, _LENGTH) for c, s in zip(laplace.centre, laplace.spreads, strict=True)]
+    places = [AngleMap(c, EVEN_WIDTH * s, 0.0, _LENGTH) for c, s in zip(laplace.centre, laplace.spreads, strict=True)]
 
-    def add_block(state: tuple[Array, Cursor, Any]) -> tuple[Array, Cursor, Any]:
+    def add_block(state: _State) -> _State:
         cursor, node = walk(layout, axes - 1, BLOCK, sample, rule, lines, count, state[1])
+        assert node.weight is not None
         outer = [each[jnp.minimum(node.line, count - 1)] for each in lines.outer] if lines else []
         sums = []
         for name, x, place in zip(layout.free, [*outer, node.x], places, strict=True):
@@ -153,21 +158,19 @@ def _integrals(
             sums.append((*moments, cosine_sums(terms, squeezed, node.weight, place.middle, place.length)))
         return state[0] + 1, cursor, jax.tree.map(jnp.add, state[2], sums)
 
-    first = (0, first_cursor(layout, axes - 1), [(0.0, 0.0, 0.0, jnp.zeros(terms))] * axes)
-    _, cursor, sums = lax.while_loop(
-        lambda state: (state[1].line < count) & (state[0] < _MOST_BLOCKS), add_block, first
-    )
-    total = jnp.where(complete & (cursor.line == count), sums[0][-1][0], jnp.nan)
+    first: _State = (0, first_cursor(layout, axes - 1), [(0.0, 0.0, 0.0, jnp.zeros(terms))] * axes)
+    _, last, sums = lax.while_loop(lambda state: (state[1].line < count) & (state[0] < _MOST_BLOCKS), add_block, first)
+    total = jnp.where(complete & (last.line == count), sums[0][-1][0], jnp.nan)
     return survey, [
-        (mean / total, rim / size, place._replace(coefficients=cosines / total, below=0.0))
+        (mean / total, rim / size, place, cosines / total)
         for (mean, size, rim, cosines), place in zip(sums, places, strict=True)
     ]
 
 
-def _angle_at(series: Series, probability: Array) -> Array:
+def _angle_at(series: Series[Array], probability: Array) -> Array:
     """By bisection, as (probabilities, samples)."""
 
     def halve(number: Array, angle: Array) -> Array:
         return angle + jnp.where(series.below_angle(angle) < probability, math.pi, -math.pi) * 0.5 ** (number + 2.0)
 
-    return lax.fori_loop(0, _HALVINGS, halve, jnp.full((len(probability), len(series.centre)), math.pi / 2))
+    return lax.fori_loop(0, _HALVINGS, halve, jnp.full((len(probability), len(series.cut)), math.pi / 2))

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jpalt.backend import batched, map_chunks
-from jpalt.base.numerics import Array
-from jpalt.bayes.grid import Node, Rule, first_cursor, walk
+from jpalt.bayes.density import Sample
+from jpalt.bayes.grid import Line, Node, Rule, first_cursor, walk
 from jpalt.bayes.nodes import BLOCK, Axis, Grid, Nodes, gamma_nodes
 from jpalt.bayes.samples import Samples, picked
 from jpalt.bayes.tails import DISTANT, Survey
@@ -19,7 +19,7 @@ from jpalt.bayes.trapezoid import spectrum
 
 # From nodes and a mask of (samples, parts) to (samples, parts, columns), whose last two columns are the share on the
 # rim and the error. Parts share what can be worked out once, and each gets the answer that it would get alone.
-Question: TypeAlias = Callable[[Nodes, Array], Array]
+Question: TypeAlias = Callable[[Nodes, np.ndarray], np.ndarray]
 
 # By the number of axes: the first grid's spacings, its depth, and about how many nodes it has. The outermost axis has
 # the most skewed density.
@@ -49,7 +49,7 @@ class Quadrature:
         error: The relative error of each sample's normalising constant.
     """
 
-    def __init__(self, samples: Samples, survey: Survey, usable: Array, tolerance: float) -> None:
+    def __init__(self, samples: Samples, survey: Survey[np.ndarray], usable: np.ndarray, tolerance: float) -> None:
         self.samples, self._survey, self.tolerance = samples, survey, tolerance
         axes = len(samples.layout.free)
         step, _, nodes = FIRST_GRIDS[axes]
@@ -71,8 +71,13 @@ class Quadrature:
         self._room, self._lock = _KEPT_BYTES, threading.Lock()
 
     def answer(
-        self, question: Question, wanted: Array, columns: int, expands: bool = False, suspect: Array = False
-    ) -> Array:
+        self,
+        question: Question,
+        wanted: np.ndarray,
+        columns: int,
+        expands: bool = False,
+        suspect: np.ndarray | bool = False,
+    ) -> np.ndarray:
         """The answers as (samples, parts, columns), NaN where they are not `wanted`.
 
         Args:
@@ -103,8 +108,8 @@ class Quadrature:
                 break
         return answers
 
-    def _ask(self, question: Question, level: int, pending: Array, answers: Array, expands: bool) -> None:
-        asked = pending.any(1)
+    def _ask(self, question: Question, level: int, pending: np.ndarray, answers: np.ndarray, expands: bool) -> None:
+        asked = np.any(pending, axis=1)
         if not asked.any():
             return
         kept = [grid for grid in self._kept.get(level, ()) if asked[grid.index].any()]
@@ -129,7 +134,7 @@ class Quadrature:
 
         map_chunks(work, len(jobs), 1)
 
-    def _grids(self, index: Array, level: int) -> Iterator[Grid]:
+    def _grids(self, index: np.ndarray, level: int) -> Iterator[Grid]:
         """The grids of some samples, in halves if they turn out too large to hold together."""
         grid = self._grid(index, level)
         if grid is None:
@@ -156,15 +161,16 @@ class Quadrature:
         steps[grid.index] = self._steps[level][grid.index] * factors
         sizes[grid.index] = np.diff(grid.starts, append=grid.weight.size) * np.prod(1.15 / factors, 1)
 
-    def _grid(self, index: Array, level: int) -> Grid | None:
+    def _grid(self, index: np.ndarray, level: int) -> Grid | None:
         samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
         depth = _DEEP_DEPTH if level == DEEP else FIRST_GRIDS[len(layout.free)][1] * 1.4**level
         rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
         sample, axes = picked(samples.sample, index), []
-        owner: Array = np.arange(len(index))
-        rim: Array = None
+        owner: np.ndarray = np.arange(len(index))
+        rim: np.ndarray = np.zeros((len(index), BLOCK), bool)
         complete = np.ones(len(index), bool)
-        lines, counts, node = None, np.ones(len(index), int), None
+        counts: np.ndarray = np.ones(len(index), int)
+        lines, node = None, None
         for number, name in enumerate(layout.free):
             walked = _walked(samples, number, (sample, rule), owner, lines, counts, complete)
             if walked is None:
@@ -176,13 +182,15 @@ class Quadrature:
             axes.append(Axis(name, owner, node.x, node.place, parent))
             lines, counts = node.through, live.sum(1)
         if node is None:
-            weight = np.repeat(np.eye(1, BLOCK), len(index), 0)
-            log_rate, rim = survey.log_rate[:, :1] + 0 * weight, np.zeros(weight.shape, bool)
+            assert survey.log_rate is not None
+            weight: np.ndarray = np.repeat(np.eye(1, BLOCK), len(index), 0)
+            log_rate: np.ndarray | None = survey.log_rate[:, :1] + 0 * weight
         else:
+            assert node.weight is not None
             weight, log_rate = node.weight, node.log_rate
-        given = {layout.conjugate: -log_rate} if layout.conjugate else {}
+        given = {layout.conjugate: -log_rate} if layout.conjugate and log_rate is not None else {}
         laplace = survey.mode.laplace
-        mode = dict(zip(layout.free, zip(laplace.centre, laplace.spreads, strict=True), strict=True))
+        mode = dict(zip(layout.free, zip(laplace.centre, map(np.asarray, laplace.spreads), strict=True), strict=True))
         least = np.where(complete, 0.0, np.inf)
         grid = Grid(samples, index, given, owner, weight, bool(given), max(level, 0), tuple(axes), rim, least, mode)
         weight *= grid.spread(1 / grid.total(weight))
@@ -195,8 +203,14 @@ class Quadrature:
 
 
 def _walked(
-    samples: Samples, axis: int, inputs: Any, owner: Array, lines: Any, counts: Array, complete: Array
-) -> tuple[Array, Node] | None:
+    samples: Samples,
+    axis: int,
+    inputs: tuple[Sample, Rule[np.ndarray]],
+    owner: np.ndarray,
+    lines: Line[np.ndarray] | None,
+    counts: np.ndarray,
+    complete: np.ndarray,
+) -> tuple[np.ndarray, Node[np.ndarray]] | None:
     """The nodes on some blocks of lines, and the block that each block of nodes comes from; None if too many.
 
     A sample that alone has too many is cut short, and marked in `complete`.
@@ -228,7 +242,7 @@ def _walked(
     rows[order] = np.arange(len(order))
     rows_by_part = np.split(rows, np.cumsum([len(each) for each in sources[:-1]], dtype=int))
 
-    def in_order(*arrays: Array) -> Array:
+    def in_order(*arrays: np.ndarray) -> np.ndarray:
         whole = np.empty((len(order) + 1, BLOCK), arrays[0].dtype)
         for where, array in zip(rows_by_part, arrays, strict=True):
             whole[where] = array.reshape(-1, BLOCK)
@@ -237,11 +251,11 @@ def _walked(
     return source[order], jax.tree.map(in_order, *nodes)
 
 
-def _pieces(sizes: Array, limit: float) -> list[slice]:
+def _pieces(sizes: np.ndarray, limit: float) -> list[slice]:
     """Consecutive slices, each with about `limit` in all."""
     edges = [*np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // limit, prepend=-1)), len(sizes)]
     return list(map(slice, edges[:-1], edges[1:]))
 
 
-def _own_error(nodes: Nodes, _: Array) -> Array:
+def _own_error(nodes: Nodes, _: np.ndarray) -> np.ndarray:
     return np.stack([np.zeros(len(nodes.index)), nodes.error], 1)[:, None]

@@ -3,27 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.confidence import percent
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular
 
 # A relative error that deserves a word.
 ROUGH = 5e-3
 
 
-def columns_of(**arrays: Array) -> dict[str, Any]:
+def columns_of(**arrays: ArrayLike) -> dict[str, np.ndarray]:
     """Arrays of one shape as the columns of a table."""
     return {name: np.ravel(array) for name, array in arrays.items()}
 
 
-def explanations(reason: Array, mend: Array) -> list[str]:
-    """Each distinct reason once with its mend, and in a batch with how often it applies."""
+def explanations(reason: np.ndarray | str, remedy: np.ndarray | str) -> list[str]:
+    """Each distinct reason once with its remedy, and in a batch with how often it applies."""
     counts: dict[str, int] = {}
-    for why, how in zip(np.ravel(reason), np.ravel(mend), strict=True):
+    for why, how in zip(np.ravel(reason), np.ravel(remedy), strict=True):
         if why:
             counts[f"{why} {how}"] = counts.get(f"{why} {how}", 0) + 1
     total = np.size(reason)
@@ -48,12 +48,12 @@ class Estimate(Tabular):
 
     target: str
     loss: str
-    value: Array
-    risk: Array
-    exists: Array
-    error: Array
-    reason: Array
-    mend: Array
+    value: NumberOrArray
+    risk: NumberOrArray
+    exists: NumberOrArray
+    error: NumberOrArray
+    reason: NumberOrArray
+    mend: NumberOrArray
 
     def describe(self) -> list[str]:
         """Why estimates are missing, and which are rough, in sentences for a report."""
@@ -82,9 +82,9 @@ class Bounds(Tabular):
     target: str
     level: float
     method: str
-    estimate: Array
-    lower: Array
-    upper: Array
+    estimate: NumberOrArray
+    lower: NumberOrArray
+    upper: NumberOrArray
 
     def _table(self) -> Table:
         title = f"{percent(self.level)} {self.method.replace('_', '-')} interval for {self.target}"

@@ -6,12 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jpalt.base.numerics import Array
-
 _MOST_STEPS = 100
 
 
-def solve(miss_at: Callable[[Array, Array], Array], start: Array, limits: tuple[Array, Array], close: float) -> Array:
+def solve(
+    miss_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    start: np.ndarray,
+    limits: tuple[np.ndarray | float, np.ndarray | float],
+    close: float,
+) -> np.ndarray:
     """The root of each function: infinite if it lies beyond a limit, and NaN if the function has no value.
 
     Args:

@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, broadcast_shapes, require_type
-from jpalt.base.numerics import Array, namespace
+from jpalt.base.numerics import namespace
 from jpalt.bayes.bijectors import Bijector
 from jpalt.bayes.defaults import default_prior, natural_size
 from jpalt.bayes.density import Layout, Sample
@@ -69,7 +70,7 @@ class Samples:
         }
         self.sample = Sample(as_ragged(rows, self.batch), failures, last, bijectors, densities, known)
 
-    def _flat(self, array: Array) -> Array:
+    def _flat(self, array: Numeric) -> np.ndarray | Array:
         return flat_batch(array, self.batch).astype(float)
 
     def _layout(self, exact: bool) -> Layout:
@@ -87,38 +88,39 @@ class Samples:
         free = tuple(sorted((name for name in self.names if name != conjugate), key=depth))
         return Layout(model, free, conjugate, proportional in free, relative)
 
-    def pick(self, array: Array, index: Array) -> Array:
+    def pick(self, array: Numeric, index: np.ndarray) -> np.ndarray:
         """Some samples of an array that broadcasts against the batch."""
         return np.broadcast_to(flat_batch(array, self.batch), self.count)[index]
 
-    def bijector(self, name: str, index: Array) -> Bijector:
+    def bijector(self, name: str, index: np.ndarray) -> Bijector:
         """A free parameter's bijector, with a value for each of some samples."""
         whole = self.sample.bijectors[name]
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, self.count)[index], whole)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, self.count)[index], whole)
 
     def is_positive(self, name: str) -> bool:
         """Whether a parameter is positive, in itself or under its prior."""
         return bool(np.all(self.priors[name].low >= 0))
 
-    def gamma_shape(self, index: Array) -> Array:
+    def gamma_shape(self, index: np.ndarray) -> np.ndarray:
         """The shape of the conjugate multiplier's conditional posterior."""
         assert self.layout.conjugate
         parts = (self.sample.priors[self.layout.conjugate].shape, self.sample.failures)
-        return sum(np.broadcast_to(each, self.count)[index] for each in parts)
+        prior, failures = (np.broadcast_to(each, self.count)[index] for each in parts)
+        return prior + failures
 
 
-def picked(tree: T, index: Array) -> T:
+def picked(tree: T, index: np.ndarray) -> T:
     """Some samples of the arguments of `batched`. What all share stays shared."""
-    return jax.tree.map(lambda leaf: leaf if getattr(leaf, "shape", ())[:1] in ((), (1,)) else leaf[index], tree)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda leaf: leaf if getattr(leaf, "shape", ())[:1] in ((), (1,)) else leaf[index], tree)
 
 
-def _last_row(rows: Observations) -> tuple[Observations, Array]:
+def _last_row(rows: Observations) -> tuple[Observations, np.ndarray | Array]:
     """The time and the stress of the last row on test, and whether that time is finite."""
     xp = namespace(rows.time)
     times = xp.broadcast_to(xp.where(rows.failed + rows.censored > 0, rows.time, 0.0), rows.shape)
     place = times.argmax(-1)[..., None]
 
-    def there(column: Array) -> Array:
+    def there(column: Numeric) -> np.ndarray | Array:
         return xp.take_along_axis(xp.broadcast_to(column, rows.shape), place, -1)[..., 0]
 
     time = there(times)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jpalt.backend import map_chunks
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError
-from jpalt.base.numerics import Array
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.bayes.chains import SAMPLERS, Settings
 from jpalt.bayes.laplace import Laplace
@@ -35,10 +35,10 @@ class Diagnostics(Tabular):
         acceptance: The mean probability of accepting a proposal.
     """
 
-    r_hat: dict[str, Array]
-    effective_size: dict[str, Array]
-    divergences: Array
-    acceptance: Array
+    r_hat: dict[str, NumberOrArray]
+    effective_size: dict[str, NumberOrArray]
+    divergences: NumberOrArray
+    acceptance: NumberOrArray
 
     def _table(self) -> Table:
         count = np.size(self.divergences)
@@ -54,8 +54,8 @@ class Sampler:
     def __init__(
         self,
         samples: Samples,
-        laplace: Laplace,
-        usable: Array,
+        laplace: Laplace[np.ndarray],
+        usable: np.ndarray,
         method: str,
         settings: Settings,
         stream: np.random.SeedSequence,
@@ -97,8 +97,13 @@ class Sampler:
         self.diagnostics = Diagnostics(r_hat, effective_size, *totals)
 
     def answer(
-        self, question: Question, wanted: Array, columns: int, expands: bool = False, suspect: Array = False
-    ) -> Array:
+        self,
+        question: Question,
+        wanted: np.ndarray,
+        columns: int,
+        expands: bool = False,
+        suspect: np.ndarray | bool = False,
+    ) -> np.ndarray:
         """As `Quadrature.answer`. The draws hold the multiplier already, and there is nothing to refine."""
         answers, index = np.full((*wanted.shape, columns), np.nan), np.flatnonzero(wanted.any(1))
 
@@ -110,7 +115,7 @@ class Sampler:
         map_chunks(work, len(index), max(1, _CHUNK_DRAWS // (self.settings.chains * self.settings.draws)))
         return answers
 
-    def draws(self) -> dict[str, Array]:
+    def draws(self) -> dict[str, np.ndarray]:
         """Each parameter's draws, as (*batch, chains, draws)."""
         nodes, shape = self._nodes(np.arange(self.samples.count)), (self.settings.chains, self.settings.draws)
         with np.errstate(invalid="ignore"):
@@ -124,7 +129,7 @@ class Sampler:
         except ImportError:
             raise InputError("to_arviz needs ArviZ. Install it with: pip install arviz") from None
 
-        def chains_first(array: Array) -> Array:
+        def chains_first(array: np.ndarray) -> np.ndarray:
             return np.moveaxis(array, (-2, -1), (0, 1))
 
         diverging = self._diverging.reshape(self.samples.batch + self._diverging.shape[1:])
@@ -156,15 +161,15 @@ class Sampler:
             if where.any()
         ]
 
-    def _nodes(self, index: Array) -> Draws:
+    def _nodes(self, index: np.ndarray) -> Draws:
         by_name = {name: self._points[index, :, k].reshape(len(index), -1) for k, name in enumerate(self._names)}
         return Draws.of(self.samples, index, by_name)
 
-    def _shaped(self, array: Array) -> Array:
+    def _shaped(self, array: np.ndarray) -> NumberOrArray:
         return unboxed(array.reshape(self.samples.batch))
 
 
-def _mixing(points: Array) -> Array:
+def _mixing(points: np.ndarray) -> np.ndarray:
     """Split R-hat and effective size, from (samples, chains, coordinates, draws). Ranks suit heavy tails."""
     from numpyro import diagnostics
     from scipy.special import ndtri

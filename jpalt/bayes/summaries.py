@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError, as_level, unknown
-from jpalt.base.numerics import Array
 from jpalt.bayes.marginals import Drawn, Marginal, marginal_of, multiplier_power
 from jpalt.bayes.nodes import Nodes
 from jpalt.bayes.prediction import Units, share_failed, time_to_failure
@@ -25,48 +24,50 @@ class Summaries(NamedTuple):
     """Each method gives an array of (samples, numbers), with NaN for the samples that are not `wanted`."""
 
     source: Quadrature | Sampler
-    wanted: Array
+    wanted: np.ndarray
     marginal: Callable[[Nodes], Marginal | Drawn]
     expands: bool = False
 
     @classmethod
-    def of_target(cls, source: Quadrature | Sampler, proper: Array, target: Target) -> Summaries:
+    def of_target(cls, source: Quadrature | Sampler, proper: np.ndarray, target: Target) -> Summaries:
         if isinstance(target, Quantile) and isinstance(source, Quadrature):
             return cls.of_units(source, proper, share_failed(target))
         expands = multiplier_power(source.samples.layout.conjugate, target) is None
         return cls(source, proper, functools.partial(marginal_of, target=target), expands)
 
     @classmethod
-    def of_units(cls, source: Quadrature | Sampler, proper: Array, units: Units) -> Summaries:
+    def of_units(cls, source: Quadrature | Sampler, proper: np.ndarray, units: Units) -> Summaries:
         return cls(source, proper & (units.size >= units.rank), functools.partial(time_to_failure, units=units))
 
-    def quantiles(self, probabilities: Array) -> Array:
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         return self._at_each(probabilities, lambda marginal, at: marginal.quantile(at))
 
-    def densities(self, values: Array) -> Array:
+    def densities(self, values: np.ndarray) -> np.ndarray:
         return self._at_each(values, lambda marginal, at: marginal.density(at))
 
-    def interval(self, level: float, method: str) -> Array:
+    def interval(self, level: float, method: str) -> np.ndarray:
         """The median and the two ends."""
         if method == "equal_tailed":
             return self.quantiles(np.array([0.5, (1 - level) / 2, (1 + level) / 2]))
 
-        def question(nodes: Nodes, _: Array) -> Array:
+        def question(nodes: Nodes, _: np.ndarray) -> np.ndarray:
             lower, upper, error = self.marginal(nodes).shortest(level)
             return np.stack([lower, upper, np.zeros_like(error), error], 1)[:, None]
 
         ends = self.source.answer(question, self.wanted[:, None], 4, self.expands)[:, 0, :2]
         return np.concatenate([self.quantiles(np.array([0.5])), ends], 1)
 
-    def _at_each(self, points: Array, read: Callable[[Marginal | Drawn, Array], tuple[Array, Array]]) -> Array:
-        def question(nodes: Nodes, parts: Array) -> Array:
+    def _at_each(
+        self, points: np.ndarray, read: Callable[[Marginal | Drawn, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray:
+        def question(nodes: Nodes, parts: np.ndarray) -> np.ndarray:
             found, error = read(self.marginal(nodes), np.where(parts, points.ravel(), np.nan).T)
             return np.stack([found.T, np.zeros(parts.shape), error.T], -1)
 
         return self.source.answer(question, np.repeat(self.wanted[:, None], points.size, 1), 3, self.expands)[..., 0]
 
 
-def as_probabilities(probability: ArrayLike) -> Array:
+def as_probabilities(probability: ArrayLike) -> np.ndarray:
     """One or more checked probabilities."""
     given = np.array(probability, object)
     if not given.size:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.bayes.bijectors import Bijector
 from jpalt.model.parameters import ParameterRecord
 
@@ -24,7 +24,7 @@ def bounds_of(prior: Any) -> tuple[float, float]:
         least, most = bounds_of(prior.base_dist)
         inner = max(least, -most, 0.0), max(most, -least)
     elif isinstance(prior, dist.TransformedDistribution):
-        ends: Array = jnp.array(bounds_of(prior.base_dist))
+        ends: np.ndarray | Array = jnp.array(bounds_of(prior.base_dist))
         for transform in prior.transforms:
             ends = transform(ends)
         # A sigmoid stops a rounding error short of its ends.
@@ -66,14 +66,14 @@ def fills(prior: Any, low: float, high: float) -> bool:
     return bool(np.nansum(masses) < 1.02)
 
 
-def _union(ranges: Array) -> tuple[float, float]:
+def _union(ranges: np.ndarray) -> tuple[float, float]:
     """NaN where they leave a gap, across which neither a grid nor a chain can be trusted."""
     lows, highs = np.array(sorted(ranges.reshape(-1, 2).tolist())).T
     has_gap = (lows[1:] > np.maximum.accumulate(highs)[:-1]).any()
     return math.nan if has_gap else lows[0], highs.max()
 
 
-def _declared(constraint: Any) -> tuple[Array, Array]:
+def _declared(constraint: Any) -> tuple[Numeric, Numeric]:
     if hasattr(constraint, "base_constraint"):
         return _declared(constraint.base_constraint)
     return getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf)

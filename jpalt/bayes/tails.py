@@ -8,15 +8,16 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jpalt.backend import batched
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, ArrayT
 from jpalt.bayes.bijectors import Bijector
 from jpalt.bayes.density import Layout, PositiveKernel, Sample, log_density, or_impossible
 from jpalt.bayes.laplace import Mode, find_mode
@@ -36,19 +37,19 @@ _ALL_COMBINATIONS = 7
 _VANISHED = -1e12
 
 
-class Survey(NamedTuple):
+class Survey(NamedTuple, Generic[ArrayT]):
     """A sample's mode, and its log density and its multiplier's log rate at the probes of the free coordinates.
 
     `reach` is how far each coordinate can go in both directions before float64 fails it.
     """
 
-    mode: Mode
-    log_density: Array
-    log_rate: Array
-    reach: list[tuple[Array, Array]]
+    mode: Mode[ArrayT]
+    log_density: ArrayT
+    log_rate: ArrayT | None
+    reach: list[tuple[ArrayT, ArrayT]]
 
     @property
-    def settled(self) -> Array:
+    def settled(self) -> ArrayT:
         return self.mode.decrement < 0.01
 
 
@@ -56,17 +57,18 @@ class Survey(NamedTuple):
 class Probes(Points):
     """Points far out in all the parameters, as (samples, radii * rays)."""
 
-    survey: Survey
+    survey: Survey[np.ndarray]
 
-    def coordinate(self, name: str) -> Array:
+    def coordinate(self, name: str) -> np.ndarray:
         layout = self.samples.layout
         if name == layout.conjugate:
+            assert self.survey.log_rate is not None
             return np.log(self._typical) + self._gamma_offsets - self._on_rays(self.survey.log_rate)
         axis = layout.free.index(name)
         return self.survey.mode.laplace.centre[axis][self.index, None] + offsets(layout, self.samples.sample, axis)
 
     @property
-    def log_density(self) -> Array:
+    def log_density(self) -> np.ndarray:
         found = self._on_rays(self.survey.log_density)
         if self.samples.layout.conjugate:
             found += self.spread(self.samples.gamma_shape(self.index)) * self._gamma_offsets
@@ -74,24 +76,24 @@ class Probes(Points):
         return found
 
     @property
-    def _typical(self) -> Array:
+    def _typical(self) -> np.ndarray:
         return self.spread(np.maximum(self.samples.gamma_shape(self.index), 1.0))
 
     @property
-    def _gamma_offsets(self) -> Array:
+    def _gamma_offsets(self) -> np.ndarray:
         return _distances(_rays(len(self.samples.names))[:, -1])
 
-    def _on_rays(self, surveyed: Array) -> Array:
+    def _on_rays(self, surveyed: np.ndarray) -> np.ndarray:
         moves, which = _free_moves(len(self.samples.names), len(self.samples.layout.free))
         return surveyed[self.index].take((which + len(moves) * np.arange(len(_RADII))[:, None]).ravel(), axis=1)
 
 
-def survey(layout: Layout, sample: Sample) -> Survey:
+def survey(layout: Layout, sample: Sample) -> Survey[Array]:
     """Find one sample's mode, and probe its tails."""
     mode, moves = find_mode(layout, sample), _free_moves(len(layout.names), len(layout.free))[0]
     steps = [_offsets(sample.bijectors[name], moves[:, k]) for k, name in enumerate(layout.free)]
 
-    def probe(_: None, offsets: list[Array]) -> tuple[None, tuple[Array, Array]]:
+    def probe(_: None, offsets: Sequence[np.ndarray | Array]) -> tuple[None, tuple[Array, Array]]:
         value, log_rate = log_density(
             layout, sample, [c + x for c, x in zip(mode.laplace.centre, offsets, strict=True)]
         )
@@ -99,7 +101,7 @@ def survey(layout: Layout, sample: Sample) -> Survey:
 
     found, log_rate = lax.scan(probe, None, [offset for offset, _ in steps], length=len(_RADII) * len(moves))[1]
 
-    def reach(axis: int, side: int) -> Array:
+    def reach(axis: int, side: int) -> Array | float:
         name = layout.free[axis]
         bijector, prior = sample.bijectors[name], sample.priors[name]
         if not bijector.record.is_positive or (bijector.low if side < 0 else bijector.high) is not None:
@@ -115,15 +117,15 @@ def survey(layout: Layout, sample: Sample) -> Survey:
     return Survey(mode, found + sum(growth for _, growth in steps), log_rate if layout.conjugate else None, ends)
 
 
-def offsets(layout: Layout, sample: Sample, axis: int) -> Array:
+def offsets(layout: Layout, sample: Sample, axis: int) -> np.ndarray:
     """How far a free coordinate is from the mode at each probe."""
     return _offsets(sample.bijectors[layout.free[axis]], _rays(len(layout.names))[:, axis])[0]
 
 
-def diverging_ray(layout: Layout, log_density: Array, tilt: Array = None) -> Array:
+def diverging_ray(layout: Layout, log_density: ArrayT, tilt: ArrayT | None = None) -> ArrayT:
     """For each sample, the simplest ray along which exp(tilt) times the density has no integral, or CONVERGES."""
-    tilt = np.zeros((1, log_density.shape[1])) if tilt is None else tilt
-    return batched(_diverging_ray, len(layout.names))(log_density, tilt)
+    given = np.zeros((1, log_density.shape[1])) if tilt is None else tilt
+    return batched(_diverging_ray, len(layout.names))(log_density, given)
 
 
 def _diverging_ray(count: int, log_density: Array, tilt: Array) -> Array:
@@ -164,7 +166,7 @@ def ray_words(samples: Samples, ray: int) -> tuple[str, str]:
 
 
 @functools.cache
-def _rays(count: int) -> Array:
+def _rays(count: int) -> np.ndarray:
     """The combinations of moves in which something runs out, the simplest first.
 
     With many coordinates they are those of up to three, and those in which any number run out in the same direction.
@@ -180,7 +182,7 @@ def _rays(count: int) -> Array:
 
 
 @functools.cache
-def _free_moves(count: int, free: int) -> tuple[Array, Array]:
+def _free_moves(count: int, free: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct moves of the free coordinates, and which of them each ray makes."""
     rays = _rays(count)
     if count == free:
@@ -189,12 +191,12 @@ def _free_moves(count: int, free: int) -> tuple[Array, Array]:
     return rays[first, :free], which
 
 
-def _distances(moves: Array) -> Array:
+def _distances(moves: np.ndarray) -> np.ndarray:
     """The steps from the mode along a logarithm, radius after radius."""
     return (np.sign(moves) * np.where(np.abs(moves) == 2, _RADII[:, None], _ASIDE)).ravel()
 
 
-def _offsets(bijector: Bijector, moves: Array) -> tuple[Array, Array]:
+def _offsets(bijector: Bijector, moves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same for any coordinate, with the logarithm of their rate of growth. A linear one runs out exponentially."""
     distance = _distances(moves)
     linear = not bijector.record.is_positive and bijector.record.unit not in ("log_time", "per_stress")

@@ -8,21 +8,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from jpalt.base.numerics import Array
-
 # The last is just under the highest that a grid can show, where a sine and a cosine are both still seen.
 _FREQUENCIES = np.array([0.5, 0.675, 0.85]) * np.pi
 _LEAST_LOG = -600.0
 
 
-def spectrum(places: Array, terms: Array) -> Array:
+def spectrum(places: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The size of the Fourier coefficients at three frequencies."""
     angles = places[:, None] * _FREQUENCIES
     waves = np.stack([np.cos(angles), np.sin(angles)], 1)
     return np.hypot(*(waves[..., None] * terms[:, None, None]).sum(0))
 
 
-def trapezoid_error(places: Array, terms: Array) -> Array:
+def trapezoid_error(places: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """The error is the integrand's spectrum at one cycle a cell, which is estimated in two ways.
 
     For a smooth integrand the spectrum falls exponentially, so it is extrapolated from lower frequencies. That can

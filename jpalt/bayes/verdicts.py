@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from jpalt.base.numerics import Array
 from jpalt.bayes import tails
 from jpalt.bayes.losses import Loss
 from jpalt.bayes.minimising import Integral
@@ -27,7 +26,7 @@ _NEVER_ENDED = "The test never ended, as too few of its units would ever fail.",
 class Verdicts:
     """The reason and the remedy of each sample, as (samples, 2). Both are empty where there is a posterior."""
 
-    def __init__(self, samples: Samples, settled: Array, ray: Array, source: Quadrature | Sampler) -> None:
+    def __init__(self, samples: Samples, settled: np.ndarray, ray: np.ndarray, source: Quadrature | Sampler) -> None:
         self._samples = samples
         self._most_error = math.inf if isinstance(source, Sampler) else max(UNRESOLVED, source.tolerance)
         self.words = np.full((samples.count, 2), "", object)
@@ -37,7 +36,7 @@ class Verdicts:
         self.words[~samples.pick(samples.ended, np.arange(samples.count))] = _NEVER_ENDED
         self.proper = self.words[:, 0] == ""
 
-    def explained(self, target: Target, loss: Loss, estimate: Integral, risk: Integral) -> tuple[Array, ...]:
+    def explained(self, target: Target, loss: Loss, estimate: Integral, risk: Integral) -> tuple[np.ndarray, ...]:
         """The fields of an `Estimate`."""
         words = self.words.copy()
         if loss.needs_positive and target.range == "real":
@@ -58,7 +57,7 @@ class Verdicts:
         value, mean_loss, error = np.where(exists, [estimate.value, mean_loss, error], np.nan)
         return value, mean_loss, exists, error, *words.T
 
-    def _name_rays(self, words: Array, rays: Array, fault: str, advice: str = "") -> None:
+    def _name_rays(self, words: np.ndarray, rays: np.ndarray, fault: str, advice: str = "") -> None:
         for ray in np.unique(rays[rays >= 0]):
             where, remedy = tails.ray_words(self._samples, ray)
             words[rays == ray] = f"{fault} {where}.", remedy + advice
