@@ -51,7 +51,8 @@ def posterior(
             which the result prints.
         method: "quadrature", "nuts" or "metropolis". The default is quadrature, if it has at most four axes.
         fixed: Known parameters. Arrays broadcast against the batch.
-        tolerance: Quadrature refines a sample's grid while its estimate of relative error is above this.
+        tolerance: Quadrature refines a sample's grid while its indicator of relative error is above this. The
+            `error` of a result is a bound, and so is larger: 0.005 where the indicator is 0.0002.
         draws: Kept from each chain of a sampler.
         warmup: Steps in which each chain adapts, before its draws.
         chains: For each sample.

@@ -19,12 +19,23 @@ from jpalt.model.targets import Target
 
 
 class Integral(NamedTuple):
-    """An estimate or a risk of each sample, the ray along which it diverges, its share on the rim, and its error."""
+    """An estimate or a risk of each sample.
+
+    Attributes:
+        ray: Along which it diverges.
+        weight_error: The error indicator of the normalising constant, on the same nodes.
+        rim: Its share on the rim.
+        error: Its own error indicator, or its Monte Carlo standard error.
+    """
 
     value: np.ndarray
     ray: np.ndarray
+    weight_error: np.ndarray
     rim: np.ndarray
     error: np.ndarray
+
+
+_COLUMNS = len(Integral._fields)
 
 
 def minimise(
@@ -39,7 +50,7 @@ def minimise(
     They are NaN for samples that are not `wanted`, and under a loss that the target's range rules out.
     """
     samples, groups = source.samples, defaultdict(list)
-    nothing = Integral(*np.full((4, samples.count), np.nan))
+    nothing = Integral(*np.full((_COLUMNS, samples.count), np.nan))
     answers = dict.fromkeys(losses, (nothing, nothing))
     for loss in answers:
         if not (loss.needs_positive and target.range == "real"):
@@ -49,26 +60,26 @@ def minimise(
         probes = tails.Probes(samples, nodes.index, survey)
         nodes = nodes.enough_for(target) if exact else nodes.expanded()
         moments = (exact if exact and nodes.collapsed else Moments)(nodes, probes, target)
-        found = np.zeros((len(group), 2, 4, len(parts)))
+        found = np.zeros((len(group), 2, _COLUMNS, len(parts)))
         for k in np.flatnonzero(parts.reshape(len(parts), -1, 2).any((0, 2))):
-            found[k] = _minimised(group[k], moments)
-        return found.reshape(-1, 4, len(parts)).transpose(2, 0, 1)
+            found[k] = _minimised(group[k], moments, nodes.error)
+        return found.reshape(-1, _COLUMNS, len(parts)).transpose(2, 0, 1)
 
     for exact, group in groups.items():
         suspect = np.repeat([loss.grows_exponentially(target.range) for loss in group], 2)
         parts = np.repeat(wanted[:, None], len(suspect), 1)
-        found = source.answer(functools.partial(question, exact, group), parts, 4, exact is None, suspect)
+        found = source.answer(functools.partial(question, exact, group), parts, _COLUMNS, exact is None, suspect)
         for k, loss in enumerate(group):
             answers[loss] = Integral(*found[:, 2 * k].T), Integral(*found[:, 2 * k + 1].T)
     return answers
 
 
-def _minimised(loss: Loss, moments: Moments) -> list[Integral]:
+def _minimised(loss: Loss, moments: Moments, weight_error: np.ndarray) -> list[Integral]:
     moments.forget_verdicts()
     value = loss.minimiser(moments)
-    estimate, lacking = Integral(value, moments.ray, moments.rim, moments.error), np.isnan(value)
+    estimate, lacking = Integral(value, moments.ray, weight_error, moments.rim, moments.error), np.isnan(value)
     risk = value if lacking.all() else loss.risk(moments, value)
-    found = estimate, Integral(risk, moments.ray, moments.rim, moments.error)
+    found = estimate, Integral(risk, moments.ray, weight_error, moments.rim, moments.error)
     # What diverges needs no finer grid.
     return [
         each._replace(error=np.where(lacking & (estimate.ray != tails.CONVERGES), 0.0, each.error)) for each in found

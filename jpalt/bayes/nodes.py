@@ -121,7 +121,7 @@ class Nodes(Points):
         return np.fmax.reduceat(terms.ravel(), self.starts)
 
     def errors(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The estimated relative error of each sample's sum of positive terms, and the share that lies on the rim."""
+        """The error indicator of each sample's sum of positive terms, and the share that lies on the rim."""
         raise NotImplementedError
 
     def enough_for(self, target: Target) -> Nodes:

@@ -22,7 +22,7 @@ from jpalt.bayes.results import ROUGH, Bounds, Estimate, explanations
 from jpalt.bayes.samples import Samples
 from jpalt.bayes.sampling import Diagnostics, Sampler
 from jpalt.bayes.summaries import Summaries, as_probabilities, interval_kind
-from jpalt.bayes.verdicts import BEYOND_THE_GRID, Verdicts
+from jpalt.bayes.verdicts import BEYOND_THE_GRID, Verdicts, stated_error
 from jpalt.model.data import Data
 from jpalt.model.stress import Stress
 from jpalt.model.target_forms import as_target
@@ -42,7 +42,7 @@ class Posterior(Tabular):
         proper: Whether there is a posterior. Where there is none, every result is NaN.
         reason: Why there is none, or "".
         mend: What would give one, or "".
-        error: For quadrature, an estimate of the relative error of the normalising constant. For a sampler,
+        error: For quadrature, a measured bound on the relative error of the normalising constant. For a sampler,
             the largest Monte Carlo standard error of a parameter's location, in posterior standard deviations.
 
     Example:
@@ -75,7 +75,8 @@ class Posterior(Tabular):
         self.fixed = {name: unboxed(value) for name, value in samples.fixed.items()}
         self._verdicts = Verdicts(samples, survey.settled, ray, source)
         self._proper = self._verdicts.proper
-        self.proper, self.error = self._shaped(self._proper), self._shaped(source.error)
+        self.proper = self._shaped(self._proper)
+        self.error = self._shaped(source.error if isinstance(source, Sampler) else stated_error(source.error))
         self.reason, self.mend = map(self._shaped, self._verdicts.words.T)
         if not samples.batch:
             for note in explanations(self.reason, self.mend) or self._doubts():
@@ -311,9 +312,8 @@ class Posterior(Tabular):
         if self._proper.any() and isinstance(self._source, Sampler):
             lines.append(self._source.describe())
         elif self._proper.any():
-            lines.append(
-                f"Quadrature, with an estimated relative error of {self._source.error[self._proper].max():.1g}."
-            )
+            worst = stated_error(self._source.error[self._proper]).max()
+            lines.append(f"Quadrature, with an estimated relative error of {worst:.1g}.")
         return [*lines, *self._doubts(), *explanations(self.reason, self.mend)]
 
     def _table(self) -> Table:
@@ -344,7 +344,8 @@ class Posterior(Tabular):
             found.append(Estimate(target.name, str(loss), *shaped))
         for each in found if warn and not self._samples.batch and self.proper else ():
             # A sampler's Monte Carlo error is expected, and is no cause for a warning.
-            for note in each.describe() if self.method == "quadrature" else explanations(each.reason, each.mend):
+            is_rough = self.method == "quadrature" and np.any(each.error > stated_error(ROUGH))
+            for note in each.describe() if is_rough else explanations(each.reason, each.mend):
                 warnings.warn(note, JpaltWarning, stacklevel=3)
         return found
 

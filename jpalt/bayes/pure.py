@@ -34,6 +34,8 @@ _ROOM = {1: (), 2: (128,), 3: (96, 1536), 4: (64, 1024, 12288)}
 _MOST_BLOCKS = 1 << 14
 _LENGTH = 1.3
 _HALVINGS = 45
+# The stated error is this many times the series' own. tests/bayes/measure_error.py measures it.
+_SAFETY = 5.0
 
 # The number of blocks so far, the cursor, and each parameter's sums.
 _State: TypeAlias = tuple[Array | int, Cursor[Array] | Cursor[float], Any]
@@ -46,7 +48,8 @@ class PosteriorSummary(NamedTuple):
         mean: Of each parameter that is not fixed.
         quantiles: Of each, with the probabilities on the last axes.
         proper: Whether there is a posterior that the grid resolves.
-        error: An estimate of the largest error in a quantile's probability, or in a mean relative to its size.
+        error: A measured bound on the error in a quantile's probability. It also counts the share of a mean that lies
+            at the ends of the grid, but is no bound for a mean that comes from far out in a tail.
     """
 
     mean: dict[str, Array]
@@ -76,7 +79,7 @@ def posterior(
         fineness: Divides the spacing of the grid. It is static; raise it where `error` is too large.
 
     Returns:
-        The means, the quantiles, whether there is a posterior, and an estimate of the error.
+        The means, the quantiles, whether there is a posterior, and the quantiles' error.
 
     Raises:
         InputError: For more than four unknown parameters, or a prior that `jpalt.posterior` refuses.
@@ -124,7 +127,7 @@ def posterior(
         {name: shaped(jnp.where(proper, means[name], jnp.nan)) for name in samples.names},
         {name: shaped(jnp.where(proper[:, None], quantiles[name], jnp.nan), *shares.shape) for name in samples.names},
         shaped(proper),
-        shaped(error),
+        shaped(_SAFETY * error),
     )
 
 

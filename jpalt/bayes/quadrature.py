@@ -46,7 +46,7 @@ class Quadrature:
     A sample's grids depend on it alone. They are kept up to a fixed number of bytes, and otherwise made again.
 
     Attributes:
-        error: The relative error of each sample's normalising constant.
+        error: The indicator of the relative error of each sample's normalising constant.
     """
 
     def __init__(self, samples: Samples, survey: Survey[np.ndarray], usable: np.ndarray, tolerance: float) -> None:

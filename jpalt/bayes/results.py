@@ -41,7 +41,8 @@ class Estimate(Tabular):
         risk: The posterior mean of its loss. Where the estimate exists it can still be infinite,
             or NaN if the quadrature could not resolve it.
         exists: Whether there is an estimate.
-        error: An estimate of the relative error of the integrals behind the value and the risk.
+        error: A measured bound on the relative error of the integrals behind the value and the risk. For a sampler,
+            their Monte Carlo standard error.
         reason: Why there is no estimate, or "".
         mend: What would give one, or "".
     """

@@ -15,12 +15,22 @@ from jpalt.bayes.samples import Samples
 from jpalt.bayes.sampling import Sampler
 from jpalt.model.targets import Target
 
-# Quadrature gives no answer whose estimate of error is above this.
+# Quadrature gives no answer whose error indicator is above this.
 UNRESOLVED = 0.05
+_SAFETY, _SMALL = 25.0, 2e-4
 _TIGHTEN = "Use narrower or bounded priors, such as LogUniform(low, high)"
 BEYOND_THE_GRID = "The quadrature could not resolve the integral.", f"{_TIGHTEN}, or try method='nuts'."
 _NO_MODE = "The posterior has no mode that could be found, and is probably improper.", f"{_TIGHTEN}."
 _NEVER_ENDED = "The test never ended, as too few of its units would ever fail.", "Give the scheme a time_limit."
+
+
+def stated_error(indicator: np.ndarray | float) -> np.ndarray:
+    """A bound on the quadrature's relative error, which tests/bayes/measure_error.py holds against the true one.
+
+    The smaller the indicator, the more a sharp feature that it overlooks can exceed it. So a small one counts by its
+    square root.
+    """
+    return _SAFETY * np.maximum(indicator, np.sqrt(_SMALL * indicator))
 
 
 class Verdicts:
@@ -54,6 +64,9 @@ class Verdicts:
         exists, unresolved = words[:, 0] == "", risk.error > self._most_error
         mean_loss = np.where(unresolved, np.nan, np.where(np.isnan(risk.value), np.inf, np.maximum(risk.value, 0.0)))
         error = np.where(unresolved, estimate.error, np.maximum(estimate.error, risk.error))
+        if self._most_error < math.inf:
+            # Every mean is divided by the normalising constant, and so shares its error.
+            error = stated_error(np.fmax(error, estimate.weight_error))
         value, mean_loss, error = np.where(exists, [estimate.value, mean_loss, error], np.nan)
         return value, mean_loss, exists, error, *words.T
 

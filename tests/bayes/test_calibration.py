@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 import jpalt as jp
+from jpalt.bayes.verdicts import stated_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
 
@@ -63,9 +64,8 @@ def test_the_stated_error_holds_the_true_one(family, shape, change, exact, prior
         found = {name: post.estimate(name) for name in model.parameters}
         stated = np.array([each.error for each in found.values()])
         true = np.abs([each.value / [means[name] for means in truth] - 1 for name, each in found.items()])
-        assert stated.max() <= tolerance
-        assert np.all(true < 3 * stated)
-        assert np.mean(true < stated) > 0.9
+        assert stated.max() <= stated_error(tolerance)
+        assert np.all(true < stated)
 
 
 def test_an_integrand_that_rises_along_a_curved_ridge_is_not_refined():

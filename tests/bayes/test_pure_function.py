@@ -36,7 +36,7 @@ def test_it_gives_what_exists_under_jit_and_vmap():
             ("acceleration", stats.betaprime(4, failures, scale=4.8)),
         ):
             missed = np.abs(law.cdf(found.quantiles[name][k]) - [0.05, 0.5, 0.9])
-            assert missed.max() < 3 * found.error[k] < 2e-3
+            assert missed.max() < found.error[k] < 2e-3
     assert np.isnan(found.quantiles["rate"][2]).all()
 
 

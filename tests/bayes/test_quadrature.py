@@ -50,8 +50,8 @@ def test_three_axes_without_a_maximum_likelihood():
     log_weight = 4 * np.log(shape) - 2 * shape - (np.log(scale) - 2) ** 2 / 2 - (np.log(pace) - 1) ** 2 / 2
     for time, count in zip(times, leaving, strict=True):
         age = 3 + pace * (time - 3)
-        dose = (age / scale) ** shape
-        log_weight = log_weight + np.log(pace * shape * dose / age) - count * dose
+        cumulative_hazard = (age / scale) ** shape
+        log_weight = log_weight + np.log(pace * shape * cumulative_hazard / age) - count * cumulative_hazard
     weight = np.exp(log_weight) / np.exp(log_weight).sum()
     for target, values in ("shape", shape), ("scale", scale), (jp.Reliability(5.0), np.exp(-((5 / scale) ** shape))):
         assert post.estimate(target).value == pytest.approx((weight * values).sum(), rel=2e-4)
@@ -69,8 +69,8 @@ def test_intervals_cover_when_the_truth_is_drawn_from_the_prior():
     )
     assert post.proper.all()
 
-    def age_at(dose):
-        return -truth["scale"] / np.log(-np.expm1(-dose / truth["shape"]))
+    def age_at(cumulative_hazard):
+        return -truth["scale"] / np.log(-np.expm1(-cumulative_hazard / truth["shape"]))
 
     def on_the_clock(age):
         return np.where(age > 0.7, 0.7 + (age - 0.7) / truth["acceleration"], age)
@@ -134,9 +134,19 @@ def test_defaults_follow_the_unit_of_time_and_are_printed():
     assert hours.to_frame()["median"].tolist() == [hours.median(name) for name in MODEL.parameters]
 
 
-def test_the_error_estimate_bounds_the_error():
+def test_the_stated_error_bounds_the_error():
     data = jp.simulate(MODEL, TRUTH, PLAN, replicates=64, seed=1)
     coarse, fine = (jp.posterior(MODEL, data, tolerance=each).estimate("scale") for each in (0.04, 1e-6))
     error = np.abs(coarse.risk / fine.risk - 1)
     assert error.max() > 1e-3
-    assert np.all(error < 3 * coarse.error + 1e-5)
+    assert np.all(error < coarse.error)
+
+
+@pytest.mark.parametrize("loss", ["Linex(0.5)", "GeneralEntropy(1)"])
+def test_the_stated_error_counts_that_of_the_normalising_constant(loss):
+    """These integrands are small where the posterior is worst resolved, so their own sums look exact."""
+    data = jp.simulate(MODEL, TRUTH, PLAN, replicates=200, seed=11)[np.array([83, 138, 164])]
+    coarse, fine = (jp.posterior(MODEL, data, tolerance=each).estimate("shape", loss) for each in (2e-4, 1e-7))
+    error = np.abs(coarse.value / fine.value - 1)
+    assert error.max() > 1e-4
+    assert np.all(error < coarse.error)
