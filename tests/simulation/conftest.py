@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from jpalt.backend import batched
-from jpalt.backend.lanes import machine
+from jpalt.backend.lanes import machine, program
 
 
 @pytest.fixture
@@ -14,6 +14,8 @@ def compilations(monkeypatch):
     def listen(event, *_, **__):
         found.extend([event] * ("backend_compile" in event))
 
+    # Hasty code that an earlier test left would otherwise be replaced part of the way through this one.
+    monkeypatch.setattr(program, "_COMPILING_A_NODE", 0)
     monkeypatch.setattr(machine, "object_code", lambda *given: found.append("lanes") or object_code(*given))
     jax.monitoring.register_event_duration_secs_listener(listen)
     batched(lambda x: x + 17)(np.ones(2))
