@@ -243,7 +243,7 @@ class Bootstrap(Tabular):
             self._kept[name, group.start] = self._resampler.gather(group, work)
         return self._kept[name, group.start]
 
-    def _refits(self, group: slice) -> Found:
+    def _refits(self, group: slice) -> Found[np.ndarray]:
         found = self._gather("refits", group, lambda numbers: self._resampler.refit(numbers).found)
         status, fitted = found.status.reshape(-1, self.resamples), self._fits.converged[group]
         self._by_status[group] = np.transpose([(status == each.code).sum(1) * fitted for each in Status])
@@ -258,7 +258,7 @@ class Bootstrap(Tabular):
         rows = objective_rows(self._fits.model, self._resampler.data(numbers), self._fits.method)
         return np.stack(batched(_score, self._fits.model)(params, as_ragged(rows)), -1)
 
-    def _drawn(self, refits: Found, target: Target) -> Linearised:
+    def _drawn(self, refits: Found[np.ndarray], target: Target) -> Linearised:
         """The target in each resample, as (samples, points, resamples)."""
         at = linearise(self._fits.model, refits, target)
         return Linearised(*(each.reshape(-1, self.resamples, each.shape[1]).swapaxes(1, 2) for each in at))

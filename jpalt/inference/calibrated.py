@@ -27,7 +27,12 @@ _ROUNDS = 2
 
 
 def calibrated_ends(
-    fits: Estimates, target: Target, at: Linearised, bounds: list[Bound], level: float, draws: tuple[int, Seed, int]
+    fits: Estimates,
+    target: Target,
+    at: Linearised,
+    bounds: list[Bound[np.ndarray]],
+    level: float,
+    draws: tuple[int, Seed, int],
 ) -> list[np.ndarray]:
     """Both bounds on the target's unbounded scale, from those of the profile. `draws` is resamples, seed and start."""
     resampler, tail = Resampler(fits, *draws), (1 - level) / 2
@@ -57,7 +62,13 @@ def calibrated_ends(
 
 
 def _cut(
-    fits: Estimates, target: Target, bound: Bound, point: int, side: float, tail: float, draws: tuple[int, Seed, int]
+    fits: Estimates,
+    target: Target,
+    bound: Bound[np.ndarray],
+    point: int,
+    side: float,
+    tail: float,
+    draws: tuple[int, Seed, int],
 ) -> np.ndarray:
     """For each sample, the signed root that this share of tests would exceed if its bound were the truth."""
     held = bound.value[:, point]

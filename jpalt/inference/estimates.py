@@ -34,7 +34,7 @@ class Estimates(NamedTuple):
     data: Data
     fixed: Params
     solver: str
-    found: Found
+    found: Found[np.ndarray]
     method: str = "mle"
 
     @property
@@ -77,7 +77,7 @@ class Linearised(NamedTuple):
     unbounded_stderr: np.ndarray
 
 
-def linearise(model: LifeModel, found: Found, target: Target) -> Linearised:
+def linearise(model: LifeModel, found: Found[np.ndarray], target: Target) -> Linearised:
     """The delta method, for every sample and every point of the target."""
     if isinstance(target, Parameter):
         index = model.parameters.index(target.name)
@@ -89,7 +89,7 @@ def linearise(model: LifeModel, found: Found, target: Target) -> Linearised:
     return Linearised(*over_points(batched(_linearise, model), (found.params, found.covariance), target))
 
 
-def steepest_direction(model: LifeModel, found: Found, target: Target) -> list[np.ndarray]:
+def steepest_direction(model: LifeModel, found: Found[np.ndarray], target: Target) -> list[np.ndarray]:
     """How far each parameter moves with the target: the covariance times the target's gradient."""
     return over_points(batched(_steepest_direction, model), (found.params, found.covariance), target)
 

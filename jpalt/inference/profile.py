@@ -40,14 +40,16 @@ def for_kernel(model: LifeModel, target: Target) -> Target:
     return _NumberedParameter(model.parameters.index(target.name)) if isinstance(target, Parameter) else target
 
 
-def top_of(fits: Estimates, target: Target, at: Linearised) -> Top:
+def top_of(fits: Estimates, target: Target, at: Linearised) -> Top[np.ndarray]:
     """Where the profile of each sample and point starts."""
     unit = at.unbounded_stderr if target.range == "real" else np.ones((1, 1))
     params = [each[:, None] for each in fits.found.params]
     return Top(params, fits.found.log_likelihood[:, None], at.unbounded, at.unbounded_stderr, unit)
 
 
-def bound_at(fits: Estimates, target: Target, top: Top, side: float, z: float | np.ndarray) -> Bound:
+def bound_at(
+    fits: Estimates, target: Target, top: Top[np.ndarray], side: float, z: float | np.ndarray
+) -> Bound[np.ndarray]:
     """Where each profile has fallen by z^2 / 2 on one side, as (samples, points)."""
     run = batched(profile_bound, fits.model)
     return over_points(run, fits.inputs, for_kernel(fits.model, target), top, side, z)
@@ -65,10 +67,12 @@ def interval_from(
     )
 
 
-def profile_bounds(fits: Estimates, target: Target, level: float) -> tuple[Estimates, Linearised, list[Bound]]:
+def profile_bounds(
+    fits: Estimates, target: Target, level: float
+) -> tuple[Estimates, Linearised, list[Bound[np.ndarray]]]:
     """Both bounds, and the fits that they belong to: where a profile met a higher point, the fit starts again there."""
 
-    def bounds_of(fits: Estimates) -> tuple[Estimates, Linearised, list[Bound]]:
+    def bounds_of(fits: Estimates) -> tuple[Estimates, Linearised, list[Bound[np.ndarray]]]:
         at = linearise(fits.model, fits.found, target)
         return (
             fits,

@@ -6,14 +6,14 @@ The target is held by an augmented Lagrangian, so any function of the parameters
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jpalt.backend import Ragged
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Taylor, partial, taylor
 from jpalt.likelihood.peaks import choose
@@ -31,22 +31,22 @@ _TOLERANCE, _CLOSED = 1e-5, 0.02
 _PLATEAU_FROM, _BREAKDOWN_FROM, _END_OF_RANGE = 10.0, 25.0, 600.0
 
 
-class Top(NamedTuple):
+class Top(NamedTuple, Generic[NumericT]):
     """Where a profile starts. The target's value and standard error are on its unbounded scale."""
 
-    params: list[Array]
-    log_likelihood: Array
-    centre: Array
-    stderr: Array
-    unit: Array  # a natural stride: a factor of e, or a standard error for a target that can be negative
+    params: list[NumericT]
+    log_likelihood: NumericT
+    centre: NumericT
+    stderr: NumericT
+    unit: NumericT  # a natural stride: a factor of e, or a standard error for a target that can be negative
 
 
-class Bound(NamedTuple):
+class Bound(NamedTuple, Generic[NumericT]):
     """Where a profile has fallen to a cut: infinite if it never does, and NaN if it could not be followed."""
 
-    value: Array
-    params: list[Array]  # the best there; or, where `is_higher`, at a point above the top
-    is_higher: Array
+    value: NumericT
+    params: list[NumericT]  # the best there; or, where `is_higher`, at a point above the top
+    is_higher: NumericT
 
 
 class _Point(NamedTuple):
@@ -62,7 +62,7 @@ class _Point(NamedTuple):
 class _Path:
     """The profile of one target."""
 
-    def __init__(self, model: LifeModel, rows: Ragged, fixed: Params, target: Target, top: Top) -> None:
+    def __init__(self, model: LifeModel, rows: Ragged, fixed: Params, target: Target, top: Top[Array]) -> None:
         self.problem, self.top = Problem(model, rows, fixed, profiled=False), top
         self.excess = jax.jit(lambda position, held: target.excess(model, self.problem.params(position), held))
         position, zero = self.problem.position(dict(zip(model.parameters, top.params, strict=True))), jnp.zeros(())
@@ -105,7 +105,7 @@ class _Path:
         carried = newton.largest(x - x0 for x, x0 in zip(point.position, self.start.position, strict=True))
         return (distance > _BREAKDOWN_FROM) | ((distance > 2) & (carried > 100))
 
-    def params(self, position: list[Array]) -> list[Array]:
+    def params(self, position: list[Array]) -> list[Numeric]:
         values = self.problem.params(position)
         return [values[name] for name in self.problem.model.parameters]
 
@@ -126,8 +126,8 @@ class _Bracket(NamedTuple):
 
 
 def profile_bound(
-    model: LifeModel, rows: Ragged, fixed: Params, target: Target, top: Top, side: Array, z: Array
-) -> Bound:
+    model: LifeModel, rows: Ragged, fixed: Params, target: Target, top: Top[Array], side: Array, z: Array
+) -> Bound[Numeric]:
     """Solve sqrt(2 drop) = z on one side, -1 or 1, by Newton's method inside a bracket that grows outwards."""
     path, unit = _Path(model, rows, fixed, target, top), top.unit
 
@@ -182,7 +182,7 @@ def profile_bound(
     return Bound(jnp.where(closed, top.centre + side * end.far, end.bound), path.params(end.kept), end.is_higher)
 
 
-def profile_drop(model: LifeModel, rows: Ragged, fixed: Params, target: Target, top: Top, held: Array) -> Array:
+def profile_drop(model: LifeModel, rows: Ragged, fixed: Params, target: Target, top: Top[Array], held: Array) -> Array:
     """How far the profile lies below the top at one value of the target; NaN if it could not be followed there."""
     path = _Path(model, rows, fixed, target, top)
 
@@ -202,7 +202,7 @@ def profile_drop(model: LifeModel, rows: Ragged, fixed: Params, target: Target, 
     return jnp.where(done, last.drop, jnp.nan)
 
 
-def top_of_ridge(model: LifeModel, rows: Ragged, fixed: Params, target: Target, within: Array) -> Top:
+def top_of_ridge(model: LifeModel, rows: Ragged, fixed: Params, target: Target, within: Array) -> Top[Array]:
     """A point `within` so much of the supremum, where that lies at infinity for want of failures at some stress.
 
     It is NaN for any other sample. With no failure at all, only one free parameter leaves a profile to follow.
@@ -214,11 +214,13 @@ def top_of_ridge(model: LifeModel, rows: Ragged, fixed: Params, target: Target, 
     start = newton.begin(problem.start())._replace(outcome=jnp.where(wanted, newton.RUNNING, newton.STALLED))
     search, at = newton.climb(problem.evaluate, lambda at: at, start, problem.failures + 1, enough=within)
 
-    def unbounded(position: list[Array]) -> Array:
+    def unbounded(position: list[Array]) -> Numeric:
         return target.unbounded(model, problem.params(position))
 
     slopes = [partial(unbounded, i)(search.position)[1] for i in range(len(problem.names))]
     stderr = jnp.sqrt(newton.inverse_form(newton.factorise(at, 1e-3), slopes, slopes))
     params = problem.params(search.position)
-    top = Top([params[name] for name in model.parameters], search.value, unbounded(search.position), stderr, 1.0)
+    top = Top[Numeric](
+        [params[name] for name in model.parameters], search.value, unbounded(search.position), stderr, 1.0
+    )
     return jax.tree.map(lambda each: jnp.where(search.outcome == newton.STALLED, jnp.nan, each), top)  # type: ignore[no-any-return]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array
 
 
 class Taylor(NamedTuple):

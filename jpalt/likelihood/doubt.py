@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jpalt.backend import over_rows
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Condition, Numeric
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Taylor
 from jpalt.likelihood.problem import Problem
@@ -25,8 +25,8 @@ _FEW = 12
 class Crowded(NamedTuple):
     """About the log-likelihood that a tiny acceleration of time can reach, and the log acceleration that does."""
 
-    log_likelihood: Array = -math.inf
-    log_factor: Array = 0.0
+    log_likelihood: Numeric = -math.inf
+    log_factor: Numeric = 0.0
 
 
 def crowded_limit(problem: Problem) -> Crowded:
@@ -70,11 +70,11 @@ def coordinates_to_walk(problem: Problem) -> tuple[list[int], int]:
     return order, len(problem.stresses if plain else usual)
 
 
-def in_doubt(problem: Problem, position: list[Array], at: Taylor, crowded: Crowded) -> Array:
+def in_doubt(problem: Problem, position: list[Array], at: Taylor, crowded: Crowded) -> Condition:
     """Whether a peak is wide, or hardly higher than a crowded limit that lies well away from it."""
     factors, size = newton.factorise(at), range(len(problem.names))
 
-    def widest(places: list[int]) -> Array:
+    def widest(places: list[int]) -> Numeric:
         axes = [[float(i == j) for j in size] for i in places]
         return newton.largest(newton.inverse_form(factors, axis, axis) for axis in axes)
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import Ragged, batched
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import partial
 from jpalt.likelihood.lbfgs import lbfgs_position
@@ -26,35 +26,35 @@ SOLVERS = ("newton", "lbfgs")
 _MOST_FOR_DENSE_SEARCH = 500
 
 
-class Found(NamedTuple):
+class Found(NamedTuple, Generic[NumericT]):
     """What the search found. `params` and `covariance` are NaN unless it found a maximum."""
 
-    status: Array
-    log_likelihood: Array  # where the best search ended, maximum or not
-    higher_at_boundary: Array
-    params: list[Array]
-    covariance: list[Array]  # of the logs of positive parameters, and of real ones as they are; the lower triangle
+    status: NumericT
+    log_likelihood: NumericT  # where the best search ended, maximum or not
+    higher_at_boundary: NumericT
+    params: list[NumericT]
+    covariance: list[NumericT]  # of the logs of positive parameters, and of real ones as they are; the lower triangle
 
 
-def maximise(model: LifeModel, rows: Ragged, fixed: Params, dense: Array = False) -> Found:
+def maximise(model: LifeModel, rows: Ragged, fixed: Params, dense: Array) -> Found[Array]:
     """Fit one sample, starting from the data alone. `dense` looks for other peaks even where nothing suggests one."""
     problem = Problem(model, rows, fixed)
     return _found(problem, problem.start(), dense)
 
 
-def maximise_by_lbfgs(model: LifeModel, rows: Ragged, fixed: Params, dense: Array = False) -> Found:
+def maximise_by_lbfgs(model: LifeModel, rows: Ragged, fixed: Params, dense: Array) -> Found[Array]:
     """`maximise`, with Newton's method left to judge the point that L-BFGS reaches."""
     problem = Problem(model, rows, fixed)
     return _found(problem, lbfgs_position(problem), dense)
 
 
-def maximise_from(model: LifeModel, rows: Ragged, fixed: Params, start: list[Array]) -> Found:
+def maximise_from(model: LifeModel, rows: Ragged, fixed: Params, start: list[Array]) -> Found[Array]:
     """`maximise` from parameters at which a profile rose above an earlier fit."""
     problem = Problem(model, rows, fixed)
     return _found(problem, problem.position(dict(zip(model.parameters, start, strict=True))), jnp.bool_(True))
 
 
-def _found(problem: Problem, start: list[Array], dense: Array) -> Found:
+def _found(problem: Problem, start: list[Array], dense: Array) -> Found[Array]:
     summit, ceiling = highest(problem, start, dense & (problem.failures <= _MOST_FOR_DENSE_SEARCH))
     converged, value = summit.status == Status.CONVERGED.code, summit.search.value
     params, covariance = jax.tree.map(lambda each: jnp.where(converged, each, jnp.nan), _estimates(problem, summit))
@@ -62,13 +62,13 @@ def _found(problem: Problem, start: list[Array], dense: Array) -> Found:
     return Found(summit.status.astype(jnp.int8), value, flagged, params, covariance)
 
 
-def _estimates(problem: Problem, summit: Summit) -> tuple[list[Array], list[Array]]:
+def _estimates(problem: Problem, summit: Summit) -> tuple[list[Numeric], list[Numeric]]:
     """The parameters and their covariance."""
     model, search, sums = problem.model, summit.search, summit.sums
     position = [x + step for x, step in zip(search.position, search.step, strict=True)]
     params = problem.params(position)
 
-    def on_covariance_scale(point: list[Array]) -> dict[str, Array]:
+    def on_covariance_scale(point: list[Array]) -> dict[str, Numeric]:
         values = problem.params(point)
         return {name: model.records[name].to_real(values[name]) for name in problem.names}
 
@@ -99,6 +99,6 @@ def fit_batch(
     return jax.tree.map(lambda each: each if len(each) == count else each.repeat(count), found)  # type: ignore[no-any-return]
 
 
-def entry_of(triangle: list[Array], i: int, j: int) -> Array:
+def entry_of(triangle: list[NumericT], i: int, j: int) -> NumericT:
     """An entry of a symmetric matrix that is held as its lower triangle, row by row."""
     return triangle[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array
 from jpalt.likelihood.problem import Problem
 from jpalt.likelihood.terms import row_terms, without_blanks
 
@@ -39,4 +39,5 @@ def lbfgs_position(problem: Problem) -> list[Array]:
         return jnp.where(better, position + move, position), state, steps + 1, going
 
     start = jnp.stack(problem.start())
-    return list(lax.while_loop(lambda carry: carry[3], step, (start, solver.init(start), 0, True))[0])
+    first = start, solver.init(start), jnp.zeros((), int), jnp.bool_(True)
+    return list(lax.while_loop(lambda carry: carry[3], step, first)[0])

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.likelihood.derivatives import Taylor
 
 # How a search ends. FLAT is a stationary point without curvature: the far end of a ridge, or a plateau.
@@ -48,27 +48,27 @@ class Factors(NamedTuple):
     gradient: list[Array]  # after forward substitution
 
 
-def begin(position: list[Array], step: list[Array] | None = None, radius: Array = FIRST_RADIUS) -> Search:
+def begin(position: Sequence[Numeric], step: Sequence[Numeric] | None = None, radius: Numeric = FIRST_RADIUS) -> Search:
     """A search that will first try `position + step`, and shorter steps if the objective has no value there."""
-    search = Search(list(position), -math.inf, step or [0.0] * len(position), radius, 0.0, RUNNING)
+    search = Search._make((list(position), -math.inf, list(step or [0.0] * len(position)), radius, 0.0, RUNNING))
     return jax.tree.map(lambda each: jnp.asarray(each, float), search)  # type: ignore[no-any-return]
 
 
-def largest(values: Iterable[Array]) -> Array:
+def largest(values: Iterable[Numeric]) -> Array | float:
     sizes: list[Array] = [jnp.abs(each) for each in values]
     return functools.reduce(jnp.maximum, sizes) if sizes else 0.0
 
 
 @jax.jit
-def factorise(at: Taylor, reach: Array = None) -> Factors:
+def factorise(at: Taylor, reach: Numeric | None = None) -> Factors:
     """Eliminate one coordinate after another. With `reach`, none of them moves further than 1 / reach."""
     rest, gradient = [[-entry for entry in row] for row in at.hessian], list(at.gradient)
     lower: list[list[Array]] = [[] for _ in rest]
-    pivots, inverses = [], []
+    pivots, inverses = list[Array](), list[Array]()
     for j in range(len(rest)):
         pivots.append(rest[j][j])
         floor = 1e-4 * _FLAT + 1e-4 * _RELATIVELY_FLAT * jnp.abs(at.hessian[j][j])
-        raised = pivots[j] if reach is None else largest([pivots[j], gradient[j] * reach, floor])
+        raised = pivots[j] if reach is None else jnp.asarray(largest([pivots[j], gradient[j] * reach, floor]))
         inverses.append(1 / raised)
         for i in range(j + 1, len(rest)):
             lower[i].append(rest[i][j] * inverses[j])
@@ -93,11 +93,11 @@ def solve(factors: Factors) -> list[Array]:
 
 
 @jax.jit
-def inverse_form(factors: Factors, left: list[Array], right: list[Array]) -> Array:
+def inverse_form(factors: Factors, left: Sequence[Numeric], right: Sequence[Numeric]) -> Numeric:
     """left' C right, where C is the inverse of minus the Hessian."""
 
-    def forward(values: list[Array]) -> list[Array]:
-        solved: list[Array] = []
+    def forward(values: Sequence[Numeric]) -> list[Numeric]:
+        solved: list[Numeric] = []
         for value, row in zip(values, factors.lower, strict=True):
             solved.append(value - sum(entry * earlier for entry, earlier in zip(row, solved, strict=True)))
         return solved
@@ -107,7 +107,7 @@ def inverse_form(factors: Factors, left: list[Array], right: list[Array]) -> Arr
 
 # Compiled apart, so that every kernel with this many coordinates shares one trace.
 @jax.jit
-def update(search: Search, at: Taylor, size: Array, enough: Array = 0.0, most: Array = None) -> Search:
+def update(search: Search, at: Taylor, size: Array, enough: Numeric = 0.0, most: Numeric | None = None) -> Search:
     """Accept or refuse the point just evaluated, and choose the next.
 
     Args:
@@ -156,7 +156,7 @@ def climb(
     objective: Callable[[Any], Taylor],
     search: Search,
     size: Array,
-    **limits: Array,
+    **limits: Numeric,
 ) -> tuple[Search, Any]:
     """Step until the search ends. Returns it and the last of `evaluate`, which at a peak was made at that peak.
 

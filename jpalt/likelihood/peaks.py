@@ -8,13 +8,14 @@ loop, so that the likelihood is compiled once.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Taylor
 from jpalt.likelihood.doubt import coordinates_to_walk, crowded_limit, in_doubt
@@ -46,7 +47,7 @@ class _Point(NamedTuple):
     value: Array
     slope: Array
     stride: Array
-    count: Array
+    visited: Array  # points so far
     is_last: Array
 
 
@@ -144,10 +145,10 @@ def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, f
     """The point of the profile that a held search has reached."""
     held, previous, size = state.held, state.point, range(len(search.position))
 
-    def own(values: list[Array]) -> Array:
+    def own(values: list[Array]) -> Array | float:
         return sum((jnp.where(held == i, value, 0.0) for i, value in enumerate(values)), 0.0)
 
-    def dot(left: list[Array], right: list[Array]) -> Array:
+    def dot(left: Sequence[Array | float], right: list[Array]) -> Array | float:
         return sum((a * b for a, b in zip(left, right, strict=True)), 0.0)
 
     column = [own([at.entry(i, j) for j in size]) for i in size]
@@ -157,7 +158,7 @@ def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, f
     step = [jnp.where(exact, each, 0.0) for each in search.step]
     position = [x + s for x, s in zip(search.position, step, strict=True)]
     value = search.value + jnp.where(exact, dot(at.gradient, step) / 2, 0.0)
-    secant = jnp.where(previous.count > 0, (value - previous.value) / previous.stride, 0.0)
+    secant = jnp.where(previous.visited > 0, (value - previous.value) / previous.stride, 0.0)
     slope = jnp.where(exact, outwards * (own(at.gradient) + dot(column, step)), secant)
 
     longest = jnp.where(search.evaluations < 2, jnp.clip(1.5 * previous.stride, 1.0, 2.5), 1.0)
@@ -173,14 +174,14 @@ def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, f
     # Where float64 runs out, the search gets only a sliver of its stride.
     hemmed_in = jnp.abs(own(position) - own(previous.position)) < 0.2 * previous.stride
     sunk = ((value < floor) | hemmed_in) & (slope < 0)
-    is_last = sunk | levelled | (distance > _LONGEST_WALK) | (previous.count >= _MOST_POINTS) | ~(value > -math.inf)
-    return _Point(position, tangent, value, slope, stride, previous.count + 1, is_last)
+    is_last = sunk | levelled | (distance > _LONGEST_WALK) | (previous.visited >= _MOST_POINTS) | ~(value > -math.inf)
+    return _Point(position, tangent, value, slope, stride, previous.visited + 1, is_last)
 
 
 @jax.jit
 def _passed_a_rise(before: _Point, after: _Point, best: Array) -> Array:
     """Whether the profile has a peak between two points, or is still rising at its end, and high enough to matter."""
-    rose = (before.slope > 1e-4) | ((before.count > 0) & (after.value > before.value + _ROUGHLY))
+    rose = (before.slope > 1e-4) | ((before.visited > 0) & (after.value > before.value + _ROUGHLY))
     fell = (after.slope < 0) | ~(after.value > before.value - _ROUGHLY)
     peak = rose & fell & (jnp.maximum(before.value, after.value) > best - 2)
     return peak | (after.is_last & (after.value + 3 * jnp.maximum(after.slope, 0.0) > best + 1e-4))

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 
 from jpalt.backend import Ragged, over_rows
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.likelihood.derivatives import Taylor, compose, taylor
 from jpalt.likelihood.survey import Survey, totals_of
 from jpalt.likelihood.terms import closed_form_multiplier, row_terms
@@ -57,7 +57,7 @@ class Problem:
         failing = own if self.model.causes else every
         return Survey(part, self.rows, failing, every if any(names[n] == n for n in part.neutral) else failing)
 
-    def _unit(self, name: str) -> Callable[[Params], Array] | None:
+    def _unit(self, name: str) -> Callable[[Params], Numeric] | None:
         """What a parameter is measured against, given the others: a factor if it is real, a log factor if positive."""
         survey, names = next(each for each in self.surveys if name in each[1].values())
         own, traits = next(own for own in names if names[own] == name), survey.model.lifetime.traits
@@ -69,7 +69,7 @@ class Problem:
             return None
         survey.longest_age(survey.model.neutral)  # its passes over the rows belong outside any loop
 
-        def unit(params: Params) -> Array:
+        def unit(params: Params) -> Numeric:
             values = {own: params[name] for own, name in names.items() if name in params}
             age = survey.longest_age(values)
             if record.is_positive:
@@ -78,7 +78,7 @@ class Problem:
 
         return unit
 
-    def params(self, position: list[Array]) -> dict[str, Array]:
+    def params(self, position: Sequence[Numeric]) -> dict[str, Numeric]:
         """The parameters at a position, with 1 for a profiled multiplier."""
         values = {**self.fixed, **({self.multiplier: 1.0} if self.multiplier else {})}
         coordinates, records = dict(zip(self.names, position, strict=True)), self.model.records
@@ -124,7 +124,7 @@ class Problem:
         A parameter that causes share starts at their mean.
         """
         given = self.fixed if near is None else {n: x for n, x in self.params(near).items() if n in self.model.neutral}
-        guesses: dict[str, list[Array]] = {name: [] for name in self.model.parameters}
+        guesses: dict[str, list[Numeric]] = {name: [] for name in self.model.parameters}
         for survey, names in self.surveys:
             known = {own: given[name] for own, name in names.items() if name in given}
             stress = survey.law_start(self.totals.first_change)
@@ -134,7 +134,7 @@ class Problem:
             for own, value in (life | stress).items():
                 guesses[names[own]].append(value)
 
-        def mean(name: str, values: list[Array]) -> Array:
+        def mean(name: str, values: list[Numeric]) -> Numeric:
             record = self.model.records[name]
             return values[0] if len(values) == 1 else record.from_real(sum(map(record.to_real, values)) / len(values))
 
@@ -154,9 +154,8 @@ class Problem:
                 codes.append(jnp.where(known == 0, absent, 0))
             extents = [each for own, each in zip(part.neutral, survey.extents, strict=True) if names[own] in self.names]
             if part.law and extents:
-                codes.append(
-                    part.law.verdict(extents, survey.stepped, any(names[own] in self.fixed for own in part.scales))
-                )
+                anchored = any(names[own] in self.fixed for own in part.scales)
+                codes.append(jnp.asarray(part.law.verdict(extents, survey.stepped, anchored)))
         return functools.reduce(lambda later, code: jnp.where(code == 0, later, code), reversed(codes))
 
     def lower_group_lacks(self, what: str) -> Array:
@@ -173,7 +172,7 @@ class Problem:
         def terms(row: Observations) -> Taylor:
             # Traced once, however many derivatives are taken.
             @jax.jit
-            def of_row(point: list[Array]) -> Array:
+            def of_row(point: list[Array]) -> Array | tuple[Array, Array]:
                 gain, loss = row_terms(self.model, self.params(point), row)
                 return (gain, loss) if self.multiplier else gain - loss
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from jpalt.backend import Ragged, over_rows
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Condition, Numeric
 from jpalt.model.laws import Contrast, Extent
 from jpalt.model.lifetime import Sketch
 from jpalt.model.model import Model
@@ -44,7 +44,7 @@ def totals_of(rows: Ragged) -> Totals:
         firsts = jnp.where(row.failed > 0, row.time, math.inf), jnp.where(live, change, math.inf)
         return Totals(row.failed * 1.0, firsts[0], jnp.where(live, row.time, 0.0), firsts[1], early)
 
-    return over_rows(terms, rows, Totals("add", "min", "max", "min", "add"))  # type: ignore[no-any-return]
+    return over_rows(terms, rows, Totals._make(["add", "min", "max", "min", "add"]))  # type: ignore[no-any-return]
 
 
 class Rates(NamedTuple):
@@ -78,7 +78,7 @@ class Survey:
         self.contrasts: list[Contrast] = model.law.contrasts(self.extents) if model.law else []
         self.rates: list[Rates] = over_rows(self._rates, rows) if model.law else []
 
-    def _steps(self, row: Observations) -> list[tuple[Array, Array, Array]]:
+    def _steps(self, row: Observations) -> list[tuple[Numeric, Array, Array]]:
         """For each step: its level, the time that a unit of the row spent in it, and whether it may have left then."""
         stress, law = row.stress, self.model.law
         time = jnp.where(row.failed + row.censored > 0, row.time, 0.0)
@@ -97,7 +97,7 @@ class Survey:
         """The extent of each of the law's features, and the longest time spent in each step."""
         law, steps = self.model.law, 1 + len(self.rows.columns.stress.changes)
 
-        def of_step(failing: Array, level: Array, spent: Array, left: Array) -> tuple[list[Extent], Array]:
+        def of_step(failing: Array, level: Numeric, spent: Array, left: Array) -> tuple[list[Extent], Array]:
             flags = [(flag, end) for flag in (left & failing, spent > 0) for end in (math.inf, -math.inf)]
             features = law.features(level) if law else []
             return [Extent(*(jnp.where(flag, x, end) for flag, end in flags)) for x in features], spent
@@ -108,7 +108,7 @@ class Survey:
         def joined(one: Extent, other: Extent) -> Extent:
             return Extent(*(of(a, b) for of, a, b in zip((jnp.minimum, jnp.maximum) * 2, one, other, strict=True)))
 
-        hows = [Extent("min", "max", "min", "max")] * len(law.records if law else ()), "max"
+        hows = [Extent._make(["min", "max"] * 2)] * len(law.records if law else ()), "max"
         by_step, longest = zip(*over_rows(terms, self.rows, [hows] * steps), strict=True)
         return [functools.reduce(joined, each) for each in zip(*by_step, strict=True)], list(longest)
 
@@ -120,7 +120,7 @@ class Survey:
         for (level, spent, left), window in zip(steps[1:], windows, strict=True):
             counted.append((level, jnp.where(spent > window, window, spent), left & (spent <= window)))
 
-        def group(is_member: Callable[[Array], Array]) -> list[Array]:
+        def group(is_member: Callable[[Numeric], Condition]) -> list[Array]:
             failed, exposure = jnp.zeros(()), jnp.zeros(())
             for level, spent, left in counted:
                 failed += jnp.where(is_member(level) & left, self._pooled(row), 0.0)
@@ -129,9 +129,9 @@ class Survey:
 
         return [Rates(*group(each.is_low), *group(each.is_high)) for each in self.contrasts]
 
-    def law_start(self, first_change: Array) -> dict[str, Array]:
+    def law_start(self, first_change: Array) -> dict[str, Numeric]:
         """The law's parameters from the jump in the failure rate, drawn towards no effect."""
-        share, values = jnp.where((first_change > 0) & (first_change < math.inf), 0.5, 0.8), {}
+        share, values = jnp.where((first_change > 0) & (first_change < math.inf), 0.5, 0.8), dict[str, Numeric]()
         records = self.model.law.records if self.model.law else ()
         for record, contrast, rates in zip(records, self.contrasts, self.rates, strict=True):
             ratio = (rates.failed_high + 0.5) * rates.exposure_low / ((rates.failed_low + 0.5) * rates.exposure_high)
@@ -140,7 +140,7 @@ class Survey:
         return values
 
     @functools.cached_property
-    def _longest(self) -> list[tuple[Array, list[Array]]]:
+    def _longest(self) -> list[tuple[Array, Sequence[Numeric]]]:
         """For each step, the longest time spent in it, and the features that are typical of it."""
         law = self.model.law if self.model.effect == "time" else None
 
@@ -155,7 +155,7 @@ class Survey:
         sums = over_rows(weighted, self.rows)
         return [(each, [x / total for x in rest]) for each, (total, *rest) in zip(longest, sums, strict=True)]
 
-    def longest_age(self, params: Params) -> Array:
+    def longest_age(self, params: Params) -> Array | float:
         """About the greatest age that a unit reached, as a smooth function of the law's parameters."""
         records = self.model.law.records if self.model.effect == "time" and self.model.law else ()
         return sum(
@@ -171,13 +171,13 @@ class Survey:
 
         return over_rows(age, self.rows, "max")
 
-    def inside_support(self, values: dict[str, Array], free: list[str]) -> dict[str, Array]:
+    def inside_support(self, values: dict[str, Numeric], free: list[str]) -> dict[str, Numeric]:
         """The law's parameters, lowered until no unit is older than the lifetime allows."""
         end, records = self.model.lifetime.support[1], self.model.law.records if self.model.law else ()
         if end == math.inf or self.model.effect != "time" or not free:
             return values
 
-        def lowered(by: Array) -> dict[str, Array]:
+        def lowered(by: Numeric) -> dict[str, Numeric]:
             pairs = zip(records, self.contrasts, strict=True)
             return values | {
                 r.name: r.from_real(r.to_real(values[r.name]) - by / c.span) for r, c in pairs if r.name in free
@@ -196,7 +196,7 @@ class Survey:
             time = stretch(row.time, changes, [row.time > c for c in changes], model.factors(params, row.stress))
             return jnp.where(units > 0, units * time, 0.0)
 
-        def mean(summands: Callable[[Array], list[Array]]) -> list[Array]:
+        def mean(summands: Callable[[Numeric], list[Numeric]]) -> list[Array]:
             def terms(row: Observations) -> list[Array]:
                 failed, time = self._failing(row), row.time if row.since is None else (row.since + row.time) / 2
                 age = model.age(params, time, row.stress) * (1 / unit)

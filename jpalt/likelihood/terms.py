@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 
 from jpalt.backend.scope import needs_float64
-from jpalt.base.numerics import Array, log1mexp
+from jpalt.base.arrays import Array, Numeric
+from jpalt.base.numerics import log1mexp
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
 from jpalt.model.integrals import shares_between
@@ -71,12 +74,12 @@ def row_terms(model: LifeModel, params: Params, row: Observations) -> tuple[Arra
     )
 
 
-def _times(count: Array, term: Array) -> Array:
+def _times(count: Array, term: Numeric) -> Array:
     """A count of zero would not do by itself: a row that says nothing may still evaluate to NaN."""
     return count * jnp.where(count > 0, term, 0.0)
 
 
-def _of_cause(cause: Array, by_cause: list[Array], unknown: Array) -> Array:
+def _of_cause(cause: Array, by_cause: Sequence[Numeric], unknown: Numeric) -> Numeric:
     for place, value in enumerate(by_cause):
         unknown = jnp.where(cause == place, value, unknown)
     return unknown

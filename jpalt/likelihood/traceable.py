@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jpalt.backend.scope import needs_float64
-from jpalt.base.numerics import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.likelihood.fitting import entry_of, fit_batch
 from jpalt.likelihood.terms import log_likelihood, observed_information, score, traced
 from jpalt.model.base import LifeModel
@@ -19,6 +19,8 @@ from jpalt.model.data import Data
 from jpalt.model.observations import Observations, Rows, observations_of
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
+
+_Arguments: TypeAlias = tuple[dict[str, Array], Observations[Array], Params]
 
 
 class Estimate(NamedTuple):
@@ -85,7 +87,7 @@ def _constant(value: Array) -> Array:
 def _with_derivatives(model: LifeModel, estimate: Estimate, rows: Observations, known: Params) -> Estimate:
     converged = estimate.converged
 
-    def masked(value: Array, axes: int, otherwise: Array) -> Array:
+    def masked(value: Numeric, axes: int, otherwise: Numeric) -> Array:
         return jnp.where(converged.reshape(converged.shape + (1,) * axes), value, otherwise)
 
     # What a sample without a maximum sends back is NaN, and must not reach an input that samples share.
@@ -117,7 +119,7 @@ def _root(model: LifeModel, free: dict[str, Array], rows: Observations, known: P
 
 
 @_root.defjvp
-def _root_jvp(model: LifeModel, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _root_jvp(model: LifeModel, primals: _Arguments, tangents: _Arguments) -> tuple[dict[str, Array], dict[str, Array]]:
     free, (_, rows, known) = _root(model, *primals), primals
     _, push = jax.jvp(lambda rows, known: score(model, {**free, **known}, rows), (rows, known), tangents[1:])
     moves = jnp.sum(_covariance(model, {**free, **known}, rows, known) * push[..., None, :], -1)

@@ -27,8 +27,8 @@ class Contrast(NamedTuple):
         span: The range of the feature over the whole test.
     """
 
-    is_low: Callable[[Array], Condition]
-    is_high: Callable[[Array], Condition]
+    is_low: Callable[[Numeric], Condition]
+    is_high: Callable[[Numeric], Condition]
     distance: Numeric = 1.0
     span: Numeric = 1.0
 
@@ -256,7 +256,7 @@ class SlopeLaw(Law):
         ((low, high, least, most),) = extents
         middle, span = (low + high) / 2, jnp.where(most > least, most - least, jnp.abs(most))
 
-        def is_between(start: Array, end: Array) -> Callable[[Array], Condition]:
+        def is_between(start: Array, end: Array) -> Callable[[Numeric], Condition]:
             return lambda level: (self.features(level)[0] >= start) & (self.features(level)[0] <= end)
 
         halves = is_between(low, middle), is_between(middle, high)
