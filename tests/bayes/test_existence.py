@@ -23,7 +23,7 @@ def test_the_mean_acceleration_is_infinite_under_the_reciprocal_prior():
     assert not found.exists
     assert math.isnan(found.value)
     assert math.isnan(found.risk)
-    assert post.estimate("shape").value == pytest.approx(0.6397246, rel=1e-5)
+    assert post.estimate("shape").value == pytest.approx(0.6397246, rel=1e-5)  # tests/references/posterior.py
     assert post.estimate("acceleration", jp.GeneralEntropy(1)).exists
     assert not post.estimate(lambda p: p["scale"] * p["acceleration"] ** 0.5).exists
     # This estimate needs only E[exp(-x)], but its risk needs the mean.

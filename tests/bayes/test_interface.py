@@ -75,7 +75,7 @@ def test_the_command_reports_what_exists_and_what_does_not(jpalt_command):
     result = json.loads(outcome.out)
     shape, _, acceleration = result["estimates"]
     assert outcome.code == 0
-    assert shape["value"] == pytest.approx(0.6397246, rel=1e-5)
+    assert shape["value"] == pytest.approx(0.6397246, rel=1e-5)  # tests/references/posterior.py
     assert (acceleration["value"], acceleration["exists"]) == (None, False)
     assert result["predictions"][0]["upper"] < 8.9036 < result["predictions"][1]["lower"]
     text = jpalt_command(*COMMAND, *PRIORS).out

@@ -18,6 +18,7 @@ TRUTH = {"shape": 0.4, "scale": 2.0, "acceleration": 2.0}
 
 
 def test_reference_values():
+    """They are from tests/references/posterior.py."""
     post = jp.posterior(MODEL, SHAFAY, PRIORS | {"acceleration": dist.LogUniform(0.01, 100.0)})
     references = [
         ("shape", jp.SquaredError(), 0.63987235, 0.30957714),

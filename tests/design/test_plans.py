@@ -32,6 +32,7 @@ def least(function, low, high):
     ],
 )
 def test_change_times_agree_with_values_computed_without_jax(model, values, scheme, expected):
+    """They are from tests/references/plans.py."""
     for criterion, change_time in expected.items():
         best = jp.optimal_change_time(model, dict(zip(model.parameters, values, strict=True)), scheme, criterion)
         assert best.change_time == pytest.approx(change_time, rel=2e-5)

@@ -13,7 +13,7 @@ from shared_examples import EXPONENTIAL, GIED, HARD_PARAMS, HARD_PLAN, OWN_WEIBU
 import jpalt as jp
 from jpalt.likelihood import newton
 
-REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+REFERENCE = json.loads((Path(__file__).parents[1] / "references/fits.json").read_text())  # made by fits.py there
 PLAIN_WEIBULL = jp.Model(jp.Weibull, None)
 
 

@@ -1,7 +1,7 @@
 """Small samples whose likelihood has two peaks, or is highest in a limit of the family.
 
-Each case of two_peaks.json holds a simulated sample and the highest point that a dense search found. Only the point is
-stored: its log-likelihood is worked out here.
+Each case of two_peaks.json holds a simulated sample and the highest point that `benchmarks.dense_search` found. Only
+the point is stored: its log-likelihood is worked out here.
 """
 
 import json
