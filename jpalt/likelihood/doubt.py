@@ -18,8 +18,8 @@ from jpalt.model.observations import Observations
 _WIDE, _WIDE_IF_CONFOUNDED = 1.0, 0.15
 # A crowded limit matters within this much log-likelihood of a peak, and this far from it in the log acceleration.
 _CLOSE, _APART = 2.5, 1.6
-# With this few failures, a peak at the crowded limit can itself be the lower of two.
-_FEW = 12
+# A peak at the crowded limit can itself be the lower of two, if it is this wide.
+_WIDE_IF_CROWDED = 0.75
 
 
 class Crowded(NamedTuple):
@@ -81,7 +81,7 @@ def in_doubt(problem: Problem, position: list[Array], at: Taylor, crowded: Crowd
     logs = [i for i in size if problem.model.is_positive(problem.names[i]) or i in problem.stresses]
     doubt = widest(logs) > (_WIDE_IF_CONFOUNDED if problem.has_limits else _WIDE)
     for place in problem.stresses:
-        is_apart = ~(position[place] < crowded.log_factor + _APART) | (problem.failures <= _FEW)
+        is_apart = ~(position[place] < crowded.log_factor + _APART) | (widest([place]) > _WIDE_IF_CROWDED)
         doubt |= (crowded.log_likelihood > at.value - _CLOSE) & is_apart
     if _is_confounded(problem):
         doubt |= widest(problem.stresses) > _WIDE_IF_CONFOUNDED
