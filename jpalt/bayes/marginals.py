@@ -56,9 +56,9 @@ class Marginal:
         inside = np.isfinite(at)
         which, x = np.nonzero(inside)[-1], at[inside]
         step = 0.01 * np.hypot(self._spread[which], (x - self._centre[which]) / EVEN_WIDTH)
-        (low, error), (high, _) = (self._score(which, x + side * step) for side in (-1, 1))
+        (low, error), (high, _) = (_score(self._cdf, which, x + side * step) for side in (-1, 1))
         found = np.zeros((2, *at.shape))
-        found[:, inside] = np.maximum(high - low, 0.0) / (2 * step) * _bell((low + high) / 2), error
+        found[:, inside] = np.maximum(high - low, 0.0) / (2 * step) * bell((low + high) / 2), error
         return np.where(inside, found[0] * np.exp(-self._scale.log_slope(at)), 0.0), found[1]
 
     def shortest(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -89,13 +89,12 @@ class Marginal:
         # An end deep in a tail changes the interval's probability little, so it is judged as a one-sided bound.
         return lower, upper, 1.5 * errors[2:].max(0)
 
-    def _score(self, which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.special import ndtri
-
-        below, error = self._cdf(which, at)
-        return ndtri(np.clip(below, 1e-15, 1 - 1e-15)), error
-
     def _coordinate_at(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found, error = self._roots(self._cdf, probability, self._close)
+        return found, quantile_error(error, probability)
+
+    def _roots(self, cdf: Cdf, probability: np.ndarray, close: float) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates at which a distribution function has these values, and its errors there."""
         from scipy.special import ndtri
 
         asked = ~np.isnan(probability)
@@ -103,13 +102,13 @@ class Marginal:
         centre, width, error = self._centre[which], EVEN_WIDTH * self._spread[which], np.zeros(len(which))
 
         def miss_at(some: np.ndarray, z: np.ndarray) -> np.ndarray:
-            score, error[some] = self._score(which[some], centre[some] + width[some] * np.sinh(z / EVEN_WIDTH))
+            score, error[some] = _score(cdf, which[some], centre[some] + width[some] * np.sinh(z / EVEN_WIDTH))
             return score - wanted[some]
 
         low, high = (EVEN_WIDTH * np.arcsinh((side * self._limit - centre) / width) for side in (-1, 1))
-        root = solve(miss_at, np.clip(wanted, low, high), (low, high), self._close)
+        root = solve(miss_at, np.clip(wanted, low, high), (low, high), close)
         found = np.full((2, *asked.shape), np.nan)
-        found[:, asked] = centre + width * np.sinh(root / EVEN_WIDTH), error * _TAIL_DENSITY / _bell(wanted)
+        found[:, asked] = centre + width * np.sinh(root / EVEN_WIDTH), error
         return found[0], found[1]
 
 
@@ -128,7 +127,7 @@ class Drawn:
         """A normal kernel estimate on the coordinate, with Silverman's bandwidth."""
         at, count = self._scale.coordinate(value), len(self._sorted)
         width = 0.9 * (self._sorted[3 * count // 4] - self._sorted[count // 4]) / 1.34 * count**-0.2
-        found = np.array([_bell((each - self._sorted) / width).T.mean(1) / width for each in at])
+        found = np.array([bell((each - self._sorted) / width).T.mean(1) / width for each in at])
         return np.where(np.isfinite(at), found * np.exp(-self._scale.log_slope(at)), 0.0), np.zeros(at.shape)
 
     def shortest(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -219,7 +218,22 @@ _SCALES = {
 }
 
 
-def _bell(score: np.ndarray) -> np.ndarray:
+def quantile_error(error: np.ndarray, probability: np.ndarray) -> np.ndarray:
+    """What the tolerance bounds, from the error of the distribution function at a quantile."""
+    from scipy.special import ndtri
+
+    return np.asarray(error * _TAIL_DENSITY / bell(ndtri(probability)))
+
+
+def _score(cdf: Cdf, which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import ndtri
+
+    below, error = cdf(which, at)
+    return ndtri(np.clip(below, 1e-15, 1 - 1e-15)), error
+
+
+def bell(score: np.ndarray) -> np.ndarray:
+    """The standard normal density."""
     return np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
 
 

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jpalt.base.arrays import Array
 from jpalt.bayes.series import Series
 
 T = TypeVar("T")
@@ -42,6 +44,16 @@ class Noise(NamedTuple):
         flat = cell + _POINTS * self.row[which, None]
         left = self.scores.take(flat)
         return ndtr(left + (place - cell) * (self.scores.take(flat + 1) - left))
+
+
+def score_in(scores: Array, start: Array, step: Array, x: Array) -> Array:
+    """Within a kernel, the normal scores of some points under one row of a `Noise`."""
+    place = jnp.clip((x - start) * (1 / step), -1e100, 1e100)
+    cell = jnp.floor(jnp.clip(place, 0, _POINTS - 2))
+    left, right = (
+        scores.at[cell.astype(int) + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in (0, 1)
+    )
+    return left + (place - cell) * (right - left)
 
 
 class _Term(NamedTuple):

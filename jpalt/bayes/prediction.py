@@ -1,4 +1,4 @@
-"""The times at which units fail: new ones, or those censored in the test itself."""
+"""The units whose failure is predicted: new ones, or those censored in the test itself."""
 
 from __future__ import annotations
 
@@ -7,26 +7,15 @@ import numbers
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.backend import batched
-from jpalt.base.arrays import Array
 from jpalt.base.errors import InputError, as_whole, broadcast_shapes
-from jpalt.bayes.marginals import Marginal, Scale, terms_for
-from jpalt.bayes.nodes import BLOCK, Nodes
-from jpalt.bayes.noise import noise_of, with_noise
-from jpalt.bayes.samples import Samples, picked
-from jpalt.bayes.series import series_of
-from jpalt.model.base import LifeModel
+from jpalt.bayes.samples import Samples
 from jpalt.model.causes import cause_name
 from jpalt.model.observations import flat_batch
-from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress, as_stress
 from jpalt.model.targets import Quantile
-
-_LOG_TIME_LIMIT = 690.0
 
 
 class Units(NamedTuple):
@@ -100,50 +89,3 @@ def share_failed(target: Quantile) -> Units:
     """A quantile of the life. It may be infinite, and has a kink at each change, but H at any one time is smooth."""
     log_hazard = math.log(-math.log1p(-target.at))
     return Units(target.name, 0, np.zeros(1), None, target.stress.map(np.atleast_1d), target.cause, log_hazard)
-
-
-def time_to_failure(nodes: Nodes, units: Units) -> Marginal:
-    """The distribution of the time, on the logarithm of the life that is left.
-
-    The failure has come when H has grown by an order statistic of unit exponentials. So each value of the
-    distribution function is one of log H, with that statistic and any conjugate multiplier as noise.
-    """
-    samples, count = nodes.samples, len(nodes.index)
-    size, age, stress = jax.tree.map(lambda each: np.broadcast_to(each, count), picked(units[2:5], nodes.index))
-    noise = None
-    if nodes.collapsed or units.rank:
-        shape = samples.gamma_shape(nodes.index) if nodes.collapsed else np.ones(count)
-        noise = noise_of(shape, -int(nodes.collapsed), units.rank, size)
-    # The time has come if noise + log_hazard - log H <= 0, which is decided around this value of -log H.
-    centre = -units.log_hazard - (noise.middle if noise else np.zeros(count))
-    params, run = nodes.params(), batched(_minus_log_growth, samples.model, units.cause)
-    first_blocks = nodes.starts // BLOCK
-    lengths = np.diff(first_blocks, append=len(nodes.owner))
-    params = {name: value if value.shape == nodes.weight.shape else value[:, 0] for name, value in params.items()}
-
-    def below(which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        owner = np.repeat(np.arange(len(which)), lengths[which])
-        blocks = np.arange(len(owner)) + (first_blocks[which] - np.cumsum(lengths[which]) + lengths[which])[owner]
-        copies = Nodes(samples, nodes.index[which], {}, owner, nodes.weight[blocks], False, nodes.level)
-        values = run(picked(params, blocks), *picked((age, stress), which[owner]), np.exp(at)[owner])
-        series = series_of(copies, values, centre[which], np.ones(len(which)), terms_for(nodes))
-        own = noise and noise._replace(**{k: v[which] for k, v in noise._asdict().items() if k != "scores"})
-        probability, error = with_noise(series, own)(np.arange(len(which)), np.full(len(which), -units.log_hazard))
-        return probability, error + least[which] * np.sqrt(np.abs(probability * (1 - probability)))
-
-    start, least = 0.0 if age is None else age, nodes.error
-    scale = Scale(lambda x: start + np.exp(x), lambda value: np.log(value - start), lambda x: x)
-    guess = np.log(np.broadcast_to(samples.sample.last.time, samples.count)[nodes.index])
-    return Marginal(below, scale, guess, np.ones(count), _LOG_TIME_LIMIT, 1e-5)
-
-
-def _minus_log_growth(
-    model: LifeModel, cause: str | None, params: Params, age: Array | None, stress: Stress, left: Array
-) -> Array:
-    """Minus the logarithm of what H gains in the time that is `left`, at a block of nodes."""
-    if cause is not None:
-        model, params = model.parts(params)[model.cause_index(cause)]
-    gained = model.cumulative_hazard(params, left if age is None else age + left, stress=stress)
-    if age is not None:
-        gained = gained - jnp.where(age > 0, model.cumulative_hazard(params, age, stress=stress), 0.0)
-    return jnp.broadcast_to(-jnp.log(jnp.where(gained > 0, gained, 0.0)), BLOCK)

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from jpalt.base.errors import InputError, as_level, unknown
 from jpalt.bayes.marginals import Drawn, Marginal, marginal_of, multiplier_power
 from jpalt.bayes.nodes import Nodes
-from jpalt.bayes.prediction import Units, share_failed, time_to_failure
+from jpalt.bayes.prediction import Units, share_failed
+from jpalt.bayes.predictive import TimeToFailure
 from jpalt.bayes.quadrature import Quadrature
 from jpalt.bayes.sampling import Sampler
 from jpalt.model.targets import Quantile, Target
@@ -37,7 +38,9 @@ class Summaries(NamedTuple):
 
     @classmethod
     def of_units(cls, source: Quadrature | Sampler, proper: np.ndarray, units: Units) -> Summaries:
-        return cls(source, proper & (units.size >= units.rank), functools.partial(time_to_failure, units=units))
+        tolerance = source.tolerance if isinstance(source, Quadrature) else np.inf
+        marginal = functools.partial(TimeToFailure, units=units, tolerance=tolerance)
+        return cls(source, proper & (units.size >= units.rank), marginal)
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         return self._at_each(probabilities, lambda marginal, at: marginal.quantile(at))
