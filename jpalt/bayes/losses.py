@@ -15,7 +15,6 @@ from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, as_floats, require_type
 from jpalt.base.tabular import unboxed
 from jpalt.bayes.notation import parse_form
-from jpalt.bayes.roots import solve
 
 if TYPE_CHECKING:
     from jpalt.bayes.moments import Moments
@@ -208,22 +207,7 @@ class InvariantLinex(Loss):
         return self.asymmetry > 0
 
     def minimiser(self, moments: Moments) -> np.ndarray:
-        asymmetry, log_inverse = self.asymmetry, moments.log_power(-1.0)
-        start = -log_inverse
-        if asymmetry > 0:
-            # If the mean diverges at an estimate next to zero, there is no root to search for.
-            start = start + 0 * moments.log_inverse_exponential(asymmetry * 1e-12 * np.exp(start), -1.0)
-        if np.isnan(start).all():
-            return start
-        curve = moments.inverse_exponential_curve(-1.0)
-
-        def miss_at(which: np.ndarray, log_estimate: np.ndarray) -> np.ndarray:
-            rate = np.full(len(start), asymmetry)
-            rate[which] *= np.exp(log_estimate)
-            return np.log(np.maximum((curve(rate) - log_inverse)[which] / asymmetry, 1e-300))
-
-        estimate = np.exp(solve(miss_at, start, (-700.0, 700.0), 1e-7))
-        return estimate + 0 * moments.log_inverse_exponential(asymmetry * estimate, -1.0)
+        return moments.inverse_exponential_root(self.asymmetry, -1.0, -moments.log_power(-1.0))
 
     def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         asymmetry = self.asymmetry

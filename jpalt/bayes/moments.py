@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 
+from jpalt.backend import batched
+from jpalt.base.arrays import Array
+from jpalt.bayes import tilts
 from jpalt.bayes.marginals import multiplier_power
 from jpalt.bayes.nodes import Nodes, Points
+from jpalt.bayes.roots import solve
 from jpalt.bayes.tails import CONVERGES, Probes, diverging_ray
+from jpalt.bayes.tilts import Tilt
 from jpalt.model.targets import Target
 
 INFINITE_VALUES = -2
-_TABLE_POINTS = 4096
+# A function's mean at each node, as a tilt and the logarithm of a factor that all of a sample's nodes share.
+_Integrand: TypeAlias = tuple[Tilt, np.ndarray | float]
 
 
 class Values:
@@ -42,6 +48,10 @@ class _Mean(NamedTuple):
     error: np.ndarray
     rim: np.ndarray
 
+    @classmethod
+    def diverging(cls, ray: np.ndarray) -> _Mean:
+        return cls(np.full(len(ray), np.nan), ray, np.zeros(len(ray)), np.zeros(len(ray)))
+
 
 class Moments:
     """Means of functions of one target x. A mean that diverges is NaN.
@@ -55,7 +65,9 @@ class Moments:
     def __init__(self, nodes: Nodes, probes: Probes, target: Target) -> None:
         self._nodes, self._far_density, self._far = nodes, probes.log_density, Values(probes, target)
         self._near, self._signed = Values(nodes, target), target.range == "real"
-        self._powers: dict[float, tuple[_Mean, np.ndarray]] = {}
+        self._powers: dict[float, _Mean] = {}
+        # Only those of the latest power are kept, so that their memory is used again while it is in the cache.
+        self._latest_shares: dict[float, np.ndarray] = {}
         self._means: dict[float, _Mean] = {}
         self.forget_verdicts()
 
@@ -66,15 +78,15 @@ class Moments:
 
     def weighted_mean(self, power: float) -> np.ndarray:
         """E[x^(power + 1)] / E[x^power]."""
-        log_total, shares = self._under(power)
+        log_total = self.log_power(power)
         if power not in self._means:
             far = (power + 1) * self._far.log_size
-            self._means[power] = self._mean(shares, self._conditional(power)[0], far, self._signed)
+            self._means[power] = self._mean(self._shares(power), self._conditional(power)[0], far, self._signed)
         return self._noted(self._means[power]) + 0 * log_total
 
     def weighted_square(self, power: float, centre: np.ndarray) -> np.ndarray:
         """E[x^power (x - centre)^2]."""
-        (log_total, shares), (given, spread) = self._under(power), self._conditional(power)
+        log_total, shares, (given, spread) = self.log_power(power), self._shares(power), self._conditional(power)
         squares = given - self._nodes.spread(centre)
         squares *= squares
         squares += spread
@@ -82,51 +94,82 @@ class Moments:
 
     def mean_log(self) -> np.ndarray:
         """E[log x]."""
-        self._under(0.0)
+        self.log_power(0.0)
         return self._noted(self._mean_log)
 
     def log_power(self, power: float) -> np.ndarray:
         """log E[x^power]."""
-        return self._under(power)[0]
+        if not power:
+            self.error = np.fmax(self.error, self._nodes.error)
+            return np.zeros(len(self.error))
+        if power not in self._powers:
+            self._powers[power], shares = self._log_mean(*self._power(power), self._ray(power * self._far.log_size))
+            self._latest_shares = {power: shares}
+        return self._noted(self._powers[power])
 
     def log_exponential(self, rate: float) -> np.ndarray:
         """log E[exp(rate x)]."""
-        return self._log_mean(lambda: rate * self._near.value, rate * self._far.value)
+        return self._noted(self._log_mean(*self._exponential(rate), self._ray(rate * self._far.value))[0])
 
     def log_inverse_exponential(self, rate: np.ndarray, power: float) -> np.ndarray:
-        """log E[x^power exp(rate / x)], with a rate for each sample."""
-        far = power * self._far.log_size + rate[:, None] / np.maximum(self._far.value, 1e-300)
-        return self._log_mean(lambda: self._inverse_tilt(power)(rate), far)
+        """log E[x^power exp(rate / x)], with a rate for each sample. E[x^power] must be finite."""
+        return self._noted(self._log_mean(*self._inverse_exponential(rate, power), self._inverse_ray(rate, power))[0])
 
-    def inverse_exponential_curve(self, power: float) -> Callable[[np.ndarray], np.ndarray]:
-        """The same as a function of the rate, unchecked."""
-        tilt_at = self._inverse_tilt(power)
-        return lambda rate: self._log_sum(tilt_at(rate))[0]
+    def inverse_exponential_root(self, change: float, power: float, start: np.ndarray) -> np.ndarray:
+        """The a at which E[x^power exp(change a / x)] = exp(change) E[x^power], searched for from log a = `start`."""
+        owner, log_total = self._nodes.owner, self.log_power(power)
+        if change > 0:
+            # If the mean diverges at an estimate next to zero, there is no root to search for.
+            start = start + 0 * self.log_inverse_exponential(change * 1e-12 * np.exp(start), power)
+        if np.isnan(start).all():
+            return start
+        last, shares = np.full(len(start), np.nan), np.zeros(self._nodes.weight.shape)
+
+        def miss_at(which: np.ndarray, log_root: np.ndarray) -> np.ndarray:
+            nonlocal shares
+            rate = np.zeros(len(start))
+            rate[which] = change * np.exp(log_root)
+            tilt, log_factor = self._inverse_exponential(rate, power)
+            if len(which) == len(start):
+                curve, shares = tilts.log_mean_curve(tilt, self._log_weight, owner, slice(None))
+            else:
+                blocks = np.flatnonzero(np.isin(owner, which, kind="table"))
+                curve, shares[blocks] = tilts.log_mean_curve(tilt, self._log_weight, owner, blocks)
+            # The logarithm of this is nearly a straight line in log a.
+            last[which] = found = curve[0] + (log_factor - log_total)[which]
+            slope = curve[1] / found
+            return np.array([np.log(np.maximum(found / change, 1e-300)), slope, curve[2] / found - slope**2])
+
+        root = np.exp(solve(miss_at, start, (-700.0, 700.0), 1e-7))
+        # The last point tried is within half a percent of the root, so its terms show how good the rule is there.
+        return self._noted(self._judged(root + 0 * last, shares, self._inverse_ray(change * root, power)))
 
     @functools.cached_property
     def _mean_log(self) -> _Mean:
-        log_size = self._far.log_size
-        far = np.log1p(np.abs(np.where(np.isinf(log_size), np.nan, log_size)))
+        size = np.abs(self._far.log_size)
+        far = np.log(np.where(size == np.inf, np.nan, 1 + size))
         return self._mean(self._nodes.weight, self._conditional_log(), far, True)
 
     @functools.cached_property
     def _log_weight(self) -> np.ndarray:
         return np.log(self._nodes.weight)
 
-    def _under(self, power: float) -> tuple[np.ndarray, np.ndarray]:
+    def _shares(self, power: float) -> np.ndarray:
+        """Each node's share of E[x^power]."""
         if not power:
-            self.error = np.fmax(self.error, self._nodes.error)
-            return np.zeros(len(self.error)), self._nodes.weight
-        if power not in self._powers:
-            log_total, terms, total = self._log_sum(self._log_power(power))
-            mean = self._judged(log_total, terms, self._ray(power * self._far.log_size))
-            self._powers[power] = mean, terms * self._nodes.spread(1 / total)
-        mean, shares = self._powers[power]
-        return self._noted(mean), shares
+            return self._nodes.weight
+        if power not in self._latest_shares:
+            self._latest_shares = {power: tilts.log_mean(self._power(power)[0], self._log_weight, self._nodes.owner)[1]}
+        return self._latest_shares[power]
 
-    def _log_power(self, power: float) -> np.ndarray:
-        """log E[x^power] at each node."""
-        return power * self._near.log_size
+    def _power(self, power: float) -> _Integrand:
+        return Tilt(tilts.linear, self._near.log_size, (power,)), 0.0
+
+    def _exponential(self, rate: float) -> _Integrand:
+        return Tilt(tilts.linear, self._near.value, (rate,)), 0.0
+
+    def _inverse_exponential(self, rate: np.ndarray, power: float) -> _Integrand:
+        return Tilt(tilts.inverse, self._near.log_size, (power, rate)), 0.0
 
     def _conditional(self, power: float) -> tuple[np.ndarray, np.ndarray | float]:
         """The mean and variance of x at each node, under the weight x^power."""
@@ -135,45 +178,44 @@ class Moments:
     def _conditional_log(self) -> np.ndarray:
         return self._near.log_size
 
-    def _inverse_tilt(self, power: float) -> Callable[[np.ndarray], np.ndarray]:
-        inverse, base = 1 / np.maximum(self._near.value, 1e-300), power * np.maximum(self._near.log_size, -690.0)
-        return lambda rate: base + self._nodes.spread(rate) * inverse
-
-    def _log_sum(self, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """log E[exp(tilt)], its terms up to a factor, and their sum. NaN is a node without mass."""
-        log_terms = self._log_weight + tilt
-        top = self._nodes.largest(log_terms)
-        terms = np.exp(np.fmax(log_terms - self._nodes.spread(top), -100.0))
-        total = self._nodes.total(terms)
-        return top + np.log(total), terms, total
-
-    def _log_mean(self, tilt: Callable[[], np.ndarray], far: np.ndarray) -> np.ndarray:
-        """log E[exp(tilt())]. Nothing is summed if it diverges for every sample."""
-        ray = self._ray(far)
+    def _log_mean(self, tilt: Tilt, log_factor: np.ndarray | float, ray: np.ndarray) -> tuple[_Mean, np.ndarray]:
+        """The logarithm of a mean, and each node's share of it. Nothing is summed if it diverges for every sample."""
         if (ray != CONVERGES).all():
-            return self._noted(_Mean(np.full(len(ray), np.nan), ray, *np.zeros((2, len(ray)))))
-        return self._noted(self._judged(*self._log_sum(tilt())[:2], ray))
+            return _Mean.diverging(ray), self._nodes.weight
+        found, shares = tilts.log_mean(tilt, self._log_weight, self._nodes.owner)
+        return self._judged(found + log_factor, shares, ray), shares
 
     def _mean(self, shares: np.ndarray, values: np.ndarray, far: np.ndarray, has_zeros: bool) -> _Mean:
+        ray = self._ray(far)
+        if (ray != CONVERGES).all():
+            return _Mean.diverging(ray)
         nodes, terms = self._nodes, shares * values
         total = nodes.total(terms)
         if not np.isfinite(total).all():
             terms = np.where(nodes.weight > 0, terms, 0.0)
             total = nodes.total(terms)
         if not has_zeros:
-            return self._judged(total, terms, self._ray(far))
+            return self._judged(total, terms, ray)
         # The rule is judged on a positive function of the same growth. So a mean of both signs, which may be zero,
         # has its error relative to the mean size.
-        size = total
         if np.fmin.reduce(terms, None) < 0:
-            signed = nodes.largest(-terms) > 0
-            rounded = np.hypot(terms, shares * nodes.spread(nodes.total(np.abs(terms))))
-            terms, size = np.where(nodes.spread(signed), rounded, terms), np.where(signed, 0.0, total)
-        mean = self._judged(total, np.add(terms, shares * nodes.spread(size), out=terms), self._ray(far))
+            size = nodes.total(np.abs(terms))
+            terms = batched(_without_zeros)(terms, shares, size[nodes.owner], (total < size)[nodes.owner])
+        else:
+            terms += shares * nodes.spread(total)
+        mean = self._judged(total, terms, ray)
         return mean._replace(error=2 * mean.error)
 
     def _ray(self, far: np.ndarray) -> np.ndarray:
         return diverging_ray(self._nodes.samples.layout, self._far_density, far)
+
+    def _inverse_ray(self, rate: np.ndarray, power: float) -> np.ndarray:
+        """A negative rate only makes the integrand of E[x^power] smaller."""
+        ray = np.where(np.isnan(rate), INFINITE_VALUES, CONVERGES)
+        if not (rate > 0).any():
+            return ray
+        far = power * self._far.log_size + rate[:, None] / np.maximum(self._far.value, 1e-300)
+        return np.where(rate > 0, self._ray(far), ray)
 
     def _judged(self, result: np.ndarray, terms: np.ndarray, ray: np.ndarray) -> _Mean:
         ray = np.where((ray == CONVERGES) & ~np.isfinite(result), INFINITE_VALUES, ray)
@@ -199,46 +241,31 @@ class _ConjugateMoments(Moments):
 class GammaMoments(_ConjugateMoments):
     """The means of a target proportional to a conjugate multiplier: each node's value times Gamma(shape, 1)."""
 
-    @functools.cached_property
-    def _conditionals(self) -> dict[float, tuple[np.ndarray, np.ndarray]]:
-        return {}
+    def _power(self, power: float) -> _Integrand:
+        return super()._power(power)[0], self._log_gamma_power(power)
 
-    def log_exponential(self, rate: float) -> np.ndarray:
-        far = rate * self._far.value
-        return self._log_mean(lambda: -self._shape * np.log1p(np.maximum(-rate * self._near.value, -1.0)), far)
+    def _exponential(self, rate: float) -> _Integrand:
+        return Tilt(tilts.gamma_linear, self._near.value, (rate, self._shapes)), 0.0
 
-    def _log_power(self, power: float) -> np.ndarray:
+    def _inverse_exponential(self, rate: np.ndarray, power: float) -> _Integrand:
+        shapes = np.maximum(self._shapes + power, 1e-3)
+        tilt = Tilt(tilts.gamma_inverse, self._near.log_size, (power, np.log(np.abs(rate))), shapes)
+        # A gamma density falls only like a power at zero, so no positive rate has a finite mean.
+        return tilt, np.where(rate > 0, np.inf, self._log_gamma_power(power))
+
+    def _log_gamma_power(self, power: float) -> np.ndarray:
         from scipy.special import gammaln
 
-        of_gamma = np.where(self._shapes + power > 0, gammaln(self._shapes + power) - gammaln(self._shapes), np.inf)
-        return power * self._near.log_size + self._nodes.spread(of_gamma)
+        return np.where(self._shapes + power > 0, gammaln(self._shapes + power) - gammaln(self._shapes), np.inf)
 
     def _conditional(self, power: float) -> tuple[np.ndarray, np.ndarray]:
-        if power not in self._conditionals:
-            mean = (self._shape + power) * self._near.value
-            self._conditionals[power] = mean, mean * self._near.value
-        return self._conditionals[power]
+        mean = self._nodes.spread(self._shapes + power) * self._near.value
+        return mean, mean * self._near.value
 
     def _conditional_log(self) -> np.ndarray:
         from scipy.special import digamma
 
         return self._near.log_size + self._nodes.spread(digamma(self._shapes))
-
-    def _inverse_tilt(self, power: float) -> Callable[[np.ndarray], np.ndarray]:
-        base, spread = self._log_power(power), self._nodes.spread
-        shapes, row = np.unique(np.maximum(self._shapes + power, 1e-3), return_inverse=True)
-        starts, steps, tables = (np.array(part) for part in zip(*map(_inverse_gamma_table, shapes), strict=True))
-
-        def tilt_at(rate: np.ndarray) -> np.ndarray:
-            place = (spread(np.log(np.abs(rate)) - starts[row]) - self._near.log_size) * spread(1 / steps[row])
-            cell = np.fmin(np.fmax(place, 0), _TABLE_POINTS - 2).astype(np.intp)
-            flat = cell + spread(row * _TABLE_POINTS)
-            left = tables.take(flat)
-            exponent = -np.exp(np.minimum(left + (place - cell) * (tables.take(flat + 1) - left), 300.0))
-            # A gamma density falls only like a power at zero, so no positive rate has a finite mean.
-            return base + exponent + spread(np.where(rate > 0, np.inf, 0.0))
-
-        return tilt_at
 
 
 class SurvivalMoments(_ConjugateMoments):
@@ -248,8 +275,8 @@ class SurvivalMoments(_ConjugateMoments):
     def _cumulative_hazard(self) -> np.ndarray:
         return np.minimum(-self._near.log_size, 1e150)
 
-    def _log_power(self, power: float) -> np.ndarray:
-        return -self._shape * np.log1p(np.maximum(power * self._cumulative_hazard, -1.0))
+    def _power(self, power: float) -> _Integrand:
+        return Tilt(tilts.gamma_linear, self._cumulative_hazard, (-power, self._shapes)), 0.0
 
     def _conditional(self, power: float) -> tuple[np.ndarray, np.ndarray]:
         hazard = self._cumulative_hazard / (1 + power * self._cumulative_hazard)
@@ -267,20 +294,6 @@ def exact_moments(conjugate: str | None, target: Target, only_powers: bool) -> t
     return kinds[multiplier_power(conjugate, target)]
 
 
-@functools.lru_cache(maxsize=256)
-def _inverse_gamma_table(shape: float) -> tuple[float, float, np.ndarray]:
-    """log(-log E[exp(-t / g)]) for g ~ Gamma(shape, 1), on an even grid of log t: its start, step and values."""
-    from scipy.interpolate import CubicSpline
-
-    coarse = np.log(shape) + np.linspace(-25, 6, 160)
-    spread = min(shape**-0.5, 1.0)
-    log_gamma = np.log(shape) + np.linspace(-60 * spread**2 - 10 * spread, 20 * spread, 1500)
-    log_weight = shape * log_gamma - np.exp(log_gamma)
-    weight = np.exp(log_weight - log_weight.max())
-    # Mass below the grid, which only a very small shape has, contributes nothing to the mean.
-    below = weight[0] / np.expm1(shape * (log_gamma[1] - log_gamma[0]))
-    exponent, total = -np.exp(coarse[:, None] - log_gamma), weight.sum() + below
-    mean, shortfall = (np.exp(exponent) * weight).sum(1) / total, (below - (np.expm1(exponent) * weight).sum(1)) / total
-    table = np.log(-np.where(shortfall < 0.5, np.log1p(-np.minimum(shortfall, 0.5)), np.log(mean)))
-    fine = np.linspace(coarse[0], coarse[-1], _TABLE_POINTS)
-    return fine[0], fine[1] - fine[0], CubicSpline(coarse, table)(fine)
+def _without_zeros(terms: Array, shares: Array, size: Array, signed: Array) -> Array:
+    """A block's terms, lifted by their mean size so that they are smooth and positive."""
+    return jnp.where(signed, jnp.sqrt((terms / size) ** 2 + shares**2), terms + shares * size)

@@ -13,7 +13,7 @@ from jpalt.backend import batched
 from jpalt.base.arrays import Numeric
 from jpalt.bayes.grid import EVEN_WIDTH
 from jpalt.bayes.samples import Samples
-from jpalt.bayes.trapezoid import trapezoid_error
+from jpalt.bayes.trapezoid import trapezoid_errors
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.targets import Parameter, Target
@@ -193,9 +193,8 @@ class Grid(Nodes):
         """What the ends of the lines hold stands for what lies beyond them."""
         total = np.maximum(self.total(terms), 1e-300)
         rim = np.add.reduceat(np.einsum("ij,ij->i", terms, self.rim), self.starts // BLOCK) / total
-        error = rim + self.least_error
-        for places, profile in self.weight_profiles if terms is self.weight else self.profiles(terms):
-            error = error + trapezoid_error(places, profile / total)
+        profiles = self.weight_profiles if terms is self.weight else self.profiles(terms)
+        error = sum(trapezoid_errors(profiles, total), rim + self.least_error)
         return np.where(np.isnan(error), np.inf, error), rim
 
     def profiles(self, terms: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -205,12 +204,23 @@ class Grid(Nodes):
             places, cells = self._cells[k]
             found.append((places, np.bincount(cells, terms.ravel(), len(places) * count).reshape(-1, count)))
             if k:
-                terms = np.bincount(self.axes[k].parent.ravel(), terms.ravel(), self.axes[k - 1].x.size)
+                starts, parents = self._runs[k - 1]
+                terms = np.bincount(parents, np.add.reduceat(terms.ravel(), starts), self.axes[k - 1].x.size)
         return found[::-1]
 
     @cached_property
     def weight_profiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self.profiles(self.weight)
+
+    @cached_property
+    def _runs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each inner axis, where each run of nodes on one line starts, and the parent of that line."""
+        found = []
+        for axis in self.axes[1:]:
+            parent = axis.parent.ravel()
+            starts = np.append(0, np.flatnonzero(parent[1:] != parent[:-1]) + 1)
+            found.append((starts, parent[starts]))
+        return found
 
     @cached_property
     def _cells(self) -> list[tuple[np.ndarray, np.ndarray]]:

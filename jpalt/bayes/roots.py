@@ -1,4 +1,4 @@
-"""A safeguarded secant search, for many rising functions at once."""
+"""A safeguarded search by the secant or by Halley's method, for many rising functions at once."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ def solve(
 
     Args:
         miss_at: Takes the numbers of the unfinished functions, and a point for each. Slopes should be about one.
+            It returns the misses, or those and their first two derivatives as (3, functions).
         start: The first points.
         limits: The least and the greatest point to try.
         close: The miss to expect of the result, which is not evaluated.
@@ -31,17 +32,24 @@ def solve(
         if not len(active):
             break
         here, longest, ((last, last_miss), (first, first_miss)) = point[active], stride[active], earlier[..., active]
-        miss = miss_at(active, here)
+        miss, *derivatives = np.atleast_2d(miss_at(active, here))
         below, above = np.where(miss < 0, here, low[active]), np.where(miss > 0, here, high[active])
-        # Inverse interpolation: the parabola through three points corrects the secant, and so measures its error.
-        run = (here - last) / (miss - last_miss)
-        correction = miss * last_miss * (run - (last - first) / (last_miss - first_miss)) / (miss - first_miss)
-        step = np.where(np.isnan(last), -miss, -miss * run)
-        rising, corrected = np.isnan(last) | ((run > 0) & (run < np.inf)), np.abs(correction) < 0.2 * np.abs(step)
+        if derivatives:
+            # Halley's correction to Newton's step. What it leaves is of the order of the cube of the step.
+            run = 1 / derivatives[0]
+            step, rising = -miss * run, (run > 0) & (run < np.inf)
+            correction = -miss / (derivatives[0] + step * derivatives[1] / 2) - step
+            small = (np.fmax(np.abs(miss), np.abs(step)) < close ** (1 / 3)) & (np.abs(correction) < 50 * close)
+        else:
+            # Inverse interpolation: the parabola through three points corrects the secant, and so measures its error.
+            run = (here - last) / (miss - last_miss)
+            correction = miss * last_miss * (run - (last - first) / (last_miss - first_miss)) / (miss - first_miss)
+            step, rising = np.where(np.isnan(last), -miss, -miss * run), np.isnan(last) | ((run > 0) & (run < np.inf))
+            small = (np.abs(miss) < close**0.5) & (np.abs(correction) < 5 * close * run)
+        corrected = np.abs(correction) < (0.5 if derivatives else 0.2) * np.abs(step)
         step = np.where(rising, step + np.where(corrected, correction, 0.0), -np.sign(miss) * longest)
         ahead = np.clip(here + np.clip(step, -longest, longest), least[active], most[active])
-        smooth = rising & corrected & (np.abs(miss) < close**0.5) & (np.abs(correction) < 5 * close * run)
-        done = (np.abs(miss) < close) | smooth
+        done = (np.abs(miss) < close) | (rising & corrected & small)
         outside = (ahead <= below) | (ahead >= above)
         stalled = np.isfinite(above - below) & (outside | (np.abs(miss) > 0.7 * np.abs(last_miss)))
         ahead = np.where(done, np.where(outside | ~rising, here, ahead), np.where(stalled, (below + above) / 2, ahead))
