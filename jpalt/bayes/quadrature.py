@@ -34,6 +34,7 @@ FIRST_GRIDS = {
 DEEP = -1
 _DEEP_STEP, _DEEP_DEPTH = 1.2, 300.0
 _LEVELS = 9
+_NEAR_OVERFLOW = 500.0  # of a logarithm
 _MOST_NODES = 1 << 21
 # For each axis after the first: fewer make more calls, and more leave the processor's cache.
 _GROUP_NODES = 1 << 19
@@ -159,11 +160,13 @@ class Quadrature:
         steps = self._steps.setdefault(level + 1, self._steps[0].copy())
         sizes = self._sizes.setdefault(level + 1, np.full(self.samples.count, np.inf))
         steps[grid.index] = self._steps[level][grid.index] * factors
-        sizes[grid.index] = np.diff(grid.starts, append=grid.weight.size) * np.prod(1.15 / factors, 1)
+        likely = np.diff(grid.starts, append=grid.weight.size) * np.prod(1.3 / factors, 1)
+        # No finer grid reaches what this one has lost.
+        sizes[grid.index] = np.where(grid.least_error > self.tolerance, np.inf, likely)
 
     def _grid(self, index: np.ndarray, level: int) -> Grid | None:
         samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
-        depth = _DEEP_DEPTH if level == DEEP else FIRST_GRIDS[len(layout.free)][1] * 1.4**level
+        depth = _DEEP_DEPTH if level == DEEP else min(FIRST_GRIDS[len(layout.free)][1] * 2.0**level, _DEEP_DEPTH)
         rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
         sample, axes = picked(samples.sample, index), []
         owner: np.ndarray = np.arange(len(index))
@@ -195,11 +198,20 @@ class Quadrature:
         grid = Grid(samples, index, given, owner, weight, bool(given), max(level, 0), tuple(axes), rim, least, mode)
         weight *= grid.spread(1 / grid.total(weight))
         for axis, ends in zip(axes, survey.reach, strict=True):
-            # So far out, the range of float64 cuts the mass short.
             if np.abs(axis.x).max() > DISTANT:
-                x, (low, high) = grid.coordinate(axis.name), map(grid.spread, ends)
-                least += grid.total(weight * (np.where(x < 0, low > -np.inf, high < np.inf) & (np.abs(x) > DISTANT)))
+                least += self._out_of_reach(grid, axis.name, ends)
+        for x in given.values():
+            # Where the sum of H leaves float64, the grid ends at a cliff, and more mass may lie beyond than before it.
+            least += 10 * grid.total(np.where(np.abs(x) > _NEAR_OVERFLOW, weight, 0.0))
         return grid
+
+    def _out_of_reach(self, grid: Grid, name: str, ends: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        """The mass that the range of float64 may cut off, judged by that which lies just short of its end."""
+        x, (low, high) = grid.coordinate(name), map(grid.spread, ends)
+        weight = grid.weight * np.where(x < 0, low > -np.inf, high < np.inf)
+        last, last_two = (grid.total(weight * (np.abs(x) > each)) for each in (DISTANT, DISTANT / 4))
+        # Two stretches of about one length with about the same mass are a plateau, which has no integral.
+        return np.where((last > self.tolerance / 10) & (3 * last > last_two), np.inf, last)
 
 
 def _walked(

@@ -137,3 +137,12 @@ def test_a_divergence_away_from_the_mode_and_a_ridge_between_the_rays():
     assert "while shape is small" in post.estimate("scale").reason
     assert not jp.posterior(model, jp.Data([3.0, 5.0], [1, 0], [0, 3]), flat).proper
     assert not jp.posterior(model, jp.Data([3.0, 3.0, 3.0]), flat).proper
+
+
+def test_mass_at_the_end_of_float64_is_no_posterior():
+    """With no failure before the change, Burr XII's likelihood levels off in two limits as its power grows."""
+    model, plan = jp.Model(jp.BurrXII), jp.Plan.step_stress(jp.Scheme.type2(30, 20), 0.2)
+    data = jp.simulate(model, dict.fromkeys(model.parameters, 2.5), plan, replicates=60, seed=1)
+    proper = jp.posterior(model, data, dict.fromkeys(model.parameters, "ReciprocalPrior")).proper
+    assert proper[data.time[:, 0] > 0.2].mean() < 0.2
+    assert proper[data.time[:, 0] < 0.19].all()
