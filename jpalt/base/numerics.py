@@ -5,16 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jpalt.base.arrays import Numeric
-
-# A float, a NumPy array, a JAX array or a tracer: the formulas treat them alike.
-Array: TypeAlias = Any
 
 LOG_TWO = math.log(2)
 _EXPM1_RATIO = [1 / math.factorial(k + 1) for k in range(11)]

@@ -43,7 +43,7 @@ def partial(function: Callable[[list[Array]], Any], index: int) -> Callable[[lis
     return paired
 
 
-def taylor(function: Callable[[list[Array]], Any], point: list[Array]) -> Taylor:
+def taylor(function: Callable[[list[Array]], Any], point: list[Any]) -> Taylor:
     """The value and the first two derivatives of an element-wise function."""
     if not point:
         return Taylor(function(point), [], [])

@@ -78,9 +78,9 @@ def factorise(at: Taylor, reach: Numeric | None = None) -> Factors:
     return Factors(lower, inverses, pivots, gradient)
 
 
-def back_substitute(factors: Factors, values: list[Array]) -> list[Array]:
+def back_substitute(factors: Factors, values: Sequence[Array | float]) -> list[Array]:
     """Solve L' x = values."""
-    solved = list(values)
+    solved: list[Any] = list(values)
     for j in reversed(range(len(solved))):
         for i in range(j + 1, len(solved)):
             solved[j] = solved[j] - factors.lower[i][j] * solved[i]
@@ -107,7 +107,7 @@ def inverse_form(factors: Factors, left: Sequence[Numeric], right: Sequence[Nume
 
 # Compiled apart, so that every kernel with this many coordinates shares one trace.
 @jax.jit
-def update(search: Search, at: Taylor, size: Array, enough: Numeric = 0.0, most: Numeric | None = None) -> Search:
+def update(search: Search, at: Taylor, size: Numeric, enough: Numeric = 0.0, most: Numeric | None = None) -> Search:
     """Accept or refuse the point just evaluated, and choose the next.
 
     Args:
@@ -155,7 +155,7 @@ def climb(
     evaluate: Callable[[list[Array]], Any],
     objective: Callable[[Any], Taylor],
     search: Search,
-    size: Array,
+    size: Numeric,
     **limits: Numeric,
 ) -> tuple[Search, Any]:
     """Step until the search ends. Returns it and the last of `evaluate`, which at a peak was made at that peak.
