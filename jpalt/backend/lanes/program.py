@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -85,14 +86,15 @@ class Program:
         task = math.ceil(count / (tasks * group))
         groups = math.ceil(task / math.ceil(task / groups))
 
+        arrays: dict[str, Any] = {"input": given, "table": self._tables, "output": outputs}
+        numbers: dict[str, Any] = {"groups": [groups], "frame": tiles[-1:], "tile": tiles, "size": sizes, "room": rooms}
+
         def word(kind: str, n: int) -> int:
-            if kind in ("input", "table", "output"):
-                return int({"input": given, "table": self._tables, "output": outputs}[kind][n].ctypes.data)  # type: ignore[index]
+            if kind in arrays:
+                return int(arrays[kind][n].ctypes.data)
             if kind == "stride":
                 return given[n].strides[0] if len(given[n]) > 1 else 0
-            if kind == "count":
-                return outputs[n].size // count
-            return {"groups": [groups], "frame": tiles[-1:], "tile": tiles, "size": sizes, "room": rooms}[kind][n]  # type: ignore[index,no-any-return]
+            return outputs[n].size // count if kind == "count" else int(numbers[kind][n])
 
         words = np.array([word(*each) for each in emitted.words], np.int64)
 
