@@ -61,8 +61,13 @@ def _effort(document: Document, size: _Size) -> int:
     if needs_posterior(document):
         bayes = document.get("bayes", POSTERIOR_DEFAULTS)
         steps = bayes["chains"] * (bayes["draws"] + bayes["warmup"])
-        questions = size.bounds + 4 * size.futures * len(document["levels"])
-        effort += 200 * max(questions, 3) * 20 ** min(max(size.parameters - 3, 0), 2)
+        levels = len(document["levels"])
+        estimates, bounds = (
+            size.bounds // levels * len(bayes.get("losses", ())),
+            size.bounds * len(bayes.get("intervals", ())),
+        )
+        on_grid = 250 + 20 * estimates + 50 * bounds + 100 * size.futures * levels
+        effort += on_grid * 20 ** min(max(size.parameters - 3, 0), 2)
         effort += steps * {"nuts": 200, "metropolis": 1}.get(bayes["method"], 0) // 8
     return effort * -(-size.rows // 16)
 
