@@ -23,14 +23,12 @@ class Integral(NamedTuple):
 
     Attributes:
         ray: Along which it diverges.
-        weight_error: The error indicator of the normalising constant, on the same nodes.
         rim: Its share on the rim.
-        error: Its own error indicator, or its Monte Carlo standard error.
+        error: Its error indicator, or its Monte Carlo standard error.
     """
 
     value: np.ndarray
     ray: np.ndarray
-    weight_error: np.ndarray
     rim: np.ndarray
     error: np.ndarray
 
@@ -62,7 +60,7 @@ def minimise(
         moments = (exact if exact and nodes.collapsed else Moments)(nodes, probes, target)
         found = np.zeros((len(group), 2, _COLUMNS, len(parts)))
         for k in np.flatnonzero(parts.reshape(len(parts), -1, 2).any((0, 2))):
-            found[k] = _minimised(group[k], moments, nodes.error)
+            found[k] = _minimised(group[k], moments)
         return found.reshape(-1, _COLUMNS, len(parts)).transpose(2, 0, 1)
 
     for exact, group in groups.items():
@@ -74,12 +72,12 @@ def minimise(
     return answers
 
 
-def _minimised(loss: Loss, moments: Moments, weight_error: np.ndarray) -> list[Integral]:
+def _minimised(loss: Loss, moments: Moments) -> list[Integral]:
     moments.forget_verdicts()
     value = loss.minimiser(moments)
-    estimate, lacking = Integral(value, moments.ray, weight_error, moments.rim, moments.error), np.isnan(value)
+    estimate, lacking = Integral(value, moments.ray, moments.rim, moments.error), np.isnan(value)
     risk = value if lacking.all() else loss.risk(moments, value)
-    found = estimate, Integral(risk, moments.ray, weight_error, moments.rim, moments.error)
+    found = estimate, Integral(risk, moments.ray, moments.rim, moments.error)
     # What diverges needs no finer grid.
     return [
         each._replace(error=np.where(lacking & (estimate.ray != tails.CONVERGES), 0.0, each.error)) for each in found

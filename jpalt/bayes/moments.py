@@ -74,7 +74,8 @@ class Moments:
     def forget_verdicts(self) -> None:
         """Start `ray`, `error` and `rim` afresh, for another loss."""
         count = len(self._nodes.index)
-        self.ray, self.error, self.rim = np.full(count, CONVERGES), np.zeros(count), np.zeros(count)
+        # Every mean is divided by the normalising constant, and so shares its error.
+        self.ray, self.error, self.rim = np.full(count, CONVERGES), self._nodes.error, np.zeros(count)
 
     def weighted_mean(self, power: float) -> np.ndarray:
         """E[x^(power + 1)] / E[x^power]."""
@@ -100,7 +101,6 @@ class Moments:
     def log_power(self, power: float) -> np.ndarray:
         """log E[x^power]."""
         if not power:
-            self.error = np.fmax(self.error, self._nodes.error)
             return np.zeros(len(self.error))
         if power not in self._powers:
             self._powers[power], shares = self._log_mean(*self._power(power), self._ray(power * self._far.log_size))

@@ -65,8 +65,7 @@ class Verdicts:
         mean_loss = np.where(unresolved, np.nan, np.where(np.isnan(risk.value), np.inf, np.maximum(risk.value, 0.0)))
         error = np.where(unresolved, estimate.error, np.maximum(estimate.error, risk.error))
         if self._most_error < math.inf:
-            # Every mean is divided by the normalising constant, and so shares its error.
-            error = stated_error(np.fmax(error, estimate.weight_error))
+            error = stated_error(error)
         value, mean_loss, error = np.where(exists, [estimate.value, mean_loss, error], np.nan)
         return value, mean_loss, exists, error, *words.T
 
