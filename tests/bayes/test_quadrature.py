@@ -144,10 +144,9 @@ def test_the_stated_error_bounds_the_error():
 
 
 @pytest.mark.parametrize("loss", ["Linex(0.5)", "GeneralEntropy(1)"])
-def test_the_stated_error_counts_that_of_the_normalising_constant(loss):
+def test_an_estimate_is_refined_on_the_normalising_constant_too(loss):
     """These integrands are small where the posterior is worst resolved, so their own sums look exact."""
     data = jp.simulate(MODEL, TRUTH, PLAN, replicates=200, seed=11)[np.array([83, 138, 164])]
     coarse, fine = (jp.posterior(MODEL, data, tolerance=each).estimate("shape", loss) for each in (2e-4, 1e-7))
     error = np.abs(coarse.value / fine.value - 1)
-    assert error.max() > 1e-4
-    assert np.all(error < coarse.error)
+    assert np.all(error < np.minimum(coarse.error, 1e-4))
