@@ -22,7 +22,7 @@ from jpalt.model.laws import FreeFactors
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm
 from jpalt.model.scheme import Scheme
-from jpalt.model.stress import Stress, as_levels
+from jpalt.model.stress import Stress, as_stress_levels
 from jpalt.model.targets import TargetLike
 
 # The scan is over the log odds that a failure of a test left at its first level would come before the change.
@@ -103,7 +103,7 @@ def checked_levels(model: LifeModel, levels: ArrayLike | None, least: int = 2) -
         return ()
     if levels is None and not isinstance(law, FreeFactors):
         raise InputError(f"The law {law!r} needs the levels of the test. Give them, as in levels=[2, 3, 4].")
-    values = np.atleast_1d(as_levels(law.levels if levels is None else levels, "levels"))  # type: ignore[union-attr]
+    values = np.atleast_1d(as_stress_levels(law.levels if levels is None else levels, "levels"))  # type: ignore[union-attr]
     if values.ndim != 1 or len(values) < least:
         raise InputError(f"levels has the shape {values.shape}, but it must be one list of {least} levels or more.")
     model.check_stress(Stress.unchecked([values]), "the plans to compare have")

@@ -14,7 +14,7 @@ from jpalt.base.errors import InputError, require, unknown
 from jpalt.base.numerics import namespace
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.status import Status
-from jpalt.model.stress import Stress, as_levels
+from jpalt.model.stress import Stress, as_stress_levels
 
 BOLTZMANN = 8.617333262e-5  # eV / K
 
@@ -196,7 +196,7 @@ class FreeFactors(Law):
     formula = "1 at the first level, and acceleration_k at the k-th after it"
 
     def __post_init__(self) -> None:
-        levels = as_levels(self.levels, "levels")
+        levels = as_stress_levels(self.levels, "levels")
         if levels.ndim != 1 or len(levels) < 2 or len(np.unique(levels)) < len(levels):
             raise InputError(
                 f"The levels are {levels.tolist()}, but FreeFactors needs two or more different ones, the use level "
@@ -241,7 +241,7 @@ class SlopeLaw(Law):
     positive: ClassVar[str] = ""  # why a level must be above zero, if it must
 
     def __post_init__(self) -> None:
-        use = as_levels(self.use, "The use level")
+        use = as_stress_levels(self.use, "The use level")
         if use.ndim:
             raise InputError(f"{self.name} takes one number, the use level, but was given {use.tolist()}.")
         self._check_levels("The use level", use[None])

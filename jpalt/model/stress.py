@@ -42,7 +42,7 @@ class Stress:
     changes: tuple[Numeric, ...]
 
     def __init__(self, levels: ArrayLike, changes: ArrayLike = ()) -> None:
-        values, times = np.atleast_1d(as_levels(levels), as_floats("changes", changes))
+        values, times = np.atleast_1d(as_stress_levels(levels), as_floats("changes", changes))
         if times.shape[-1] != values.shape[-1] - 1:
             raise InputError(
                 f"There are {values.shape[-1]} levels and {times.shape[-1]} change times, but every step after the "
@@ -180,7 +180,7 @@ class Stress:
 AT_USE = Stress.unchecked(())
 
 
-def as_levels(levels: ArrayLike, name: str = "stress") -> np.ndarray:
+def as_stress_levels(levels: ArrayLike, name: str = "stress") -> np.ndarray:
     """Levels of stress as a new array of finite numbers."""
     values = as_floats(name, levels).copy()
     require(name, values, np.isfinite(values), "a level of stress must be a finite number")
@@ -193,7 +193,7 @@ def as_stress(stress: Stress | ArrayLike | None = None, change_time: ArrayLike |
         return AT_USE if change_time is None else Stress.raised_at(_own(as_change_time(change_time)))
     if change_time is not None:
         raise InputError("Both stress and change_time are given. Put the change into jp.Stress(levels, changes).")
-    return stress if isinstance(stress, Stress) else Stress.unchecked([_own(as_levels(stress))])
+    return stress if isinstance(stress, Stress) else Stress.unchecked([_own(as_stress_levels(stress))])
 
 
 def side_by_side(histories: Sequence[Stress], widths: Sequence[int]) -> Stress:
