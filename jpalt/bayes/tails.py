@@ -31,7 +31,8 @@ DISTANT, _REACH = 200.0, 345.0
 # On a ray each coordinate stays at the mode (0), stands aside (1, -1), or runs out through the radii (2, -2).
 _MOVES = (0, 1, -1, 2, -2)
 _RADII = np.array([75.0, 150.0, 300.0])
-_ASIDE = 20.0
+# Near enough that a decay which it puts off still shows above rounding.
+_ASIDE = 14.0
 _ALL_COMBINATIONS = 7
 # Below this, rounding hides any trend, and the density is falling faster than any power.
 _VANISHED = -1e12
@@ -138,10 +139,11 @@ def _diverging_ray(count: int, log_density: Array, tilt: Array) -> Array:
     too_slow = (second > -1.05 * math.log(2)) & ~(jnp.abs(bend - first) < -1e-3 * (second + 1e-6))
     # A power of the radius falls equally in both steps; a growing exponential under it will win in the end.
     turning = (bend > 2 + 0.1 * jnp.abs(first)) & (first > -1e5)
-    # A coordinate that stands aside can put off the final decay, so only steady growth counts there.
+    # A coordinate that stands aside can put off the final decay, so only steady growth or a plateau counts there.
+    aside = (np.abs(rays) == 1).sum(1)
     growing = (second > 7.5 + 1e-9 * jnp.abs(far)) & (second > 1.9 * first)
-    central = (np.abs(rays) != 1).all(1)
-    diverges = (far > _VANISHED) & jnp.isfinite(second) & (growing | (central & (too_slow | turning)))
+    plateau = (aside == 1) & (jnp.abs(first) + jnp.abs(second) < 1e-10) & (far > -1e5)  # rounding is finer
+    diverges = (far > _VANISHED) & jnp.isfinite(second) & (growing | plateau | ((aside == 0) & (too_slow | turning)))
     diverges |= (middle > near) & (middle > -_VANISHED)
     diverges |= (tilt[: len(rays)] == np.inf) & (log_density[: len(rays)] > _VANISHED)
     first = jnp.where(diverges, jnp.arange(len(rays)), len(rays)).min()

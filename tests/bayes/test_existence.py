@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jpalt as jp
+from jpalt.bayes import tails
 
 pytestmark = pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
 
@@ -139,10 +140,22 @@ def test_a_divergence_away_from_the_mode_and_a_ridge_between_the_rays():
     assert not jp.posterior(model, jp.Data([3.0, 3.0, 3.0]), flat).proper
 
 
-def test_mass_at_the_end_of_float64_is_no_posterior():
-    """With no failure before the change, Burr XII's likelihood levels off in two limits as its power grows."""
+def test_a_plateau_beside_the_mode_is_no_posterior(monkeypatch):
+    """With no failure before the change, a large acceleration puts every life above 1. There Burr XII tends to a
+    Pareto distribution as its power grows, and the likelihood levels off, however low."""
     model, plan = jp.Model(jp.BurrXII), jp.Plan.step_stress(jp.Scheme.type2(30, 20), 0.2)
     data = jp.simulate(model, dict.fromkeys(model.parameters, 2.5), plan, replicates=60, seed=1)
-    proper = jp.posterior(model, data, dict.fromkeys(model.parameters, "ReciprocalPrior")).proper
-    assert proper[data.time[:, 0] > 0.2].mean() < 0.2
-    assert proper[data.time[:, 0] < 0.19].all()
+    priors, late = dict.fromkeys(model.parameters, "ReciprocalPrior"), data.time[:, 0] > 0.2
+    post = jp.posterior(model, data, priors)
+    assert late.sum() > 20
+    assert all("power goes to infinity" in reason for reason in post.reason[late])
+    assert post.proper[data.time[:, 0] < 0.19].all()
+    # Were it to lie between the rays, the quadrature would mostly still find its mass at the end of float64.
+    monkeypatch.setattr(tails, "diverging_ray", lambda _, log_density: np.full(len(log_density), tails.CONVERGES))
+    assert jp.posterior(model, data[late], priors).proper.mean() < 0.2
+
+
+def test_a_decay_that_a_wide_distribution_puts_off_is_no_plateau():
+    """Given sigma, the log acceleration has normal tails. Without censoring they show only in the second order."""
+    model, data = jp.Model(jp.LogNormal), jp.Data([1e-4, 0.01, 0.5, 3.0, 50.0, 9e3], change_time=1.0)
+    assert jp.posterior(model, data, {"sigma": "LogNormal(1, 1)", "acceleration": "Reciprocal"}).proper
