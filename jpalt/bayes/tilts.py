@@ -18,8 +18,9 @@ from jpalt.base.arrays import Array
 
 _TABLE_POINTS = 1024
 _TABLE_START, _TABLE_END = -25.0, 6.0
-# Smaller terms add nothing, and their products would be subnormal numbers, which are slow.
-_LEAST_LOG = -100.0
+# Smaller terms add nothing, and their products would be subnormal numbers, which are slow. Their shares are 0, and
+# not this floor, because a share may later be multiplied by a far larger value.
+_LEAST_LOG = -300.0
 
 
 class Tilt(NamedTuple):
@@ -108,26 +109,26 @@ def _on_blocks(
     return [np.concatenate(each)[np.argsort(order)] for each in zip(*parts, strict=True)]
 
 
-def _scaled(log_terms: Array) -> tuple[Array, Array]:
+def _scaled(log_terms: Array) -> tuple[Array, Array, Array]:
+    """The largest logarithm, and the sum and the terms in units of the largest. The sum is never 0."""
     log_terms = jnp.where(jnp.isnan(log_terms), -jnp.inf, log_terms)
     top = log_terms.max()
-    return top, jnp.exp(jnp.where(log_terms - top > _LEAST_LOG, log_terms - top, _LEAST_LOG))
+    counts = log_terms - top > _LEAST_LOG
+    terms = jnp.exp(jnp.where(counts, log_terms - top, _LEAST_LOG))
+    return top, terms.sum(), jnp.where(counts, terms, 0.0)
 
 
 def _terms(function: Callable[..., Sequence[Array]], log_weight: Array, *arguments: Array) -> tuple[Array, ...]:
-    top, terms = _scaled(log_weight + function(*arguments)[0])
-    return top, terms.sum(), terms
+    return _scaled(log_weight + function(*arguments)[0])
 
 
 def _with_derivatives(
     function: Callable[..., Sequence[Array]], log_weight: Array, *arguments: Array
 ) -> tuple[Array, ...]:
     value, first, second = function(*arguments)
-    top, terms = _scaled(log_weight + value)
-    # A term at the floor stands for nothing, however steep its tilt is.
-    counts = terms > 2 * np.exp(_LEAST_LOG)
-    sums = [jnp.where(counts, terms * each, 0.0).sum() for each in (first, first**2 + second)]
-    return top, terms.sum(), terms, *sums
+    top, total, terms = _scaled(log_weight + value)
+    sums = [jnp.where(terms > 0, terms * each, 0.0).sum() for each in (first, first**2 + second)]
+    return top, total, terms, *sums
 
 
 def _joined(top: np.ndarray, total: np.ndarray, owner: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -136,9 +137,10 @@ def _joined(top: np.ndarray, total: np.ndarray, owner: np.ndarray) -> tuple[np.n
     is_first[1:] = owner[1:] != owner[:-1]
     starts, sample = np.flatnonzero(is_first), np.cumsum(is_first) - 1
     highest = np.maximum.reduceat(top, starts)
-    factor = np.exp(np.fmax(top - highest[sample], 4 * _LEAST_LOG))
+    below = top - highest[sample]
+    factor = np.exp(np.fmax(below, _LEAST_LOG))
     whole = np.add.reduceat(factor * total, starts)
-    return highest + np.log(whole), factor / whole[sample], starts
+    return highest + np.log(whole), np.where(below > _LEAST_LOG, factor / whole[sample], 0.0), starts
 
 
 @functools.lru_cache(maxsize=256)

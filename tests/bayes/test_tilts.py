@@ -85,3 +85,28 @@ def test_the_error_of_a_rule_covers_that_of_a_normal_density():
     np.testing.assert_allclose(narrow, error, rtol=1e-9)
     waves = np.exp(1j * np.pi * np.outer([0.5, 0.675, 0.85], places))
     np.testing.assert_allclose(spectrum(places, terms / total), np.abs(waves @ terms / total), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("power", "use", "stressed"),
+    [
+        (1, [0.5858, 2.8207, 2.8723, 11.9205, 12.3286], [1.3982, 1.9659, 2.1081, 2.1474, 2.3135]),
+        (-2, [0.0705, 0.0808, 0.6241, 0.671, 0.692], [1.1153, 1.8036, 2.1548, 3.0448, 3.389]),
+    ],
+)
+def test_a_negligible_share_stays_so_beside_an_enormous_value(power, use, stressed):
+    """Given the Gompertz shape, the acceleration is a ratio of gammas, so its moments are integrals on one axis."""
+    shape = np.exp(np.linspace(-120, 4, 4000))
+    sums = [(np.expm1(np.outer(shape, times)) / shape[:, None]).sum(1) for times in (use, stressed)]
+    log_weight = 0.5 * np.log(shape) + shape * (sum(use + stressed) - 1) - 5.5 * np.log1p(sums[0]) - 5 * np.log(sums[1])
+    log_ratio = np.log1p(sums[0]) - np.log(sums[1])
+    low, middle, high = (
+        np.exp(special.logsumexp(log_weight + k * log_ratio) - special.logsumexp(log_weight))
+        * special.poch(5, k)
+        * special.poch(5.5, -k)
+        for k in power + np.arange(3)
+    )
+    data = jp.Plan.constant_stress(jp.Scheme([0] * 5), jp.Scheme([0] * 5)).observe(use, stressed)
+    priors = {"shape": "Gamma(0.5, 1)", "rate": "Gamma(0.5, 1)", "acceleration": "Reciprocal"}
+    found = jp.posterior(jp.Model(jp.Gompertz, "hazard"), data, priors).estimate("acceleration", jp.AlBayyati(power))
+    assert (found.value, found.risk) == pytest.approx((middle / low, high - middle**2 / low), rel=1e-3)
