@@ -85,9 +85,12 @@ def in_doubt(problem: Problem, position: list[Array], at: Taylor, crowded: Crowd
         doubt |= (crowded.log_likelihood > at.value - _CLOSE) & is_apart
     if _is_confounded(problem):
         doubt |= widest(problem.stresses) > _WIDE_IF_CONFOUNDED
-    if _lacks_scale(problem):
-        doubt |= problem.lower_group_lacks("failed_low")
-    return doubt
+    return doubt | is_unbacked(problem)
+
+
+def is_unbacked(problem: Problem) -> Condition:
+    """Whether the acceleration rests on the family's form alone, with no failure at the lower stress."""
+    return _lacks_scale(problem) and problem.lower_group_lacks("failed_low")
 
 
 def _is_confounded(problem: Problem) -> bool:

@@ -18,7 +18,7 @@ from jax import lax
 from jpalt.base.arrays import Array
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Taylor
-from jpalt.likelihood.doubt import coordinates_to_walk, crowded_limit, in_doubt
+from jpalt.likelihood.doubt import coordinates_to_walk, crowded_limit, in_doubt, is_unbacked
 from jpalt.likelihood.problem import LARGEST_MULTIPLIER, Problem
 from jpalt.model.status import Status
 
@@ -70,7 +70,7 @@ def choose(condition: Array, yes: Any, no: Any) -> Any:
 def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summit, Array]:
     """The best summit, and the highest log-likelihood seen. A `thorough` search does not wait for doubt."""
     walked, usual = coordinates_to_walk(problem)
-    evaluate = jax.jit(problem.evaluate)
+    evaluate, unbacked = jax.jit(problem.evaluate), is_unbacked(problem)
     sides, verdict, crowded = 2 * jnp.where(thorough, len(walked), usual), problem.verdict, crowded_limit(problem)
 
     def advance(state: _State) -> _State:
@@ -96,6 +96,10 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         point = _arrive(state, search, at, outwards, floor)
         climbs = ~is_free & _passed_a_rise(state.point, point, best.search.value)
         foot = choose(point.value > state.point.value, point.position, state.point.position)
+        if unbacked is not False:
+            # The profile may have crossed to another ridge on its way out, which is higher on the way back.
+            returns = unbacked & ~is_free & ~climbs & point.is_last & (state.side == 1)
+            climbs, foot = climbs | returns, choose(returns, point.position, foot)
         point = choose(is_free, state.point, point)
 
         turns = is_first | (point.is_last & ~climbs)

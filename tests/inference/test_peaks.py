@@ -82,3 +82,20 @@ def test_a_profile_that_meets_a_higher_point_restarts_the_fit():
     assert (
         interval.estimate == fit.params["acceleration"] == pytest.approx(CASES[5]["params"]["acceleration"], rel=1e-5)
     )
+
+
+def test_a_batch_flags_every_sample_whose_pareto_limit_is_higher():
+    """As its power grows, Burr XII becomes S = u^-k for u > 1. The acceleration must lift every life above 1."""
+    model, change = jp.Model(jp.BurrXII), 0.2
+    plan = jp.Plan.step_stress(jp.Scheme([2, 1, 3, 2, 3, 2, 2, 0, 2, 3]), change)
+    data = jp.simulate(model, {"shape": 0.5, "power": 2.5, "acceleration": 1.1}, plan, replicates=2000, seed=1)
+    fit = jp.fit(model, data[data.time[:, 0] > change])
+    late = fit.data.time[fit.converged] - change
+    acceleration = (1 - change) / late[:, :1] * np.exp(np.linspace(0, 8, 200))
+    log_life = np.log(change + acceleration[..., None] * late[:, None])
+    index = 10 / (log_life @ (1 + np.array(plan.arms[0].scheme.removals)))
+    limit = (10 * (np.log(index * acceleration) - 1) - log_life.sum(-1)).max(1)
+    excess, flagged = limit - fit.log_likelihood[fit.converged], fit.higher_at_boundary[fit.converged]
+    assert flagged.sum() > 100
+    assert flagged[excess > 1e-3].all()
+    assert not flagged[excess < -1e-3].any()
