@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import importlib
 import sys
 import tempfile
 from pathlib import Path
@@ -33,14 +32,11 @@ def main(arguments: list[str] | None = None) -> int:
 
     import jpalt as jp
     from experiments.pages import write_pages
-    from experiments.running import Run
+    from experiments.running import Run, run_all
 
     try:
-        for paper in () if options.pages else options.papers or PAPERS:
-            print(paper, file=sys.stderr)
-            run = Run(paper, out, options.quick, options.replicates)
-            importlib.import_module(f"experiments.{paper}.run").compute(run)
-            run.save_timings()
+        papers = () if options.pages else dict.fromkeys(options.papers or PAPERS)
+        run_all([Run(paper, out, options.quick, options.replicates) for paper in papers])
         write_pages(out)
     except (jp.InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -89,7 +89,8 @@ def quantiles(posterior: Any, cdf: Cdf, name: str, held: dict[str, float], share
         ones = np.ones(len(shares))
         found = _reaching(cdf, held | {name: ones}, name, np.ones(1), shares, 0 * ones, ones)
         return np.where(proper[:, None], np.exp(np.sinh(found)), np.nan)
-    knots = np.log(np.atleast_2d(posterior.quantile(name, ndtr(_KNOTS))))
+    with np.errstate(divide="ignore"):  # a quantile below the range of float64 is 0
+        knots = np.log(np.atleast_2d(posterior.quantile(name, ndtr(_KNOTS))))
     proper = proper & np.isfinite(knots).all(1)
     times = np.full((len(proper), len(shares)), np.nan)
     if not proper.any():

@@ -130,9 +130,16 @@ def text(paper: str, page: Page) -> str:
     return _filled(HERE / paper, title=page.title, verdicts=verdicts, **page.values)
 
 
+def machines(timings: pd.DataFrame) -> str:
+    """What some steps ran on."""
+    names = (f"{step.cores} core{'s' * (step.cores > 1)} of an {step.processor}" for step in timings.itertuples())
+    return "; ".join(dict.fromkeys(names))
+
+
 def overview(pages: dict[str, Page], out: Path) -> str:
     """The page that counts each paper's verdicts."""
     kinds, verdicts, timings = (REPRODUCED, INCONSISTENT, NOT_DEFINED, PARTLY_DEFINED, DIFFERS), [], []
+    seconds = 0.0
 
     def counts(found: Iterable[Verdict]) -> list[int]:
         tally = Counter(each.verdict for each in found)
@@ -141,13 +148,14 @@ def overview(pages: dict[str, Page], out: Path) -> str:
     for paper, page in pages.items():
         link, steps = f"[{page.title}]({paper}/README.md)", Results(paper, out)["timings"]
         verdicts.append((link, *counts(page.verdicts)))
-        machine = "; ".join(dict.fromkeys(f"{step.cores} cores, {step.processor}" for step in steps.itertuples()))
-        timings.append((link, f"{steps['cpu_seconds'].sum():,.0f}", machine))
+        seconds += steps["cpu_seconds"].sum()
+        timings.append((link, f"{steps['cpu_seconds'].sum():,.0f}", machines(steps)))
     verdicts.append(("All", *counts(each for page in pages.values() for each in page.verdicts)))
     return _filled(
         HERE,
         verdicts=markdown(["Paper", *map(str.capitalize, kinds)], verdicts),
         timings=markdown(["Paper", "CPU seconds", "Machine"], timings),
+        hours=f"{seconds / 3600:.1f}",
     )
 
 

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import importlib
 import json
 import math
+import multiprocessing
 import os
 import platform
+import signal
+import sys
 import time
 import tomllib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +28,8 @@ QUICK_REPLICATES, QUICK_RESAMPLES = 12, 20
 Specification = dict[str, Any]
 Rows = list[dict[str, Any]]
 
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_LONGEST_FIRST = "prakash2021", "prakash2018_gied", "prakash2022", "prakash2018_gompertz", "prakash2021_grid"
 _AXES = ["set", "scheme", "time_limit", "prior", "shape", "scale", "rate", "power", "acceleration", "change_time"]
 _LABELS = ["target", "method", "loss", "level", "replicates", "converged", "estimates", "intervals"]
 
@@ -35,16 +41,25 @@ class Run:
     Attributes:
         quick: Run a few replicates of a few cells, to see that everything works.
         replicates: For every study, in place of its own count.
+        threads: Its share of the cores, if other papers run beside it.
     """
 
     paper: str
     out: Path
     quick: bool = False
     replicates: int | None = None
+    threads: int | None = None
 
     @property
     def folder(self) -> Path:
         return self.out / self.paper
+
+    def compute(self) -> None:
+        """Run whatever is missing."""
+        print(f"{self.paper}: started", file=sys.stderr)
+        importlib.import_module(f"experiments.{self.paper}.run").compute(self)
+        self.save_timings()
+        print(f"{self.paper}: finished", file=sys.stderr)
 
     def count(self, usual: int) -> int:
         """The number of replicates to run."""
@@ -60,7 +75,7 @@ class Run:
         """Run a study, or whatever is left of it."""
         folder = self.folder / "runs" / name
         with contextlib.nullcontext() if (folder / "summary.csv").exists() else self._timed(name):
-            return jp.run_study(specification, folder, progress=not self.quick)
+            return jp.run_study(specification, folder, progress=not (self.quick or self.threads))
 
     def keep(self, name: str, summary: pd.DataFrame, *figures: str) -> None:
         """Store the labels of a summary, and some of its figures with their errors."""
@@ -99,11 +114,29 @@ class Run:
         try:
             yield
         finally:
-            note = {"step": step, "processor": _processor(), "cores": os.cpu_count()}
+            note = {"step": step, "processor": _processor(), "cores": self.threads or _CORES}
             note |= {"elapsed_seconds": time.monotonic() - started, "cpu_seconds": time.process_time() - used}
             (self.folder / "runs").mkdir(parents=True, exist_ok=True)
             with (self.folder / "runs" / "timings.jsonl").open("a") as log:
                 log.write(json.dumps(note) + "\n")
+
+
+def run_all(runs: list[Run]) -> None:
+    """Several papers get a process each, because the threads of one wait for each other in a posterior's Python."""
+    workers = min(len(runs), _CORES)
+    if workers < 2:
+        for run in runs:
+            run.compute()
+        return
+    threads, places = _CORES // workers, {paper: place for place, paper in enumerate(_LONGEST_FIRST)}
+    runs = sorted(runs, key=lambda run: places.get(run.paper, len(places)))
+    with multiprocessing.get_context("spawn").Pool(workers, _become_worker, [threads]) as pool:
+        list(pool.imap_unordered(Run.compute, [replace(run, threads=threads) for run in runs]))
+
+
+def _become_worker(threads: int) -> None:
+    os.environ["JPALT_THREADS"] = str(threads)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends its workers
 
 
 def write(path: Path, text: str) -> None:

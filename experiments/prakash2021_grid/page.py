@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
-from experiments.pages import Page, Results, markdown, number, panels, span, with_error
+from experiments.pages import Page, Results, machines, markdown, number, panels, span, with_error
 from experiments.verdicts import DIFFERS, REPRODUCED, Verdict
 
 CLAIMED = pd.Series({"shape": 1.4, "power": 0.9, "acceleration": 1.6})
@@ -76,7 +76,6 @@ def page(results: Results) -> Page:
         "Median lengths, whole grid",
         "Coverages",
     ]
-    share = timing["cpu_seconds"].sum() / (timing["elapsed_seconds"] * timing["cores"]).sum()
     values = {
         "cells": f"{len(grid):,}",
         "replicates": f"{grid['replicates'].max():,}",
@@ -84,10 +83,7 @@ def page(results: Results) -> Page:
         "no_maximum": f"{1 - grid['converged'].sum() / grid['replicates'].sum():.2%}",
         "change_times": span(grid["change_time"]),
         "comparison": markdown(header, rows),
-        "elapsed": f"{timing['elapsed_seconds'].sum():,.0f}",
         "cpu": f"{timing['cpu_seconds'].sum():,.0f}",
-        "share": f"{share:.0%}",
-        "sharing": " Other work and pauses took the rest, so rely on the CPU time." * bool(share < 0.9),
-        "machine": "; ".join(f"{step.cores} cores of an {step.processor}" for step in timing.itertuples()),
+        "machine": machines(timing),
     }
     return Page("Prakash 2021, the whole grid", verdicts, values, maps(grid, claimed))
