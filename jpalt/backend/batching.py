@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from jpalt.backend import foreign_call, primitives, xla
-from jpalt.backend.chunks import float64, platform
+from jpalt.backend.chunks import float64, platform, slices
 from jpalt.backend.tracing import Signature, Trace, described, is_tracing, traced
 from jpalt.base.errors import InputError
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jpalt.backend.lanes.program import Program
 
 _log = logging.getLogger("jpalt.backend")
+_COMPARED_AT_ONCE = 1 << 16
 
 
 def chosen_backend(device: str | None = None) -> str:
@@ -167,9 +168,23 @@ def _lower_for_cpu(context: Any, *operands: Any, kernel: Batched, signature: Sig
     program = kernel.program(signature, "cpu") if is_here and count and foreign_call.is_available() else None
     if program is None:
         return _lower_to_xla(context, *operands, kernel=kernel, signature=signature, count=count)
-    run = functools.partial(program.run, count=count)
+
+    def run(inputs: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
+        program.run([each[:1] if _only_repeats(each) else each for each in inputs], results, count)
+
     outputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in context.avals_out]
     return primitives.lowering(lambda *inputs: foreign_call.call(run, inputs, outputs))(context, *operands)
+
+
+def _only_repeats(array: np.ndarray) -> bool:
+    """Whether a large batch has the same bits in every sample, as a broadcast array has after JAX has copied it."""
+    if array.size <= _COMPARED_AT_ONCE:
+        return False
+    bits, width = array.reshape(-1).view(f"u{array.itemsize}"), array[0].size
+    later, earlier = bits[width:], bits[:-width]
+    return len(array) > 1 and all(
+        (later[part] == earlier[part]).all() for part in slices(0, len(later), _COMPARED_AT_ONCE)
+    )
 
 
 _lower_to_xla = primitives.lowering(functools.partial(_through_xla, packed=True))

@@ -75,6 +75,14 @@ def test_elementary_functions():
     assert_agree(kernel, floats(2), rtol=2e-13, signed_zeros=True)
 
 
+def test_functions_that_newer_versions_trace_to_primitives_of_their_own():
+    def kernel(x):
+        results = jnp.log2(x), jnp.polyval(jnp.array([3.0, 2.0, 1.0]), x), jax.grad(jnp.arcsin)(x)
+        return results, jax.scipy.special.ndtri(x), getattr(lax, "fmuladd", lambda a, b, c: a * b + c)(x, x, 1.0)
+
+    assert_agree(kernel, floats(7), rtol=1e-12)
+
+
 def test_gamma_functions():
     def kernel(x):
         # XLA's polygamma overflows far out. `test_accuracy` holds ours to mpmath there.

@@ -265,3 +265,17 @@ def test_a_containers_quota_is_read(tmp_path, files, cores):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert chunks.cpu_quota(tmp_path) == cores
+
+
+@pytest.mark.parametrize("odd_one", [None, 0, 20_000, -1])
+def test_an_input_is_shared_under_jit_only_if_every_bit_repeats(odd_one, monkeypatch):
+    x, lengths, run = np.tile([0.0, 2.0, 4.0], (50_000, 1)), [], Program.run
+    if odd_one is not None:
+        x[odd_one, 0] = -0.0
+    monkeypatch.setenv("JPALT_BACKEND", "lanes")
+    monkeypatch.setattr(Program, "run", lambda self, *given: (lengths.append(len(given[0][0])), run(self, *given)))
+    with jax.enable_x64(True):
+        found = np.asarray(jax.jit(batched(lambda row: 1 / row))(x))
+    with np.errstate(divide="ignore"):
+        np.testing.assert_array_equal(found, 1 / x)
+    assert lengths == [1 if odd_one is None else len(x)]

@@ -19,6 +19,7 @@ _FUNCTIONS: dict[str, Callable[..., Node]] = {
     **{name: elementary.from_libm(name) for name in _LIBM},
     **{name: getattr(elementary, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh")},
     **{name: getattr(special, name) for name in ("erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma")},
+    "log2": lambda x: elementary.log(x) / math.log(2),
     "pow": elementary.power,
     "log_of_pair": elementary.log_of_pair,
 }
@@ -113,6 +114,9 @@ RULES: dict[str, Callable[..., Node]] = {
     "population_count": _plain("ctpop"),
     "sign": _sign,
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "fmuladd": lambda a, b, c: a * b + c,
+    "polynomial": lambda x, *rising, **_: functools.reduce(lambda total, each: total * x + each, reversed(rising)),
     "integer_pow": _integer_pow,
     "rsqrt": lambda x, **_: 1 / elementary.sqrt(x),
     "is_finite": lambda x: abs(x) < math.inf,
