@@ -103,7 +103,7 @@ def _search(function: Callable[[Array], Array], start: Array, wanted: Condition,
     def unfinished(state: tuple[Array | int, _Bracket]) -> Array:
         return (state[0] < _MOST_STEPS) & jnp.any(state[1].last_step > 0)
 
-    first = _Bracket(start, -_REACH * one, _REACH * one, jnp.where(wanted, 40 * one, 0.0), (one > 0) & ~wanted)
+    first = _Bracket(start, -_REACH * one, _REACH * one, jnp.where(wanted, 40 * one, 0.0), ~((one > 0) & wanted))
     state: tuple[Array | int, _Bracket] = (0, first)
     last = lax.while_loop(unfinished, advance, state)[1]
     return jnp.where(last.seen, last.position, jnp.nan)
