@@ -22,13 +22,13 @@ from typing import Any
 import pandas as pd
 
 import jpalt as jp
+from jpalt.backend import core_count
 
 HERE = Path(__file__).parent
 QUICK_REPLICATES, QUICK_RESAMPLES = 12, 20
 Specification = dict[str, Any]
 Rows = list[dict[str, Any]]
 
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 _LONGEST_FIRST = "prakash2021", "prakash2018_gied", "prakash2022", "prakash2018_gompertz", "prakash2021_grid"
 _AXES = ["set", "scheme", "time_limit", "prior", "shape", "scale", "rate", "power", "acceleration", "change_time"]
 _LABELS = ["target", "method", "loss", "level", "replicates", "converged", "estimates", "intervals"]
@@ -114,7 +114,7 @@ class Run:
         try:
             yield
         finally:
-            note = {"step": step, "processor": _processor(), "cores": self.threads or _CORES}
+            note = {"step": step, "processor": _processor(), "cores": self.threads or core_count()}
             note |= {"elapsed_seconds": time.monotonic() - started, "cpu_seconds": time.process_time() - used}
             (self.folder / "runs").mkdir(parents=True, exist_ok=True)
             with (self.folder / "runs" / "timings.jsonl").open("a") as log:
@@ -123,12 +123,12 @@ class Run:
 
 def run_all(runs: list[Run]) -> None:
     """Several papers get a process each, because the threads of one wait for each other in a posterior's Python."""
-    workers = min(len(runs), _CORES)
+    workers = min(len(runs), core_count())
     if workers < 2:
         for run in runs:
             run.compute()
         return
-    threads, places = _CORES // workers, {paper: place for place, paper in enumerate(_LONGEST_FIRST)}
+    threads, places = core_count() // workers, {paper: place for place, paper in enumerate(_LONGEST_FIRST)}
     runs = sorted(runs, key=lambda run: places.get(run.paper, len(places)))
     with multiprocessing.get_context("spawn").Pool(workers, _become_worker, [threads]) as pool:
         list(pool.imap_unordered(Run.compute, [replace(run, threads=threads) for run in runs]))
