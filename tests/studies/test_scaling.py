@@ -1,5 +1,6 @@
 """Shards, Dask and several devices all give the summary of a plain run."""
 
+import itertools
 import json
 import logging
 import signal
@@ -112,8 +113,7 @@ def test_samples_stay_on_an_accelerator(small, tmp_path, monkeypatch):
 def test_dask_local_stays_on_loopback_and_survives_a_killed_worker(sweep, tmp_path, launch, wait_for_chunks):
     pytest.importorskip("distributed")
     specification, expected = sweep
-    options = {"JPALT_THREADS": "2", "JAX_NUM_CPU_DEVICES": "2"}
-    process = launch("study", specification, "--out", tmp_path, "--dask", "local", **options)
+    process = launch("study", specification, "--out", tmp_path, "--dask", "local", JPALT_THREADS="2")
     wait_for_chunks(tmp_path, 1, lambda: process.poll() is None)
     parent = psutil.Process(process.pid)
     parent.suspend()  # so that the run cannot end before the worker does
@@ -132,10 +132,21 @@ def test_dask_local_stays_on_loopback_and_survives_a_killed_worker(sweep, tmp_pa
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
     assert "KeyboardInterrupt" not in errors
-    workers = jp.load_study(tmp_path).runs[0]["workers"]
-    assert {each["device"]["id"] for each in workers} == {0, 1}
-    assert {each["versions"]["jax"] for each in workers} == {jax.__version__}
     assert (tmp_path / "summary.csv").read_bytes() == expected
+
+
+def test_each_dask_worker_takes_a_device_of_its_own(small, tmp_path, tiny_tasks, monkeypatch):
+    """A run lists only the workers that returned a task, so each is given one by name."""
+    distributed = pytest.importorskip("distributed")
+    tiny_tasks()
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    monkeypatch.setenv("TMPDIR", str(tmp_path))  # where the devices' locks are, out of reach of other runs
+    with cluster.local_cluster(2) as running, distributed.Client(running, set_as_default=False) as client:
+        turns, submit = itertools.cycle(running.scheduler.workers), client.submit
+        monkeypatch.setattr(client, "submit", lambda *task, key: submit(*task, key=key, workers=[next(turns)]))
+        workers = jp.run_study(small(), tmp_path / "run", dask=client).runs[0]["workers"]
+    assert sorted(each["device"]["id"] for each in workers) == [0, 1]
+    assert {each["versions"]["jax"] for each in workers} == {jax.__version__}
 
 
 def test_a_running_scheduler_whose_workers_are_elsewhere(small, tmp_path, tiny_tasks, jpalt_command, monkeypatch):
