@@ -259,6 +259,8 @@ def _simplified(op: str, a: Node, b: Node) -> Node | None:
     """Signs move outwards, so that a term and its negative are found to be one."""
     if op == "neg" and a.op == "neg":
         return a.args[0]
+    if op == "abs" and a.op == "neg":
+        return abs(a.args[0])
     if op in ("add", "sub"):
         if b.is_constant(0):
             return a
