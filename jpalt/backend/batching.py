@@ -48,7 +48,8 @@ class Batched:
 
     def __call__(self, *arguments: Any) -> Any:
         inputs, signature, count = described(arguments)
-        if not is_tracing() and isinstance(count, int) and not any(isinstance(x, jax.core.Tracer) for x in inputs):
+        is_traced = is_tracing() or any(isinstance(each, jax.core.Tracer) for each in _of_jax(inputs))
+        if isinstance(count, int) and not is_traced:
             trace, results = self.run(signature, inputs, count)
             return trace.structure.unflatten(results)
         trace = self.trace(signature)
@@ -72,13 +73,15 @@ class Batched:
         """The kernel for the lanes back end, or None if XLA is to run it."""
         if chosen_backend(device) != "lanes":
             return None
+        with contextlib.suppress(KeyError):
+            return self._programs[signature]
         from jpalt.backend.lanes.graph import UnsupportedError
         from jpalt.backend.lanes.program import Program
 
         with self._lock:
             for key in (signature, signature.for_any_length()):
                 if key in self._programs:
-                    return self._programs[key]
+                    return self._programs.setdefault(signature, self._programs[key])
             try:
                 with _without_collection():
                     program = Program(self.trace(signature))
@@ -93,7 +96,7 @@ class Batched:
         program = self.program(signature, _device_kind(inputs))
         if program is None:
             return self.trace(signature), xla.run(self.trace(signature), inputs, count)
-        trace, placed = program.trace, [each for each in inputs if isinstance(each, jax.Array)]
+        trace, placed = program.trace, _of_jax(inputs)
         results = program.empty_results(inputs, count)
         if count:
             program.run([np.asarray(each) for each in inputs], results, count)
@@ -126,9 +129,14 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _of_jax(inputs: Sequence[Any]) -> list[Any]:
+    """The inputs that are not NumPy's. Asking `isinstance` about `jax.Array` is slow."""
+    return [each for each in inputs if not isinstance(each, np.ndarray)]
+
+
 def _device_kind(inputs: Sequence[Any]) -> str | None:
     """Of the device that holds the JAX arrays, if there are any."""
-    found = {device for each in inputs if isinstance(each, jax.Array) for device in each.devices()}
+    found = {device for each in _of_jax(inputs) for device in each.devices()}
     return "several" if len(found) > 1 else found.pop().platform if found else None
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -67,37 +68,47 @@ def room_for(size: int, least: int = _LEAST_ROOM) -> int:
 
 def described(arguments: tuple[Any, ...]) -> tuple[list[Any], Signature, Any]:
     """The arguments as arrays with the samples on the first axis, their signature, and the number of samples."""
-    parts, structure = jax.tree.flatten(arguments, is_leaf=is_ragged)
-    inputs, leaves, structures = list[Any](), list[Leaf](), list[Any]()
-
-    def add(value: Any) -> None:
-        array = value if isinstance(value, jax.Array) else np.asarray(value)
-        inputs.append(array if array.ndim else array[None])
-        leaves.append(Leaf(array.shape[1:], array.dtype))
-
-    for part in parts:
-        if not is_ragged(part):
-            add(part)
-            structures.append(None)
-            continue
-        first, (columns, inner) = len(inputs), jax.tree.flatten(part.columns)
-        for column in columns:
-            add(column)
-        structures.append(inner)
-        widths = {leaf.shape[0] for leaf in leaves[first:] if leaf.shape}
-        if len(widths) != 1:
-            raise ValueError(f"The columns of a Ragged must have one number of rows, but have {sorted(widths)}.")
-        (rows,) = widths
-        if part.length is None and isinstance(rows, int):
-            leaves[first:] = [
-                Leaf((room_for(rows), *each.shape[1:]), each.dtype, len(inputs)) if each.shape else each
-                for each in leaves[first:]
-            ]
-        add(part.length if part.length is not None else rows if isinstance(rows, int) else jax.numpy.asarray(rows))
+    values, structure = jax.tree.flatten(arguments)
+    inputs = [each if type(each) is np.ndarray and each.ndim else _as_batch(each) for each in values]
+    signature, lengths = _signature(structure, tuple([(each.shape[1:], each.dtype) for each in inputs]))
+    for position, rows in lengths:
+        inputs.insert(position, (np if isinstance(rows, int) else jax.numpy).asarray(rows, np.int64)[None])
     counts = {each.shape[0] for each in inputs} - {1}
     if len(counts) > 1:
         raise ValueError(f"The arguments must have one number of samples, or 1, but have {sorted(counts)}.")
-    return inputs, Signature((structure, tuple(structures)), tuple(leaves)), counts.pop() if counts else 1
+    return inputs, signature, counts.pop() if counts else 1
+
+
+def _as_batch(value: Any) -> Any:
+    array = value if isinstance(value, jax.Array) else np.asarray(value)
+    return array if array.ndim else array[None]
+
+
+@functools.lru_cache(maxsize=1024)
+def _signature(structure: Any, kinds: tuple[tuple[Any, np.dtype], ...]) -> tuple[Signature, list[tuple[int, Any]]]:
+    """The signature, and the position and value of each length that a `Ragged` leaves unsaid."""
+    parts, outer = jax.tree.flatten(structure.unflatten(range(len(kinds))), is_leaf=is_ragged)
+    leaves, inners, lengths = list[Leaf](), list[Any](), list[tuple[int, Any]]()
+    for part in parts:
+        if not is_ragged(part):
+            leaves.append(Leaf(*kinds[part]))
+            inners.append(None)
+            continue
+        numbers, inner = jax.tree.flatten(part.columns)
+        columns, position = [Leaf(*kinds[n]) for n in numbers], len(leaves) + len(numbers)
+        inners.append(inner)
+        widths = {each.shape[0] for each in columns if each.shape}
+        if len(widths) != 1:
+            raise ValueError(f"The columns of a Ragged must have one number of rows, but have {sorted(widths)}.")
+        (rows,) = widths
+        if part.length is not None:
+            leaves += [*columns, Leaf(*kinds[part.length])]
+            continue
+        if isinstance(rows, int):
+            columns = [Leaf((room_for(rows), *x.shape[1:]), x.dtype, position) if x.shape else x for x in columns]
+        leaves += [*columns, Leaf((), np.dtype(np.int64))]
+        lengths.append((position, rows))
+    return Signature((outer, tuple(inners)), tuple(leaves)), lengths
 
 
 def is_tracing() -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ class Program:
         self._by_rows = trace.signature.is_long
         graph, outputs, self.any_length = translate(trace, self._lanes if self._by_rows else 0)
         self._schedule, self._tables = Schedule(outputs), graph.tables
+        self._table_addresses = [each.ctypes.data for each in self._tables]
         self._work = self._schedule.work(None) + 1
         self._read = {node.value for node in self._schedule.nodes if node.op == "input"}
         self._compiled: dict[frozenset[int] | None, tuple[Emitted, machine.Function]] = {}
@@ -77,26 +79,29 @@ class Program:
         given = {n: self._readable(n, inputs[n], n in own) for n in self._read}
         sizes = {n: math.prod(each.shape[1:]) for n, each in given.items()}
         rooms = {n: sizes[n] if self.any_length else math.prod(leaves[n].shape) for n in emitted.tiles}
-        tiles = np.cumsum([emitted.frame_bytes, *(8 * self._lanes * rooms[n] for n in emitted.tiles)]).tolist()
+        tiles = list(accumulate((8 * self._lanes * rooms[n] for n in emitted.tiles), initial=emitted.frame_bytes))
 
-        threads = max(min(thread_count(), core_count(), int(count * work / _LEAST_TASK)), 1) if count > group else 1
+        useful = int(count * work / _LEAST_TASK) if count > group else 1
+        threads = min(thread_count(), core_count(), useful) if useful > 1 else 1
         groups = max(min(_BLOCK_BYTES // max(tiles[-1], 1), MOST_GROUPS), 1) if emitted.packs else 1
         task = min(max(int(_USUAL_TASK / work / group), min(groups, int(10 * _USUAL_TASK / work / group)), 1), count)
         tasks = math.ceil(count / (task * group * threads)) * threads
         task = math.ceil(count / (tasks * group))
         groups = math.ceil(task / math.ceil(task / groups))
 
-        arrays: dict[str, Any] = {"input": given, "table": self._tables, "output": outputs}
-        numbers: dict[str, Any] = {"groups": [groups], "frame": tiles[-1:], "tile": tiles, "size": sizes, "room": rooms}
-
-        def word(kind: str, n: int) -> int:
-            if kind in arrays:
-                return int(arrays[kind][n].ctypes.data)
-            if kind == "stride":
-                return given[n].strides[0] if len(given[n]) > 1 else 0
-            return outputs[n].size // count if kind == "count" else int(numbers[kind][n])
-
-        words = np.array([word(*each) for each in emitted.words], np.int64)
+        known: dict[str, Any] = {
+            "input": {n: each.ctypes.data for n, each in given.items()},
+            "stride": {n: each.strides[0] if len(each) > 1 else 0 for n, each in given.items()},
+            "output": [each.ctypes.data for each in outputs],
+            "count": [each.size // count for each in outputs],
+            "table": self._table_addresses,
+            "groups": [groups],
+            "frame": tiles[-1:],
+            "tile": tiles,
+            "size": sizes,
+            "room": rooms,
+        }
+        words = np.array([known[kind][n] for kind, n in emitted.words], np.int64)
 
         def run_task(samples: slice) -> None:
             memory = _memory(emitted.scratch_bytes + groups * tiles[-1] + _ALIGNMENT)
@@ -105,7 +110,10 @@ class Program:
             if len(memory) <= 16 * _BLOCK_BYTES:
                 _spare_memory.append(memory)
 
-        share_out(run_task, slices(0, count, task * group), threads)
+        if count <= task * group:
+            run_task(slice(0, count))
+        else:
+            share_out(run_task, slices(0, count, task * group), threads)
 
     def _readable(self, position: int, array: np.ndarray, is_copied: bool) -> np.ndarray:
         """With each sample's elements side by side, and with the zeros that the kernel expects after its rows."""
