@@ -44,18 +44,20 @@ class Program:
         self._work = self._schedule.work(None) + 1
         self._read = {node.value for node in self._schedule.nodes if node.op == "input"}
         self._compiled: dict[frozenset[int] | None, tuple[Emitted, machine.Function]] = {}
-        self._lock, self._hasty_work = threading.Lock(), 0.0
+        self._lock, self._stand_in_work = threading.Lock(), 0.0
 
     def _code(self, own: frozenset[int], work: float) -> tuple[frozenset[int], Emitted, machine.Function]:
-        """Code that lets the lanes own these inputs, or for a little work hasty code that runs one sample at a time.
+        """Code that lets the lanes own these inputs, or a stand-in until that would have paid for itself.
 
-        The two give the same bits. The second serves until the first would have paid for itself.
+        A stand-in gives the same bits. It is code that lets them own more, or hasty code for one sample at a time.
         """
         with self._lock:
             key: frozenset[int] | None = own
-            if own not in self._compiled and (not own or None in self._compiled):
-                self._hasty_work += work
-                key = own if self._hasty_work > _COMPILING_A_NODE * len(self._schedule.nodes) else None
+            if own not in self._compiled:
+                wider = next((each for each in self._compiled if each and each > own), None)
+                if wider or not own or None in self._compiled:
+                    self._stand_in_work += work
+                    key = own if self._stand_in_work > _COMPILING_A_NODE * len(self._schedule.nodes) else wider
             if key not in self._compiled:
                 emitted = emit(self._schedule, self.trace.signature.leaves, set(key or ()), self._lanes)
                 self._compiled[key] = emitted, machine.Function(emitted.text, hasty=key is None)
