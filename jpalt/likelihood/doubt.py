@@ -20,6 +20,8 @@ _WIDE, _WIDE_IF_CONFOUNDED = 1.0, 0.15
 _CLOSE, _APART = 2.5, 1.6
 # A peak at the crowded limit can itself be the lower of two, if it is this wide.
 _WIDE_IF_CROWDED = 0.75
+# With more failures than this at use conditions, a shape's walk mattered to under one simulated fit in a million.
+_FEW = 1
 
 
 class Crowded(NamedTuple):
@@ -60,14 +62,18 @@ def crowded_limit(problem: Problem) -> Crowded:
     return Crowded(jnp.where((change > 0) & (late > 0), value, -math.inf), jnp.log(slope * (1 + step) * gaps / early))
 
 
-def coordinates_to_walk(problem: Problem) -> tuple[list[int], int]:
+def coordinates_to_walk(problem: Problem) -> tuple[list[int], Numeric]:
     """Every coordinate, those along which peaks lie apart first, and how many of them a doubtful sample walks."""
     usual = problem.stresses + problem.shapes
     order = usual + [i for i in range(len(problem.names)) if i not in usual]
     if problem.has_limits or not usual:
         return order, len(order)
-    plain = problem.stresses and not (_is_confounded(problem) or _lacks_scale(problem))
-    return order, len(problem.stresses if plain else usual)
+    if not problem.stresses or _is_confounded(problem):
+        return order, len(usual)
+    has_levels = any(part.has_levels for part, _ in problem.model.components)
+    # Without a scale, a shape can stand in for the acceleration, unless failures at use conditions pin it down.
+    is_loose = _lacks_scale(problem) and (has_levels or problem.lower_group_lacks("failed_low", _FEW))
+    return order, jnp.where(is_loose, len(usual), len(problem.stresses))
 
 
 def in_doubt(problem: Problem, position: list[Array], at: Taylor, crowded: Crowded) -> Condition:

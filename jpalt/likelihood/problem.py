@@ -158,12 +158,12 @@ class Problem:
                 codes.append(jnp.asarray(part.law.verdict(extents, survey.stepped, anchored)))
         return functools.reduce(lambda later, code: jnp.where(code == 0, later, code), reversed(codes))
 
-    def lower_group_lacks(self, what: str) -> Array:
-        """Whether some free parameter of a law has no "failed_low" or "exposure_low" to be measured against."""
+    def lower_group_lacks(self, what: str, most: int = 0) -> Array:
+        """Whether a free parameter of a law has at `most` so much "failed_low" or "exposure_low" to go by."""
         lacks = jnp.bool_(False)
         for survey, names in self.surveys:
             for own, rates in zip(survey.model.neutral, survey.rates, strict=True):
-                lacks |= (getattr(rates, what) == 0) & (names[own] in self.names)
+                lacks |= (getattr(rates, what) <= most) & (names[own] in self.names)
         return lacks
 
     def evaluate(self, position: list[Array]) -> Taylor:
