@@ -162,8 +162,13 @@ def _progressive(model: LifeModel, truth: Truth, scheme: Scheme, numbers: np.nda
         failed, censored = np.ones((1, scheme.failures), np.int64), leaving[None] - 1
     else:
         xp, place = namespace(seen), np.arange(scheme.failures)
-        failed = (seen[:, None] > place).astype(np.int64)
-        censored = xp.where(seen[:, None] == place, at_risk, failed * (leaving - 1))
+        # NumPy is slow on short rows, so a large batch looks them up.
+        tabulated = xp is np and len(seen) > scheme.failures
+        counts = (np.arange(scheme.failures + 1) if tabulated else seen)[:, None]
+        failed = (counts > place).astype(np.int64)
+        censored = xp.where(counts == place, at_risk, failed * (leaving - 1))
+        if tabulated:
+            failed, censored = (table.take(seen.astype(int), 0) for table in (failed, censored))
     return _observed(drawn)._replace(failed=failed, censored=censored)
 
 
