@@ -9,20 +9,24 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import betainc, betaincinv, ndtr, ndtri
+from scipy.special import betainc, betaincinv, ndtr
 
 from experiments.measures import LEVELS, interval_row
 from experiments.running import Rows
+from jpalt.backend import Ragged, batched, over_rows
 
 Cdf = Callable[[Any, dict[str, Any]], Any]
-# A marginal posterior is read at these normal scores, and integrated on the finer ones.
-_KNOTS, _SCORES = np.linspace(-4, 4, 9), np.linspace(-4.5, 4.5, 37)
+# A marginal posterior is read at these normal scores, and integrated on the finer ones. Quantiles further out need
+# finer grids, and make the bounds no more accurate.
+_KNOTS, _SCORES = np.linspace(-3, 3, 7), np.linspace(-4.5, 4.5, 37)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+_SPLINE = CubicSpline(_KNOTS, np.eye(len(_KNOTS)))(_SCORES)
 _FARTHEST = 7.2  # of asinh(log time), which reaches 1e290
-_CLOSE, _MOST_STEPS = 2e-6, 60
-_AT_ONCE = 600  # searches, whose nodes then stay in the processor's cache
+_CLOSE = 1e-6
 
 
 class Future(NamedTuple):
@@ -34,51 +38,35 @@ class Future(NamedTuple):
 
 
 def gied_cdf(log_time: Any, params: dict[str, Any]) -> Any:
-    return 1 - (-np.expm1(-params["scale"] * np.exp(-log_time))) ** params["shape"]
+    return -jnp.expm1(params["shape"] * jnp.log(-jnp.expm1(-params["scale"] * jnp.exp(-log_time))))
 
 
 def burr_cdf(log_time: Any, params: dict[str, Any]) -> Any:
-    return -np.expm1(-params["shape"] * np.logaddexp(0, params["power"] * log_time))
+    return -jnp.expm1(-params["shape"] * jnp.logaddexp(0.0, params["power"] * log_time))
 
 
-def _roots(miss_at: Callable[[Any, Any], Any], start: Any, slope: Any) -> Any:
-    """The root of each rising function, by secant steps, or by halving its bracket where they fail.
+def _reaching(cdf: Cdf, name: str, held: dict[str, Any], nodes: Ragged, share: Any, start: Any) -> Any:
+    """Where, in asinh(log time), one sample's averaged cdf reaches a share.
 
-    `miss_at` takes the numbers of the unfinished functions and a point for each. `slope` guides the first step.
+    Newton's method works on the log odds, which are nearly straight. Where it fails, the bracket is halved.
     """
-    found, active = start.copy(), np.arange(len(start))
-    here, low, high = start, np.full(len(start), -_FARTHEST), np.full(len(start), _FARTHEST)
-    last, last_miss = np.full((2, len(start)), np.inf)
-    for turn in range(_MOST_STEPS):
-        miss = miss_at(active, here)
-        low, high = np.where(miss < 0, here, low), np.where(miss < 0, high, here)
-        slope = (miss - last_miss) / (here - last) if turn else slope
-        ahead = here - miss / slope
-        trusted = (slope < np.inf) & (ahead >= low) & (ahead <= high) & (np.abs(miss) < 0.8 * np.abs(last_miss))
-        # What a secant step leaves is about its length times the last step's, or times the share of the miss that
-        # the last step left.
-        left = np.abs(ahead - here) * np.maximum(np.abs(miss / last_miss), np.abs(here - last))
-        found[active] = ahead = np.where(trusted, ahead, (low + high) / 2)
-        going = ~(trusted & (left < _CLOSE) & (np.abs(miss) < 1e-3)) & (high - low > _CLOSE)
-        active, here, last, last_miss, low, high = (each[going] for each in (active, ahead, here, miss, low, high))
-        if not len(active):
-            break
-    return found
 
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        here, low, high, moved = state
+        log_time, stretch = jax.jvp(lambda x: (jnp.exp(x) - jnp.exp(-x)) / 2, (here,), (1.0,))
 
-def _reaching(cdf: Cdf, params: dict[str, Any], name: str, weights: Any, shares: Any, start: Any, slope: Any) -> Any:
-    """Where, in asinh(log time), the cdf reaches each share when it is averaged over that row of `params[name]`."""
-    wanted = ndtri(shares)
+        def terms(node: tuple[Any, Any]) -> Any:
+            return jax.jvp(lambda x: node[1] * cdf(x, held | {name: node[0]}), (log_time,), (stretch,))
 
-    def miss_at(some: Any, at: Any) -> Any:
-        below = np.empty(len(some))
-        for first in range(0, len(some), _AT_ONCE):
-            part = slice(first, first + _AT_ONCE)
-            below[part] = cdf(np.sinh(at[part, None]), params | {name: params[name][some[part]]}) @ weights
-        return ndtri(below.clip(0, 1)) - wanted[some]
+        below, density = over_rows(terms, nodes)
+        low, high = jnp.where(below < share, here, low), jnp.where(below < share, high, here)
+        odds_ratio = below * (1 - share) / (share * (1 - below))
+        ahead = here - jnp.log(odds_ratio) * below * (1 - below) / density
+        trusted = (ahead >= low) & (ahead <= high) & (jnp.abs(ahead - here) < 0.8 * moved) & (density < np.inf)
+        ahead = jnp.where(trusted, ahead, (low + high) / 2)
+        return ahead, low, high, jnp.abs(ahead - here)
 
-    with np.errstate(all="ignore"):
-        return _roots(miss_at, start, slope)
+    return jax.lax.while_loop(lambda state: state[3] > _CLOSE, step, (start, -_FARTHEST, _FARTHEST, np.inf))[0]
 
 
 def quantiles(posterior: Any, cdf: Cdf, name: str, held: dict[str, float], shares: Any) -> Any:
@@ -86,32 +74,18 @@ def quantiles(posterior: Any, cdf: Cdf, name: str, held: dict[str, float], share
     proper = np.atleast_1d(posterior.proper)
     if name == "acceleration":
         # The papers' cdf is that at use conditions, so there is nothing to average over.
-        ones = np.ones(len(shares))
-        found = _reaching(cdf, held | {name: ones}, name, np.ones(1), shares, 0 * ones, ones)
-        return np.where(proper[:, None], np.exp(np.sinh(found)), np.nan)
-    with np.errstate(divide="ignore"):  # a quantile below the range of float64 is 0
-        knots = np.log(np.atleast_2d(posterior.quantile(name, ndtr(_KNOTS))))
-    proper = proper & np.isfinite(knots).all(1)
-    times = np.full((len(proper), len(shares)), np.nan)
-    if not proper.any():
-        return times
-    nodes = np.exp(CubicSpline(_KNOTS, knots[proper], axis=1)(_SCORES).clip(-700, 700))  # or a tail leaves float64
-    # Each search starts where a parabola in the normal score, through the last three roots, expects it.
-    scores, roots = [], []
-    for share in np.unique(shares):
-        start, slope = _expected(scores[-3:], roots[-3:], ndtri(share), len(nodes))
-        found = _reaching(cdf, held | {name: nodes}, name, _WEIGHTS, np.full(len(nodes), share), start, slope)
-        times[np.ix_(proper, shares == share)] = np.exp(np.sinh(found))[:, None]
-        scores, roots = [*scores, ndtri(share)], [*roots, found]
+        nodes = Ragged((np.ones((1, 1)), np.ones((1, 1))))
+    else:
+        with np.errstate(divide="ignore"):  # a quantile below the range of float64 is 0
+            knots = np.log(np.atleast_2d(posterior.quantile(name, ndtr(_KNOTS))))
+        proper = proper & np.isfinite(knots).all(1)
+        logs = (knots[proper] @ _SPLINE.T).clip(-700, 700)  # or a tail leaves float64
+        nodes = Ragged((np.exp(logs), _WEIGHTS[None]))
+    times, found = np.full((len(proper), len(shares)), np.nan), np.zeros(len(nodes.columns[0]))
+    for place in np.argsort(shares):
+        found = batched(_reaching, cdf, name)(held, nodes, shares[place], found)
+        times[proper, place] = np.exp(np.sinh(found))
     return times
-
-
-def _expected(scores: list[float], roots: list[Any], score: float, count: int) -> tuple[Any, Any]:
-    """The root at a score, and the slope there, from the polynomial through the roots at other scores."""
-    if len(roots) < 2:
-        return roots[0] if roots else np.zeros(count), np.full(count, 3.0)
-    value, rise = np.polyfit(np.subtract(scores, score), roots, len(roots) - 1)[::-1][:2]
-    return value.clip(-_FARTHEST, _FARTHEST), 1 / np.maximum(rise, 1e-3)
 
 
 def prediction_rows(
@@ -137,7 +111,8 @@ def prediction_rows(
     for method, times in bounds.items():
         for place, (future, level) in enumerate(cases):
             lower, upper = pair = times[:, 2 * place : 2 * place + 2].T
-            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                below = betainc(future.rank, future.size - future.rank + 1, cdf(np.log(pair), truth))
+            with np.errstate(divide="ignore"):
+                of_one_unit = batched(cdf)(np.log(pair).ravel(), truth).reshape(pair.shape)
+            below = betainc(future.rank, future.size - future.rank + 1, of_one_unit)
             rows.append(interval_row(future.name, method, level, lower, upper, below[1] - below[0]))
     return rows

@@ -125,7 +125,9 @@ def test_the_papers_bounds_match_an_integral_of_the_marginal_density():
     for name in ("shape", "scale"):
         weights = fine.density(name, np.exp(logs)) * np.exp(logs) * step
         times = quantiles(posterior, gied_cdf, name, TRUTH, shares)
-        reached = (gied_cdf(np.log(times)[..., None], TRUTH | {name: np.exp(logs)}) * weights[:, None]).sum(-1)
+        values = TRUTH | {name: np.exp(logs)}
+        survival = (1 - np.exp(-values["scale"] / times[..., None])) ** values["shape"]
+        reached = ((1 - survival) * weights[:, None]).sum(-1)
         assert reached[posterior.proper] / shares == pytest.approx(1, rel=0.02)
     rows = pd.DataFrame(prediction_rows([posterior], gied_cdf, TRUTH, [Future("third", 3, 10)]))
     exact = pages.where(rows, method="papers_acceleration")
