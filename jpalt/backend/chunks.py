@@ -99,7 +99,9 @@ def slices(start: int, stop: int, size: int) -> list[slice]:
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
-def map_chunks(work: Callable[[slice], T], count: int, size: int, noun: str = "parts") -> list[T]:
+def map_chunks(
+    work: Callable[[slice], T], count: int, size: int, noun: str = "parts", most_threads: float = math.inf
+) -> list[T]:
     """`work` on consecutive slices of `range(count)`, in float64, across threads and devices. Results are in order.
 
     Calls nest: inside a chunk, further chunks run on that chunk's own thread and device. `noun` names what is
@@ -119,7 +121,7 @@ def map_chunks(work: Callable[[slice], T], count: int, size: int, noun: str = "p
         advance(chunks[index].stop - chunks[index].start)
         return result
 
-    pool = ThreadPoolExecutor(min(thread_count(), len(chunks)), "jpalt")
+    pool = ThreadPoolExecutor(int(min(thread_count(), len(chunks), most_threads)), "jpalt")
     with counting(count, noun) as advance:
         try:
             return list(pool.map(run, range(len(chunks))))

@@ -31,7 +31,7 @@ class Values:
 
     @functools.cached_property
     def value(self) -> np.ndarray:
-        return self._unbounded if self._range == "real" else np.exp(self.log_size)
+        return self._unbounded if self._range == "real" else batched(jnp.exp)(self.log_size)
 
     @functools.cached_property
     def log_size(self) -> np.ndarray:
@@ -82,7 +82,7 @@ class Moments:
         log_total = self.log_power(power)
         if power not in self._means:
             far = (power + 1) * self._far.log_size
-            self._means[power] = self._mean(self._shares(power), self._conditional(power)[0], far, self._signed)
+            self._means[power] = self._mean(self._shares(power), self._conditional_mean(power), far, self._signed)
         return self._noted(self._means[power]) + 0 * log_total
 
     def weighted_square(self, power: float, centre: np.ndarray) -> np.ndarray:
@@ -147,12 +147,12 @@ class Moments:
     @functools.cached_property
     def _mean_log(self) -> _Mean:
         size = np.abs(self._far.log_size)
-        far = np.log(np.where(size == np.inf, np.nan, 1 + size))
+        far = batched(jnp.log1p)(np.where(size == np.inf, np.nan, size))
         return self._mean(self._nodes.weight, self._conditional_log(), far, True)
 
     @functools.cached_property
     def _log_weight(self) -> np.ndarray:
-        return np.log(self._nodes.weight)
+        return batched(jnp.log)(self._nodes.weight)
 
     def _shares(self, power: float) -> np.ndarray:
         """Each node's share of E[x^power]."""
@@ -174,6 +174,9 @@ class Moments:
     def _conditional(self, power: float) -> tuple[np.ndarray, np.ndarray | float]:
         """The mean and variance of x at each node, under the weight x^power."""
         return self._near.value, 0.0
+
+    def _conditional_mean(self, power: float) -> np.ndarray:
+        return self._conditional(power)[0]
 
     def _conditional_log(self) -> np.ndarray:
         return self._near.log_size
@@ -259,8 +262,11 @@ class GammaMoments(_ConjugateMoments):
         return np.where(self._shapes + power > 0, gammaln(self._shapes + power) - gammaln(self._shapes), np.inf)
 
     def _conditional(self, power: float) -> tuple[np.ndarray, np.ndarray]:
-        mean = self._nodes.spread(self._shapes + power) * self._near.value
+        mean = self._conditional_mean(power)
         return mean, mean * self._near.value
+
+    def _conditional_mean(self, power: float) -> np.ndarray:
+        return self._nodes.spread(self._shapes + power) * self._near.value
 
     def _conditional_log(self) -> np.ndarray:
         from scipy.special import digamma

@@ -7,10 +7,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import batched
-from jpalt.base.arrays import Numeric
+from jpalt.base.arrays import Array, Numeric
+from jpalt.bayes.bijectors import Bijector
 from jpalt.bayes.grid import EVEN_WIDTH
 from jpalt.bayes.samples import Samples
 from jpalt.bayes.trapezoid import trapezoid_errors
@@ -45,7 +47,10 @@ class Points:
         """A parameter at the points, or its logarithm if it is positive."""
         if name == self.samples.layout.conjugate:
             return self.coordinate(name)
-        return jax.tree.map(self.spread, self.samples.bijector(name, self.index)).real(self.coordinate(name))
+        return self._bijector(name).real(self.coordinate(name))
+
+    def _bijector(self, name: str) -> Bijector:
+        return jax.tree.map(self.spread, self.samples.bijector(name, self.index))  # type: ignore[no-any-return]
 
     def params(self) -> dict[str, np.ndarray]:
         """Every parameter at the points."""
@@ -53,7 +58,7 @@ class Points:
         params = {name: self.spread(samples.pick(value, self.index)) for name, value in samples.fixed.items()}
         for name in samples.names:
             real = self.real(name)
-            params[name] = np.exp(np.clip(real, -600.0, 600.0)) if samples.is_positive(name) else real
+            params[name] = batched(_from_log)(real) if samples.is_positive(name) else real
         return params
 
     def unbounded(self, target: Target) -> np.ndarray:
@@ -67,13 +72,30 @@ class Points:
 
 
 class Axis(NamedTuple):
-    """The nodes along one axis of a grid, in blocks. `parent` is the flat place of a node's line on the axis before."""
+    """The nodes along one axis of a grid, in blocks.
+
+    Attributes:
+        starts: The flat place at which each run of nodes on one line starts.
+        parents: The flat place, on the axis before, of the node that each run's line goes through.
+    """
 
     name: str
     owner: np.ndarray
     x: np.ndarray
     place: np.ndarray
-    parent: np.ndarray
+    starts: np.ndarray
+    parents: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, owner: np.ndarray, x: np.ndarray, place: np.ndarray, parent: np.ndarray) -> Axis:
+        """From the parent of each node."""
+        parent = parent.ravel()
+        starts = np.append(0, np.flatnonzero(parent[1:] != parent[:-1]) + 1)
+        return cls(name, owner, x, place, starts, parent[starts].astype(np.intp))
+
+    def inherited(self, outer: np.ndarray) -> np.ndarray:
+        """At each node, what an array on the axis before holds at its parent."""
+        return np.repeat(outer.take(self.parents), np.diff(self.starts, append=self.x.size)).reshape(-1, BLOCK)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +208,7 @@ class Grid(Nodes):
         own = [axis.name for axis in self.axes].index(name)
         x = self.axes[own].x
         for axis in self.axes[own + 1 :]:
-            x = x.take(axis.parent)
+            x = axis.inherited(x)
         return x
 
     def errors(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -204,23 +226,21 @@ class Grid(Nodes):
             places, cells = self._cells[k]
             found.append((places, np.bincount(cells, terms.ravel(), len(places) * count).reshape(-1, count)))
             if k:
-                starts, parents = self._runs[k - 1]
-                terms = np.bincount(parents, np.add.reduceat(terms.ravel(), starts), self.axes[k - 1].x.size)
+                terms = self._along_lines(k, terms)
         return found[::-1]
+
+    def _along_lines(self, axis: int, terms: np.ndarray) -> np.ndarray:
+        """The sum along each line of an inner axis, at the node of the axis before through which it runs."""
+        inner, outer = self.axes[axis], self.axes[axis - 1]
+        return np.bincount(inner.parents, np.add.reduceat(terms.ravel(), inner.starts), outer.x.size).reshape(-1, BLOCK)
 
     @cached_property
     def weight_profiles(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return self.profiles(self.weight)
 
-    @cached_property
-    def _runs(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each inner axis, where each run of nodes on one line starts, and the parent of that line."""
-        found = []
-        for axis in self.axes[1:]:
-            parent = axis.parent.ravel()
-            starts = np.append(0, np.flatnonzero(parent[1:] != parent[:-1]) + 1)
-            found.append((starts, parent[starts]))
-        return found
+    def lighten(self) -> None:
+        """Drop what is quicker to make again than to keep in fresh memory."""
+        vars(self).pop("_cells", None)
 
     @cached_property
     def _cells(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -240,11 +260,8 @@ class Grid(Nodes):
 
     @cached_property
     def _outer(self) -> Grid:
-        *axes, last = self.axes
-        weight, rim = (
-            np.bincount(last.parent.ravel(), terms.ravel(), axes[-1].x.size).reshape(-1, BLOCK)
-            for terms in (self.weight, self.weight * self.rim)
-        )
+        axes = self.axes[:-1]
+        weight, rim = (self._along_lines(len(axes), terms) for terms in (self.weight, self.weight * self.rim))
         share = rim / np.maximum(weight, 1e-300)
         return replace(
             self,
@@ -252,7 +269,7 @@ class Grid(Nodes):
             owner=axes[-1].owner,
             weight=weight,
             collapsed=False,
-            axes=tuple(axes),
+            axes=axes,
             rim=share,
             least_error=self.error,
         )
@@ -265,9 +282,12 @@ class Grid(Nodes):
         for axis in self.axes:
             blocks = keep[axis.owner]
             owner = axis.owner[blocks]
-            parent = axis.parent[blocks] - dropped[owner, None]
-            axes.append(Axis(axis.name, renumbered[owner], axis.x[blocks], axis.place[blocks], parent))
-            dropped = BLOCK * np.cumsum(np.bincount(axis.owner, minlength=len(keep)) * ~keep)
+            gone = BLOCK * np.cumsum(np.bincount(axis.owner, minlength=len(keep)) * ~keep)
+            runs = blocks[axis.starts // BLOCK]
+            sample = axis.owner[axis.starts[runs] // BLOCK]
+            lines = axis.starts[runs] - gone[sample], axis.parents[runs] - dropped[sample]
+            axes.append(Axis(axis.name, renumbered[owner], axis.x[blocks], axis.place[blocks], *lines))
+            dropped = gone
         blocks = keep[self.owner]
         given, weight, rim = jax.tree.map(lambda array: array[blocks], (self.given, self.weight, self.rim))
         index, least, mode = jax.tree.map(lambda array: array[keep], (self.index, self.least_error, self.mode))
@@ -293,8 +313,8 @@ class Grid(Nodes):
 
         owner, place = np.repeat(self.owner, count), np.arange(count, dtype=np.int16)
         x = blocks(self.given[name][..., None] + (np.log(shape) + offset)[self.owner, None])
-        parent = blocks(np.arange(self.weight.size).reshape(-1, BLOCK, 1))
-        axes = (*self.axes, Axis(name, owner, x, blocks(place), parent))
+        parents = np.arange(self.weight.size)
+        axes = (*self.axes, Axis(name, owner, x, blocks(place), count * parents, parents))
         weight, rim = (
             self.weight[..., None] * weight[self.owner, None],
             self.rim[..., None] | (place % (count - 1) == 0),
@@ -305,6 +325,10 @@ class Grid(Nodes):
 def gamma_nodes(level: int) -> int:
     """The nodes on the multiplier's own axis."""
     return round(32 * 1.5**level)
+
+
+def _from_log(real: Array) -> Array:
+    return jnp.exp(jnp.clip(real, -600.0, 600.0))
 
 
 def _unbounded(model: LifeModel, target: Target, params: Params) -> Numeric:

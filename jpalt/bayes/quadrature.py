@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 
-from jpalt.backend import batched, map_chunks
-from jpalt.bayes.density import Sample
-from jpalt.bayes.grid import Line, Node, Rule, first_cursor, walk
+from jpalt.backend import core_count, devices, map_chunks
+from jpalt.bayes.grid import Rule
 from jpalt.bayes.nodes import BLOCK, Axis, Grid, Nodes, gamma_nodes
 from jpalt.bayes.samples import Samples, picked
 from jpalt.bayes.tails import DISTANT, Survey
 from jpalt.bayes.trapezoid import spectrum
+from jpalt.bayes.walks import MOST_NODES, walked
 
 # From nodes and a mask of (samples, parts) to (samples, parts, columns), whose last two columns are the share on the
 # rim and the error. Parts share what can be worked out once, and each gets the answer that it would get alone.
@@ -26,19 +26,24 @@ Question: TypeAlias = Callable[[Nodes, np.ndarray], np.ndarray]
 FIRST_GRIDS = {
     0: ((), 0.0, 64),
     1: ((0.25,), 24.0, 128),
-    2: ((0.5, 0.64), 14.0, 400),
+    2: ((0.5, 0.64), 12.0, 370),
     3: ((0.6, 0.78, 0.78), 12.0, 1800),
     4: ((0.65, 0.85, 0.85, 0.85), 11.0, 12000),
 }
+# Those suit the first tolerance. Up to the second the first grid gets coarser, but no spacing wider than this.
+_USUAL_TOLERANCE, _LOOSE_TOLERANCE, _WIDEST_STEP = 2e-4, 5e-3, 0.85
 # This level is coarse and very deep. It only shows whether an integrand has begun to fall where the posterior ends.
 DEEP = -1
 _DEEP_STEP, _DEEP_DEPTH = 1.2, 300.0
 _LEVELS = 9
 _NEAR_OVERFLOW = 500.0  # of a logarithm
-_MOST_NODES = 1 << 21
 # For each axis after the first: fewer make more calls, and more leave the processor's cache.
 _GROUP_NODES = 1 << 19
 _KEPT_BYTES = 600 << 20
+
+# glibc gives freed memory back to the system until it has seen a block this large freed. Without that, each group of
+# nodes faults its pages in anew. The block is never touched, so it costs nothing.
+np.empty(31 << 20, np.uint8)
 
 
 class Quadrature:
@@ -53,7 +58,7 @@ class Quadrature:
     def __init__(self, samples: Samples, survey: Survey[np.ndarray], usable: np.ndarray, tolerance: float) -> None:
         self.samples, self._survey, self.tolerance = samples, survey, tolerance
         axes = len(samples.layout.free)
-        step, _, nodes = FIRST_GRIDS[axes]
+        step, self._first_depth, nodes = _first_grid(axes, tolerance)
         # The spacing along each axis and the likely number of nodes, by level. Each grid sets those of the next.
         self._steps = {level: np.full((samples.count, axes), each) for level, each in ((0, step), (DEEP, _DEEP_STEP))}
         self._sizes = {0: np.full(samples.count, float(nodes)), DEEP: np.full(samples.count, 2.0 * nodes)}
@@ -93,7 +98,7 @@ class Quadrature:
         for level in range(_LEVELS):
             nodes = self._sizes[level] * (gamma_nodes(level) if expands else 1)
             if level:
-                pending &= (nodes <= _MOST_NODES)[:, None]
+                pending &= (nodes <= MOST_NODES)[:, None]
             self._ask(question, level, pending, answers, expands)
             if not level and self.samples.layout.free:
                 # No refinement helps an integrand that is still rising at the end of the deepest grid.
@@ -105,6 +110,9 @@ class Quadrature:
             errors.append(answers[..., -1].copy())
             # An error that three refinements have not halved is not the grid's fault.
             pending &= (errors[-1] > self.tolerance) & (level < 4 or errors[-1] < errors[-4] / 2)
+            if self._depth(level) == _DEEP_DEPTH:
+                # A finer grid has less weight on its rim, but reaches no further.
+                pending &= answers[..., -2] <= self.tolerance
             if not pending.any():
                 break
         return answers
@@ -132,8 +140,10 @@ class Quadrature:
                         some = grid.subset(np.isin(np.arange(len(sizes)), places[piece]))
                         parts = pending[some.index]
                         answers[some.index] = np.where(parts[..., None], question(some, parts), answers[some.index])
+                    grid.lighten()
 
-        map_chunks(work, len(jobs), 1)
+        # A thread beyond the cores would only add its own arrays to those in the cache.
+        map_chunks(work, len(jobs), 1, most_threads=max(core_count(), len(devices())))
 
     def _grids(self, index: np.ndarray, level: int) -> Iterator[Grid]:
         """The grids of some samples, in halves if they turn out too large to hold together."""
@@ -145,7 +155,7 @@ class Quadrature:
         with self._lock:
             if level != DEEP:
                 self._plan_next(grid)
-            # Its tables of cells and its marginals will take about as much again.
+            # Its outer sums and its marginals may take as much again.
             if 2 * grid.nbytes <= self._room:
                 self._room -= 2 * grid.nbytes
                 self._kept[level] = [*self._kept.get(level, ()), grid]
@@ -164,26 +174,31 @@ class Quadrature:
         # No finer grid reaches what this one has lost.
         sizes[grid.index] = np.where(grid.least_error > self.tolerance, np.inf, likely)
 
+    def _depth(self, level: int) -> float:
+        if level == DEEP:
+            return _DEEP_DEPTH
+        usual = FIRST_GRIDS[len(self.samples.layout.free)][1]
+        return min(usual * 2.0**level, _DEEP_DEPTH) if level else self._first_depth
+
     def _grid(self, index: np.ndarray, level: int) -> Grid | None:
         samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
-        depth = _DEEP_DEPTH if level == DEEP else min(FIRST_GRIDS[len(layout.free)][1] * 2.0**level, _DEEP_DEPTH)
-        rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
+        rule = Rule(list(self._steps[level][index].T), self._depth(level), survey.mode, survey.reach)
         sample, axes = picked(samples.sample, index), []
         owner: np.ndarray = np.arange(len(index))
         rim: np.ndarray = np.zeros((len(index), BLOCK), bool)
         complete = np.ones(len(index), bool)
         counts: np.ndarray = np.ones(len(index), int)
-        lines, node = None, None
+        # Few samples need a fine grid, so its long lines are shared out among the lanes.
+        lines, node, share = None, None, BLOCK if level < 2 else 8
         for number, name in enumerate(layout.free):
-            walked = _walked(samples, number, (sample, rule), owner, lines, counts, complete)
-            if walked is None:
+            found = walked(samples, number, (sample, rule), owner, lines, counts, complete, share)
+            if found is None:
                 return None
-            source, node = walked
-            live, owner = node.line < counts[source, None].astype(np.int32), owner[source]
-            parent = BLOCK * source[:, None] + node.line * live
-            rim = node.is_end | rim.take(parent) if number else node.is_end
-            axes.append(Axis(name, owner, node.x, node.place, parent))
-            lines, counts = node.through, live.sum(1)
+            source, live, node = found
+            owner, parent = owner[source], (BLOCK * source[:, None]).astype(np.int32) + node.line * live
+            axes.append(Axis.of(name, owner, node.x, node.place, parent))
+            rim = node.is_end | axes[-1].inherited(rim) if number else node.is_end
+            lines, counts = node.through, np.count_nonzero(live, 1) if node.through else counts
         if node is None:
             assert survey.log_rate is not None
             weight: np.ndarray = np.repeat(np.eye(1, BLOCK), len(index), 0)
@@ -198,14 +213,15 @@ class Quadrature:
         grid = Grid(samples, index, given, owner, weight, bool(given), max(level, 0), tuple(axes), rim, least, mode)
         weight *= grid.spread(1 / grid.total(weight))
         for axis, ends in zip(axes, survey.reach, strict=True):
-            if np.abs(axis.x).max() > DISTANT:
-                least += self._out_of_reach(grid, axis.name, ends)
+            distant = np.bincount(axis.owner, (np.abs(axis.x) > DISTANT).any(1), len(index)) > 0
+            if (distant := distant & np.isfinite(ends).any(0)).any():
+                least[distant] += self._out_of_reach(grid.subset(distant), axis.name, [end[distant] for end in ends])
         for x in given.values():
             # Where the sum of H leaves float64, the grid ends at a cliff, and more mass may lie beyond than before it.
             least += 10 * grid.total(np.where(np.abs(x) > _NEAR_OVERFLOW, weight, 0.0))
         return grid
 
-    def _out_of_reach(self, grid: Grid, name: str, ends: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    def _out_of_reach(self, grid: Grid, name: str, ends: list[np.ndarray]) -> np.ndarray:
         """The mass that the range of float64 may cut off, judged by that which lies just short of its end."""
         x, (low, high) = grid.coordinate(name), map(grid.spread, ends)
         weight = grid.weight * np.where(x < 0, low > -np.inf, high < np.inf)
@@ -214,53 +230,13 @@ class Quadrature:
         return np.where((last > self.tolerance / 10) & (3 * last > last_two), np.inf, last)
 
 
-def _walked(
-    samples: Samples,
-    axis: int,
-    inputs: tuple[Sample, Rule[np.ndarray]],
-    owner: np.ndarray,
-    lines: Line[np.ndarray] | None,
-    counts: np.ndarray,
-    complete: np.ndarray,
-) -> tuple[np.ndarray, Node[np.ndarray]] | None:
-    """The nodes on some blocks of lines, and the block that each block of nodes comes from; None if too many.
-
-    A sample that alone has too many is cut short, and marked in `complete`.
-    """
-    layout, blocks = samples.layout, 2 if axis else 1
-    run = batched(walk, layout, axis, blocks * BLOCK)
-    active, made = np.arange(len(owner)), np.zeros(len(complete))
-    cursor = jax.tree.map(lambda each: np.full(len(active), each), first_cursor(layout, axis))
-    limit, parts = 2 * _MOST_NODES / 12 ** (len(layout.free) - axis - 1), []
-    given = picked(inputs, owner)
-    while len(active):
-        cursor, node = run(*given, lines, counts[active], cursor)
-        parts.append((np.repeat(active, blocks), node))
-        made += blocks * BLOCK * np.bincount(owner[active], minlength=len(made))
-        if len(made) > 1 and made.sum() > max(limit, 4 * BLOCK * len(made)):
-            return None
-        going = cursor.line < counts[active]
-        complete[owner[active[going]]] &= made[owner[active[going]]] <= max(limit, 4 * BLOCK)
-        going &= complete[owner[active]]
-        if not going.all():
-            active, cursor = active[going], picked(cursor, np.flatnonzero(going))
-            given, lines = picked((given, lines), np.flatnonzero(going))
-    sources, nodes = zip(*parts, strict=True)
-    source, firsts = np.concatenate(sources), np.concatenate([node.line[:, ::BLOCK].ravel() for node in nodes])
-    used = np.flatnonzero(firsts < counts[source])
-    order = used[np.argsort(source[used], kind="stable")]
-    # The blocks without a node all go to one spare row.
-    rows = np.full(len(source), len(order))
-    rows[order] = np.arange(len(order))
-    rows_by_part = np.split(rows, np.cumsum([len(each) for each in sources[:-1]], dtype=int))
-
-    def in_order(*arrays: np.ndarray) -> np.ndarray:
-        whole = np.empty((len(order) + 1, BLOCK), arrays[0].dtype)
-        for where, array in zip(rows_by_part, arrays, strict=True):
-            whole[where] = array.reshape(-1, BLOCK)
-        return whole[:-1]
-
-    return source[order], jax.tree.map(in_order, *nodes)
+def _first_grid(axes: int, tolerance: float) -> tuple[np.ndarray, float, float]:
+    """An entry of `FIRST_GRIDS`, with fewer nodes for a looser tolerance."""
+    steps, depth, nodes = FIRST_GRIDS[axes]
+    allowed = min(max(tolerance, _USUAL_TOLERANCE), _LOOSE_TOLERANCE)
+    # The logarithm of the rule's error goes as the inverse square of the spacing, and that of the rim as the depth.
+    wider = np.minimum(np.multiply(steps, math.log(_USUAL_TOLERANCE, allowed) ** 0.5), _WIDEST_STEP)
+    return wider, depth - math.log(allowed / _USUAL_TOLERANCE), float(nodes * np.prod(steps / wider))
 
 
 def _pieces(sizes: np.ndarray, limit: float) -> list[slice]:

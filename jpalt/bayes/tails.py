@@ -68,17 +68,31 @@ class Probes(Points):
         axis = layout.free.index(name)
         return self.survey.mode.laplace.centre[axis][self.index, None] + offsets(layout, self.samples.sample, axis)
 
+    def real(self, name: str) -> np.ndarray:
+        layout = self.samples.layout
+        if name == layout.conjugate or not self.samples.sample.bijectors[name].is_bounded:
+            return super().real(name)
+        # The soft clip is slow, and the probes share a few values of each coordinate.
+        moves = offsets(layout, self.samples.sample, layout.free.index(name))
+        _, first, which = np.unique(moves, return_index=True, return_inverse=True)
+        return self._bijector(name).real(self.coordinate(name)[:, first]).take(which, axis=1)
+
     @property
     def log_density(self) -> np.ndarray:
         found = self._on_rays(self.survey.log_density)
         if self.samples.layout.conjugate:
-            found += self.spread(self.samples.gamma_shape(self.index)) * self._gamma_offsets
-            found -= self._typical * np.exp(self._gamma_offsets)
+            found += self._shape * self._gamma_offsets - self._typical * np.exp(self._gamma_offsets)
         return found
 
     @property
+    def _shape(self) -> np.ndarray:
+        """Of the conjugate multiplier's gamma distribution: one row if all samples have the same."""
+        shape = self.spread(self.samples.gamma_shape(self.index))
+        return shape[:1] if (shape == shape[0]).all() else shape
+
+    @property
     def _typical(self) -> np.ndarray:
-        return self.spread(np.maximum(self.samples.gamma_shape(self.index), 1.0))
+        return np.maximum(self._shape, 1.0)
 
     @property
     def _gamma_offsets(self) -> np.ndarray:

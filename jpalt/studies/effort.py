@@ -66,7 +66,7 @@ def _effort(document: Document, size: _Size) -> int:
             size.bounds // levels * len(bayes.get("losses", ())),
             size.bounds * len(bayes.get("intervals", ())),
         )
-        on_grid = 250 + 20 * estimates + 50 * bounds + 100 * size.futures * levels
+        on_grid = 120 + 10 * estimates + 40 * bounds + 60 * size.futures * levels
         effort += on_grid * 20 ** min(max(size.parameters - 3, 0), 2)
         effort += steps * {"nuts": 200, "metropolis": 1}.get(bayes["method"], 0) // 8
     return effort * -(-size.rows // 16)

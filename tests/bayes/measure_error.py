@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jpalt as jp
-from jpalt.bayes import quadrature
+from jpalt.bayes import quadrature, walks
 
 # A family, its true values, the change times of the two schemes, and the number of samples.
 FAMILIES = [
@@ -67,7 +67,7 @@ def pure_errors(model, data, priors, fine):
 
 def main(seed=1):
     warnings.simplefilter("ignore")
-    quadrature._MOST_NODES = 1 << 16
+    quadrature.MOST_NODES = walks.MOST_NODES = 1 << 16
     ratios = defaultdict(list)
     for family, values, changes, count in FAMILIES:
         model = jp.Model(family)
