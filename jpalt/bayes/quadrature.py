@@ -13,7 +13,7 @@ from jpalt.backend import core_count, devices, map_chunks
 from jpalt.bayes.grid import Rule
 from jpalt.bayes.nodes import BLOCK, Axis, Grid, Nodes, gamma_nodes
 from jpalt.bayes.samples import Samples, picked
-from jpalt.bayes.tails import DISTANT, Survey
+from jpalt.bayes.tails import DISTANT, Survey, least_fall
 from jpalt.bayes.trapezoid import spectrum
 from jpalt.bayes.walks import MOST_NODES, walked
 
@@ -26,12 +26,14 @@ Question: TypeAlias = Callable[[Nodes, np.ndarray], np.ndarray]
 FIRST_GRIDS = {
     0: ((), 0.0, 64),
     1: ((0.25,), 24.0, 128),
-    2: ((0.5, 0.64), 12.0, 370),
+    2: ((0.5, 0.64), 14.0, 400),
     3: ((0.6, 0.78, 0.78), 12.0, 1800),
     4: ((0.65, 0.85, 0.85, 0.85), 11.0, 12000),
 }
-# Those suit the first tolerance. Up to the second the first grid gets coarser, but no spacing wider than this.
-_USUAL_TOLERANCE, _LOOSE_TOLERANCE, _WIDEST_STEP = 2e-4, 5e-3, 0.85
+# Those suit any posterior at the first tolerance. One whose density has fallen by `_NO_PLATEAU` at every probe can do
+# with less depth, and with wider spacings up to the second. Otherwise much of its mass may lie just under the floor.
+_USUAL_TOLERANCE, _LOOSE_TOLERANCE = 2e-4, 5e-3
+_NO_PLATEAU, _SHALLOW_DEPTH, _WIDEST_STEP = 25.0, 12.0, 0.85
 # This level is coarse and very deep. It only shows whether an integrand has begun to fall where the posterior ends.
 DEEP = -1
 _DEEP_STEP, _DEEP_DEPTH = 1.2, 300.0
@@ -58,10 +60,12 @@ class Quadrature:
     def __init__(self, samples: Samples, survey: Survey[np.ndarray], usable: np.ndarray, tolerance: float) -> None:
         self.samples, self._survey, self.tolerance = samples, survey, tolerance
         axes = len(samples.layout.free)
-        step, self._first_depth, nodes = _first_grid(axes, tolerance)
+        falls_away = least_fall(samples.layout, survey) > _NO_PLATEAU
+        grids = zip(_lighter_grid(axes, tolerance), FIRST_GRIDS[axes], strict=True)
+        step, self._first_depth, nodes = (np.array([usual, light])[falls_away.astype(int)] for light, usual in grids)
         # The spacing along each axis and the likely number of nodes, by level. Each grid sets those of the next.
-        self._steps = {level: np.full((samples.count, axes), each) for level, each in ((0, step), (DEEP, _DEEP_STEP))}
-        self._sizes = {0: np.full(samples.count, float(nodes)), DEEP: np.full(samples.count, 2.0 * nodes)}
+        self._steps = {0: step, DEEP: np.full_like(step, _DEEP_STEP)}
+        self._sizes = {0: nodes, DEEP: np.full(samples.count, 2.0 * FIRST_GRIDS[axes][2])}
         self._forget()
         self.error = self.answer(_own_error, usable[:, None], 2)[:, 0, -1]
 
@@ -178,11 +182,12 @@ class Quadrature:
         if level == DEEP:
             return _DEEP_DEPTH
         usual = FIRST_GRIDS[len(self.samples.layout.free)][1]
-        return min(usual * 2.0**level, _DEEP_DEPTH) if level else self._first_depth
+        return min(usual * 2.0**level, _DEEP_DEPTH)
 
     def _grid(self, index: np.ndarray, level: int) -> Grid | None:
         samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
-        rule = Rule(list(self._steps[level][index].T), self._depth(level), survey.mode, survey.reach)
+        depth = self._depth(level) if level else self._first_depth[index]
+        rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
         sample, axes = picked(samples.sample, index), []
         owner: np.ndarray = np.arange(len(index))
         rim: np.ndarray = np.zeros((len(index), BLOCK), bool)
@@ -230,9 +235,10 @@ class Quadrature:
         return np.where((last > self.tolerance / 10) & (3 * last > last_two), np.inf, last)
 
 
-def _first_grid(axes: int, tolerance: float) -> tuple[np.ndarray, float, float]:
-    """An entry of `FIRST_GRIDS`, with fewer nodes for a looser tolerance."""
+def _lighter_grid(axes: int, tolerance: float) -> tuple[np.ndarray, float, float]:
+    """An entry of `FIRST_GRIDS` for a posterior without a plateau, with fewer nodes for a looser tolerance."""
     steps, depth, nodes = FIRST_GRIDS[axes]
+    depth = min(depth, _SHALLOW_DEPTH) if axes > 1 else depth
     allowed = min(max(tolerance, _USUAL_TOLERANCE), _LOOSE_TOLERANCE)
     # The logarithm of the rule's error goes as the inverse square of the spacing, and that of the rim as the depth.
     wider = np.minimum(np.multiply(steps, math.log(_USUAL_TOLERANCE, allowed) ** 0.5), _WIDEST_STEP)

@@ -132,6 +132,14 @@ def survey(layout: Layout, sample: Sample) -> Survey[Array]:
     return Survey(mode, found + sum(growth for _, growth in steps), log_rate if layout.conjugate else None, ends)
 
 
+def least_fall(layout: Layout, surveyed: Survey[np.ndarray]) -> np.ndarray:
+    """How far the log density lies below the mode at the highest probe where a free coordinate has run out."""
+    moves = _free_moves(len(layout.names), len(layout.free))[0]
+    is_far = np.tile((np.abs(moves) == 2).any(1), len(_RADII))
+    with np.errstate(invalid="ignore"):
+        return np.asarray(surveyed.mode.log_density - surveyed.log_density.max(1, where=is_far, initial=-np.inf))
+
+
 def offsets(layout: Layout, sample: Sample, axis: int) -> np.ndarray:
     """How far a free coordinate is from the mode at each probe."""
     return _offsets(sample.bijectors[layout.free[axis]], _rays(len(layout.names))[:, axis])[0]
