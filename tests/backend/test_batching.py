@@ -279,3 +279,10 @@ def test_an_input_is_shared_under_jit_only_if_every_bit_repeats(odd_one, monkeyp
     with np.errstate(divide="ignore"):
         np.testing.assert_array_equal(found, 1 / x)
     assert lengths == [1 if odd_one is None else len(x)]
+
+
+def test_a_batchs_code_stands_in_for_one_sample(compiled):
+    kernel, x = batched(lambda x, y: jnp.exp(x) * y + x), np.linspace(0, 1, 20)
+    together = kernel(x, x + 2)
+    assert kernel(x[3], x[3] + 2) == together[3] == kernel(x, x[3] + 2)[3]
+    assert len(compiled) == 1

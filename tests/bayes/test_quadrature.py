@@ -150,3 +150,42 @@ def test_an_estimate_is_refined_on_the_normalising_constant_too(loss):
     coarse, fine = (jp.posterior(MODEL, data, tolerance=each).estimate("shape", loss) for each in (2e-4, 1e-7))
     error = np.abs(coarse.value / fine.value - 1)
     assert np.all(error < np.minimum(coarse.error, 1e-4))
+
+
+def test_a_loose_tolerance_starts_with_fewer_nodes():
+    def nodes(tolerance):
+        return jp.posterior(MODEL, SHAFAY, PRIORS, tolerance=tolerance)._source._kept[0][0].weight.size
+
+    assert nodes(0.04) == nodes(0.005) < 0.75 * nodes(2e-4)
+    assert nodes(2e-4) == nodes(1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
+def test_a_plateau_keeps_the_full_first_grid():
+    """On a lighter one, a mean was off by more than its stated error."""
+    model, plan = jp.Model(jp.Gompertz), jp.Plan.step_stress(jp.Scheme([4, 2, 4, 3, 2] * 2), 0.1)
+    data = jp.simulate(model, {"shape": 0.5, "rate": 0.3, "acceleration": 2}, plan, replicates=8, seed=4)
+    priors = dict.fromkeys(model.parameters, "Gamma(0.001, 0.001)")
+    usual, loose = (jp.posterior(model, data, priors, tolerance=each)._source for each in (2e-4, 2e-3))
+    assert (loose._steps[0] == usual._steps[0]).all()
+    assert (loose._first_depth == usual._depth(0)).all()
+
+
+def test_a_fine_grid_does_not_depend_on_its_batch():
+    data = jp.simulate(MODEL, TRUTH, PLAN, replicates=9, seed=3)
+    together, alone = (jp.posterior(MODEL, each, PRIORS, tolerance=1e-13) for each in (data, data[4]))
+    assert max(alone._source._kept) >= 2
+    assert alone.estimate("scale").value == together.estimate("scale").value[4]
+
+
+def test_mass_beyond_the_deepest_grid_is_not_refined_away():
+    """The rim's share falls with the spacing, although what lies beyond it stays."""
+    source, levels = jp.posterior(MODEL, SHAFAY, PRIORS)._source, []
+
+    def question(nodes, _):
+        levels.append(nodes.level)
+        return np.full((1, 1, 2), 0.015 * 0.7**nodes.level)
+
+    error = source.answer(question, np.ones((1, 1), bool), 2)[0, 0, -1]
+    assert source._depth(levels[-1]) == source._depth(quadrature.DEEP) > source._depth(levels[-2])
+    assert error > source.tolerance

@@ -99,3 +99,14 @@ def test_a_batch_flags_every_sample_whose_pareto_limit_is_higher():
     assert flagged.sum() > 100
     assert flagged[excess > 1e-3].all()
     assert not flagged[excess < -1e-3].any()
+
+
+def test_one_early_failure_does_not_spare_the_shape_its_walk():
+    """Burr XII has a peak here, and only the walk of its power sees that the likelihood is higher elsewhere."""
+    times = [0.0270464, 0.0345842, 0.0511456, 0.0610177, 0.0670421, 0.0703692, 0.08422, 0.1014035, 0.3026898, 0.3036229]
+    data = jp.Plan.step_stress(peaks.SCHEME, 0.0270923).observe(np.array([times]))
+    model, peak = jp.Model(jp.BurrXII), dense_search.highest("BurrXII", "time", data, [[0.0], [1.0]])[0][0]
+    ages = np.minimum(times, 0.0270923 + 0.0016 * (np.array(times) - 0.0270923))
+    far = {"shape": 10 / (ages**148 @ peaks.SCHEME.leaving), "power": 148.0, "acceleration": 0.0016}
+    assert log_likelihood(model, far, data[0]) > peak + 0.3
+    assert jp.fit(model, data).status[0] == "ridge"
