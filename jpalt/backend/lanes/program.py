@@ -49,15 +49,14 @@ class Program:
     def _code(self, own: frozenset[int], work: float) -> tuple[frozenset[int], Emitted, machine.Function]:
         """Code that lets the lanes own these inputs, or a stand-in until that would have paid for itself.
 
-        A stand-in gives the same bits. It is code that lets them own more, or hasty code for one sample at a time.
+        A stand-in gives the same bits. It is hasty code for one sample at a time, or for a lone sample a batch's code.
         """
         with self._lock:
             key: frozenset[int] | None = own
-            if own not in self._compiled:
-                wider = next((each for each in self._compiled if each and each > own), None)
-                if wider or not own or None in self._compiled:
-                    self._stand_in_work += work
-                    key = own if self._stand_in_work > _COMPILING_A_NODE * len(self._schedule.nodes) else wider
+            if own not in self._compiled and (not own or None in self._compiled):
+                self._stand_in_work += work
+                stand_in = None if own else next(filter(None, self._compiled), None)
+                key = own if self._stand_in_work > _COMPILING_A_NODE * len(self._schedule.nodes) else stand_in
             if key not in self._compiled:
                 emitted = emit(self._schedule, self.trace.signature.leaves, set(key or ()), self._lanes)
                 self._compiled[key] = emitted, machine.Function(emitted.text, hasty=key is None)
