@@ -83,7 +83,7 @@ def _log_near_one_jvp(
 @jax.custom_jvp
 def softplus(x: Numeric) -> jax.Array:
     """log(1 + exp(x))."""
-    return jnp.maximum(x, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.where(x < 0, 0.0, x) + jnp.log1p(jnp.exp(-jnp.abs(x)))
 
 
 @softplus.defjvp

@@ -26,6 +26,9 @@ _STEP = 1e-6
 # Less curvature than this, in itself or relative to its diagonal entry, cannot be told from none.
 _FLAT, _RELATIVELY_FLAT = 1e-7, 1e-8
 _ROUNDING = 1e-11
+# Along a bent ridge the quadratic model promises only a part of the gain. So a search gives way to a rival only if
+# its decrement is this share of what it lacks, or as small as the second number.
+_HOPELESS, _LEVEL = 0.01, 1e-3
 
 
 class Search(NamedTuple):
@@ -107,13 +110,21 @@ def inverse_form(factors: Factors, left: Sequence[Numeric], right: Sequence[Nume
 
 # Compiled apart, so that every kernel with this many coordinates shares one trace.
 @jax.jit
-def update(search: Search, at: Taylor, size: Numeric, enough: Numeric = 0.0, most: Numeric | None = None) -> Search:
+def update(
+    search: Search,
+    at: Taylor,
+    size: Numeric,
+    enough: Numeric = 0.0,
+    most: Numeric | None = None,
+    rival: Numeric | None = None,
+) -> Search:
     """Accept or refuse the point just evaluated, and choose the next.
 
     Args:
         size: The objective's scale.
         enough: A rough search ends as at a peak once it is promised less than this gain.
         most: How many evaluations it may make.
+        rival: A value that it has to beat. It stalls once it has levelled off below that.
     """
     factors = factorise(at, 1 / search.radius)
     scaled = [g * inverse for g, inverse in zip(factors.gradient, factors.inverse_pivots, strict=True)]
@@ -132,6 +143,10 @@ def update(search: Search, at: Taylor, size: Numeric, enough: Numeric = 0.0, mos
     # A step that is short only because the radius has shrunk says nothing of the gradient.
     unforced = largest(scaled) < jnp.where(search.radius < 0.1, search.radius / 2, jnp.inf)
     ending = jnp.where(unforced & (decrement < _DECREMENT), ending, RUNNING)
+    if rival is not None:
+        lacking = rival - at.value
+        is_level = decrement < jnp.clip(_HOPELESS * lacking, _LEVEL, _HOPELESS)
+        ending = jnp.where(curved & unforced & is_level & (0.6 * decrement < lacking), STALLED, ending)
     ending = jnp.where(unforced & (decrement < 2 * enough), PEAK, ending)
 
     finite = jnp.abs(at.value + decrement + length + sum(factors.pivots)) < jnp.inf
@@ -156,7 +171,7 @@ def climb(
     objective: Callable[[Any], Taylor],
     search: Search,
     size: Numeric,
-    **limits: Numeric,
+    **limits: Numeric | None,
 ) -> tuple[Search, Any]:
     """Step until the search ends. Returns it and the last of `evaluate`, which at a peak was made at that peak.
 

@@ -28,6 +28,7 @@ _FAR = 10.0
 # A point of a profile is known well enough to this much log-likelihood, or after this many evaluations.
 _ROUGHLY, _MOST_ROUGH = 0.02, 10
 _LONGEST_WALK, _MOST_POINTS, _DEEPEST_VALLEY = 14.0, 40, 5.0
+_JUST_UNDER = 0.1
 _FREE = -1.0
 
 
@@ -73,27 +74,32 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
     evaluate, unbacked = jax.jit(problem.evaluate), is_unbacked(problem)
     sides, verdict, crowded = 2 * jnp.where(thorough, len(walked), usual), problem.verdict, crowded_limit(problem)
 
+    def opening(peak: Summit, held: Array, side: Array) -> _Point:
+        search = peak.search._replace(evaluations=zero)
+        return _arrive(nowhere, search.position, held, side, search, problem.objective(peak.sums), first.value)
+
     def advance(state: _State) -> _State:
         is_free, is_first = state.held == _FREE, state.side < 0
-        limits = choose(is_free, (0.0, float(newton.MOST_EVALUATIONS)), (_ROUGHLY, float(_MOST_ROUGH)))
+        enough, most = choose(is_free, (0.0, float(newton.MOST_EVALUATIONS)), (_ROUGHLY, float(_MOST_ROUGH)))
+        # Climbs without a failure at use often follow a ridge to the same limit, in some fifty steps each.
+        rival = None if unbacked is False else jnp.where(is_free & unbacked & ~thorough, _rival(state), -math.inf)
 
         def objective(sums: Taylor) -> Taylor:
             return _holding(problem.objective(sums), state.held)
 
         size = problem.failures + 1
-        search, sums = newton.climb(evaluate, objective, state.search, size, enough=limits[0], most=limits[1])
+        search, sums = newton.climb(evaluate, objective, state.search, size, enough=enough, most=most, rival=rival)
         at, summit = problem.objective(sums), Summit(_status(problem, search, sums, start), search, sums)
         best = choose(is_first | (is_free & _is_better(summit, state.best, problem.stresses)), summit, state.best)
         origin = choose(is_first & (summit.status == Status.CONVERGED.code), search.position, state.origin)
 
-        outwards = jnp.where(state.side % 2 == 0, -1.0, 1.0)
         # The crowded limit can lie beyond a valley of any depth.
         is_deep = thorough
         for place in problem.stresses[:1]:
             ahead = (state.side == 0) & ~(search.position[place] < crowded.log_factor - 0.5)
             is_deep |= ahead & (crowded.log_likelihood > best.search.value - 1)
         floor = best.search.value - _DEEPEST_VALLEY - 20 * is_deep
-        point = _arrive(state, search, at, outwards, floor)
+        point = _arrive(state.point, state.origin, state.held, state.side, search, at, floor)
         climbs = ~is_free & _passed_a_rise(state.point, point, best.search.value)
         foot = choose(point.value > state.point.value, point.position, state.point.position)
         if unbacked is not False:
@@ -110,15 +116,20 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         )
         side = jnp.where(settled, sides, state.side + turns)
         held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
+        point, starts_anew = choose(turns, nowhere, point), turns
+        if not problem.has_limits:
+            # A walk from the best peak needs no search for its first point.
+            opens = turns & (side < sides) & (best.status == Status.CONVERGED.code)
+            opens &= newton.largest(x - y for x, y in zip(best.search.position, origin, strict=True)) == 0
+            point, starts_anew = lax.cond(opens, lambda: opening(best, held, side), lambda: point), turns & ~opens
         onwards = newton.begin(point.position, [point.stride * each for each in point.tangent])
         if problem.has_limits:
             # The profile would stay in a limit of the family for good, although a peak may rise beside it.
             is_flat = newton.largest(newton.factorise(objective(sums)).inverse_pivots) > 2
-            stuck = ~is_free & is_flat & (side < 2 * len(problem.stresses))
+            stuck = ~is_free & is_flat & ~turns & (side < 2 * len(problem.stresses))
             further = [x + step for x, step in zip(onwards.position, onwards.step, strict=True)]
             onwards = lax.cond(stuck, lambda: newton.begin(problem.start(further)), lambda: onwards)
-        following = choose(climbs, newton.begin(foot, radius=0.5), choose(turns, newton.begin(origin), onwards))
-        point = choose(turns, nowhere, point)
+        following = choose(climbs, newton.begin(foot, radius=0.5), choose(starts_anew, newton.begin(origin), onwards))
         ceiling = jnp.maximum(state.ceiling, search.value)
         return _State(following, jnp.where(climbs, _FREE, held), side, origin, point, best, ceiling)
 
@@ -145,9 +156,11 @@ def _holding(at: Taylor, held: Array) -> Taylor:
 
 
 @jax.jit
-def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, floor: Array) -> _Point:
+def _arrive(
+    previous: _Point, origin: list[Array], held: Array, side: Array, search: newton.Search, at: Taylor, floor: Array
+) -> _Point:
     """The point of the profile that a held search has reached."""
-    held, previous, size = state.held, state.point, range(len(search.position))
+    outwards, size = jnp.where(side % 2 == 0, -1.0, 1.0), range(len(origin))
 
     def own(values: list[Array]) -> Array | float:
         return sum((jnp.where(held == i, value, 0.0) for i, value in enumerate(values)), 0.0)
@@ -173,10 +186,10 @@ def _arrive(state: _State, search: newton.Search, at: Taylor, outwards: Array, f
         outwards * jnp.where(exact | (held == i), jnp.clip(x, -most, most), 0.0)
         for i, (x, most) in enumerate(zip(tangent, reach, strict=True))
     ]
-    distance = jnp.abs(own(position) - own(state.origin))
+    distance = jnp.abs(own(position) - own(origin))
     levelled = (distance > 3) & (jnp.abs(slope) < 1e-2) & (jnp.abs(curvature) < 1e-2)
     # Where float64 runs out, the search gets only a sliver of its stride.
-    hemmed_in = jnp.abs(own(position) - own(previous.position)) < 0.2 * previous.stride
+    hemmed_in = jnp.abs(own(position) - own(previous.position)) < 0.5 * previous.stride
     sunk = ((value < floor) | hemmed_in) & (slope < 0)
     is_last = sunk | levelled | (distance > _LONGEST_WALK) | (previous.visited >= _MOST_POINTS) | ~(value > -math.inf)
     return _Point(position, tangent, value, slope, stride, previous.visited + 1, is_last)
@@ -189,6 +202,12 @@ def _passed_a_rise(before: _Point, after: _Point, best: Array) -> Array:
     fell = (after.slope < 0) | ~(after.value > before.value - _ROUGHLY)
     peak = rose & fell & (jnp.maximum(before.value, after.value) > best - 2)
     return peak | (after.is_last & (after.value + 3 * jnp.maximum(after.slope, 0.0) > best + 1e-4))
+
+
+def _rival(state: _State) -> Array:
+    """What the next climb has to beat: the best summit, or a higher limit if it starts just under that."""
+    height = jnp.where(state.point.value > state.ceiling - _JUST_UNDER, state.ceiling, state.best.search.value)
+    return jnp.where(state.best.status == Status.NOT_CONVERGED.code, -math.inf, height)
 
 
 def _is_better(new: Summit, old: Summit, stress: list[int]) -> Array:
