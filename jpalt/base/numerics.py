@@ -30,6 +30,13 @@ def polynomial(x: Numeric, coefficients: Sequence[Numeric]) -> Numeric:
     return total
 
 
+def neighbours(table: jax.Array, first: jax.Array, count: int) -> list[jax.Array]:
+    """`count` consecutive entries of a table from each place `first`, which must leave room for them."""
+    # Slices of one length let a back end check the place once for all of them.
+    slices = (table[k : len(table) - count + k + 1] for k in range(count))
+    return [each.at[first].get(mode="promise_in_bounds", wrap_negative_indices=False) for each in slices]
+
+
 @jax.custom_jvp
 def log1mexp(x: Numeric) -> jax.Array:
     """log(1 - exp(-x)) for x > 0."""

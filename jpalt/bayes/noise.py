@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.base.arrays import Array
+from jpalt.base.numerics import neighbours
 from jpalt.bayes.series import Series
 
 T = TypeVar("T")
@@ -50,9 +51,7 @@ def score_in(scores: Array, start: Array, step: Array, x: Array) -> Array:
     """Within a kernel, the normal scores of some points under one row of a `Noise`."""
     place = jnp.clip((x - start) * (1 / step), -1e100, 1e100)
     cell = jnp.floor(jnp.clip(place, 0, _POINTS - 2))
-    left, right = (
-        scores.at[cell.astype(int) + k].get(mode="promise_in_bounds", wrap_negative_indices=False) for k in (0, 1)
-    )
+    left, right = neighbours(scores, cell.astype(int), 2)
     return left + (place - cell) * (right - left)
 
 

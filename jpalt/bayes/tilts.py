@@ -15,6 +15,7 @@ import numpy as np
 
 from jpalt.backend import batched
 from jpalt.base.arrays import Array
+from jpalt.base.numerics import neighbours
 
 _TABLE_POINTS = 1024
 _TABLE_START, _TABLE_END = -25.0, 6.0
@@ -56,8 +57,8 @@ def gamma_inverse(log_x: Array, power: Array, log_rate: Array, shape: Array, tab
     """Of x^power E[exp(-rate / (x g))] for g ~ Gamma(shape, 1), with derivatives in log rate."""
     density = (_TABLE_POINTS - 1) / (_TABLE_END - _TABLE_START)
     place = (log_rate - jnp.log(shape) - _TABLE_START - log_x) * density
-    cell = jnp.fmin(jnp.fmax(place + 0.5, 1.0), _TABLE_POINTS - 2.0).astype(int)
-    left, middle, right = (table.at[cell + k].get(mode="promise_in_bounds") for k in (-1, 0, 1))
+    cell = jnp.floor(jnp.fmin(jnp.fmax(place + 0.5, 1.0), _TABLE_POINTS - 2.0))
+    left, middle, right = neighbours(table, cell.astype(int) - 1, 3)
     # A parabola through three entries, which beyond the table goes on as a straight line.
     offset, rise, bend = place - cell, (right - left) / 2, left - 2 * middle + right
     within = jnp.clip(offset, -1.0, 1.0)

@@ -1,7 +1,7 @@
 """Cuts a study into tasks by the effort that its specification implies.
 
 The cut never depends on a clock, so every run, shard and worker makes the same. Effort is counted in fits of a sample
-of 16 rows. A piece takes under a second with most built-in lifetimes, which leaves room for far slower ones.
+of 16 rows. A piece takes about a second with most built-in lifetimes, which leaves room for far slower ones.
 """
 
 from __future__ import annotations
@@ -26,6 +26,7 @@ class _Size(NamedTuple):
 
     rows: int
     parameters: int
+    is_factored: bool  # whether each model has a multiplier, which takes an axis off a posterior's grid
     bounds: int  # targets times levels
     futures: int
     width: int  # of its widest array
@@ -43,9 +44,9 @@ def _size(grid: Grid) -> _Size:
                 ]
     bounds = len(document["levels"]) * max(len(block.targets) for block in blocks)
     parameters = max(len(block.fitted.parameters) - len(block.fixed) for block in blocks)
-    return _Size(
-        rows, parameters, bounds, max(map(len, ranks[1:]), default=0), max(16, rows, *map(max, ranks), 4 * bounds)
-    )
+    is_factored = all(block.fitted.multiplier for block in blocks)
+    width = max(16, rows, *map(max, ranks), 4 * bounds)
+    return _Size(rows, parameters, is_factored, bounds, max(map(len, ranks[1:]), default=0), width)
 
 
 def _fits(document: Document, size: _Size) -> int:
@@ -67,7 +68,7 @@ def _effort(document: Document, size: _Size) -> int:
             size.bounds * len(bayes.get("intervals", ())),
         )
         on_grid = 120 + 10 * estimates + 40 * bounds + 60 * size.futures * levels
-        effort += on_grid * 20 ** min(max(size.parameters - 3, 0), 2)
+        effort += on_grid * 20 ** min(max(size.parameters - 3, 0), 2) // (3 if size.is_factored else 1)
         effort += steps * {"nuts": 200, "metropolis": 1}.get(bayes["method"], 0) // 8
     return effort * -(-size.rows // 16)
 

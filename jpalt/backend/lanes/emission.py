@@ -11,9 +11,9 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jpalt.backend.lanes import fission, machine, packing
+from jpalt.backend.lanes import fission, machine, packing, transposing
 from jpalt.backend.lanes.graph import BOOL, INT, Loop, Node
-from jpalt.backend.lanes.instructions import Code, Value, literal, type_of, word
+from jpalt.backend.lanes.instructions import Code, Value, literal, type_of
 from jpalt.backend.lanes.memory import BYTE, Foreign, Memory, Period, Stage, Storage
 from jpalt.backend.lanes.schedule import Schedule, Scope
 from jpalt.backend.lanes.translation import USUAL_ROWS
@@ -166,31 +166,27 @@ class _Emitter:
                 self.tiles.append(node.value)
                 with code.repeat(self.word("room", node.value), count) as index:
                     memory.store(storage, Value(index, INT), literal(0, node.dtype))
-            with code.repeat(count) if node.size > 1 else contextlib.nullcontext("0") as index:
-                for lane, each in enumerate(given):
-                    value = code.to_word(memory.load(each, Value(index, INT)))
-                    code.do(f"store {value}, ptr {memory.lane_of(storage, index, str(lane))}")
+            transposing.into_lanes(memory, given, storage, count)
         return origin
 
     def _write_outputs(self, origin: Storage) -> None:
         code, memory = self.code, self.memory
-        with code.repeat(self.group) as lane:
+        outputs = {n: self.storages[node] for n, node in enumerate(self.schedule.outputs) if node.op != "empty"}
+
+        def target(number: int, lane: str) -> str:
             sample = code.let(f"load i64, ptr {memory.lane_of(origin, 0, lane)}")
-            for number, node in enumerate(self.schedule.outputs):
-                if node.op == "empty":
-                    continue
-                count, source, dtype = self.word("count", number), self.storages[node], node.dtype
-                element = BYTE if dtype == BOOL else dtype
-                start = code.element(
-                    type_of(element), self.word("output", number), code.let(f"mul i64 {sample}, {count}")
-                )
-                with code.repeat(count) if node.size > 1 else contextlib.nullcontext("0") as index:
-                    if isinstance(source, Foreign):
-                        value = memory.load(source, Value(index, INT))
-                    else:
-                        kept = code.let(f"load {type_of(word(dtype))}, ptr {memory.lane_of(source, index, lane)}")
-                        value = code.from_word(Value(kept, word(dtype)), dtype)
-                    code.do(f"store {code.convert(value, element)}, ptr {code.element(type_of(element), start, index)}")
+            first, dtype = code.let(f"mul i64 {sample}, {self.word('count', number)}"), outputs[number].dtype
+            return code.element(type_of(BYTE if dtype == BOOL else dtype), self.word("output", number), first)
+
+        done = dict.fromkeys(outputs, "0")
+        for number, source in outputs.items():
+            if isinstance(source, Storage) and transposing.goes_in_pairs(source):
+                targets = [target(number, str(lane)) for lane in range(self.group)]
+                done[number] = transposing.pairs_from_lanes(memory, source, targets, self.word("count", number))
+        with code.repeat(self.group) as lane:
+            for number, source in outputs.items():
+                count = self.word("count", number) if self.schedule.outputs[number].size > 1 else None
+                transposing.from_lane(memory, source, lane, target(number, lane), done[number], count)
 
     def _lanes(self, node: Node) -> int:
         return self.lanes if node in self.varying else 0
@@ -233,7 +229,7 @@ class _Emitter:
             if node.op == "load" and node.args[0].op == "empty":
                 value = literal(0, node.dtype, self._lanes(node))
             elif node.op == "load":
-                value = memory.load(self.storages[node.args[0]], self._value(node.args[1]))
+                value = memory.load(self.storages[node.args[0]], self._value(node.args[1]), node.value)
             elif node.op == "span":
                 value = memory.span(self.storages[node.args[0]], *map(self._value, node.args[1:]))  # type: ignore[arg-type]
             elif node.op == "select":

@@ -101,7 +101,8 @@ class Node:
         if self.op == "load" and self.args[0].op == "input" and dtype == FLOAT:
             # Counts are converted once, as they are read, and not on every pass over the rows.
             source, index = self.args
-            return self.graph.load(self.graph.node("input", dtype, value=source.value, size=source.size), index)
+            converted = self.graph.node("input", dtype, value=source.value, size=source.size)
+            return self.graph.node("load", dtype, converted, index, value=self.value)
         if self.op == "convert" and self.args[0].dtype == BOOL:
             return self.args[0].astype(dtype)
         return self.graph.node("convert", dtype, self)
@@ -193,6 +194,7 @@ class Graph:
         return self._known[key]
 
     def load(self, buffer: Node, index: Node) -> Node:
+        """An element. A constant that is added to the index is kept apart, as the node's `value`."""
         source = buffer
         while source.op == "store" and source.args[1] is not index and index.op == source.args[1].op == "constant":
             source = source.args[0]
@@ -200,7 +202,9 @@ class Graph:
             return source.args[2]
         if source.op == "table" and index.op == "constant":
             return self.constant(self.tables[source.value][index.value], source.dtype)
-        return self.node("load", buffer.dtype, buffer, index)
+        if index.op == "add" and index.args[1].op == "constant":
+            return self.node("load", buffer.dtype, buffer, index.args[0], value=int(index.args[1].value))
+        return self.node("load", buffer.dtype, buffer, index, value=0)
 
     def store(self, buffer: Node, index: Node, value: Node) -> Node:
         return self.node("store", buffer.dtype, buffer, index, value, size=buffer.size)

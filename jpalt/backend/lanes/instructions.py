@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,15 +156,38 @@ class Code:
     def convert(self, value: Value, dtype: np.dtype) -> Value:
         old, new, grows = value.dtype.kind, dtype.kind, _bits(dtype) > _bits(value.dtype)
         if old == "f" and new != "f":
-            result = value._replace(dtype=dtype)
-            name = f"llvm.fpto{'s' if new == 'i' else 'u'}i.sat.{_suffix(result)}.{_suffix(value)}"
-            return result._replace(name=self.call(result.type, name, value))
+            return self._truncated(value, dtype)
         if new == "f":
             if old == "b":
                 return self.select(value, literal(1, dtype, value.lanes), literal(0, dtype, value.lanes))
             how = ("fpext" if grows else "fptrunc") if old == "f" else "sitofp" if old == "i" else "uitofp"
             return self.cast(how, value, dtype)
         return self.cast(("sext" if old == "i" else "zext") if grows else "trunc", value, dtype)
+
+    def _truncated(self, value: Value, dtype: np.dtype) -> Value:
+        """A float as a whole number, saturated. Before AVX-512 that goes a lane at a time, unless it is small."""
+
+        def saturated() -> Value:
+            result = value._replace(dtype=dtype)
+            name = f"llvm.fpto{'s' if dtype.kind == 'i' else 'u'}i.sat.{_suffix(result)}.{_suffix(value)}"
+            return result._replace(name=self.call(result.type, name, value))
+
+        if not value.lanes or (value.dtype, dtype) != (FLOAT, INT):
+            return saturated()
+        # The sum has the number in its low bits.
+        shift, limit = (literal(each, FLOAT, value.lanes) for each in (1.5 * 2.0**52, 2.0**51))
+        total = self.binary("fadd", self.intrinsic("trunc", value), shift)
+        small = self.binary("sub", *(self.cast("bitcast", each, INT) for each in (total, shift)))
+        return self._unless(self.binary("fcmp uge", self.intrinsic("fabs", value), limit), saturated, small)
+
+    def _unless(self, is_rare: Value, mended: Callable[[], Value], usual: Value) -> Value:
+        """`usual`, or if any lane is flagged, `mended()`, which must hold for all of them."""
+        result, end = self.variable(usual.type), self.fresh()
+        self.do(f"store {usual}, ptr {result}")
+        self.go_on_if(self.any(is_rare._replace(dtype=BOOL)), end, rarely=True)
+        self.do(f"store {mended()}, ptr {result}")
+        self.arrive(end)
+        return usual._replace(name=self.let(f"load {usual.type}, ptr {result}"))
 
     def to_word(self, value: Value) -> Value:
         """As it is kept in memory, where every lane has eight bytes."""
@@ -238,13 +261,7 @@ class Code:
             return mended()
         # One signed comparison of the bits, which the sum takes round so that the usual ones come last
         shifted = self.binary("add", self.cast("bitcast", x, INT), literal(2**52, INT, x.lanes))
-        is_rare = self.binary("icmp slt", shifted, literal(2**53, INT, x.lanes))._replace(dtype=BOOL)
-        result, end = self.variable(value.type), self.fresh()
-        self.do(f"store {value}, ptr {result}")
-        self.go_on_if(self.any(is_rare), end, rarely=True)
-        self.do(f"store {mended()}, ptr {result}")
-        self.arrive(end)
-        return value._replace(name=self.let(f"load {value.type}, ptr {result}"))
+        return self._unless(self.binary("icmp slt", shifted, literal(2**53, INT, x.lanes)), mended, value)
 
     def _logic(self, op: str, *flags: Value) -> Value:
         """On whole lanes. LLVM would narrow the flags and widen them again, were it not for the fence."""

@@ -96,39 +96,36 @@ class Memory:
             storage.addresses[self.stage] = self.code.fresh()
         return storage.addresses[self.stage]
 
-    def _pointers(self, base: str, element: np.dtype, lanes: int, index: Value) -> str:
+    def _places(self, base: str, element: np.dtype, lanes: int, index: Value) -> list[str]:
+        """The address of a slot, or of each lane's element if they differ in their index."""
         code = self.code
         if not index.lanes:
-            return f"ptr {code.element(type_of(element, lanes), base, index.name)}"
-        if lanes:
-            index = code.binary("add", code.binary("mul", index, literal(lanes, INT, lanes)), self.lane_numbers())
-        return f"<{index.lanes} x ptr> {code.let(f'getelementptr {type_of(element)}, ptr {base}, {index}')}"
+            return [code.element(type_of(element, lanes), base, index.name)]
+        own = [code.let(f"extractelement {index}, i32 {lane}") for lane in range(index.lanes)]
+        slots = [code.element(type_of(element, lanes), base, each) for each in own]
+        return [code.element(type_of(element), slot, lane) for lane, slot in enumerate(slots)] if lanes else slots
 
     def lane_numbers(self) -> Value:
         return Value(f"<{', '.join(f'i64 {lane}' for lane in range(self.lanes))}>", INT, self.lanes)
 
-    def _read(self, base: str, element: np.dtype, lanes: int, index: Value) -> Value:
-        code, pointers = self.code, self._pointers(base, element, lanes, index)
+    def _read(self, base: str, element: np.dtype, lanes: int, index: Value, shift: int = 0) -> Value:
+        code, slot = self.code, type_of(element, lanes)
+        places = [code.element(slot, x, shift) if shift else x for x in self._places(base, element, lanes, index)]
         if not index.lanes:
-            name = code.let(f"load {type_of(element, lanes)}, {pointers}, align {64 if lanes else 1}")
-            return Value(name, element, lanes)
+            return Value(code.let(f"load {slot}, ptr {places[0]}, align {64 if lanes else 1}"), element, lanes)
         gathered = Value("poison", element, index.lanes)
-        for lane in range(index.lanes):
-            one = code.let(
-                f"load {type_of(element)}, ptr {code.let(f'extractelement {pointers}, i32 {lane}')}, align 1"
-            )
-            gathered = gathered._replace(
-                name=code.let(f"insertelement {gathered}, {type_of(element)} {one}, i32 {lane}")
-            )
+        for lane, place in enumerate(places):
+            one = Value(code.let(f"load {type_of(element)}, ptr {place}, align 1"), element)
+            gathered = gathered._replace(name=code.let(f"insertelement {gathered}, {one}, i32 {lane}"))
         return gathered
 
-    def load(self, source: Storage | Foreign, index: Value) -> Value:
+    def load(self, source: Storage | Foreign, index: Value, shift: int = 0) -> Value:
+        """The element at `index + shift`. Neighbours that share an index share the work of finding each lane's."""
         if isinstance(source, Foreign):
             element = BYTE if source.stored == BOOL else source.stored
-            return self.code.convert(self._read(source.address, element, 0, index), source.dtype)
-        return self.code.from_word(
-            self._read(self.address(source), word(source.dtype), source.lanes, index), source.dtype
-        )
+            return self.code.convert(self._read(source.address, element, 0, index, shift), source.dtype)
+        found = self._read(self.address(source), word(source.dtype), source.lanes, index, shift)
+        return self.code.from_word(found, source.dtype)
 
     def span(self, source: Foreign, start: Value, stop: Value) -> Value:
         """Consecutive elements, one in each lane. The lanes from `stop` on hold anything."""
@@ -149,12 +146,11 @@ class Memory:
         stored = code.spread(code.to_word(value), target.lanes)
         if mask is not None and target.lanes:
             stored = code.select(mask, stored, self._read(base, stored.dtype, target.lanes, index))
-        pointers = self._pointers(base, stored.dtype, target.lanes, index)
+        places = self._places(base, stored.dtype, target.lanes, index)
         if not index.lanes:
-            return code.do(f"store {stored}, {pointers}, align {64 if target.lanes else 8}")
-        for lane in range(index.lanes):
-            one, pointer = (code.let(f"extractelement {each}, i32 {lane}") for each in (stored, pointers))
-            code.do(f"store {type_of(stored.dtype)} {one}, ptr {pointer}")
+            return code.do(f"store {stored}, ptr {places[0]}, align {64 if target.lanes else 8}")
+        for lane, place in enumerate(places):
+            code.do(f"store {type_of(stored.dtype)} {code.let(f'extractelement {stored}, i32 {lane}')}, ptr {place}")
 
     def copy(self, target: Storage, source: Storage | Foreign, mask: Value | None = None) -> None:
         with self.code.repeat(target.size) as position:
