@@ -78,8 +78,33 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         search = peak.search._replace(evaluations=zero)
         return _arrive(nowhere, search.position, held, side, search, problem.objective(peak.sums), first.value)
 
+    def after_climb(state: _State, search: newton.Search, sums: Taylor) -> tuple[Summit, list[Array], Array]:
+        """The best summit, the origin of the walks, and whether there is no need of them."""
+        summit, is_first = Summit(_status(problem, search, sums, start), search, sums), state.side < 0
+        best = choose(is_first | _is_better(summit, state.best, problem.stresses), summit, state.best)
+        is_origin = is_first & (summit.status == Status.CONVERGED.code)
+        settled = is_origin & ~(thorough | in_doubt(problem, search.position, problem.objective(sums), crowded))
+        return best, choose(is_origin, search.position, state.origin), settled
+
+    def after_stride(state: _State, search: newton.Search, sums: Taylor) -> tuple[_Point, Array, list[Array]]:
+        """The new point of a walk, whether a climb is due, and where that starts."""
+        # The crowded limit can lie beyond a valley of any depth.
+        is_deep, height = thorough, state.best.search.value
+        for place in problem.stresses[:1]:
+            ahead = (state.side == 0) & ~(search.position[place] < crowded.log_factor - 0.5)
+            is_deep |= ahead & (crowded.log_likelihood > height - 1)
+        floor = height - _DEEPEST_VALLEY - 20 * is_deep
+        point = _arrive(state.point, state.origin, state.held, state.side, search, problem.objective(sums), floor)
+        climbs = _passed_a_rise(state.point, point, height)
+        foot = choose(point.value > state.point.value, point.position, state.point.position)
+        if unbacked is not False:
+            # The profile may have crossed to another ridge on its way out, which is higher on the way back.
+            returns = unbacked & ~climbs & point.is_last & (state.side == 1)
+            climbs, foot = climbs | returns, choose(returns, point.position, foot)
+        return point, climbs, foot
+
     def advance(state: _State) -> _State:
-        is_free, is_first = state.held == _FREE, state.side < 0
+        is_free, no = state.held == _FREE, jnp.bool_(False)
         enough, most = choose(is_free, (0.0, float(newton.MOST_EVALUATIONS)), (_ROUGHLY, float(_MOST_ROUGH)))
         # Climbs without a failure at use often follow a ridge to the same limit, in some fifty steps each.
         rival = None if unbacked is False else jnp.where(is_free & unbacked & ~thorough, _rival(state), -math.inf)
@@ -88,32 +113,15 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
             return _holding(problem.objective(sums), state.held)
 
         size = problem.failures + 1
-        search, sums = newton.climb(evaluate, objective, state.search, size, enough=enough, most=most, rival=rival)
-        at, summit = problem.objective(sums), Summit(_status(problem, search, sums, start), search, sums)
-        best = choose(is_first | (is_free & _is_better(summit, state.best, problem.stresses)), summit, state.best)
-        origin = choose(is_first & (summit.status == Status.CONVERGED.code), search.position, state.origin)
-
-        # The crowded limit can lie beyond a valley of any depth.
-        is_deep = thorough
-        for place in problem.stresses[:1]:
-            ahead = (state.side == 0) & ~(search.position[place] < crowded.log_factor - 0.5)
-            is_deep |= ahead & (crowded.log_likelihood > best.search.value - 1)
-        floor = best.search.value - _DEEPEST_VALLEY - 20 * is_deep
-        point = _arrive(state.point, state.origin, state.held, state.side, search, at, floor)
-        climbs = ~is_free & _passed_a_rise(state.point, point, best.search.value)
-        foot = choose(point.value > state.point.value, point.position, state.point.position)
-        if unbacked is not False:
-            # The profile may have crossed to another ridge on its way out, which is higher on the way back.
-            returns = unbacked & ~is_free & ~climbs & point.is_last & (state.side == 1)
-            climbs, foot = climbs | returns, choose(returns, point.position, foot)
-        point = choose(is_free, state.point, point)
-
-        turns = is_first | (point.is_last & ~climbs)
-        settled = (
-            is_first
-            & (summit.status == Status.CONVERGED.code)
-            & ~(thorough | in_doubt(problem, search.position, at, crowded))
+        ended = search, sums = newton.climb(
+            evaluate, objective, state.search, size, enough=enough, most=most, rival=rival
         )
+        best, origin, settled = lax.cond(
+            is_free, lambda: after_climb(state, *ended), lambda: (state.best, state.origin, no)
+        )
+        point, climbs, foot = lax.cond(is_free, lambda: (state.point, no, origin), lambda: after_stride(state, *ended))
+
+        turns = (state.side < 0) | (point.is_last & ~climbs)
         side = jnp.where(settled, sides, state.side + turns)
         held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
         point, starts_anew = choose(turns, nowhere, point), turns
