@@ -79,7 +79,8 @@ def quantiles(posterior: Any, cdf: Cdf, name: str, held: dict[str, float], share
         with np.errstate(divide="ignore"):  # a quantile below the range of float64 is 0
             knots = np.log(np.atleast_2d(posterior.quantile(name, ndtr(_KNOTS))))
         proper = proper & np.isfinite(knots).all(1)
-        logs = (knots[proper] @ _SPLINE.T).clip(-700, 700)  # or a tail leaves float64
+        # Not a matrix product, after which the threads of BLAS would spin.
+        logs = np.einsum("sk,nk->sn", knots[proper], _SPLINE).clip(-700, 700)  # or a tail leaves float64
         nodes = Ragged((np.exp(logs), _WEIGHTS[None]))
     times, found = np.full((len(proper), len(shares)), np.nan), np.zeros(len(nodes.columns[0]))
     for place in np.argsort(shares):

@@ -94,13 +94,27 @@ def thread_count() -> int:
     return max(min(2 * core_count(), _MOST_THREADS) if platform() == "cpu" else 0, 2 * len(devices()))
 
 
+def busy_threads() -> int:
+    """How many threads can compute at once: one for each core or device, within `thread_count`."""
+    return min(thread_count(), max(core_count(), len(devices())))
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Spare work that makes arrays of some megabytes again and again from faulting their pages in each time.
+
+    glibc gives freed memory back to the system until it has seen a larger block freed. This one is never touched.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 def slices(start: int, stop: int, size: int) -> list[slice]:
     """`range(start, stop)` in consecutive pieces."""
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
 def map_chunks(
-    work: Callable[[slice], T], count: int, size: int, noun: str = "parts", most_threads: float = math.inf
+    work: Callable[[slice], T], count: int, size: int, noun: str = "parts", threads: int | None = None
 ) -> list[T]:
     """`work` on consecutive slices of `range(count)`, in float64, across threads and devices. Results are in order.
 
@@ -121,7 +135,7 @@ def map_chunks(
         advance(chunks[index].stop - chunks[index].start)
         return result
 
-    pool = ThreadPoolExecutor(int(min(thread_count(), len(chunks), most_threads)), "jpalt")
+    pool = ThreadPoolExecutor(min(threads or thread_count(), len(chunks)), "jpalt")
     with counting(count, noun) as advance:
         try:
             return list(pool.map(run, range(len(chunks))))

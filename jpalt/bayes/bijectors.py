@@ -59,11 +59,10 @@ class Bijector:
 
     def value(self, x: ArrayT) -> ArrayT:
         """The parameter, as a formula takes it."""
-        real, xp = self.real(x), namespace(x)
+        real = self.real(x)
         if not self.record.is_positive:
             return real
-        real = xp.where(real < -_LARGEST_LOG, -_LARGEST_LOG, xp.where(real > _LARGEST_LOG, _LARGEST_LOG, real))
-        return np.exp(real) if xp is np else self.record.from_real(real)  # type: ignore[return-value]
+        return from_log(real)
 
     def log_slope(self, x: ArrayT) -> ArrayT | float:
         """The logarithm of the derivative of `real`, less `log_width`."""
@@ -86,6 +85,12 @@ class Bijector:
     def _overshoots(self, x: ArrayT) -> tuple[ArrayT | float, ArrayT | float]:
         soft: Callable[..., Any] = _softplus if isinstance(x, np.ndarray) else softplus
         return 0.0 if self.low is None else soft(self.low - x), 0.0 if self.high is None else soft(x - self.high)
+
+
+def from_log(real: ArrayT) -> ArrayT:
+    """A positive parameter from its logarithm, kept within what a formula may see."""
+    xp = namespace(real)
+    return xp.exp(xp.where(real < -_LARGEST_LOG, -_LARGEST_LOG, xp.where(real > _LARGEST_LOG, _LARGEST_LOG, real)))  # type: ignore[no-any-return]
 
 
 def _softplus(x: np.ndarray) -> np.ndarray:

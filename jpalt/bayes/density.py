@@ -11,7 +11,7 @@ import numpy as np
 
 from jpalt.backend import Ragged, over_rows
 from jpalt.base.arrays import Array, Numeric
-from jpalt.bayes.bijectors import Bijector
+from jpalt.bayes.bijectors import Bijector, from_log
 from jpalt.likelihood.derivatives import Taylor, taylor
 from jpalt.likelihood.terms import row_terms, without_blanks
 from jpalt.model.base import LifeModel
@@ -221,7 +221,7 @@ def _log_prior(layout: Layout, sample: Sample, params: Params, name: str, x: Arr
     if isinstance(prior, PositiveKernel):
         if name in layout.relative:
             real = real - _log_unit(layout, sample, params, name)
-            value = jnp.exp(jnp.clip(real, -600.0, 600.0))
+            value = from_log(real)
         walls = prior.rate * value if prior.scale is None else prior.scale * jnp.exp(-jnp.maximum(real, -600.0))
         return log_slope + prior.shape * real - walls - prior.precision * (real - prior.centre) ** 2 / 2
     if bijector.record.is_positive:

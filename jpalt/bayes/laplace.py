@@ -134,7 +134,7 @@ def _start(layout: Layout, sample: Sample) -> list[Array]:
     def terms(row: Observations) -> list[Array]:
         time = jnp.where(row.failed > 0, row.time if row.since is None else (row.since + row.time) / 2, last)
         share = time / last
-        on_test = jnp.where(row.failed + row.censored > 0, (row.failed + row.censored) * row.time / last, 0.0)
+        on_test = jnp.where(row.units > 0, row.units * row.time / last, 0.0)
         return [on_test, *(row.failed * each for each in (1 / share, jnp.log(share), jnp.log(share) ** 2))]
 
     # The last time counts as one more failure, so that a sample without any has a start too.

@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import batched
-from jpalt.base.arrays import Array, Numeric
-from jpalt.bayes.bijectors import Bijector
+from jpalt.base.arrays import Numeric
+from jpalt.bayes.bijectors import Bijector, from_log
 from jpalt.bayes.grid import EVEN_WIDTH
 from jpalt.bayes.samples import Samples
 from jpalt.bayes.trapezoid import trapezoid_errors
@@ -58,7 +57,7 @@ class Points:
         params = {name: self.spread(samples.pick(value, self.index)) for name, value in samples.fixed.items()}
         for name in samples.names:
             real = self.real(name)
-            params[name] = batched(_from_log)(real) if samples.is_positive(name) else real
+            params[name] = batched(from_log)(real) if samples.is_positive(name) else real
         return params
 
     def unbounded(self, target: Target) -> np.ndarray:
@@ -325,10 +324,6 @@ class Grid(Nodes):
 def gamma_nodes(level: int) -> int:
     """The nodes on the multiplier's own axis."""
     return round(32 * 1.5**level)
-
-
-def _from_log(real: Array) -> Array:
-    return jnp.exp(jnp.clip(real, -600.0, 600.0))
 
 
 def _unbounded(model: LifeModel, target: Target, params: Params) -> Numeric:

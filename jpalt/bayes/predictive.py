@@ -103,8 +103,12 @@ class TimeToFailure(Marginal):
 
     def _coordinate_at(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nodes = self._nodes
-        if self._noise is None or not isinstance(nodes, Grid):
+        if self._noise is None:
             return super()._coordinate_at(probability)
+        if not isinstance(nodes, Grid):
+            # Draws all weigh the same, and their Monte Carlo error is all there is.
+            found = self._roots(self._on_heavy_nodes, probability, _CLOSE)[0]
+            return found, quantile_error(self._least_error(slice(None), probability), probability)
         # Newton's step from the root on the heavy nodes makes up for the others, and for a loose search.
         found = self._roots(self._on_heavy_nodes, probability, min(self._tolerance, 0.01) / 2)[0]
         rows = zip(found.reshape(-1, len(nodes.index)), probability.reshape(-1, len(nodes.index)), strict=True)
@@ -190,7 +194,9 @@ class TimeToFailure(Marginal):
         assert noise is not None
         order = np.argsort(noise.row[which], kind="stable")
         laws, turns = noise.row[which[order]], np.cumsum(nodes.lengths[which[order]]) // _BLOCKS_AT_ONCE
-        for some in np.split(order, 1 + np.flatnonzero(np.diff(laws) | np.diff(turns))):
+        # Where the samples start over, a piece would have to be copied.
+        starts_over = (np.diff(which[order]) < 0) & (len(nodes.weight) > _BLOCKS_AT_ONCE / 2)
+        for some in np.split(order, 1 + np.flatnonzero(np.diff(laws) | np.diff(turns) | starts_over)):
             (owner, blocks), one = nodes.of(which[some]), which[some[:1]]
             table = noise.scores[noise.row[one]], noise.start[one] + self._units.log_hazard, noise.step[one]
             weight, params = nodes.at(blocks)

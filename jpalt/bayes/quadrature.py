@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jpalt.backend import core_count, devices, map_chunks
+from jpalt.backend import busy_threads, keep_freed_memory, map_chunks
 from jpalt.bayes.grid import Rule
 from jpalt.bayes.nodes import BLOCK, Axis, Grid, Nodes, gamma_nodes
 from jpalt.bayes.samples import Samples, picked
@@ -43,10 +43,6 @@ _NEAR_OVERFLOW = 500.0  # of a logarithm
 _GROUP_NODES = 1 << 19
 _KEPT_BYTES = 600 << 20
 
-# glibc gives freed memory back to the system until it has seen a block this large freed. Without that, each group of
-# nodes faults its pages in anew. The block is never touched, so it costs nothing.
-np.empty(31 << 20, np.uint8)
-
 
 class Quadrature:
     """Answers questions on the coarsest grid that is good enough for each sample.
@@ -59,6 +55,7 @@ class Quadrature:
 
     def __init__(self, samples: Samples, survey: Survey[np.ndarray], usable: np.ndarray, tolerance: float) -> None:
         self.samples, self._survey, self.tolerance = samples, survey, tolerance
+        keep_freed_memory()
         axes = len(samples.layout.free)
         falls_away = least_fall(samples.layout, survey) > _NO_PLATEAU
         grids = zip(_lighter_grid(axes, tolerance), FIRST_GRIDS[axes], strict=True)
@@ -114,7 +111,7 @@ class Quadrature:
             errors.append(answers[..., -1].copy())
             # An error that three refinements have not halved is not the grid's fault.
             pending &= (errors[-1] > self.tolerance) & (level < 4 or errors[-1] < errors[-4] / 2)
-            if self._depth(level) == _DEEP_DEPTH:
+            if level and self._later_depth(level) == _DEEP_DEPTH:
                 # A finer grid has less weight on its rim, but reaches no further.
                 pending &= answers[..., -2] <= self.tolerance
             if not pending.any():
@@ -147,7 +144,7 @@ class Quadrature:
                     grid.lighten()
 
         # A thread beyond the cores would only add its own arrays to those in the cache.
-        map_chunks(work, len(jobs), 1, most_threads=max(core_count(), len(devices())))
+        map_chunks(work, len(jobs), 1, threads=busy_threads())
 
     def _grids(self, index: np.ndarray, level: int) -> Iterator[Grid]:
         """The grids of some samples, in halves if they turn out too large to hold together."""
@@ -178,7 +175,8 @@ class Quadrature:
         # No finer grid reaches what this one has lost.
         sizes[grid.index] = np.where(grid.least_error > self.tolerance, np.inf, likely)
 
-    def _depth(self, level: int) -> float:
+    def _later_depth(self, level: int) -> float:
+        """That of a grid other than the first, which is the same for all samples."""
         if level == DEEP:
             return _DEEP_DEPTH
         usual = FIRST_GRIDS[len(self.samples.layout.free)][1]
@@ -186,7 +184,7 @@ class Quadrature:
 
     def _grid(self, index: np.ndarray, level: int) -> Grid | None:
         samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
-        depth = self._depth(level) if level else self._first_depth[index]
+        depth = self._later_depth(level) if level else self._first_depth[index]
         rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
         sample, axes = picked(samples.sample, index), []
         owner: np.ndarray = np.arange(len(index))

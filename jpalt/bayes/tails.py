@@ -66,16 +66,19 @@ class Probes(Points):
             assert self.survey.log_rate is not None
             return np.log(self._typical) + self._gamma_offsets - self._on_rays(self.survey.log_rate)
         axis = layout.free.index(name)
-        return self.survey.mode.laplace.centre[axis][self.index, None] + offsets(layout, self.samples.sample, axis)
+        return self._centre(axis) + offsets(layout, self.samples.sample, axis)
 
     def real(self, name: str) -> np.ndarray:
         layout = self.samples.layout
         if name == layout.conjugate or not self.samples.sample.bijectors[name].is_bounded:
             return super().real(name)
         # The soft clip is slow, and the probes share a few values of each coordinate.
-        moves = offsets(layout, self.samples.sample, layout.free.index(name))
-        _, first, which = np.unique(moves, return_index=True, return_inverse=True)
-        return self._bijector(name).real(self.coordinate(name)[:, first]).take(which, axis=1)
+        axis = layout.free.index(name)
+        moves, which = np.unique(offsets(layout, self.samples.sample, axis), return_inverse=True)
+        return self._bijector(name).real(self._centre(axis) + moves).take(which, axis=1)
+
+    def _centre(self, axis: int) -> np.ndarray:
+        return self.survey.mode.laplace.centre[axis][self.index, None]
 
     @property
     def log_density(self) -> np.ndarray:

@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError
-from jpalt.design.assessment import flat_arms, warn
+from jpalt.design.arguments import flat_arms
+from jpalt.design.assessment import warn
 from jpalt.design.change_time import checked_levels
 from jpalt.design.optimum import TIE, OptimalPlan, Question, Verdict, status_of, warning_of
 from jpalt.design.process import process_of

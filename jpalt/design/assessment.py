@@ -10,19 +10,19 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jpalt.base.arrays import NumberOrArray, Numeric
-from jpalt.base.errors import InputError, JpaltWarning, require_type
+from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design import wording
+from jpalt.design.arguments import as_targets, settings_for, shapes_of
 from jpalt.design.criteria import variances
 from jpalt.design.duration import expected_duration
 from jpalt.design.evaluation import FEWEST_FAILURES, chances_of_no_failure, evaluate
 from jpalt.design.process import process_of
-from jpalt.design.settings import Fixed, Settings, history_of
-from jpalt.model.base import LifeModel, require_model
+from jpalt.design.settings import Fixed, Settings
+from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.stress import Stress
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Target, TargetLike
 
 T = TypeVar("T")
@@ -249,40 +249,6 @@ def _without_empty_steps(stress: Stress) -> Stress:
     starts = [0.0, *stress.changes]
     kept = [i for i, start in enumerate(starts) if i in (0, len(starts) - 1) or start < starts[i + 1]]
     return Stress.unchecked([stress.levels[i] for i in kept], [starts[i] for i in kept[1:]])
-
-
-def settings_for(
-    model: LifeModel, params: Params, plan: Plan, fixed: Fixed, **shapes: tuple[int, ...]
-) -> tuple[Settings, list[Arm]]:
-    """The checked batch, and the plan's arms laid flat with it."""
-    require_type("plan", plan, Plan, "jp.Plan.step_stress(scheme, change_time=5)")
-    settings = Settings.of(model, params, fixed, change_time=plan.batch_shape, **shapes)
-    return settings, flat_arms(settings, plan)
-
-
-def flat_arms(settings: Settings, plan: Plan) -> list[Arm]:
-    """A plan's checked arms, in which each level and change time is one number, or one for each setting."""
-
-    def flat(each: Numeric) -> Numeric:
-        return settings.flat(each) if np.ndim(each) else each
-
-    return [Arm(arm.scheme, history_of(settings.model, arm.stress).map(flat)) for arm in plan.arms]
-
-
-def as_targets(model: LifeModel, targets: TargetLike | Sequence[TargetLike]) -> list[Target]:
-    """One target or several, each with a name of its own."""
-    require_model(model)
-    found = [as_target(model, each) for each in (targets if isinstance(targets, list | tuple) else [targets])]  # type: ignore[arg-type]
-    by_name = {target.name: target for target in found}
-    for target in found:
-        if by_name[target.name] != target:
-            raise InputError(f"Two targets are called {target.name!r}. Name each with jp.Function(function, name).")
-    return found
-
-
-def shapes_of(targets: Sequence[Target]) -> dict[str, tuple[int, ...]]:
-    """Targets with several times or probabilities join the batch."""
-    return {f"target {target.name}": target.shape for target in targets}
 
 
 def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed: Fixed = None) -> np.ndarray:

@@ -12,7 +12,8 @@ import numpy as np
 from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError
 from jpalt.base.tabular import plain
-from jpalt.design.assessment import OUT_OF_RANGE, Assessment, as_targets, shapes_of
+from jpalt.design.arguments import as_targets, shapes_of
+from jpalt.design.assessment import OUT_OF_RANGE, Assessment
 from jpalt.design.criteria import Criterion, parse_criterion, shape_of
 from jpalt.design.duration import expected_duration
 from jpalt.design.evaluation import chances_of_no_failure, evaluate

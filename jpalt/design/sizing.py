@@ -13,7 +13,8 @@ from jpalt.base.arrays import NumberOrArray
 from jpalt.base.confidence import normal_quantile
 from jpalt.base.errors import InputError, JpaltWarning, as_level
 from jpalt.design.allocation import best_allocation
-from jpalt.design.assessment import Assessment, as_targets, settings_for, shapes_of
+from jpalt.design.arguments import as_targets, settings_for, shapes_of
+from jpalt.design.assessment import Assessment
 from jpalt.design.change_time import best_change_time, checked_steps
 from jpalt.design.criteria import parse_criterion, shape_of
 from jpalt.design.optimum import OptimalPlan, Question, warning_of

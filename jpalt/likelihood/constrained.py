@@ -208,8 +208,9 @@ def top_of_ridge(model: LifeModel, rows: Ragged, fixed: Params, target: Target, 
     It is NaN for any other sample. With no failure at all, only one free parameter leaves a profile to follow.
     """
     problem = Problem(model, rows, fixed, profiled=False)
-    unopposed = (problem.verdict == Status.CONVERGED.code) & problem.lower_group_lacks("failed_low")
-    wanted = (problem.verdict == Status.RIDGE.code) | (unopposed & ~problem.lower_group_lacks("exposure_low"))
+    low = problem.least_at_low_stress
+    unopposed = (problem.verdict == Status.CONVERGED.code) & (low.failures == 0)
+    wanted = (problem.verdict == Status.RIDGE.code) | (unopposed & (low.time_on_test != 0))
     wanted = (wanted | ((problem.verdict == Status.NO_FAILURES.code) & (len(problem.names) == 1))) & (not model.causes)
     start = newton.begin(problem.start())._replace(outcome=jnp.where(wanted, newton.RUNNING, newton.STALLED))
     search, at = newton.climb(problem.evaluate, lambda at: at, start, problem.failures + 1, enough=within)

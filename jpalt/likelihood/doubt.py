@@ -44,8 +44,7 @@ def crowded_limit(problem: Problem) -> Crowded:
     slope = jnp.log((count + 1) / (early + 0.5)) / (totals.last_time - change)
 
     def terms(row: Observations) -> list[Array]:
-        failed, late = row.failed * 1.0, row.time - change
-        units = failed + row.censored * 1.0
+        failed, units, late = row.failed * 1.0, row.units, row.time - change
         is_late = (units > 0) & (late > 0)
         x = jnp.where(is_late, slope * late, 0.0)
         weight = jnp.where(is_late, units * jnp.exp(x), 0.0)
@@ -72,7 +71,7 @@ def coordinates_to_walk(problem: Problem) -> tuple[list[int], Numeric]:
         return order, len(usual)
     has_levels = any(part.has_levels for part, _ in problem.model.components)
     # Without a scale, a shape can stand in for the acceleration, unless failures at use conditions pin it down.
-    is_loose = _lacks_scale(problem) and (has_levels or problem.lower_group_lacks("failed_low", _FEW))
+    is_loose = _lacks_scale(problem) and (has_levels or problem.least_at_low_stress.failures <= _FEW)
     return order, jnp.where(is_loose, len(usual), len(problem.stresses))
 
 
@@ -96,7 +95,7 @@ def in_doubt(problem: Problem, position: list[Array], at: Taylor, crowded: Crowd
 
 def is_unbacked(problem: Problem) -> Condition:
     """Whether the acceleration rests on the family's form alone, with no failure at the lower stress."""
-    return _lacks_scale(problem) and problem.lower_group_lacks("failed_low")
+    return _lacks_scale(problem) and problem.least_at_low_stress.failures == 0
 
 
 def _is_confounded(problem: Problem) -> bool:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.base.arrays import Array
+from jpalt.base.arrays import Array, Numeric
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Taylor
 from jpalt.likelihood.doubt import coordinates_to_walk, crowded_limit, in_doubt, is_unbacked
@@ -74,7 +74,7 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
     evaluate, unbacked = jax.jit(problem.evaluate), is_unbacked(problem)
     sides, verdict, crowded = 2 * jnp.where(thorough, len(walked), usual), problem.verdict, crowded_limit(problem)
 
-    def opening(peak: Summit, held: Array, side: Array) -> _Point:
+    def opening(peak: Summit, held: Numeric, side: Array) -> _Point:
         search = peak.search._replace(evaluations=zero)
         return _arrive(nowhere, search.position, held, side, search, problem.objective(peak.sums), first.value)
 
@@ -165,7 +165,7 @@ def _holding(at: Taylor, held: Array) -> Taylor:
 
 @jax.jit
 def _arrive(
-    previous: _Point, origin: list[Array], held: Array, side: Array, search: newton.Search, at: Taylor, floor: Array
+    previous: _Point, origin: list[Array], held: Numeric, side: Array, search: newton.Search, at: Taylor, floor: Array
 ) -> _Point:
     """The point of the profile that a held search has reached."""
     outwards, size = jnp.where(side % 2 == 0, -1.0, 1.0), range(len(origin))
@@ -235,7 +235,7 @@ def _status(problem: Problem, search: newton.Search, sums: Taylor, start: list[A
     moved = newton.largest(x - x0 for x, x0 in zip(search.position, start, strict=True))
     moved = jnp.where(problem.is_within(sums, LARGEST_MULTIPLIER / 1e10), moved, math.inf)
     # With no failure at the lower stress, nothing holds the acceleration back from either end.
-    unopposed, one_stress = problem.lower_group_lacks("failed_low"), problem.lower_group_lacks("exposure_low")
+    unopposed, one_stress = (each == 0 for each in problem.least_at_low_stress)
     still_climbing = (newton.largest(search.step) > 1e-3) | (moved > _FAR) | unopposed
     flat = jnp.where(still_climbing & ~one_stress, Status.RIDGE.code, Status.UNIDENTIFIED.code)
     stalled = jnp.where(moved > jnp.where(unopposed, 2.0, _FAR), Status.RIDGE.code, Status.NOT_CONVERGED.code)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,11 @@ from jpalt.model.status import Status
 
 # Beyond this a variance overflows, and further on the rows' underflow makes false peaks. It counts as infinity.
 LARGEST_MULTIPLIER = 1e140
+
+
+class LowStress(NamedTuple):
+    failures: Array
+    time_on_test: Array
 
 
 class Problem:
@@ -158,13 +165,15 @@ class Problem:
                 codes.append(jnp.asarray(part.law.verdict(extents, survey.stepped, anchored)))
         return functools.reduce(lambda later, code: jnp.where(code == 0, later, code), reversed(codes))
 
-    def lower_group_lacks(self, what: str, most: int = 0) -> Array:
-        """Whether a free parameter of a law has at `most` so much "failed_low" or "exposure_low" to go by."""
-        lacks = jnp.bool_(False)
+    @property
+    def least_at_low_stress(self) -> LowStress:
+        """The least that any free parameter of a law has to go by at the lower stress. Infinite if there is none."""
+        least = LowStress(jnp.asarray(math.inf), jnp.asarray(math.inf))
         for survey, names in self.surveys:
             for own, rates in zip(survey.model.neutral, survey.rates, strict=True):
-                lacks |= (getattr(rates, what) <= most) & (names[own] in self.names)
-        return lacks
+                if names[own] in self.names:
+                    least = LowStress(*map(jnp.minimum, least, (rates.failed_low, rates.exposure_low)))
+        return least
 
     def evaluate(self, position: list[Array]) -> Taylor:
         """The sums of the rows' gains and losses with their derivatives, as pairs; their difference if not profiled."""

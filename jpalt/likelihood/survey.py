@@ -39,10 +39,10 @@ class Totals(NamedTuple):
 
 def totals_of(rows: Ragged) -> Totals:
     def terms(row: Observations) -> Totals:
-        live, change = row.failed + row.censored > 0, (*row.stress.changes, math.inf)[0]
-        early = jnp.where(row.time > change, 0.0, row.failed)
-        firsts = jnp.where(row.failed > 0, row.time, math.inf), jnp.where(live, change, math.inf)
-        return Totals(row.failed * 1.0, firsts[0], jnp.where(live, row.time, 0.0), firsts[1], early)
+        failed, live, change = row.failed * 1.0, row.units > 0, (*row.stress.changes, math.inf)[0]
+        early = jnp.where(row.time > change, 0.0, failed)
+        firsts = jnp.where(failed > 0, row.time, math.inf), jnp.where(live, change, math.inf)
+        return Totals(failed, firsts[0], jnp.where(live, row.time, 0.0), firsts[1], early)
 
     return over_rows(terms, rows, Totals._make(["add", "min", "max", "min", "add"]))  # type: ignore[no-any-return]
 
@@ -81,7 +81,7 @@ class Survey:
     def _steps(self, row: Observations) -> list[tuple[Numeric, Array, Array]]:
         """For each step: its level, the time that a unit of the row spent in it, and whether it may have left then."""
         stress, law = row.stress, self.model.law
-        time = jnp.where(row.failed + row.censored > 0, row.time, 0.0)
+        time = jnp.where(row.units > 0, row.time, 0.0)
         since = time if row.since is None else row.since
         begun = [time > start for start in (0.0, *stress.changes)]
         # Not past the next change, or inspected across it.
@@ -113,7 +113,7 @@ class Survey:
         return [functools.reduce(joined, each) for each in zip(*by_step, strict=True)], list(longest)
 
     def _rates(self, row: Observations) -> list[Rates]:
-        steps, units = self._steps(row), row.failed + row.censored
+        steps, units = self._steps(row), row.units
         # A hazard that rises with age would pass for acceleration, so a step counts only for as long as all before it.
         windows = [jnp.where(change > 0, change, math.inf) for change in row.stress.changes]
         counted = [steps[0]]
@@ -167,7 +167,7 @@ class Survey:
         """Exactly the greatest age that a unit reached."""
 
         def age(row: Observations) -> Array:
-            return jnp.where(row.failed + row.censored > 0, self.model.age(params, row.time, row.stress), 0.0)
+            return jnp.where(row.units > 0, self.model.age(params, row.time, row.stress), 0.0)
 
         return over_rows(age, self.rows, "max")
 
@@ -192,7 +192,7 @@ class Survey:
         model, unit, failures = self.model, self.longest_age(params), jnp.maximum(self.failures, 0.5)
 
         def exposure(row: Observations) -> Array:
-            units, changes = row.failed + row.censored, row.stress.changes
+            units, changes = row.units, row.stress.changes
             time = stretch(row.time, changes, [row.time > c for c in changes], model.factors(params, row.stress))
             return jnp.where(units > 0, units * time, 0.0)
 

@@ -80,6 +80,12 @@ class Observations(NamedTuple, Generic[Column]):
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
 
     @property
+    def units(self) -> Column:
+        """How many units each row holds, as a float."""
+        # Each count is converted apart, so that a kernel needs no copy of them as whole numbers.
+        return self.failed * 1.0 + self.censored * 1.0  # type: ignore[return-value]
+
+    @property
     def fits_rows(self) -> bool:
         """Whether `Rows` can hold it all."""
         return not self.stress.levels and self.since is None and self.cause is None

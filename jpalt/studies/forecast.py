@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.csv
 
-from jpalt.backend import core_count, devices, map_chunks, thread_count
+from jpalt.backend import busy_threads, map_chunks
 from jpalt.base.tabular import Table, Tabular
 from jpalt.studies import encoding
 from jpalt.studies.background import in_background
@@ -90,7 +90,7 @@ def forecast(sweep: Sweep, keep_replicates: bool) -> Forecast:
     each = (large.seconds - small.seconds) / more if more and large.seconds > 1.5 * small.seconds else None
     each = each or large.seconds / large.replicates
     per_round = layout.pieces * max(large.seconds - each * large.replicates, 0) + each * layout.replicates
-    at_once = min(thread_count(), max(core_count(), len(devices())))
+    at_once = busy_threads()
     rounds = layout.cells / len(cells) * min(len(cells), at_once) / min(layout.tasks, at_once)
     seconds = planning + max(cold.seconds - small.seconds, 0) + per_round * rounds
     retains = keep_replicates or sweep.document["keep_replicates"] or sweep.manifest["retains_replicates"]

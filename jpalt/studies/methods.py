@@ -12,7 +12,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from jpalt.backend import Ragged, batched, chosen_backend, float64, over_rows
+from jpalt.backend import Ragged, batched, chosen_backend, float64, keep_freed_memory, over_rows
 from jpalt.base.arrays import Array
 from jpalt.base.errors import JpaltWarning
 from jpalt.base.numerics import namespace
@@ -49,6 +49,7 @@ class Trial:
     """Consecutive replicates of a cell. Methods add their columns and rows to it."""
 
     def __init__(self, document: Document, cell: Cell, changes: Changes, replicates: range, per_stream: int) -> None:
+        keep_freed_memory()
         self.document, self.cell, self.block, self.plan = document, cell, cell.block, cell.plan(changes)
         self.start, self.count, self.stream = replicates.start, len(replicates), cell.stream(document["seed"])
         self.replicates, self.per_stream = replicates, per_stream

@@ -168,7 +168,7 @@ def test_a_plateau_keeps_the_full_first_grid():
     priors = dict.fromkeys(model.parameters, "Gamma(0.001, 0.001)")
     usual, loose = (jp.posterior(model, data, priors, tolerance=each)._source for each in (2e-4, 2e-3))
     assert (loose._steps[0] == usual._steps[0]).all()
-    assert (loose._first_depth == usual._depth(0)).all()
+    assert (loose._first_depth == quadrature.FIRST_GRIDS[2][1]).all()
 
 
 def test_a_fine_grid_does_not_depend_on_its_batch():
@@ -187,5 +187,5 @@ def test_mass_beyond_the_deepest_grid_is_not_refined_away():
         return np.full((1, 1, 2), 0.015 * 0.7**nodes.level)
 
     error = source.answer(question, np.ones((1, 1), bool), 2)[0, 0, -1]
-    assert source._depth(levels[-1]) == source._depth(quadrature.DEEP) > source._depth(levels[-2])
+    assert source._later_depth(levels[-1]) == source._later_depth(quadrature.DEEP) > source._later_depth(levels[-2])
     assert error > source.tolerance
