@@ -16,11 +16,15 @@ REAL_TESTS, REAL_ACCELERATION = 200, 1.25
 
 
 def compute(run: Run) -> None:
-    for name in ("study", "priors", "accelerations"):
-        study = run.study(name, run.specification(name, QUICK_SCHEMES))
-        run.keep(name, study.summary, "risk", *(["posterior_risk", "dominated"] if name == "study" else []))
-
     specification = run.specification("study", QUICK_SCHEMES)
+    outer, priors, sweep = (
+        run.study(name, run.specification(name, QUICK_SCHEMES)).summary for name in ("study", "priors", "accelerations")
+    )
+    middle = priors[priors["prior"].isin(outer["prior"]) & priors["loss"].isin(outer["loss"])]
+    run.keep("study", pd.concat([outer, middle]), "risk", "posterior_risk", "dominated")
+    run.keep("priors", priors, "risk")
+    run.keep("accelerations", sweep, "risk")
+
     split = specification | {"params": {"acceleration": 1.25}}
     run.keep("split", run.study("split", with_printed_split(split)).summary, "risk", "posterior_risk")
 

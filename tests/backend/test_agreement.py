@@ -9,6 +9,7 @@ import pytest
 from jax import lax
 
 from jpalt.backend import Ragged, batched, float64, over_rows
+from jpalt.base.numerics import neighbours
 
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 2.5, -3.0, 1e-300, 1e300, -1e300, np.inf, -np.inf, np.nan]
 
@@ -235,3 +236,28 @@ def test_a_samples_bits_depend_on_neither_neighbours_nor_lane_nor_threads(monkey
         part = by_lanes(searching, *jax.tree.map(lambda each, chosen=chosen: each[chosen], arguments))
         for found, expected in zip(part, whole, strict=True):
             np.testing.assert_array_equal(found, expected[chosen])
+
+
+@pytest.mark.parametrize(("samples", "size"), [(2, 16), (13, 17), (21, 64)])
+def test_long_arrays_reach_their_lanes_and_come_back(samples, size):
+    x = np.random.default_rng(size).normal(size=(samples, size + 3))[:, 1:-2]
+    kernel = lambda x, rows: (x[::-1], x > 0, over_rows(lambda row: row, rows, "max"))  # noqa: E731
+    backwards, positive, largest = by_lanes(kernel, x, Ragged(x))
+    np.testing.assert_array_equal(backwards, x[:, ::-1])
+    np.testing.assert_array_equal(positive, x > 0)
+    np.testing.assert_array_equal(largest, x.max(1))
+
+
+def test_floats_become_whole_numbers_on_both_sides_of_the_quick_range():
+    sizes = np.repeat([0.9, 7.5, 2.0**51 - 0.5, 2.0**51, 2.0**52 + 1, 2.0**62, 2.0**63], 16)
+    assert_agree(lambda x: x.astype(np.int64), sizes * np.resize([1, -1], len(sizes)))
+
+
+@pytest.mark.parametrize("tables", [1, 19])
+def test_neighbours_in_a_table_that_is_shared_or_a_samples_own(tables):
+    rng = np.random.default_rng(tables)
+    table, first = rng.normal(size=(tables, 40)), rng.integers(0, 38, (19, 12))
+    first[0, :2] = 0, 37
+    found = by_lanes(lambda table, first: neighbours(table, first, 3), table, first)
+    for k, each in enumerate(found):
+        np.testing.assert_array_equal(each, np.take_along_axis(table, first + k, 1))

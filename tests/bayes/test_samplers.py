@@ -5,6 +5,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jpalt as jp
 
@@ -81,3 +82,13 @@ def test_draws_ignore_the_callers_random_settings(method):
     usual = draws()
     with jax.default_prng_impl("rbg"), jax.threefry_partitionable(False):
         np.testing.assert_equal(draws(), usual)
+
+
+@pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
+@pytest.mark.parametrize(("rank", "size"), [(1, 1), (3, 10), (200, 400)])
+def test_a_prediction_from_draws_is_the_quantile_of_their_mixture(rank, size):
+    model, data = jp.Model(jp.Exponential, None), jp.Data([0.3, 1.1, 2.0, 4.2], censored=[0, 1, 0, 2])
+    post = jp.posterior(model, data, {"rate": "Gamma(2, 1)"}, method="metropolis", draws=200, seed=1)
+    shares = [0.005, 0.5, 0.975]
+    failed = -np.expm1(-np.outer(post.predictive_quantile(shares, rank, size), post.draws["rate"]))
+    np.testing.assert_allclose(stats.beta.cdf(failed, rank, size - rank + 1).mean(1), shares, rtol=2e-4)

@@ -14,6 +14,8 @@ import pytest
 import jpalt as jp
 from benchmarks import dense_search, peaks
 from jpalt.inference.estimates import Estimates
+from jpalt.likelihood import newton
+from jpalt.likelihood.derivatives import taylor
 from jpalt.likelihood.fitting import Found
 
 CASES = json.loads(Path(__file__).with_name("two_peaks.json").read_text())
@@ -110,3 +112,27 @@ def test_one_early_failure_does_not_spare_the_shape_its_walk():
     far = {"shape": 10 / (ages**148 @ peaks.SCHEME.leaving), "power": 148.0, "acceleration": 0.0016}
     assert log_likelihood(model, far, data[0]) > peak + 0.3
     assert jp.fit(model, data).status[0] == "ridge"
+
+
+@pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
+def test_a_batch_that_cuts_its_climbs_short_ends_where_the_full_search_does():
+    model, plan = jp.Model(jp.BurrXII), jp.Plan.step_stress(jp.Scheme([2] * 10), 0.2)
+    data = jp.simulate(model, {"shape": 0.9, "power": 2.2, "acceleration": 1.6}, plan, replicates=300, seed=5)
+    data = data[data.time[:, 0] > 0.2]
+    batch, alone = jp.fit(model, data), [jp.fit(model, data[k]) for k in range(len(data.time))]
+    assert 0 < batch.higher_at_boundary.sum() < batch.converged.sum() < len(alone)
+    assert list(batch.status) == [each.status for each in alone]
+    assert list(batch.higher_at_boundary) == [each.higher_at_boundary for each in alone]
+    np.testing.assert_allclose(batch.log_likelihood, [each.log_likelihood for each in alone], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rival", "outcome"), [(0.5, newton.STALLED), (1e-9, newton.STALLED), (-1e-3, newton.FLAT), (-np.inf, newton.FLAT)]
+)
+def test_a_climb_gives_way_only_to_a_rival_that_it_cannot_reach(rival, outcome):
+    """-exp(-x) rises to 0, and Newton's method takes some twenty steps to find it flat."""
+    with jax.enable_x64(True):
+        evaluate = lambda point: taylor(lambda x: -jax.numpy.exp(-x[0]), point)  # noqa: E731
+        search, _ = newton.climb(evaluate, lambda at: at, newton.begin([0.0]), 1.0, rival=rival)
+    assert float(search.outcome) == outcome
+    assert (float(search.evaluations) < 10) == (outcome == newton.STALLED)
