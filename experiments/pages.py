@@ -155,7 +155,7 @@ def overview(pages: dict[str, Page], out: Path) -> str:
         HERE,
         verdicts=markdown(["Paper", *map(str.capitalize, kinds)], verdicts),
         timings=markdown(["Paper", "CPU seconds", "Machine"], timings),
-        hours=f"{seconds / 3600:.1f}",
+        minutes=f"{seconds / 60:.0f}",
     )
 
 

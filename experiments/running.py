@@ -15,6 +15,7 @@ import sys
 import time
 import tomllib
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -130,8 +131,16 @@ def run_all(runs: list[Run]) -> None:
         return
     threads, places = core_count() // workers, {paper: place for place, paper in enumerate(_LONGEST_FIRST)}
     runs = sorted(runs, key=lambda run: places.get(run.paper, len(places)))
-    with multiprocessing.get_context("spawn").Pool(workers, _become_worker, [threads]) as pool:
-        list(pool.imap_unordered(Run.compute, [replace(run, threads=threads) for run in runs]))
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _become_worker, (threads,)) as pool:
+        try:
+            for finished in as_completed([pool.submit(replace(run, threads=threads).compute) for run in runs]):
+                finished.result()
+        except BaseException as error:
+            for worker in multiprocessing.active_children():
+                worker.terminate()
+            if isinstance(error, BrokenExecutor):
+                raise OSError("a worker was killed, perhaps for lack of memory. The same command resumes.") from None
+            raise
 
 
 def _become_worker(threads: int) -> None:

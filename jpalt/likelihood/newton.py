@@ -146,6 +146,7 @@ def update(
     if rival is not None:
         lacking = rival - at.value
         is_level = decrement < jnp.clip(_HOPELESS * lacking, _LEVEL, _HOPELESS)
+        # Near a peak half the decrement is left to gain, so a search for the rival itself goes on.
         ending = jnp.where(curved & unforced & is_level & (0.6 * decrement < lacking), STALLED, ending)
     ending = jnp.where(unforced & (decrement < 2 * enough), PEAK, ending)
 

@@ -28,6 +28,7 @@ _FAR = 10.0
 # A point of a profile is known well enough to this much log-likelihood, or after this many evaluations.
 _ROUGHLY, _MOST_ROUGH = 0.02, 10
 _LONGEST_WALK, _MOST_POINTS, _DEEPEST_VALLEY = 14.0, 40, 5.0
+# A climb from this near the height of a known limit is taken to lead there again.
 _JUST_UNDER = 0.1
 _FREE = -1.0
 
@@ -75,6 +76,7 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
     sides, verdict, crowded = 2 * jnp.where(thorough, len(walked), usual), problem.verdict, crowded_limit(problem)
 
     def opening(peak: Summit, held: Numeric, side: Array) -> _Point:
+        """The first point of a walk from a peak, whose last evaluation says all that a search there would."""
         search = peak.search._replace(evaluations=zero)
         return _arrive(nowhere, search.position, held, side, search, problem.objective(peak.sums), first.value)
 
@@ -112,10 +114,8 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         def objective(sums: Taylor) -> Taylor:
             return _holding(problem.objective(sums), state.held)
 
-        size = problem.failures + 1
-        ended = search, sums = newton.climb(
-            evaluate, objective, state.search, size, enough=enough, most=most, rival=rival
-        )
+        limits = {"enough": enough, "most": most, "rival": rival}
+        search, sums = ended = newton.climb(evaluate, objective, state.search, problem.failures + 1, **limits)
         best, origin, settled = lax.cond(
             is_free, lambda: after_climb(state, *ended), lambda: (state.best, state.origin, no)
         )
@@ -126,7 +126,6 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
         point, starts_anew = choose(turns, nowhere, point), turns
         if not problem.has_limits:
-            # A walk from the best peak needs no search for its first point.
             opens = turns & (side < sides) & (best.status == Status.CONVERGED.code)
             opens &= newton.largest(x - y for x, y in zip(best.search.position, origin, strict=True)) == 0
             point, starts_anew = lax.cond(opens, lambda: opening(best, held, side), lambda: point), turns & ~opens

@@ -1,7 +1,9 @@
 import math
+import multiprocessing
 import re
 import shutil
 import sys
+from concurrent.futures import as_completed
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,7 @@ from scipy import stats
 sys.path.insert(0, str(Path(__file__).parents[2]))
 
 import jpalt as jp
-from experiments import PAPERS, pages, verdicts
+from experiments import PAPERS, pages, running, verdicts
 from experiments.__main__ import main
 from experiments.measures import TOLERANCE, figures
 from experiments.one_at_a_time import Future, gied_cdf, prediction_rows, quantiles
@@ -180,3 +182,15 @@ def test_a_claim_is_judged_on_its_share_of_comparisons():
     assert verdicts.claim("", least).verdict == "differs"
     assert verdicts.claim("", least, share=verdicts.MOST).verdict == "reproduced"
     assert verdicts.claim("", [True, False], share=verdicts.MOST).verdict == "differs"
+
+
+def test_a_killed_worker_ends_the_run_with_advice(monkeypatch, tmp_path, capsys):
+    def kill_one(futures):
+        multiprocessing.active_children()[0].kill()
+        return as_completed(futures)
+
+    monkeypatch.setattr(running, "core_count", lambda: 2)
+    monkeypatch.setattr(running, "as_completed", kill_one)
+    assert main(["shafay2022", "prakash2021_grid", "--quick", "--out", str(tmp_path)]) == 2
+    assert "a worker was killed" in capsys.readouterr().err
+    assert not multiprocessing.active_children()
