@@ -68,7 +68,7 @@ def _effort(document: Document, size: _Size) -> int:
             size.bounds * len(bayes.get("intervals", ())),
         )
         on_grid = 120 + 10 * estimates + 40 * bounds + 60 * size.futures * levels
-        effort += on_grid * 20 ** min(max(size.parameters - 3, 0), 2) // (3 if size.is_factored else 1)
+        effort += on_grid * 20 ** min(max(size.parameters - 3, 0), 2) // (5 if size.is_factored else 1)
         effort += steps * {"nuts": 200, "metropolis": 1}.get(bayes["method"], 0) // 8
     return effort * -(-size.rows // 16)
 
@@ -113,4 +113,4 @@ def worth_retaining(grid: Grid) -> bool:
     """Whether replicates cost so much more to compute than to store that they are kept for a later extension."""
     size, document = _size(grid), grid.document
     stored = grid.size * document["replicates"] * (size.bounds + size.futures * len(document["levels"]))
-    return _effort(document, size._replace(rows=1)) >= _WORTH_RETAINING and stored <= _MOST_RETAINED_BOUNDS
+    return _effort(document, size._replace(rows=1, is_factored=False)) >= _WORTH_RETAINING and stored <= _MOST_RETAINED_BOUNDS

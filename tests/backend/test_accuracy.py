@@ -9,7 +9,7 @@ from jax import lax
 from jax.extend.random import threefry_2x32
 
 from jpalt.backend import batched
-from jpalt.base.numerics import log1mexp
+from jpalt.base.numerics import log1mexp, softplus
 from jpalt.simulation import random
 
 RNG = np.random.default_rng(0)
@@ -57,6 +57,13 @@ def test_special_functions_are_right_to_fourteen_digits(function, exact, x, atol
     with mpmath.workdps(40):
         expected = [float(exact(mpmath.mpf(each))) for each in x]
     np.testing.assert_allclose(batched(function)(x), expected, rtol=4e-15, atol=atol)
+
+
+def test_softplus_is_right_to_a_few_units_in_the_last_place():
+    x = np.r_[SMALL, RNG.uniform(-700, 700, 2000), RNG.uniform(-3, 3, 20_000), EDGES[:-2]]
+    with np.errstate(invalid="ignore"):
+        expected = np.logaddexp(0, x.astype(np.longdouble)).astype(float)
+    np.testing.assert_allclose(batched(softplus)(x), expected, rtol=1e-15)
 
 
 def test_a_subnormal_number_counts_as_zero_in_a_kernel_only():

@@ -26,6 +26,12 @@ _ATANH = (
     1.0, 0.08333333333333337, 0.012499999999968358, 0.002232142861429216, 0.0004340275602815669,
     8.878365448994165e-05, 1.8715352982785175e-05, 4.460962380592728e-06,
 )  # fmt: skip
+# The same for |s| <= 1/3
+_WIDE_ATANH = (
+    1.0, 0.08333333333333333, 0.012500000000004558, 0.0022321428568053718, 0.00043402778744976297,
+    8.877826873111747e-05, 1.8781213458201444e-05, 4.063154360856609e-06, 9.156091926262446e-07,
+    1.6786076519288395e-07, 7.707617574664846e-08,
+)  # fmt: skip
 # (exp(x) - 1) / x for |x| < log(2) / 2
 _EXPM1 = (
     1.0, 0.5000000000000001, 0.1666666666666667, 0.04166666666662413, 0.008333333333326134, 0.001388888891721154,
@@ -91,7 +97,16 @@ def log(x: Node) -> Node:
 
 
 def log1p(x: Node) -> Node:
-    return log_of_pair(1 + x, x)
+    exponent = x.graph.logarithms.get(x)
+    is_fraction = exponent is not None and exponent.op == "neg" and exponent.args[0].op == "abs"
+    return _log1p_of_fraction(x) if is_fraction else log_of_pair(1 + x, x)
+
+
+@remembered
+def _log1p_of_fraction(x: Node) -> Node:
+    """For x from 0 to 1, as in a softplus. A longer series costs less than taking the exponent apart."""
+    twice_s = (x + x) / (x + 2)
+    return twice_s * series(twice_s * twice_s, _WIDE_ATANH)
 
 
 def _scaled_exp(rounded: Node, rest: Node) -> tuple[Node, Node]:
