@@ -97,6 +97,10 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
             is_deep |= ahead & (crowded.log_likelihood > height - 1)
         floor = height - _DEEPEST_VALLEY - 20 * is_deep
         point = _arrive(state.point, state.origin, state.held, state.side, search, problem.objective(sums), floor)
+        if unbacked is not False and not problem.has_limits:
+            is_shape = state.side >= 2 * len(problem.stresses)
+            fades = unbacked & is_shape & ~thorough & _fades(state.point, point, height)
+            point = point._replace(is_last=point.is_last | fades)
         climbs = _passed_a_rise(state.point, point, height)
         foot = choose(point.value > state.point.value, point.position, state.point.position)
         if unbacked is not False:
@@ -209,6 +213,12 @@ def _passed_a_rise(before: _Point, after: _Point, best: Array) -> Array:
     fell = (after.slope < 0) | ~(after.value > before.value - _ROUGHLY)
     peak = rose & fell & (jnp.maximum(before.value, after.value) > best - 2)
     return peak | (after.is_last & (after.value + 3 * jnp.maximum(after.slope, 0.0) > best + 1e-4))
+
+
+def _fades(before: _Point, after: _Point, best: Array) -> Array:
+    """Whether a profile rises ever more slowly, towards a limit that lies well below the best."""
+    slows = (after.slope > 0) & (after.slope < jnp.minimum(0.6 * before.slope, 0.2))
+    return slows & (after.visited > 3) & (after.value + 4 * after.slope < best - 0.3)
 
 
 def _rival(state: _State) -> Array:

@@ -113,4 +113,7 @@ def worth_retaining(grid: Grid) -> bool:
     """Whether replicates cost so much more to compute than to store that they are kept for a later extension."""
     size, document = _size(grid), grid.document
     stored = grid.size * document["replicates"] * (size.bounds + size.futures * len(document["levels"]))
-    return _effort(document, size._replace(rows=1, is_factored=False)) >= _WORTH_RETAINING and stored <= _MOST_RETAINED_BOUNDS
+    return (
+        _effort(document, size._replace(rows=1, is_factored=False)) >= _WORTH_RETAINING
+        and stored <= _MOST_RETAINED_BOUNDS
+    )
