@@ -9,8 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from jpalt.base.errors import InputError
+from jpalt.model.scheme import TimedScheme
+from jpalt.model.targets import Parameter
 from jpalt.studies.fields import Document
-from jpalt.studies.grid import Grid
+from jpalt.studies.grid import Block, Grid
 from jpalt.studies.prediction import futures
 from jpalt.studies.specification import POSTERIOR_DEFAULTS, needs_posterior
 from jpalt.studies.tasks import Layout
@@ -18,6 +20,7 @@ from jpalt.studies.tasks import Layout
 MOST_TASKS = 5_000_000
 PIECE_EFFORT, CHUNK_EFFORT, _CELL_EFFORT = 1 << 19, 1 << 18, 1 << 12
 _PIECE_ENTRIES = 1 << 21
+_LEAST_POSTERIOR = 100  # a piece's grids are held together, so this bounds its memory
 _WORTH_RETAINING, _MOST_RETAINED_BOUNDS = 40, 1 << 21
 
 
@@ -26,7 +29,7 @@ class _Size(NamedTuple):
 
     rows: int
     parameters: int
-    is_factored: bool  # whether each model has a multiplier, which takes an axis off a posterior's grid
+    is_factored: bool  # whether a multiplier takes an axis off every posterior's grid
     bounds: int  # targets times levels
     futures: int
     width: int  # of its widest array
@@ -44,9 +47,14 @@ def _size(grid: Grid) -> _Size:
                 ]
     bounds = len(document["levels"]) * max(len(block.targets) for block in blocks)
     parameters = max(len(block.fitted.parameters) - len(block.fixed) for block in blocks)
-    is_factored = all(block.fitted.multiplier for block in blocks)
     width = max(16, rows, *map(max, ranks), 4 * bounds)
-    return _Size(rows, parameters, is_factored, bounds, max(map(len, ranks[1:]), default=0), width)
+    return _Size(rows, parameters, all(map(_is_factored, blocks)), bounds, max(map(len, ranks[1:]), default=0), width)
+
+
+def _is_factored(block: Block) -> bool:
+    """Inspections leave a multiplier no closed form, and a target other than a parameter may need its axis."""
+    inspected = any(isinstance(s, TimedScheme) and s.inspected for schemes in block.extremes() for s in schemes)
+    return bool(block.fitted.multiplier) and not inspected and all(isinstance(x, Parameter) for x in block.targets)
 
 
 def _fits(document: Document, size: _Size) -> int:
@@ -68,7 +76,8 @@ def _effort(document: Document, size: _Size) -> int:
             size.bounds * len(bayes.get("intervals", ())),
         )
         on_grid = 120 + 10 * estimates + 40 * bounds + 60 * size.futures * levels
-        effort += on_grid * 20 ** min(max(size.parameters - 3, 0), 2) // (5 if size.is_factored else 1)
+        on_grid *= 20 ** min(max(size.parameters - 3, 0), 2)
+        effort += max(on_grid // 5, _LEAST_POSTERIOR) if size.is_factored else on_grid
         effort += steps * {"nuts": 200, "metropolis": 1}.get(bayes["method"], 0) // 8
     return effort * -(-size.rows // 16)
 
@@ -113,7 +122,4 @@ def worth_retaining(grid: Grid) -> bool:
     """Whether replicates cost so much more to compute than to store that they are kept for a later extension."""
     size, document = _size(grid), grid.document
     stored = grid.size * document["replicates"] * (size.bounds + size.futures * len(document["levels"]))
-    return (
-        _effort(document, size._replace(rows=1, is_factored=False)) >= _WORTH_RETAINING
-        and stored <= _MOST_RETAINED_BOUNDS
-    )
+    return _effort(document, size._replace(rows=1)) >= _WORTH_RETAINING and stored <= _MOST_RETAINED_BOUNDS
