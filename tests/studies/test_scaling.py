@@ -14,6 +14,7 @@ import psutil
 import pytest
 
 import jpalt as jp
+from jpalt.studies.sweep import Sweep
 from jpalt.backend import xla
 from jpalt.backend.lanes import machine
 from jpalt.studies import cluster
@@ -166,3 +167,13 @@ def test_a_running_scheduler_whose_workers_are_elsewhere(small, tmp_path, tiny_t
     assert not list((tmp_path / "theirs").iterdir())
     assert (tmp_path / "remote/summary.csv").read_bytes() == (plain.folder / "summary.csv").read_bytes()
     assert jp.load_study("remote").replicates(1).equals(plain.replicates(1))
+
+
+def test_only_cheap_posteriors_come_in_large_tasks(small):
+    def piece(lifetime="GIED", **changes):
+        params = dict.fromkeys(jp.Model(getattr(jp, lifetime)).parameters, 1.0)
+        specification = small(replicates=100_000, model={"lifetime": lifetime}, params=params, bayes={}, **changes)
+        return Sweep(specification).layout.replicates_per_piece
+
+    assert piece() == 5000
+    assert piece("LogNormal") == piece(targets=["scale", "Quantile(0.1)"]) == 2500
