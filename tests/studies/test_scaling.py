@@ -14,11 +14,11 @@ import psutil
 import pytest
 
 import jpalt as jp
-from jpalt.studies.sweep import Sweep
 from jpalt.backend import xla
 from jpalt.backend.lanes import machine
 from jpalt.studies import cluster
 from jpalt.studies.methods import Trial
+from jpalt.studies.sweep import Sweep
 
 
 def test_shards_in_folders_of_their_own(sweep, tmp_path, jpalt_command):
