@@ -129,6 +129,7 @@ def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summ
         side = jnp.where(settled, sides, state.side + turns)
         held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
         point, starts_anew = choose(turns, nowhere, point), turns
+        # A family with limits searches its first point too, since that may be stuck already.
         if not problem.has_limits:
             opens = turns & (side < sides) & (best.status == Status.CONVERGED.code)
             opens &= newton.largest(x - y for x, y in zip(best.search.position, origin, strict=True)) == 0
@@ -199,7 +200,7 @@ def _arrive(
     ]
     distance = jnp.abs(own(position) - own(origin))
     levelled = (distance > 3) & (jnp.abs(slope) < 1e-2) & (jnp.abs(curvature) < 1e-2)
-    # Where float64 runs out, the search gets only a sliver of its stride.
+    # Where float64 runs out, the search has to shorten its stride.
     hemmed_in = jnp.abs(own(position) - own(previous.position)) < 0.5 * previous.stride
     sunk = ((value < floor) | hemmed_in) & (slope < 0)
     is_last = sunk | levelled | (distance > _LONGEST_WALK) | (previous.visited >= _MOST_POINTS) | ~(value > -math.inf)
