@@ -5,5 +5,8 @@ The public names are listed in `__init__.pyi`. Each loads on first use, so `jpal
 
 import lazy_loader
 
+from jpalt import _moved
+
 __version__ = "0.3.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_moved.install()

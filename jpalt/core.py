@@ -3,8 +3,8 @@
 They do not check values, and they need float64 to be on.
 """
 
-from jpalt.bayes.pure import posterior
-from jpalt.design.information import expected_information
+from jpalt.bayes.traceable import posterior
+from jpalt.design.information.traceable import expected_information
 from jpalt.likelihood.terms import log_likelihood, observed_information, score
 from jpalt.likelihood.traceable import fit
 from jpalt.model.observations import Observations, Rows

@@ -17,7 +17,7 @@ from jpalt.base.tabular import unboxed
 from jpalt.bayes.notation import parse_form
 
 if TYPE_CHECKING:
-    from jpalt.bayes.moments import Moments
+    from jpalt.bayes.integration.moments import Moments
 
 
 @dataclass(frozen=True, repr=False)

@@ -14,19 +14,20 @@ from numpy.typing import ArrayLike
 from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, JpaltWarning, as_floats
 from jpalt.base.tabular import Table, Tabular, unboxed
-from jpalt.bayes import prediction, tails
+from jpalt.bayes import prediction
+from jpalt.bayes.batch import Samples
+from jpalt.bayes.engines.mcmc import Diagnostics, Sampler
+from jpalt.bayes.engines.quadrature import Quadrature
+from jpalt.bayes.estimates import minimise
+from jpalt.bayes.integration import divergence
 from jpalt.bayes.losses import Loss, SquaredError, as_loss
-from jpalt.bayes.minimising import minimise
-from jpalt.bayes.quadrature import Quadrature
+from jpalt.bayes.quantiles import Summaries, as_probabilities, interval_kind
+from jpalt.bayes.reasons import BEYOND_THE_GRID, Verdicts, stated_error
 from jpalt.bayes.results import ROUGH, Bounds, Estimate, explanations
-from jpalt.bayes.samples import Samples
-from jpalt.bayes.sampling import Diagnostics, Sampler
-from jpalt.bayes.summaries import Summaries, as_probabilities, interval_kind
-from jpalt.bayes.verdicts import BEYOND_THE_GRID, Verdicts, stated_error
 from jpalt.model.data import Data
 from jpalt.model.stress import Stress
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Parameter, Target, TargetLike
+from jpalt.model.targets.parsing import as_target
 
 
 class Posterior(Tabular):
@@ -65,7 +66,7 @@ class Posterior(Tabular):
         samples: Samples,
         data: Data,
         method: str,
-        survey: tails.Survey[np.ndarray],
+        survey: divergence.Survey[np.ndarray],
         ray: np.ndarray,
         source: Quadrature | Sampler,
     ) -> None:

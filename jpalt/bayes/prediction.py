@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError, as_whole, broadcast_shapes
-from jpalt.bayes.samples import Samples
+from jpalt.bayes.batch import Samples
 from jpalt.model.causes import cause_name
 from jpalt.model.observations import flat_batch
 from jpalt.model.stress import Stress, as_stress

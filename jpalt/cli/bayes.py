@@ -64,9 +64,9 @@ def bayes(
 ) -> None:
     """Bayes estimates, credible intervals and prediction bounds for one test."""
     from jpalt.base.tabular import plain
+    from jpalt.bayes.api import posterior
     from jpalt.bayes.losses import parse_loss
-    from jpalt.bayes.methods import posterior
-    from jpalt.model.target_forms import as_target
+    from jpalt.model.targets.parsing import as_target
 
     model, known = model_options.model(data), options.values_from(fixed)
     losses, level = [parse_loss(text) for text in loss or ["SquaredError"]], as_level(level)

@@ -94,7 +94,7 @@ def design(
     if factor is not None and not quantity:
         raise InputError("--factor needs one quantity to pin down. Add, for example, --criterion 'quantile(0.1)'.")
     import jpalt as jp
-    from jpalt.design import sizing
+    from jpalt.design.optimal import sizing
 
     model = test.planned(stressed=True)
     values = options.values_from([*(param or []), *(piece for piece in pieces(fixed) if "=" in piece)])

@@ -13,7 +13,7 @@ def merge(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Gather here, not in the first folder.")] = None,
 ) -> None:
     """Merge the shards of a study into its summary, or name those that are missing."""
-    from jpalt.studies.merging import merge_study
+    from jpalt.studies.run.merging import merge_study
 
     merged = merge_study(*folders, out=out)
     print(merged, *merged.cautions(), sep="\n")

@@ -105,7 +105,7 @@ class ModelOptions(OptionGroup):
 
     def level(self, text: str, name: str = "levels") -> float:
         """A level of stress in the law's unit. A bare temperature is in kelvin, unless it could well be Celsius."""
-        from jpalt.io.units import LEAST_LIKELY_KELVIN, Scale, split_level, takes_kelvin
+        from jpalt.io.stress.units import LEAST_LIKELY_KELVIN, Scale, split_level, takes_kelvin
 
         kelvin = self.law is not None and takes_kelvin(self.law)
         level = Scale("K" if kelvin else self._written_unit(), kelvin).level(text, name)
@@ -115,7 +115,7 @@ class ModelOptions(OptionGroup):
         return level
 
     def _written_unit(self) -> str | None:
-        from jpalt.io.units import split_level
+        from jpalt.io.stress.units import split_level
 
         return next(filter(None, (split_level(text)[1] for text in self._level_texts())), None)
 
@@ -182,8 +182,8 @@ class PlanOptions(ModelOptions):
 
     @cached_property
     def _histories(self) -> list[Stress]:
-        from jpalt.io.steps import read_steps
-        from jpalt.io.units import scale_for
+        from jpalt.io.stress.steps import read_steps
+        from jpalt.io.stress.units import scale_for
         from jpalt.model.stress import Stress
 
         if self.steps is None:
@@ -196,7 +196,7 @@ class PlanOptions(ModelOptions):
         return [Stress(scale.converted(steps.levels), steps.changes) for steps in table.profiles.values()]
 
     def change_times(self) -> list[float]:
-        from jpalt.io.steps import given_changes
+        from jpalt.io.stress.steps import given_changes
 
         if self._histories:
             return list(map(float, self._histories[0].changes))
@@ -209,7 +209,7 @@ class PlanOptions(ModelOptions):
 
     def stresses(self) -> list[Stress]:
         """The history of each arm; none if the flags give no stress."""
-        from jpalt.io.steps import check_step_count
+        from jpalt.io.stress.steps import check_step_count
         from jpalt.model.stress import Stress
 
         levels, changes = self.level_values(), self.change_times()

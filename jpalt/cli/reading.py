@@ -126,7 +126,7 @@ def _folder(file: str, given: dict[str, Any]) -> tuple[None, Source, None]:
 
 def _read(file: str, given: dict[str, Any]) -> tuple[Data, Source, str | None]:
     """The data, their source, and the use level in the law's unit, which the reader has settled."""
-    from jpalt.io.choices import Choices
+    from jpalt.io.options import Choices
     from jpalt.io.reading import BUNDLED_PREFIX, read
 
     if "change_time" in given:

@@ -42,7 +42,7 @@ class SchemeOptions(OptionGroup):
 
     def scheme(self, **instead: Any) -> Scheme:
         """The scheme that the flags describe, with any of them replaced."""
-        from jpalt.model.scheme_keys import scheme_of
+        from jpalt.model.scheme.keywords import scheme_of
 
         keys = asdict(self) | {"times": _numbers("times", self.times), "shares": _numbers("shares", self.shares)}
         keys |= instead
@@ -57,7 +57,7 @@ class SchemeOptions(OptionGroup):
 
     def planned(self, data: Data) -> Data:
         """The data, with the plan that runs each of their arms to this scheme if any flag is given."""
-        from jpalt.model.evident import run_to
+        from jpalt.model.plan.from_data import run_to
 
         if not set(self.given()) - {"--group-size"}:  # the reader takes that flag too, and it may then be None
             return data

@@ -92,7 +92,7 @@ def _plan(model: PlanOptions, scheme: SchemeOptions, arm_units: list[float], acc
 @contextlib.contextmanager
 def _opened(out: Path | None) -> Iterator[TextIO]:
     """A file appears only once it is whole."""
-    from jpalt.io.atomic import replacing
+    from jpalt.base.atomic import replacing
 
     if out is None:
         yield sys.stdout

@@ -38,7 +38,7 @@ def study(
             _dry_run(specification, out if extend else None, keep_replicates)
         return
     with _ended_by_ctrl_c("Interrupted. Nothing finished is lost: run the same command to resume."):
-        from jpalt.studies.runner import run_study
+        from jpalt.studies.run.runner import run_study
 
         options = {"keep_replicates": keep_replicates, "progress": not quiet, "extend": extend}
         done = run_study(specification, out, dask=dask, shard=shard, **options)
@@ -49,7 +49,8 @@ def study(
 
 
 def _dry_run(specification: Path, grows: Path | None, keep_replicates: bool) -> None:
-    from jpalt.studies import forecast, opening, store
+    from jpalt.studies.folder import store
+    from jpalt.studies.run import forecast, opening
     from jpalt.studies.sweep import Sweep
 
     sweep = Sweep(specification)

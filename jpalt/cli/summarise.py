@@ -38,7 +38,7 @@ def summarise(
     partial: Annotated[bool, typer.Option("--partial", help="Show the finished cells of a running study.")] = False,
 ) -> None:
     """Print a study's summary as a table, or as the tables of a paper."""
-    from jpalt.io.atomic import replacing
+    from jpalt.base.atomic import replacing
     from jpalt.studies import tables
     from jpalt.studies.study import load_study
 

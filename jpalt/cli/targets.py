@@ -17,8 +17,8 @@ _LEVELS = re.compile(r"(stress\s*=\s*)(\[[^\]]*\]|[^,)\[]+)")
 
 def targets_from(texts: list[str] | None, model: LifeModel, source: Source) -> list[Target]:
     """A level may carry a unit, as in B10(stress=40C). It must, if the file's temperatures became kelvin."""
-    from jpalt.io.units import LEAST_LIKELY_KELVIN, Scale, split_level
-    from jpalt.model.target_forms import as_target
+    from jpalt.io.stress.units import LEAST_LIKELY_KELVIN, Scale, split_level
+    from jpalt.model.targets.parsing import as_target
 
     kelvin = any(part.law and part.law.kelvin for part, _ in model.components)
     scale = Scale(source.stress_unit or ("K" if kelvin else None), kelvin)

@@ -8,12 +8,12 @@ import numpy as np
 
 from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, require_type
-from jpalt.design.settings import Fixed, Settings, history_of
+from jpalt.design.information.planning_values import Fixed, Settings, history_of
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Target, TargetLike
+from jpalt.model.targets.parsing import as_target
 
 
 def settings_for(

@@ -14,11 +14,11 @@ from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design import wording
 from jpalt.design.arguments import as_targets, settings_for, shapes_of
+from jpalt.design.at_risk.process import process_of
 from jpalt.design.criteria import variances
-from jpalt.design.duration import expected_duration
-from jpalt.design.evaluation import FEWEST_FAILURES, chances_of_no_failure, evaluate
-from jpalt.design.process import process_of
-from jpalt.design.settings import Fixed, Settings
+from jpalt.design.information.duration import expected_duration
+from jpalt.design.information.evaluation import FEWEST_FAILURES, chances_of_no_failure, evaluate
+from jpalt.design.information.planning_values import Fixed, Settings
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan

@@ -11,11 +11,11 @@ import numpy as np
 from jpalt.base.arrays import ArrayT
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import namespace
-from jpalt.design.evaluation import Yield
-from jpalt.design.settings import Settings
+from jpalt.design.information.evaluation import Yield
+from jpalt.design.information.planning_values import Settings
 from jpalt.model.base import LifeModel
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Target, TargetLike
+from jpalt.model.targets.parsing import as_target
 
 # A parameter with less than this share of its information left, once the others are allowed for, is confounded.
 _LEAST_PIVOT = 1e-10

@@ -25,8 +25,8 @@ from jpalt.model.base import LifeModel
 from jpalt.model.observations import Observations, as_ragged
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import RANGES, Target, TargetLike
+from jpalt.model.targets.parsing import as_target
 from jpalt.simulation.simulate import Seed
 
 T = TypeVar("T")

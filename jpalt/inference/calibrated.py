@@ -16,7 +16,7 @@ from jpalt.base.errors import InputError
 from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.profile import SIDES, bound_at, for_kernel, top_of
 from jpalt.inference.resampling import Resampler
-from jpalt.likelihood.constrained import Bound, profile_bound, profile_drop, top_of_ridge
+from jpalt.likelihood.profile import Bound, profile_bound, profile_drop, top_of_ridge
 from jpalt.model.observations import flat_batch
 from jpalt.model.status import Status
 from jpalt.model.targets import Target

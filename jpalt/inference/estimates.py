@@ -13,8 +13,8 @@ import numpy as np
 from jpalt.backend import Ragged, batched
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError
-from jpalt.inference.spacings import spacing_rows
 from jpalt.likelihood.derivatives import partial
+from jpalt.likelihood.estimators.spacings import spacing_rows
 from jpalt.likelihood.fitting import Found, entry_of, fit_batch
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data

@@ -28,11 +28,11 @@ from jpalt.inference.profile import Profile, interval_from, profile_bounds, prof
 from jpalt.likelihood.fitting import SOLVERS, entry_of
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.data import Data
+from jpalt.model.data.suitability import check_data
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
-from jpalt.model.suitability import check_data
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import TargetLike
+from jpalt.model.targets.parsing import as_target
 from jpalt.simulation.simulate import Seed
 
 _SAMPLES_PER_CHUNK = 1 << 15

@@ -16,9 +16,9 @@ import numpy as np
 from jpalt import __version__
 from jpalt.backend import float64
 from jpalt.base.arrays import Numeric
+from jpalt.base.atomic import replacing
 from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.inference.estimates import METHODS, Estimates
-from jpalt.io.atomic import replacing
 from jpalt.likelihood.fitting import Found
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
@@ -29,7 +29,7 @@ from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import Model
 from jpalt.model.observations import Observations
 from jpalt.model.plan import Arm, Plan
-from jpalt.model.scheme_keys import scheme_of
+from jpalt.model.scheme.keywords import scheme_of
 from jpalt.model.status import Status
 from jpalt.model.stress import Stress, compact
 from jpalt.model.support import time_of

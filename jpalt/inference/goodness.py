@@ -16,9 +16,9 @@ from jpalt.inference.estimates import Estimates
 from jpalt.inference.nonparametric import falls_of, is_inspected, product_limit, rows_at
 from jpalt.inference.resampling import Resampler
 from jpalt.model.base import LifeModel
-from jpalt.model.evident import are_arms, histories_of
 from jpalt.model.observations import Observations, flat_batch, observations_of
 from jpalt.model.parameters import Params
+from jpalt.model.plan.from_data import are_arms, histories_of
 from jpalt.model.stress import Stress
 from jpalt.simulation.simulate import Seed
 

@@ -13,8 +13,8 @@ import numpy as np
 from jpalt.base.errors import InputError, JpaltWarning, require_type
 from jpalt.base.tabular import Table, Tabular
 from jpalt.model.data import Data
-from jpalt.model.evident import histories_of
 from jpalt.model.observations import Observations
+from jpalt.model.plan.from_data import histories_of
 from jpalt.model.stress import Stress
 
 _TOLERANCE, _MOST_ROUNDS = 1e-9, 2000

@@ -14,8 +14,8 @@ from jpalt.base.confidence import normal_quantile
 from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.intervals import Interval, make_interval
-from jpalt.likelihood.constrained import Bound, Top, profile_bound, profile_drop
 from jpalt.likelihood.fitting import maximise_from
+from jpalt.likelihood.profile import Bound, Top, profile_bound, profile_drop
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status

@@ -14,8 +14,8 @@ from jpalt.base.errors import InputError, as_whole
 from jpalt.base.progress import counting
 from jpalt.inference.estimates import Estimates, estimate
 from jpalt.model.data import Data
-from jpalt.model.evident import are_arms, evident_plan, histories_of
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations, flat_batch
+from jpalt.model.plan.from_data import are_arms, evident_plan, histories_of
 from jpalt.simulation.random import MOST_REPLICATES
 from jpalt.simulation.simulate import Seed, draw, seed_sequence
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from jpalt.base.errors import InputError, unknown
 from jpalt.base.tabular import Table, Tabular
-from jpalt.io.choices import Choices, option
+from jpalt.io.formats.sources import read_grid
 from jpalt.io.interpret import Interpretation, interpret
-from jpalt.io.sources import read_grid
-from jpalt.io.steps import given_changes
+from jpalt.io.options import Choices, option
+from jpalt.io.stress.steps import given_changes
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 

@@ -10,17 +10,17 @@ import numpy as np
 
 from jpalt.base.errors import InputError
 from jpalt.io import limits
-from jpalt.io.assigning import assign_roles
-from jpalt.io.choices import Choices, Question, as_list, asking_together, counted, listed, only_option, option, quoted
-from jpalt.io.grid import Column, Floats, Grid, label_key
-from jpalt.io.headers import role_of, suggests_stress, time_unit
-from jpalt.io.levels import Levels, has_levels, read_levels
-from jpalt.io.numerals import decimal_mark
-from jpalt.io.outcomes import COUNTS, Outcomes, read_outcomes
-from jpalt.io.roles import Roles
-from jpalt.io.spare import check_spare_columns, pooling_notes
-from jpalt.io.steps import StepTable, given_changes, read_steps
-from jpalt.io.stress import change_times, describe_arms, find_arms, rows_in_arms, spans_in_turn
+from jpalt.io.cells.headers import role_of, suggests_stress, time_unit
+from jpalt.io.cells.numerals import decimal_mark
+from jpalt.io.cells.table import Column, Floats, Grid, label_key
+from jpalt.io.columns.assigning import assign_roles
+from jpalt.io.columns.outcomes import COUNTS, Outcomes, read_outcomes
+from jpalt.io.columns.roles import Roles
+from jpalt.io.options import Choices, Question, as_list, asking_together, counted, listed, only_option, option, quoted
+from jpalt.io.stress.levels import Levels, has_levels, read_levels
+from jpalt.io.stress.steps import StepTable, given_changes, read_steps
+from jpalt.io.stress.two_level import change_times, describe_arms, find_arms, rows_in_arms, spans_in_turn
+from jpalt.io.unused_columns import check_spare_columns, pooling_notes
 from jpalt.model.data import Data
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from jpalt.base.errors import InputError, JpaltWarning, unknown
 from jpalt.io.bundled import read_bundled
-from jpalt.io.choices import Choices, quoted
-from jpalt.io.headers import suggests_stress
+from jpalt.io.cells.headers import suggests_stress
+from jpalt.io.formats.sources import display_name, read_grid
 from jpalt.io.interpret import Interpretation, interpret
-from jpalt.io.sources import display_name, read_grid
+from jpalt.io.options import Choices, quoted
 from jpalt.model.data import Data
 
 BUNDLED_PREFIX = "dataset:"

@@ -13,9 +13,9 @@ from jpalt.backend import Ragged, batched
 from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import partial
-from jpalt.likelihood.lbfgs import lbfgs_position
-from jpalt.likelihood.peaks import Summit, highest
 from jpalt.likelihood.problem import Problem
+from jpalt.likelihood.search.lbfgs import lbfgs_position
+from jpalt.likelihood.search.multistart import Summit, highest
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import Observations, as_ragged, flat_batch
 from jpalt.model.parameters import Params

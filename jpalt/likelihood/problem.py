@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jpalt.backend import Ragged, over_rows
 from jpalt.base.arrays import Array, Numeric
 from jpalt.likelihood.derivatives import Taylor, compose, taylor
-from jpalt.likelihood.survey import Survey, totals_of
+from jpalt.likelihood.starting_values import Survey, totals_of
 from jpalt.likelihood.terms import closed_form_multiplier, row_terms
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations

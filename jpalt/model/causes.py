@@ -13,7 +13,7 @@ from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import softplus
 from jpalt.model.base import LifeModel
-from jpalt.model.inverting import invert
+from jpalt.model.lifetime.inverse import invert
 from jpalt.model.model import Model
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import Stress

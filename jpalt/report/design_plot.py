@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.design.allocation import OptimalAllocation
-from jpalt.design.change_time import OptimalChangeTime
-from jpalt.design.levels import OptimalLevels
-from jpalt.design.optimum import OptimalPlan
-from jpalt.design.removals import OptimalRemovals
-from jpalt.design.robust import RobustPlan
+from jpalt.design.optimal.allocation import OptimalAllocation
+from jpalt.design.optimal.change_time import OptimalChangeTime
+from jpalt.design.optimal.levels import OptimalLevels
+from jpalt.design.optimal.removals import OptimalRemovals
+from jpalt.design.optimal.robust import RobustPlan
+from jpalt.design.search.optimum import OptimalPlan
 from jpalt.report.drawing import COLOURS, axes_or_new, finish, log_scale, number, with_unit
 
 if TYPE_CHECKING:

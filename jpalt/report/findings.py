@@ -16,11 +16,10 @@ from jpalt.inference.likelihood_ratio import LikelihoodRatio
 from jpalt.inference.nonparametric import is_inspected, life_table
 from jpalt.model.base import LifeModel, law_of
 from jpalt.model.data import Data
-from jpalt.model.evident import evident_plan
 from jpalt.model.laws import SlopeLaw
 from jpalt.model.lifetime import Lifetime
+from jpalt.model.plan.from_data import evident_plan
 from jpalt.model.stress import AT_USE
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import (
     Hazard,
     Incidence,
@@ -32,6 +31,7 @@ from jpalt.model.targets import (
     Target,
     TargetLike,
 )
+from jpalt.model.targets.parsing import as_target
 from jpalt.report.observed import as_hazards, last_seen_working, level_by_row, longest_at_use, time_at, use_level
 from jpalt.report.rivals import COMPARED, Rival, ranked, rival_models
 from jpalt.report.units import Units

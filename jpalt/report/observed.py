@@ -17,10 +17,10 @@ from jpalt.inference.goodness import hazards_by
 from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, rows_at
 from jpalt.model.base import LifeModel, law_of
 from jpalt.model.data import Data
-from jpalt.model.evident import histories_of
 from jpalt.model.laws import Law
 from jpalt.model.observations import Observations, flat_batch, observations_of
 from jpalt.model.parameters import Params
+from jpalt.model.plan.from_data import histories_of
 from jpalt.model.stress import AT_USE, Stress
 from jpalt.report.drawing import COLOURS
 from jpalt.report.units import Units

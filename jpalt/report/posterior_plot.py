@@ -10,8 +10,8 @@ import numpy as np
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, as_level, require_type
 from jpalt.bayes.posterior import Posterior
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import TargetLike
+from jpalt.model.targets.parsing import as_target
 from jpalt.report.drawing import COLOURS, axes_or_new, finish, log_scale, number
 
 if TYPE_CHECKING:

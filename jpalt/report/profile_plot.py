@@ -10,8 +10,8 @@ import numpy as np
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError, as_level, require_type
 from jpalt.inference.fit import Fit
-from jpalt.model.target_forms import as_target
 from jpalt.model.targets import Quantile, Target, TargetLike
+from jpalt.model.targets.parsing import as_target
 from jpalt.report.drawing import COLOURS, GUIDE, Key, axes_or_new, finish, log_scale
 from jpalt.report.observed import one_sample
 

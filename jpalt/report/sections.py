@@ -14,8 +14,8 @@ from jpalt.inference.intervals import METHOD_NAMES
 from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, life_table, rows_at
 from jpalt.model.base import law_of
 from jpalt.model.data import Data
-from jpalt.model.evident import histories_of
 from jpalt.model.observations import Observations
+from jpalt.model.plan.from_data import histories_of
 from jpalt.model.stress import AT_USE, Stress
 from jpalt.model.targets import Incidence, Quantile, Reliability
 from jpalt.report.cause_plot import plot_incidence

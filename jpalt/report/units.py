@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError
-from jpalt.io.units import Scale, is_temperature, unit_named
+from jpalt.io.stress.units import Scale, is_temperature, unit_named
 from jpalt.model.base import LifeModel
 from jpalt.model.laws import SlopeLaw
 from jpalt.model.stress import Stress

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jpalt.base.atomic import replacing
 from jpalt.base.errors import InputError, as_level, as_whole
 from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.fit import Fit
-from jpalt.io.atomic import replacing
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.targets import TargetLike
 from jpalt.report.drawing import printable

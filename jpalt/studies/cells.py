@@ -10,14 +10,14 @@ import numpy as np
 import pyarrow as pa
 
 from jpalt.backend import slices
-from jpalt.design.change_time import optimal_change_time
-from jpalt.studies.draws import exceeded_with
-from jpalt.studies.fields import at
-from jpalt.studies.grid import Block, Cell, Grid
-from jpalt.studies.models import MODEL_KEYS, describe, has_levels
-from jpalt.studies.plans import Changes, Optimal, listed
-from jpalt.studies.schemes import OPTIONS
-from jpalt.studies.summaries import COLUMNS
+from jpalt.design.optimal.change_time import optimal_change_time
+from jpalt.studies.spec.fields import at
+from jpalt.studies.spec.grid import Block, Cell, Grid
+from jpalt.studies.spec.models import MODEL_KEYS, describe, has_levels
+from jpalt.studies.spec.plans import Changes, Optimal, listed
+from jpalt.studies.spec.schemes import OPTIONS
+from jpalt.studies.spec.true_values import exceeded_with
+from jpalt.studies.summary.summaries import COLUMNS
 
 _BEFORE = ("set", *MODEL_KEYS, *(f"fit_{key}" for key in MODEL_KEYS))
 _AFTER = ("drawn", "fixed", "prior", "scheme", "stress", "stress_levels", *OPTIONS, "masking", "criterion")

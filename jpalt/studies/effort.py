@@ -11,10 +11,10 @@ from typing import NamedTuple
 from jpalt.base.errors import InputError
 from jpalt.model.scheme import TimedScheme
 from jpalt.model.targets import Parameter
-from jpalt.studies.fields import Document
-from jpalt.studies.grid import Block, Grid
-from jpalt.studies.prediction import futures
-from jpalt.studies.specification import POSTERIOR_DEFAULTS, needs_posterior
+from jpalt.studies.methods.prediction import futures
+from jpalt.studies.spec.fields import Document
+from jpalt.studies.spec.grid import Block, Grid
+from jpalt.studies.spec.specification import POSTERIOR_DEFAULTS, needs_posterior
 from jpalt.studies.tasks import Layout
 
 MOST_TASKS = 5_000_000

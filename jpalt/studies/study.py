@@ -16,13 +16,14 @@ from jpalt.inference.fit import Fit, fit_quietly
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
 from jpalt.model.status import Status
-from jpalt.studies import encoding, tables
+from jpalt.studies import tables
 from jpalt.studies.cells import DERIVED, changes_of
-from jpalt.studies.methods import counting_doubts
-from jpalt.studies.record import is_status
-from jpalt.studies.specification import Source
-from jpalt.studies.store import SUMMARY, SUMMARY_TEXT, PathLike, Store
-from jpalt.studies.summaries import CONDITIONS
+from jpalt.studies.folder import encoding
+from jpalt.studies.folder.store import SUMMARY, SUMMARY_TEXT, PathLike, Store
+from jpalt.studies.methods.trial import counting_doubts
+from jpalt.studies.spec.specification import Source
+from jpalt.studies.summary.record import is_status
+from jpalt.studies.summary.summaries import CONDITIONS
 from jpalt.studies.sweep import Sweep
 from jpalt.studies.tables import JournalTables, journal_tables
 

@@ -14,16 +14,17 @@ from jpalt.base.errors import InputError
 from jpalt.base.tabular import plain
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.targets import Function, Target
-from jpalt.studies import encoding, methods
 from jpalt.studies.effort import layout_of, worth_retaining
-from jpalt.studies.grid import Grid
-from jpalt.studies.idle import check_use
-from jpalt.studies.manifest import Manifest, hash_of, new_manifest
-from jpalt.studies.plans import Changes
-from jpalt.studies.prediction import prediction
-from jpalt.studies.record import Record, Row, end_to_end
-from jpalt.studies.specification import Source, read_specification
-from jpalt.studies.summaries import summarise
+from jpalt.studies.folder import encoding
+from jpalt.studies.folder.manifest import Manifest, hash_of, new_manifest
+from jpalt.studies.methods import trial as methods
+from jpalt.studies.methods.prediction import prediction
+from jpalt.studies.spec.grid import Grid
+from jpalt.studies.spec.plans import Changes
+from jpalt.studies.spec.specification import Source, read_specification
+from jpalt.studies.spec.unused_keys import check_use
+from jpalt.studies.summary.record import Record, Row, end_to_end
+from jpalt.studies.summary.summaries import summarise
 from jpalt.studies.tasks import Layout, Task, chunk_file, cut, piece_file
 
 _METHODS = {

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 import jpalt as jp
-from jpalt.bayes import quadrature, walks
+from jpalt.bayes.engines import quadrature
+from jpalt.bayes.integration import walks
 
 # A family, its true values, the change times of the two schemes, and the number of samples.
 FAMILIES = [

@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import jpalt as jp
-from jpalt.bayes.verdicts import stated_error
+from jpalt.bayes.reasons import stated_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
 

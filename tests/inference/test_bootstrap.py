@@ -7,7 +7,7 @@ from shared_examples import EXPONENTIAL, GIED, HARD_PLAN, PLAIN_EXPONENTIAL, SOL
 
 import jpalt as jp
 from jpalt.inference import bootstrap
-from jpalt.model.evident import evident_plan
+from jpalt.model.plan.from_data import evident_plan
 
 PLAN = jp.Plan.unstressed(jp.Scheme([0, 0, 3, 0, 3, 0, 0, 5]))
 DATA = PLAN.observe([0.19, 0.78, 0.96, 1.31, 2.78, 4.85, 6.5, 7.35])

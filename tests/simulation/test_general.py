@@ -8,7 +8,7 @@ from shared_examples import EXPONENTIAL, PLAIN_EXPONENTIAL
 
 import jpalt as jp
 from jpalt import core
-from jpalt.model.evident import evident_plan
+from jpalt.model.plan.from_data import evident_plan
 from jpalt.simulation.random import words_of
 from jpalt.simulation.simulate import draw_observations
 

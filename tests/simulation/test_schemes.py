@@ -16,9 +16,9 @@ from unit_by_unit import figures, run_by_hand, schemes
 import jpalt as jp
 from jpalt import core
 from jpalt.backend import batched
-from jpalt.model.evident import run_to
-from jpalt.model.patterns import format_removals, parse_removals
-from jpalt.model.scheme_keys import in_words, scheme_of
+from jpalt.model.plan.from_data import run_to
+from jpalt.model.scheme.keywords import in_words, scheme_of
+from jpalt.model.scheme.removal_patterns import format_removals, parse_removals
 from jpalt.simulation.random import Stream, binomial
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)

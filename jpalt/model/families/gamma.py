@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.special import gamma_logs, log_gamma
 from jpalt.model.families.registry import built_in
-from jpalt.model.inverting import invert
 from jpalt.model.lifetime import Lifetime, Sketch
+from jpalt.model.lifetime.inverse import invert
 
 
 def _inverse(u: Numeric, shape: Numeric, scale: Numeric) -> Numeric:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from jpalt.base.errors import unknown
 from jpalt.model.formula import Formula
 from jpalt.model.lifetime import Lifetime, description, of_formula
+from jpalt.model.lifetime.traits import Traits
 from jpalt.model.support import Support
-from jpalt.model.traits import Traits
 
 BUILT_IN: dict[str, Lifetime] = {}
 

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jpalt.base.atomic import replacing
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.base.tabular import listed
-from jpalt.io.atomic import replacing
-from jpalt.model.scheme_keys import KEYS
-from jpalt.studies.summaries import FIGURES
+from jpalt.model.scheme.keywords import KEYS
+from jpalt.studies.summary.summaries import FIGURES
 from jpalt.studies.tables.labels import MEANINGS, Labels, removals_of, rules_of
 from jpalt.studies.tables.long_form import select
 from jpalt.studies.tables.printing import sheet_as_markdown, workbook_of

@@ -8,10 +8,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jpalt.base.errors import InputError, unknown
-from jpalt.model.patterns import format_removals
-from jpalt.model.scheme_keys import KEYS, in_words, scheme_of
-from jpalt.studies.schemes import arms_of, stress_of
-from jpalt.studies.tables.markup import maths, read_label
+from jpalt.model.scheme.keywords import KEYS, in_words, scheme_of
+from jpalt.model.scheme.removal_patterns import format_removals
+from jpalt.studies.markup import maths, read_label
+from jpalt.studies.spec.schemes import arms_of, stress_of
 
 _USUAL = {
     # Axes

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jpalt.base.errors import InputError, as_whole, unknown
-from jpalt.studies.summaries import FIGURES
-from jpalt.studies.tables.markup import as_latex, as_markdown
+from jpalt.studies.markup import as_latex, as_markdown
+from jpalt.studies.summary.summaries import FIGURES
 from jpalt.studies.tables.printing import markdown_table
 from jpalt.studies.tables.typesetting import latex_row
 

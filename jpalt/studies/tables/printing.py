@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jpalt.base.errors import InputError
-from jpalt.studies.tables.markup import as_markdown, as_plain, maths
+from jpalt.studies.markup import as_markdown, as_plain, maths
 from jpalt.studies.tables.sheet import Figure, Sheet
 
 _MOST_WORKBOOK_ROWS = 1_000_000

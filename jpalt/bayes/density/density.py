@@ -1,0 +1,238 @@
+"""One sample's log posterior density, on the coordinates of its bijectors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jpalt.backend import Ragged, over_rows
+from jpalt.base.arrays import Array, Numeric
+from jpalt.bayes.density.coordinates import Bijector, from_log
+from jpalt.likelihood.derivatives import Taylor, taylor
+from jpalt.likelihood.terms import row_terms, without_blanks
+from jpalt.model.base import LifeModel
+from jpalt.model.observations import Observations
+from jpalt.model.parameters import Params
+
+_MOST_UNROLLED = 4
+
+
+class Layout(NamedTuple):
+    """What is static in a posterior.
+
+    Attributes:
+        model: The model.
+        free: The parameters that are integrated numerically, outermost first.
+        conjugate: The multiplier, if its prior lets it be integrated exactly.
+        proportional: Whether the last of `free` only multiplies H, by whatever function.
+        relative: The parameters whose priors are stated with the last time on test as the unit of time.
+    """
+
+    model: LifeModel
+    free: tuple[str, ...]
+    conjugate: str | None
+    proportional: bool
+    relative: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Every parameter that has a coordinate. That of the conjugate multiplier is its logarithm."""
+        return (*self.free, self.conjugate) if self.conjugate else self.free
+
+
+class PositiveKernel(NamedTuple):
+    """x^(shape - 1) exp(-rate x - scale / x - precision (log x - centre)^2 / 2): the usual positive priors."""
+
+    shape: Numeric = 0.0
+    rate: Numeric = 0.0
+    scale: Numeric | None = None  # the derivatives of 1 / x overflow early, so only an inverse gamma has it
+    centre: Numeric = 0.0
+    precision: Numeric = 0.0
+
+
+class NormalKernel(NamedTuple):
+    """exp(-precision (x - centre)^2 / 2): normal and uniform priors."""
+
+    centre: Numeric = 0.0
+    precision: Numeric = 0.0
+
+
+class Sample(NamedTuple):
+    """The data and the priors, as kernels take them.
+
+    Attributes:
+        rows: The observations. A sampler that takes reverse derivatives gives plain columns.
+        failures: Their number.
+        last: The time and the stress of the last row on test.
+        bijectors: One for each free parameter.
+        priors: A kernel, or a scalar NumPyro distribution, for each parameter that is not fixed.
+        fixed: The values of the others.
+    """
+
+    rows: Ragged | Observations
+    failures: np.ndarray | Array
+    last: Observations
+    bijectors: Mapping[str, Bijector]
+    priors: Mapping[str, Any]
+    fixed: Params
+
+
+class RowSums(NamedTuple):
+    """A pass over the rows that serves every value of the proportional parameter.
+
+    Attributes:
+        gain: The summed log hazards, with the log priors of the other parameters.
+        exposure: The summed cumulative hazards.
+        factor: What the parameter multiplied H by in that pass, up to a constant.
+    """
+
+    gain: Array
+    exposure: Array
+    factor: Numeric
+
+
+def log_density(layout: Layout, sample: Sample, point: Sequence[Array]) -> tuple[Array, Array]:
+    """The log posterior density of the free coordinates, up to a constant, and the multiplier's log rate.
+
+    Given the other parameters, a conjugate multiplier is Gamma(shape + failures, rate + T), with T the summed
+    cumulative hazard at a multiplier of one. Integrating it out leaves the factor (rate + T)^-(shape + failures).
+    """
+    return _with_priors(layout, sample, point, *_over_rows(layout.model, _row_params(layout, sample, point), sample))
+
+
+def log_density_taylor(layout: Layout, sample: Sample, outer: list[Array], inner: list[Array]) -> Taylor:
+    """The log density, with its first two derivatives along the inner coordinates."""
+    assert isinstance(sample.rows, Ragged)
+    expand = taylor if len(inner) <= _MOST_UNROLLED else _stacked_taylor
+
+    def of_row(row: Observations) -> Taylor:
+        return expand(lambda x: row_terms(layout.model, _row_params(layout, sample, outer + x), row), inner)
+
+    # Differentiating inside the sum keeps it to one pass. Its quadratic then stands in for it.
+    value, gradient, hessian = over_rows(of_row, sample.rows)
+
+    def nearby(moves: list[Array]) -> Array:
+        def quadratic(k: int) -> Array:
+            total = value[k]
+            for i, (slope, row) in enumerate(zip(gradient, hessian, strict=True)):
+                bends = sum(entry[k] * moves[j] * (0.5 if i == j else 1.0) for j, entry in enumerate(row))
+                total = total + moves[i] * (slope[k] + bends)
+            return total
+
+        point = outer + [x + move for x, move in zip(inner, moves, strict=True)]
+        return _with_priors(layout, sample, point, quadratic(0), quadratic(1))[0]
+
+    return expand(nearby, [0.0] * len(inner))
+
+
+def row_sums(layout: Layout, sample: Sample, point: Sequence[Array]) -> RowSums:
+    """The pass at a point. Its last coordinate need only be near enough to the mass that nothing overflows."""
+    params = _params(layout, sample, point)
+    others = zip(layout.free[:-1], point, strict=False)
+    gain, exposure = _over_rows(layout.model, params, sample)
+    log_prior = sum(_log_prior(layout, sample, params, *each) for each in others)
+    return RowSums(log_prior + gain, exposure, _factor(layout, sample, params))
+
+
+def log_density_from(layout: Layout, sample: Sample, sums: RowSums, point: Sequence[Array]) -> Array:
+    """The log density at a point that differs from that of `sums` in its last coordinate alone."""
+    params = _params(layout, sample, point)
+    ratio = _factor(layout, sample, params) / sums.factor
+    log_prior = _log_prior(layout, sample, params, layout.free[-1], point[-1])
+    return sums.gain + log_prior + sample.failures * jnp.log(ratio) - ratio * sums.exposure
+
+
+def gamma_shape(layout: Layout, sample: Sample) -> Array:
+    """The shape of a conjugate multiplier's conditional posterior."""
+    assert layout.conjugate
+    return sample.priors[layout.conjugate].shape + sample.failures
+
+
+def or_impossible(log_value: Array) -> Array:
+    """Where a formula breaks down, far out in a tail, there is taken to be no mass."""
+    return jnp.where(jnp.abs(log_value) < jnp.inf, log_value, -jnp.inf)
+
+
+def _params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
+    return {**sample.fixed} | {n: sample.bijectors[n].value(x) for n, x in zip(layout.free, point, strict=True)}
+
+
+def _row_params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
+    """The parameters for the sums over the rows, with a conjugate multiplier at one of its units."""
+    params = _params(layout, sample, point)
+    if layout.conjugate:
+        is_relative = layout.conjugate in layout.relative
+        params[layout.conjugate] = jnp.exp(_log_unit(layout, sample, params, layout.conjugate)) if is_relative else 1.0
+    return params
+
+
+def _with_priors(
+    layout: Layout, sample: Sample, point: Sequence[Array], gain: Array, loss: Array
+) -> tuple[Array, Array]:
+    params = _params(layout, sample, point)
+    gain = sum((_log_prior(layout, sample, params, *each) for each in zip(layout.free, point, strict=True)), gain)
+    if not layout.conjugate:
+        return gain - loss, jnp.zeros(())
+    log_rate = jnp.log(sample.priors[layout.conjugate].rate + loss)
+    return gain - gamma_shape(layout, sample) * log_rate, log_rate - _log_unit(layout, sample, params, layout.conjugate)
+
+
+def _stacked_taylor(function: Callable[[list[Array]], Any], point: Sequence[Numeric]) -> Taylor:
+    """`taylor` with one trace of the function, where that would take one for each entry."""
+    pairs = [(i, j) for i in range(len(point)) for j in range(i + 1)]
+
+    def along(one: Array, other: Array) -> Any:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (list(one),)), (point,), (list(other),))
+
+    (values, slopes), (_, bends) = jax.vmap(along)(*np.eye(len(point))[np.transpose(pairs)])
+
+    def entry(tree: Any, i: int, j: int) -> Any:
+        return jax.tree.map(lambda each: each[pairs.index((i, j))], tree)
+
+    hessian = [[entry(bends, i, j) for j in range(i + 1)] for i in range(len(point))]
+    return Taylor(entry(values, 0, 0), [entry(slopes, i, 0) for i in range(len(point))], hessian)
+
+
+def _factor(layout: Layout, sample: Sample, params: Params) -> Numeric:
+    """Any one value of H shows the function by which the proportional parameter multiplies them all."""
+    if layout.free[-1] == layout.model.multiplier:
+        return params[layout.free[-1]]
+    return layout.model.cumulative_hazard(params, sample.last.time, stress=sample.last.stress)
+
+
+def _log_unit(layout: Layout, sample: Sample, params: Params, name: str) -> Numeric:
+    """The logarithm of the size against which a parameter's prior is stated."""
+    if name not in layout.relative:
+        return 0.0
+    place, names = next((k, names) for k, (_, names) in enumerate(layout.model.components) if name in names.values())
+    model, own = layout.model.parts(params)[place]
+    own_name = next(each for each in names if names[each] == name)
+    return model.lifetime.traits.time_power(own_name, own) * jnp.log(sample.last.time)
+
+
+def _log_prior(layout: Layout, sample: Sample, params: Params, name: str, x: Array) -> Array:
+    """The log prior density of a coordinate."""
+    prior, bijector, value = sample.priors[name], sample.bijectors[name], params[name]
+    real, log_slope = bijector.real(x), bijector.log_slope(x)
+    if isinstance(prior, PositiveKernel):
+        if name in layout.relative:
+            real = real - _log_unit(layout, sample, params, name)
+            value = from_log(real)
+        walls = prior.rate * value if prior.scale is None else prior.scale * jnp.exp(-jnp.maximum(real, -600.0))
+        return log_slope + prior.shape * real - walls - prior.precision * (real - prior.centre) ** 2 / 2
+    if bijector.record.is_positive:
+        log_slope = log_slope + real
+    if isinstance(prior, NormalKernel):
+        return log_slope - (jnp.sqrt(prior.precision) * (value - prior.centre)) ** 2 / 2
+    return log_slope + prior.log_prob(value)
+
+
+def _over_rows(model: LifeModel, params: Params, sample: Sample) -> tuple[Array, Array]:
+    if isinstance(sample.rows, Ragged):
+        return over_rows(lambda row: row_terms(model, params, row), sample.rows)
+    gains, losses = row_terms(model, params, without_blanks(sample.rows))
+    return gains.sum(), losses.sum()

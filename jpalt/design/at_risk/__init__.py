@@ -1,0 +1,1 @@
+"""The number of units at risk under each kind of censoring scheme."""

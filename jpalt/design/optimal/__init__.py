@@ -1,0 +1,1 @@
+"""Optimal plans: one module for each thing that can be chosen."""

@@ -1,0 +1,1 @@
+"""The stress of each row, from columns, options or a table of steps."""

@@ -1,0 +1,1 @@
+"""The estimators: what each one optimises, and how its covariance follows."""

@@ -1,0 +1,259 @@
+"""A family of life distributions: two pure functions and optional hints, or a formula."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, SupportsIndex
+
+import numpy as np
+
+from jpalt.base.arrays import Numeric
+from jpalt.base.errors import InputError, require, unknown
+from jpalt.model.formula import Formula
+from jpalt.model.lifetime.inverse import invert
+from jpalt.model.lifetime.starting_values import Sketch as Sketch
+from jpalt.model.lifetime.starting_values import matched_start
+from jpalt.model.lifetime.traits import UNITS, Traits
+from jpalt.model.lifetime.validation import Family, probe
+from jpalt.model.support import POSITIVE, Support, as_support, confined
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Lifetime:
+    """A family of life distributions.
+
+    `Lifetime.from_formula` makes one from text. The constructor takes two functions of the time and then the
+    parameters, which work element by element and use `jax.numpy`. They are checked when a model is made of them.
+
+    Args:
+        name: What reports call the family.
+        log_hazard: log h(t, *parameters).
+        cumulative_hazard: H(t, *parameters), which is -log S(t).
+        parameters: The parameters' names, in order. By default they are read from `cumulative_hazard`.
+        real: The parameters that may be zero or negative. All others are positive.
+        inverse: The time t at which H reaches u, as a function (u, *parameters). By default it is searched for.
+        start: Starting values from a `Sketch` of the sample. By default the family is matched to the sketch.
+        multiplier: A positive parameter that only multiplies H. By default it is detected.
+        units: "time", "rate" or "log_time" for each parameter that follows the unit of time. By default detected.
+        survival: The survival function as text, for reports.
+        support: The earliest and the latest age at which a unit can fail. Ends near 1 are detected.
+
+    Raises:
+        InputError: If a hint names no parameter, or the parameters' names repeat.
+
+    Example:
+        >>> import jax.numpy as jnp, jpalt as jp
+        >>> linear = jp.Lifetime(
+        ...     "LinearHazard",
+        ...     log_hazard=lambda t, a, b: jnp.log(a + b * t),
+        ...     cumulative_hazard=lambda t, a, b: a * t + b * t**2 / 2,
+        ... )
+        >>> linear.parameters
+        ('a', 'b')
+    """
+
+    name: str
+    log_hazard: Callable[..., Numeric]
+    cumulative_hazard: Callable[..., Numeric]
+    _: KW_ONLY
+    parameters: Sequence[str] = ()
+    real: Sequence[str] = ()
+    inverse: Callable[..., Numeric] | None = None
+    start: Callable[[Sketch], Sequence[Numeric]] | None = None
+    multiplier: str | None = None
+    units: Mapping[str, str] | None = None
+    survival: str = ""
+    support: Support = POSITIVE
+    formula: Formula | None = field(default=None, init=False)
+
+    def __post_init__(self) -> None:
+        if not (callable(self.log_hazard) and callable(self.cumulative_hazard)):
+            raise InputError(
+                f"Lifetime {self.name!r} needs two functions: log_hazard and cumulative_hazard. "
+                "For a formula as text, use Lifetime.from_formula."
+            )
+        names = tuple(self.parameters or list(inspect.signature(self.cumulative_hazard).parameters)[1:])
+        # A model adds "acceleration" to these names.
+        if not names or len(set(names)) < len(names) or "acceleration" in names:
+            raise InputError(
+                f"Lifetime {self.name!r} has the parameters {names}. It needs at least one, each with its own name, "
+                "and none called 'acceleration'."
+            )
+        vars(self).update(parameters=names, real=(self.real,) if isinstance(self.real, str) else tuple(self.real))
+        for name in (*self.real, *(self.units or ()), *([self.multiplier] if self.multiplier else [])):
+            if name not in names:
+                raise unknown(f"parameter of {self.name}", name, names)
+        for unit in (self.units or {}).values():
+            if unit not in UNITS:
+                raise unknown("unit", unit, UNITS)
+        self._confine(as_support(self.support))
+
+    @staticmethod
+    def from_formula(
+        name: str,
+        *,
+        cdf: str | None = None,
+        survival: str | None = None,
+        cumulative_hazard: str | None = None,
+        support: Sequence[Any] | None = None,
+        real: Sequence[str] = (),
+        parameters: Sequence[str] = (),
+    ) -> Lifetime:
+        """A family from one of its functions, written as a paper prints it.
+
+        The time is t, the constants are e and pi, and any other name is a parameter. There are the operators
+        + - * / ^ and the functions exp, log, sqrt, expm1, log1p, sin, cos, tan, atan, sinh, cosh, tanh, Phi, erf,
+        erfc, gamma, and the regularised gammainc(shape, x) and gammaincc(shape, x). The text is never executed.
+
+        Args:
+            name: What reports call the family.
+            cdf: The distribution function F(t).
+            survival: Or the survival function S(t).
+            cumulative_hazard: Or the cumulative hazard H(t).
+            support: The earliest and the latest age at which a unit can fail, if they are not 0 and infinity.
+            real: The parameters that may be zero or negative. All others are positive.
+            parameters: The parameters' order. By default it is that in which they first appear.
+
+        Returns:
+            The family. Its `formula` prints as text, and has `to_latex()` and `to_dict()`. Families made from the same
+            arguments are equal, and share their compiled kernels.
+
+        Raises:
+            InputError: If the text cannot be read, is no distribution, or has a parameter that moves the support.
+
+        Example:
+            >>> import jpalt as jp
+            >>> print(jp.Lifetime.from_formula("HalfLogistic", cdf="(1 - exp(-t/scale)) / (1 + exp(-t/scale))"))
+            HalfLogistic(scale): F(t) = (1 - exp(-t / scale)) / (1 + exp(-t / scale))
+        """
+        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise InputError(f"A lifetime's name must be one line of text, but is {repr(name)[:80]}.")
+        texts = {"cdf": cdf, "survival": survival, "cumulative_hazard": cumulative_hazard}
+        return _checked(name, Formula.read(name, texts, support, real, parameters))
+
+    def __repr__(self) -> str:
+        return f"{self.name}({', '.join(self.parameters)})"
+
+    def __str__(self) -> str:
+        return f"{self!r}: {self.formula}" if self.formula else repr(self)
+
+    def _repr_latex_(self) -> str | None:
+        return f"${self.formula.to_latex()}$" if self.formula else None
+
+    def __eq__(self, other: object) -> bool:
+        if self.formula is None or not isinstance(other, Lifetime):
+            return self is other
+        return (self.name, self.formula) == (other.name, other.formula)
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.formula)) if self.formula else id(self)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # Built-in families travel by name and formulas as text, so that another process reuses its compiled kernels.
+        return vars(self).get("recipe") or super().__reduce_ex__(protocol)
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        """The multiplier and the units. Reading them first checks the family, and settles its support."""
+        names, real = tuple(self.parameters), tuple(self.real)
+        family = Family(self.name, self.log_hazard, self.cumulative_hazard, names, real, self.support, self.multiplier)
+        found, support = probe(family)
+        if support != self.support:
+            self._confine(support)
+        if self.units is None:
+            return found
+        declared = Traits.declared({name: self.units.get(name, "none") for name in names}, real, found.multiplier)
+        return declared._replace(proportional=found.proportional, typical=found.typical)
+
+    def _confine(self, support: Support) -> None:
+        """Give the functions values outside the support too, from which a search steps back."""
+        vars(self)["support"] = support
+        if support != POSITIVE:
+            for name, outside in (("log_hazard", (-math.inf, -math.inf)), ("cumulative_hazard", (0.0, math.inf))):
+                vars(self)[name] = functools.partial(confined, getattr(self, name), support, outside)
+
+    def starting_values(self, sketch: Sketch) -> Sequence[Numeric]:
+        """Where a fit starts: at the hint, or where the family looks like the sketch."""
+        if self.start is not None:
+            return self.start(sketch)
+        traits = self.traits
+        return matched_start(self.cumulative_hazard, self.real, self.support, traits, sketch)
+
+    def time_at(self, cumulative_hazard: Numeric, *values: Numeric) -> Numeric:
+        """The time at which H reaches a value. It is traceable, and checks nothing.
+
+        Args:
+            cumulative_hazard: The value of H to reach.
+            *values: The parameters, in their order.
+
+        Returns:
+            The time, or the end of the support if H never gets there.
+
+        Example:
+            >>> import jpalt as jp
+            >>> float(jp.Exponential.time_at(1.0, 0.5))
+            2.0
+        """
+        if self.inverse is not None:
+            return self.inverse(cumulative_hazard, *values)
+        if self.formula and (time := self.formula.solve(cumulative_hazard, *values)) is not None:
+            return time
+        guess = self.traits.typical_time(dict(zip(self.parameters, values, strict=True)))
+        return invert(
+            lambda t: self.cumulative_hazard(t, *values), cumulative_hazard, guess=guess, support=self.support
+        )
+
+    def check_times(self, time: np.ndarray, failed: np.ndarray, at_use: np.ndarray | bool = True) -> None:
+        """Refuse a failure outside the support, or a survivor past its end.
+
+        Args:
+            time: The rows' times, with 0 in empty rows.
+            failed: The number of failures at exactly that time.
+            at_use: The rows whose age is their time whatever the parameters.
+        """
+        if self.support != POSITIVE:
+            low, high = self.support
+            inside = (time < high) & ((time > low) | (failed == 0))
+            rule = f"{self.name} has lives only between {low:g} and {high:g}; rescale the times, or use another family"
+            require("time", time, inside | np.logical_not(at_use), rule)
+
+
+def of_formula(name: str, formula: Formula) -> Lifetime:
+    """The family of a formula that has been read. Nothing is derived or checked until it is used."""
+    lifetime = Lifetime(
+        name,
+        formula.log_hazard,
+        formula.cumulative_hazard,
+        parameters=formula.parameters,
+        real=formula.real,
+        survival=formula.survival,
+        support=formula.support,
+    )
+    vars(lifetime).update(formula=formula, recipe=(_checked, (name, formula)), __doc__=description(lifetime))
+    return lifetime
+
+
+@functools.lru_cache(maxsize=256)
+def _checked(name: str, formula: Formula) -> Lifetime:
+    lifetime = of_formula(name, formula)
+    formula.check(name)
+    _ = lifetime.traits
+    # The rewriting that keeps the digits must know of any end that the check found.
+    return (
+        lifetime if lifetime.support == formula.support else _checked(name, replace(formula, support=lifetime.support))
+    )
+
+
+def description(lifetime: Lifetime, summary: str = "") -> str:
+    """What `help` says of one family."""
+    (low, high), name = lifetime.support, lifetime.name
+    ranges = [
+        f"    {each}: {'Any real' if each in lifetime.real else 'A positive'} number." for each in lifetime.parameters
+    ]
+    where = f"t > {low:g}" if high == math.inf else f"{low:g} < t < {high:g}"
+    summary = summary or f"The family {name}."
+    return "\n".join([summary, "", f"    S(t) = {lifetime.survival},  for {where}", "", "Parameters:", *ranges])

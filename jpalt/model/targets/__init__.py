@@ -1,0 +1,29 @@
+"""The quantities that a test is run to learn, and the forms in which users name them."""
+
+from jpalt.model.targets.targets import (
+    RANGES,
+    Function,
+    Hazard,
+    Incidence,
+    LifeTarget,
+    MeanLife,
+    Parameter,
+    Quantile,
+    Reliability,
+    Target,
+    TargetLike,
+)
+
+__all__ = [
+    "RANGES",
+    "Function",
+    "Hazard",
+    "Incidence",
+    "LifeTarget",
+    "MeanLife",
+    "Parameter",
+    "Quantile",
+    "Reliability",
+    "Target",
+    "TargetLike",
+]

@@ -1,0 +1,1 @@
+"""The methods that a study applies to its samples."""

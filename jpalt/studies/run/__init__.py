@@ -1,0 +1,1 @@
+"""Running, resuming, extending and merging studies."""

@@ -1,0 +1,1 @@
+"""A study's specification: reading it, checking it and making its cells."""

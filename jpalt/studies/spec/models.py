@@ -1,0 +1,155 @@
+"""The models of a specification: its own lifetimes, its laws and its causes of failure."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import json
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from jpalt.base.calls import parse_call
+from jpalt.base.errors import InputError, unknown
+from jpalt.base.tabular import plain
+from jpalt.model.base import LifeModel
+from jpalt.model.causes import CompetingRisks
+from jpalt.model.families import BUILT_IN, lifetime_named
+from jpalt.model.laws import FreeFactors, Law, OneFactor, law_named
+from jpalt.model.lifetime import Lifetime
+from jpalt.model.model import Model
+from jpalt.studies.spec import fields
+from jpalt.studies.spec.fields import Document, Section, SpecificationError, at
+
+MODEL_KEYS = ("lifetime", "effect", "law")
+_FORMS = ("cdf", "survival", "cumulative_hazard")
+
+
+def read_lifetimes(section: Section) -> Document:
+    """The keywords of each formula."""
+    lifetimes = {}
+    for name in section.values:
+        own = section.section(name, (*_FORMS, "support", "real", "parameters"))
+        with at(own.path):
+            family = Model(_from_formula(name, dict(own.values))).lifetime
+        assert family.formula is not None
+        lifetimes[name] = family.formula.to_dict()
+    return lifetimes
+
+
+def _from_formula(name: str, keywords: Document) -> Lifetime:
+    return _parsed_once(name, json.dumps(plain(keywords), sort_keys=True, default=repr))
+
+
+@functools.lru_cache(maxsize=256)
+def _parsed_once(name: str, keywords: str) -> Lifetime:
+    return Lifetime.from_formula(name, **json.loads(keywords))
+
+
+def model_readers(lifetimes: Document) -> dict[str, Callable[[Any], Any]]:
+    """The reader of each of `MODEL_KEYS`. A specification's own lifetime comes before a built-in one of its name.
+
+    A `Lifetime` that was made from a formula is added to `lifetimes`, so that the manifest holds it too.
+    """
+
+    def lifetime(value: object) -> str | Lifetime:
+        if isinstance(value, Lifetime):
+            if BUILT_IN.get(fields.name(value.name)) is value:
+                return value if value.name in lifetimes else value.name
+            keywords = value.formula and value.formula.to_dict()
+            return value.name if keywords and lifetimes.setdefault(value.name, keywords) == keywords else value
+        if (name := fields.not_code(value)) in lifetimes:
+            return name
+        try:
+            return lifetime_named(name).name
+        except InputError:
+            raise unknown("lifetime", name, [*lifetimes, *BUILT_IN]) from None
+
+    return {"lifetime": lifetime, "effect": _effect, "law": _law_as_text}
+
+
+def _effect(value: object) -> str:
+    return fields.choice("effect", ("time", "hazard", "none"))("none" if value is None else value)
+
+
+def _law_as_text(value: object) -> str:
+    law = value if value is None or isinstance(value, Law) else _law(fields.text(value))
+    if law is None or law == OneFactor():
+        return "none"
+    if _law(repr(law)) != law:
+        raise InputError(f"{law!r} cannot be stored as text. Give its levels to at most 12 digits.")
+    return repr(law)
+
+
+@functools.lru_cache(maxsize=256)
+def _law(text: str) -> Law | None:
+    if text == "none":
+        return None
+    name, arguments, options = parse_call(text) or (text, [], {})
+    kind, arguments = law_named(name), [*arguments, *options.values()]
+    if kind is FreeFactors and len(arguments) > 1:
+        arguments = [arguments]
+    if len(arguments) != 1 or options.keys() - {"use", "levels"}:
+        raise InputError(f'{text!r} needs its use level. Write, say, "Arrhenius(313.15)" or "FreeFactors([2, 3, 4])".')
+    return kind(*arguments)
+
+
+def models_of(document: Document, settings: Document) -> Iterator[tuple[LifeModel, LifeModel]]:
+    """Each true model that some settings give, with each model that is fitted to it."""
+    causes, fit, seen = document.get("causes", {}), document["fit"], set()
+    if "lifetime" not in settings and not (causes and all("lifetime" in own for own in causes.values())):
+        raise SpecificationError('model.lifetime: this key is missing. Write, say, lifetime = "Weibull".')
+    for shared, *own in itertools.product(_crossed(settings), *map(_crossed, causes.values())):
+        parts = [shared | each for each in own] or [shared]
+        for changes in _crossed(fit):
+            with at("model"):
+                true = _model(document, parts)
+            with at("fit"):
+                fitted = _model(document, [each | changes for each in parts])
+            # An axis that does not apply, such as the law of a model without an effect, repeats no cell.
+            if (true, fitted) not in seen:
+                seen.add((true, fitted))
+                yield true, fitted
+
+
+def _crossed(table: Mapping[str, Any]) -> list[Document]:
+    keys = [key for key in MODEL_KEYS if key in table]
+    return [dict(zip(keys, values, strict=True)) for values in itertools.product(*(table[key] for key in keys))]
+
+
+def _model(document: Document, parts: list[Document]) -> LifeModel:
+    def one(lifetime: Any, effect: str, law: str = "none") -> Model:
+        if formula := document.get("lifetimes", {}).get(lifetime):
+            lifetime = _from_formula(lifetime, formula)
+        family = BUILT_IN.get(lifetime, lifetime)
+        return Model(family, None) if effect == "none" else Model(family, effect, _law(law))
+
+    models = [one(**part) for part in parts]
+    if "causes" not in document:
+        return models[0]
+    return CompetingRisks(dict(zip(document["causes"], models, strict=True)), document["model"].get("shared", ()))
+
+
+def laws_of(model: LifeModel) -> list[Law]:
+    """Those of its causes that have an effect."""
+    return [part.law for part, _ in model.components if part.law]
+
+
+def has_levels(model: LifeModel) -> bool:
+    return any(law.use is not None for law in laws_of(model))
+
+
+def describe(model: LifeModel, key: str) -> str:
+    """One of `MODEL_KEYS` as text. It names each cause where they differ."""
+    words = [
+        {"lifetime": part.lifetime.name, "effect": part.effect, "law": part.has_levels and repr(part.law)}[key]
+        or "none"
+        for part, _ in model.components
+    ]
+    named = (f"{cause}: {word}" for cause, word in zip(model.causes, words, strict=False))
+    return str(words[0]) if len(set(words)) == 1 else "; ".join(named)
+
+
+def meaning(model: LifeModel, name: str) -> list[Any]:
+    """What must agree for a parameter of one model to be the same thing in another."""
+    owners = [part for part, names in model.components if name in names.values()]
+    return [(part.effect, part.law) if model.records[name].role == "stress" else part.lifetime for part in owners]

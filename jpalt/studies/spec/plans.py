@@ -1,0 +1,109 @@
+"""The stress of a cell's test, and the plan that it makes with the cell's schemes."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple, TypeAlias
+
+from jpalt.base.errors import InputError
+from jpalt.model.base import LifeModel
+from jpalt.model.plan import Plan
+from jpalt.model.scheme import Scheme
+from jpalt.model.stress import Stress
+from jpalt.model.targets import Target
+from jpalt.studies.spec.fields import Document, SpecificationError
+from jpalt.studies.spec.models import has_levels, laws_of
+from jpalt.studies.spec.schemes import arms_of, stress_of
+
+Changes: TypeAlias = tuple[float, ...]
+
+
+class Optimal(NamedTuple):
+    """Change times that are still to be found."""
+
+    criterion: str | Target
+
+
+class Loading(NamedTuple):
+    """How a test applies stress.
+
+    Attributes:
+        kind: "step", "constant" with an arm at each level, "own" where each arm states its history, or "none".
+        levels: Empty for the two-level test, whose levels have no values.
+    """
+
+    kind: str
+    levels: tuple[float, ...] = ()
+    changes: Changes | Optimal = ()
+
+    def histories(self, entry: Document, changes: Changes) -> list[Stress]:
+        """That of each arm of a scheme's entry, once the change times are known."""
+        if self.kind == "own":
+            return [stress for arm in arms_of(entry) if (stress := stress_of(arm))]
+        if self.kind == "constant":
+            return [Stress(level) for level in self.levels] or [Stress.raised_at(math.inf), Stress.raised_at(0.0)]
+        # Unchecked, since the best plan may skip a level, with two changes at one time.
+        return [Stress.unchecked(self.levels, changes if changes or self.levels else [math.inf])]
+
+    @property
+    def arms(self) -> int:
+        """How many arms a single scheme is repeated in."""
+        return len(self.levels) or 2 if self.kind == "constant" else 1
+
+
+def kinds_of(model: LifeModel, entry: Document, settings: Document) -> list[str]:
+    """The ways of applying stress that a scheme's entry is crossed with."""
+    arms = arms_of(entry)
+    if stress_of(arms[0]) is not None:
+        return ["own"]
+    if len(arms) > 1:
+        return ["constant"]
+    return settings.get("stress", ["step"]) if laws_of(model) else ["none"]
+
+
+def loadings_of(model: LifeModel, kind: str, settings: Document, criteria: list[Optimal]) -> list[Loading]:
+    """The values of a block's axis of stress. Levels are crossed with the change times that suit their number."""
+    if kind in ("none", "own"):
+        return [Loading(kind)]
+    if has_levels(model) and "levels" not in settings:
+        raise SpecificationError(
+            f"plan.levels: this key is missing, but the model ({model}) has a law. Write, say, levels = [2, 3, 4]."
+        )
+    loadings = []
+    for levels in settings["levels"] if has_levels(model) else [()]:
+        if kind == "constant" or len(levels) == 1:
+            loadings.append(Loading(kind, levels))
+            continue
+        count = max(len(levels) - 1, 1)
+        given = [time if time == "optimal" else (time,) for time in settings.get("change_time", [])]
+        given += settings.get("change_times", [])
+        fitting = list(dict.fromkeys(each for each in given if each == "optimal" or len(each) == count))
+        if not fitting:
+            raise _no_change_times(levels)
+        loadings += [Loading(kind, levels, c) for each in fitting for c in (criteria if each == "optimal" else [each])]
+    return loadings
+
+
+def _no_change_times(levels: tuple[float, ...]) -> InputError:
+    if levels:
+        return SpecificationError(
+            f"plan.change_times: the {len(levels)} levels {listed(levels)} need a list of {len(levels) - 1}, or "
+            '"optimal". For an arm at each level, write stress = "constant".'
+        )
+    return SpecificationError(
+        'plan.change_time: this key is missing. Give a time or "optimal"; or write stress = "constant" '
+        'for two arms, or effect = "none" under [model] for a test without acceleration.'
+    )
+
+
+def listed(numbers: tuple[float, ...]) -> str:
+    return ", ".join(f"{each:.12g}" for each in numbers)
+
+
+def plan_of(schemes: tuple[Scheme, ...], histories: list[Stress]) -> Plan:
+    if len(schemes) != len(histories):
+        raise InputError(
+            f"it has {len(schemes)} arms, but the test has {len(histories)} levels of constant stress. "
+            "Give an arm for each level, or let each arm state its own stress."
+        )
+    return Plan.of(*zip(schemes, histories, strict=True))

@@ -1,0 +1,116 @@
+"""The named schemes of a specification: one for all arms, or one for each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jpalt.base.errors import InputError, as_counts
+from jpalt.model.scheme import RULE_DEFAULTS, Scheme
+from jpalt.model.scheme.keywords import KEYS, scheme_of
+from jpalt.model.scheme.removal_patterns import parse_removals
+from jpalt.model.stress import Stress
+from jpalt.studies.spec import fields
+from jpalt.studies.spec.fields import Document, Section, SpecificationError, at
+
+PAIR = ("use", "accelerated")
+MOST_FAILURES = 100_000
+# A scheme may leave these to [plan], where they are axes.
+OPTIONS = {"group_size": 1, **RULE_DEFAULTS}
+_STRESS_KEYS = ("levels", "change_times", "change_time")
+
+
+def _time(key: str) -> Callable[[object], float]:
+    return lambda value: getattr(Scheme([0], **{key: fields.number(value)}), key)  # type: ignore[arg-type]
+
+
+OPTION_READERS: dict[str, Callable[[Any], Any]] = {
+    "group_size": fields.whole(1),
+    "time_limit": _time("time_limit"),
+    "min_failures": fields.whole(0),
+    "min_time": _time("min_time"),
+    "removals_until": _time("removals_until"),
+}
+
+
+def read_schemes(section: Section) -> Document:
+    """Each scheme as the keywords of `scheme_of`, or as a pair or a list of those."""
+    if not section.values:
+        raise SpecificationError("schemes: there is none. Add, say, [schemes] and a = { removals = [4, 2, 4] }.")
+    return {name: _entry(given, section.key(name)) for name, given in section.values.items()}
+
+
+def _entry(given: Any, path: str) -> Document:
+    if isinstance(given, Scheme) or not Section(given, path, (*KEYS, *PAIR, "arms")).values.keys() & {*PAIR, "arms"}:
+        return _scheme(given, path)
+    if "arms" not in given:
+        pair = Section(given, path, PAIR)
+        return {arm: _scheme(pair.one(arm, lambda each: each), pair.key(arm)) for arm in PAIR}
+    listed = Section(given, path, ["arms"]).values["arms"]
+    if not isinstance(listed, list | tuple) or not listed:
+        raise SpecificationError(f"{path}.arms: it must list a table for each arm, such as [{{ units = 20 }}, ...].")
+    arms = [_arm(each, f"{path}.arms[{place}]") for place, each in enumerate(listed)]
+    if len({stress_of(arm) is None for arm in arms}) > 1:
+        raise SpecificationError(f"{path}.arms: only some arms state their stress. Give it for all, or for none.")
+    return {"arms": arms}
+
+
+def _arm(given: Any, path: str) -> Document:
+    if isinstance(given, Scheme):
+        return _scheme(given, path)
+    section = Section(given, path, (*KEYS, *_STRESS_KEYS))
+    readers = {"levels": fields.numbers_in, "change_times": fields.numbers_in, "change_time": fields.change_time}
+    stress = {key: section.one(key, read) for key, read in readers.items() if key in section}
+    with at(path):
+        if "change_times" in stress and ("levels" not in stress or "change_time" in stress):
+            raise InputError("change_times needs levels, and takes the place of change_time.")
+        stress_of(stress)
+    return _scheme({key: value for key, value in given.items() if key not in stress}, path) | stress
+
+
+def _scheme(given: object, path: str) -> Document:
+    section = Section(given.options() if isinstance(given, Scheme) else given, path, KEYS)
+    readers = {"removals": _removals, "units": fields.whole(1), "failures": fields.whole(1, MOST_FAILURES)}
+    readers |= {"removal_chance": fields.finite, "times": fields.numbers_in, "shares": fields.numbers_in}
+    options = {key: section.one(key, (readers | OPTION_READERS).get(key, fields.flag)) for key in section.values}
+    with at(path):
+        if "units" in options and not options.keys() & {"removals", "failures", "times"}:
+            fields.whole(1, MOST_FAILURES)(options["units"])
+        if (scheme := scheme_of(**options)).rows > MOST_FAILURES:
+            raise InputError(f"a sample would have {scheme.rows:,} rows, but the most allowed is {MOST_FAILURES:,}.")
+    # An option that is stated stays, even at its default, since it comes before that of [plan].
+    return scheme.options() | {key: options[key] for key in OPTIONS if key in options}
+
+
+def _removals(given: object) -> list[int]:
+    removals = as_counts("removals", parse_removals(given, MOST_FAILURES) if isinstance(given, str) else given)
+    if removals.ndim != 1 or not 0 < removals.size <= MOST_FAILURES:
+        raise InputError(f"it must list one count for each planned failure, from 1 to {MOST_FAILURES:,} of them.")
+    return removals.tolist()
+
+
+def arms_of(entry: Document) -> list[Document]:
+    return entry.get("arms") or ([entry[arm] for arm in PAIR] if PAIR[0] in entry else [entry])
+
+
+def is_set(arm: Document, option: str) -> bool:
+    """Whether [plan] has no say in one of an arm's `OPTIONS`. Removals at set times have no stopping rule."""
+    return option in arm or ("times" in arm and option in RULE_DEFAULTS)
+
+
+def stress_of(arm: Mapping[str, Any]) -> Stress | None:
+    """The history that an arm states for itself."""
+    if "levels" in arm:
+        return Stress(arm["levels"], np.atleast_1d(arm.get("change_times", arm.get("change_time", ()))))
+    return Stress.raised_at(arm["change_time"]) if "change_time" in arm else None
+
+
+def schemes_of(entry: Document, count: int, *options: Any) -> tuple[Scheme, ...]:
+    """The scheme of each of `count` arms, given the values that [plan] has for `OPTIONS`."""
+    schemes = []
+    for arm in arms_of(entry):
+        shared = {key: value for key, value in zip(OPTIONS, options, strict=True) if not is_set(arm, key)}
+        schemes.append(scheme_of(**shared, **{key: value for key, value in arm.items() if key in KEYS}))
+    return tuple(schemes * count if len(schemes) == 1 else schemes)

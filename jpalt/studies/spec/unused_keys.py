@@ -1,0 +1,82 @@
+"""Refuses settings that would have no effect, since their writer expects one, or that cannot go together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from jpalt.design.information.planning_values import free_parameters
+from jpalt.studies.spec.fields import SpecificationError, at
+from jpalt.studies.spec.grid import Grid
+from jpalt.studies.spec.models import has_levels
+from jpalt.studies.spec.plans import Optimal, listed
+from jpalt.studies.spec.schemes import OPTIONS, arms_of, is_set
+from jpalt.studies.spec.specification import needs_posterior
+
+
+def check_use(grid: Grid) -> None:
+    for key, why in (*_idle_in_plan(grid), *_idle_in_model(grid), *_idle_in_analysis(grid)):
+        raise SpecificationError(f"{key}: {why}")
+    plan = grid.document["plan"]
+    for model in dict.fromkeys(block.model for block in grid.blocks):
+        with at("plan.known"):
+            free_parameters(model, [name for name in plan.get("known", []) if name in model.parameters])
+        with at("plan.planning"):
+            planning = plan.get("planning", {})
+            model.checked({name: planning[name] for name in model.parameters if name in planning}, complete=False)
+
+
+def _idle_in_plan(grid: Grid) -> Iterator[tuple[str, str]]:
+    plan, loadings = grid.document["plan"], [each for block in grid.blocks for each in block.loadings]
+    if not any(isinstance(each.changes, Optimal) for each in loadings):
+        for key in (key for key in ("criterion", "planning", "known", "max_empty_chance") if key in plan):
+            yield f"plan.{key}", 'it applies only where change_time is "optimal".'
+    if "levels" in plan and not any(each.levels for each in loadings):
+        yield "plan.levels", 'they need a law, such as law = "InversePower(2)" under [model], and arms without levels.'
+    counts = {max(len(each.levels) - 1, 1) for each in loadings if each.changes}
+    for key in (key for key in ("change_time", "change_times") if key in plan):
+        if not counts:
+            yield f"plan.{key}", "no test in this study has step stress. Remove the key."
+        for times in ((each,) if key == "change_time" else each for each in plan[key] if each != "optimal"):
+            if len(times) not in counts:
+                yield (
+                    f"plan.{key}",
+                    f"no test has {len(times) + 1} steps, for [{listed(times)}]. See plan.change_times.",
+                )
+    for key in (key for key in OPTIONS if key in plan):
+        if all(is_set(arm, key) for entry in grid.document["schemes"].values() for arm in arms_of(entry)):
+            yield f"plan.{key}", "every scheme states its own. Remove it here, or from the schemes."
+
+
+def _idle_in_model(grid: Grid) -> Iterator[tuple[str, str]]:
+    document, models = grid.document, {model for block in grid.blocks for model in (block.model, block.fitted)}
+    used = {part.lifetime.name for model in models for part, _ in model.components}
+    for name in (name for name in document.get("lifetimes", {}) if name not in used):
+        yield f"lifetimes.{name}", f'nothing uses it. Write lifetime = "{name}" under [model] or [fit].'
+    if set(document["model"].get("law", ())) - {"none"} and not any(map(has_levels, models)):
+        yield "model.law", 'it needs an effect to act through. Write effect = "time" or "hazard".'
+    if "causes" not in document:
+        if "shared" in document["model"]:
+            yield "model.shared", "only causes can share parameters. Add a table [causes.NAME] for each."
+        if any(masking for block in grid.blocks for masking in block.maskings):
+            yield "plan.masking", "only causes can be masked. Add a table [causes.NAME] for each."
+
+
+def _idle_in_analysis(grid: Grid) -> Iterator[tuple[str, str]]:
+    document, bayes = grid.document, grid.document.get("bayes", {})
+    drawn = any("prior" in each for own in (document["params"], *document["sets"].values()) for each in own.values())
+    if document["priors"] and not (drawn or needs_posterior(document)):
+        yield "priors", 'nothing uses them. Add a [bayes] table, or give a parameter the value "prior".'
+    if document["condition"] != "none" and any(block.loadings[0].kind == "none" for block in grid.blocks):
+        yield "condition", "a test without acceleration has only one phase."
+    if "spacings" in document:
+        if "causes" in document:
+            yield "spacings", "the product of spacings is not offered for competing causes. Use [mle]."
+        for name in (
+            name for name, entry in document["schemes"].items() if any(a.get("inspected") for a in arms_of(entry))
+        ):
+            yield "spacings", f"it needs exact times, but the scheme {name} is inspected. Give that a study of its own."
+    if "prediction" not in document:
+        if not all(block.targets for block in grid.blocks):
+            yield "targets", "none of them is free in one of the fitted models. List one that is."
+        if bayes and not (bayes["losses"] or bayes["intervals"]):
+            yield "bayes", "it asks for nothing. List a loss or an interval."

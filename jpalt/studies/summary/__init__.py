@@ -1,0 +1,1 @@
+"""From a cell's replicates to the figures of the summary."""
