@@ -1,6 +1,7 @@
 """Runs a kernel that is written for one sample on a whole batch. Nothing here knows any statistics."""
 
-from jpalt.backend.batching import batched, chosen_backend
+from jpalt.backend.batching import batched
+from jpalt.backend.choice import chosen_backend
 from jpalt.backend.chunks import (
     busy_threads,
     core_count,

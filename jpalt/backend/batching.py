@@ -6,7 +6,6 @@ import contextlib
 import functools
 import gc
 import logging
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
@@ -18,23 +17,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from jpalt.backend import foreign_call, primitives, xla
-from jpalt.backend.chunks import float64, platform, slices
+from jpalt.backend.choice import CompilerError, abandon_lanes, chosen_backend
+from jpalt.backend.chunks import float64, slices
 from jpalt.backend.tracing import Signature, Trace, described, is_tracing, traced
-from jpalt.base.errors import InputError
 
 if TYPE_CHECKING:
     from jpalt.backend.lanes.program import Program
 
 _log = logging.getLogger("jpalt.backend")
 _COMPARED_AT_ONCE = 1 << 16
-
-
-def chosen_backend(device: str | None = None) -> str:
-    """ "lanes" or "xla": the back end for a kind of device, by default the current one."""
-    setting = os.environ.get("JPALT_BACKEND") or "lanes"
-    if setting not in ("lanes", "xla"):
-        raise InputError(f"JPALT_BACKEND is {setting!r}, but it must be 'lanes' or 'xla'.")
-    return setting if (device or platform()) == "cpu" else "xla"
 
 
 class Batched:
@@ -76,7 +67,12 @@ class Batched:
         with contextlib.suppress(KeyError):
             return self._programs[signature]
         from jpalt.backend.lanes.graph import UnsupportedError
-        from jpalt.backend.lanes.program import Program
+
+        try:
+            from jpalt.backend.lanes.program import Program
+        except (ImportError, OSError) as error:  # llvmlite's own library does not load
+            abandon_lanes(error)
+            return None
 
         with self._lock:
             for key in (signature, signature.for_any_length()):
@@ -99,7 +95,11 @@ class Batched:
         trace, placed = program.trace, _of_jax(inputs)
         results = program.empty_results(inputs, count)
         if count:
-            program.run([np.asarray(each) for each in inputs], results, count)
+            try:
+                program.run([np.asarray(each) for each in inputs], results, count)
+            except CompilerError as error:
+                abandon_lanes(error)
+                return self.run(signature, inputs, count)
         if not placed:
             return trace, results
         with float64(), jax.transfer_guard("allow"):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 
+from jpalt.backend.choice import CompilerError
 from jpalt.backend.lanes.instructions import Code
 from jpalt.base import cache
 
@@ -21,6 +22,12 @@ from jpalt.base import cache
 # Without the widths, it splits vectors in two on some processors that have AVX-512.
 ATTRIBUTES = 'nounwind "frame-pointer"="all" "prefer-vector-width"="512" "min-legal-vector-width"="512"'
 _RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
+if sys.platform == "win32":
+    # The linker there may put a function's constants more than 2 GB from its code, so addresses need all 64 bits.
+    # With this code model llvmlite writes such addresses, in an ELF object.
+    _ADDRESSING = {"reloc": "static", "codemodel": "jitdefault"}
+else:
+    _ADDRESSING = {"reloc": "pic", "codemodel": "small"}
 _one_at_a_time = threading.Lock()
 _numbers = itertools.count()
 
@@ -73,9 +80,7 @@ def subnormals_as_zero(code: Code) -> Iterator[None]:
 
 def _target(processor: Processor, hasty: bool = False) -> Any:
     target = llvm.Target.from_triple(processor.triple)
-    return target.create_target_machine(
-        processor.name, processor.features, opt=0 if hasty else 2, reloc="pic", codemodel="small"
-    )
+    return target.create_target_machine(processor.name, processor.features, opt=0 if hasty else 2, **_ADDRESSING)
 
 
 def object_code(text: str, processor: Processor, hasty: bool = False) -> bytes:
@@ -101,13 +106,16 @@ class Function:
     """The compiled `run` of a module. Calling it releases the GIL."""
 
     def __init__(self, text: str, hasty: bool) -> None:
-        key = f"{llvmlite.__version__} {host()} {hasty}\n{text}"
-        if (compiled := cache.load(key)) is None:
-            compiled = object_code(text, host(), hasty)
-            cache.store(key, compiled)
-        with _one_at_a_time:
-            library = llvm.JITLibraryBuilder().add_object_img(compiled).add_current_process().export_symbol("run")
-            self._library = library.link(_linker(), f"kernel{next(_numbers)}")
+        key = f"{llvmlite.__version__} {host()} {_ADDRESSING} {hasty}\n{text}"
+        try:
+            if (compiled := cache.load(key)) is None:
+                compiled = object_code(text, host(), hasty)
+                cache.store(key, compiled)
+            with _one_at_a_time:
+                library = llvm.JITLibraryBuilder().add_object_img(compiled).add_current_process().export_symbol("run")
+                self._library = library.link(_linker(), f"kernel{next(_numbers)}")
+        except RuntimeError as error:
+            raise CompilerError(str(error)) from error
         self.run = _RUN(self._library["run"])
 
 
