@@ -11,6 +11,7 @@ import numpy as np
 
 from jpalt.backend import Ragged, batched
 from jpalt.base.arrays import Array, Numeric, NumericT
+from jpalt.base.errors import unknown
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import partial
 from jpalt.likelihood.problem import Problem
@@ -22,6 +23,7 @@ from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 
 SOLVERS = ("newton", "lbfgs")
+SEARCHES = ("thorough", "fast")
 # With more failures than this a second peak is out of reach, and a dense search is no longer cheap.
 _MOST_FOR_DENSE_SEARCH = 500
 
@@ -89,12 +91,20 @@ def _estimates(problem: Problem, summit: Summit) -> tuple[list[Numeric], list[Nu
 
 
 def fit_batch(
-    model: LifeModel, observations: Observations, fixed: Params, batch: tuple[int, ...], solver: str = "newton"
+    model: LifeModel,
+    observations: Observations,
+    fixed: Params,
+    batch: tuple[int, ...],
+    solver: str = "newton",
+    search: str | None = None,
 ) -> Found:
-    """`maximise` for each sample of a batch, counted flat. One sample alone gets the dense search."""
+    """`maximise` for each sample of a batch, counted flat. By default only one sample alone is searched thoroughly."""
+    if search is not None and search not in SEARCHES:
+        raise unknown("search", search, SEARCHES)
+    thorough = not batch if search is None else search == "thorough"
     known = {name: flat_batch(value, batch) for name, value in fixed.items()}
     kernel = maximise if solver == "newton" else maximise_by_lbfgs
-    found, count = batched(kernel, model)(as_ragged(observations, batch), known, np.bool_(not batch)), math.prod(batch)
+    found, count = batched(kernel, model)(as_ragged(observations, batch), known, np.bool_(thorough)), math.prod(batch)
     # Samples that share every column have been fitted once.
     return jax.tree.map(lambda each: each if len(each) == count else each.repeat(count), found)  # type: ignore[no-any-return]
 

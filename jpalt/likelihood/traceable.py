@@ -35,7 +35,12 @@ class Estimate(NamedTuple):
 
 @needs_float64
 def fit(
-    model: LifeModel, data: Data | Rows | Observations, fixed: Params | None = None, *, differentiable: bool = False
+    model: LifeModel,
+    data: Data | Rows | Observations,
+    fixed: Params | None = None,
+    *,
+    differentiable: bool = False,
+    search: str = "fast",
 ) -> Estimate:
     """The maximum likelihood estimate of each sample, as a pure function. It takes the steps of `jpalt.fit` on a batch.
 
@@ -46,11 +51,14 @@ def fit(
         differentiable: Give the estimates, their covariance and the log-likelihood derivatives of any order in the
             data and the known parameters, by the implicit function theorem. A sample without a maximum adds nothing
             to a gradient. By default gradients stop at the fit.
+        search: "fast" looks for a second peak only where the first is in doubt, and "thorough" always does. The
+            default is "fast" even for one sample, because under `vmap` that sample stands for a whole batch.
 
     Returns:
         `params`, `covariance`, `log_likelihood`, `converged` and `status`, each with the batch's axes first.
 
     Raises:
+        InputError: For an unknown parameter or search.
         RuntimeError: If float64 is off.
 
     Example:
@@ -68,8 +76,7 @@ def fit(
         {name: jnp.asarray(value, float) for name, value in (fixed or {}).items()},
     )
     batch = np.broadcast_shapes(rows.shape[:-1], *(value.shape for value in known.values()))
-    # A batch of one keeps the search from being dense, which under vmap every sample would pay for.
-    flat = fit_batch(model, jax.tree.map(_constant, rows), jax.tree.map(_constant, known), batch or (1,))
+    flat = fit_batch(model, jax.tree.map(_constant, rows), jax.tree.map(_constant, known), batch, search=search)
     found = jax.tree.map(lambda each: jnp.reshape(each, batch), flat)
     params, converged = dict(zip(model.parameters, found.params, strict=True)), found.status == Status.CONVERGED.code
     units = [value if model.is_positive(name) else 1.0 for name, value in params.items()]
