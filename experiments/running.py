@@ -101,7 +101,8 @@ class Run:
         if "set" in table:
             # Words after the first only keep apart the sets of `with_printed_split`.
             table = table.assign(set=table["set"].str.split().str[0])
-        write(self.folder / "results" / f"{name}.csv", table.to_csv(index=False, float_format=f"%.{digits}g"))
+        text = table.to_csv(index=False, float_format=f"%.{digits}g", lineterminator="\n")
+        write(self.folder / "results" / f"{name}.csv", text)
 
     def save_timings(self) -> None:
         """The time that each step took, summed over the runs that it was resumed in."""
@@ -152,7 +153,7 @@ def write(path: Path, text: str) -> None:
     """The file gets its name only once it is whole, so a stopped run leaves no half of one."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(path.name + ".partial")
-    partial.write_text(text, encoding="utf-8")
+    partial.write_text(text, encoding="utf-8", newline="\n")
     partial.replace(path)
 
 

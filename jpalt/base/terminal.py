@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import io
+import os
 import re
+import shlex
 import sys
 import threading
 from collections.abc import Iterator
@@ -23,6 +26,24 @@ def printable(text: str) -> str:
         red\x1b[31m
     """
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def shell_argument(value: object) -> str:
+    """`value` as one argument, for a command that a message suggests. Windows' cmd knows only double quotes."""
+    text = printable(str(value))
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    if re.fullmatch(r"[\w.:/\\-]+", text):
+        return text
+    return '"' + text.replace('"', '""') + '"'
+
+
+def redirect_as_utf8() -> None:
+    """Windows would write to a file or a pipe in its code page, which lacks most letters and which LaTeX rejects."""
+    if sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING"):
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):  # a console is in UTF-8 already
+                stream.reconfigure(encoding="utf-8", errors=stream.errors)
 
 
 class _Guarded:

@@ -15,7 +15,7 @@ import typer
 from jpalt import __version__
 from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.base.progress import showing_progress
-from jpalt.base.terminal import guarded_output
+from jpalt.base.terminal import guarded_output, redirect_as_utf8
 from jpalt.cli.cache import keeping_compiled_code, mended
 from jpalt.cli.groups import with_groups
 
@@ -73,11 +73,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # The process is this command's own. Imports and tracing make millions of small objects, and few are garbage.
         gc.set_threshold(100_000, 20)
         atexit.register(gc.freeze)  # or the interpreter would search them all several times as it ends
+        redirect_as_utf8()
+    # On Windows, Typer would put file names in place of a formula's * and variables in place of LaTeX's $.
+    # Only the folders of a merge are meant as patterns.
+    takes_patterns = sys.argv[1:2] == ["merge"]
     with guarded_output(), warnings.catch_warnings():
         warnings.simplefilter("default", JpaltWarning)
         warnings.showwarning = _show_warning
         try:
-            app(arguments, prog_name="jpalt")
+            app(arguments, prog_name="jpalt", windows_expand_args=takes_patterns)
         except (InputError, OSError, MemoryError) as error:
             print(f"Error: {str(error) or 'not enough memory'}", file=sys.stderr)
             sys.exit(BAD_INPUT)

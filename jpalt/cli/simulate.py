@@ -52,6 +52,7 @@ def simulate(
         )
     for cause in (cause for cause in model.causes if not cause[0].isalnum()):
         raise InputError(f"A spreadsheet might run the cause {cause!r} as a formula. Begin it with a letter or digit.")
+    out = out and out.expanduser()
     if out and out.exists():
         raise InputError(f"{out} exists. Choose another name, or remove it first.")
     kelvin = any(part.law and part.law.kelvin for part, _ in model.components)

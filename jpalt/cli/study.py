@@ -15,6 +15,7 @@ import typer
 
 from jpalt.base.errors import InputError
 from jpalt.base.progress import showing_progress
+from jpalt.base.terminal import shell_argument
 
 INTERRUPTED = 130
 _SECONDS_TO_STOP = 2.5
@@ -43,7 +44,7 @@ def study(
         options = {"keep_replicates": keep_replicates, "progress": not quiet, "extend": extend}
         done = run_study(specification, out, dask=dask, shard=shard, **options)
     if shard:
-        print(f"Shard {shard} is done. Once all are, run: jpalt merge {out}")
+        print(f"Shard {shard} is done. Once all are, run: jpalt merge {shell_argument(out)}")
     else:
         print(done, *done.cautions(), sep="\n")
 

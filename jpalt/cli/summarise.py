@@ -60,7 +60,8 @@ def summarise(
     elif form == "csv":
         rows = tables.select(summary, column, wanted)
         names = ["cell", *study.axes, "target", "method", "loss", "level"]
-        text = (rows[list(dict.fromkeys(names + column))] if column else rows).to_csv(index=False)
+        shown = rows[list(dict.fromkeys(names + column))] if column else rows
+        text = shown.to_csv(index=False, lineterminator="\n")  # printing adds the carriage returns of Windows
     else:
         text = getattr(tables, form)(
             tables.page_of(summary, study.axes, column, wanted, 4 if digits is None else digits)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import shlex
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, SupportsInt, TypeVar
 
 from jpalt.base.errors import InputError
-from jpalt.base.terminal import printable
+from jpalt.base.terminal import shell_argument
 
 NAMED_ROLES = ("time", "status", "count", "failed", "censored", "removed", "arm", "lower", "upper", "stress", "cause")
 _MOST_QUESTIONS = 12
@@ -119,18 +118,14 @@ def options(**values: object) -> str:
     """Options that go together, as Python and the command line spell them."""
     python = ", ".join(f"{name}={'...' if value is ... else repr(value)}" for name, value in values.items())
     shell = " ".join(
-        f"--{name.replace('_', '-')}" + ("" if value is ... or value is True else f" {_in_shell(value)}")
+        f"--{name.replace('_', '-')}" + ("" if value is ... or value is True else f" {shell_argument(value)}")
         for name, value in values.items()
     )
     return f"{python} ({shell})"
 
 
-def _in_shell(value: object) -> str:
-    return shlex.quote(printable(str(value)))
-
-
 def only_option(column: str, value: str) -> str:
-    return f"only={ {column: value} } (--only {_in_shell(f'{column}={value}')})"
+    return f"only={ {column: value} } (--only {shell_argument(f'{column}={value}')})"
 
 
 def as_list(value: object) -> list[Any]:

@@ -187,7 +187,8 @@ class Store:
             self.write(chunk_file(chunk), table)
         if self.layout.pieces > 1 and not self.retains:
             for piece in range(self.layout.pieces):
-                (self.path / piece_file(chunk, piece)).unlink(missing_ok=True)
+                with contextlib.suppress(FileNotFoundError):
+                    atomic.once_free(os.unlink, self.path / piece_file(chunk, piece))
         return table
 
     def with_axes(self, rows: pa.Table) -> pa.Table:

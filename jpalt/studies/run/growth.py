@@ -17,6 +17,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jpalt.base.atomic import once_free
 from jpalt.base.errors import InputError
 from jpalt.studies.folder.manifest import Manifest, as_json
 from jpalt.studies.folder.store import CELLS, MANIFEST, SUMMARY, SUMMARY_TEXT, Store, write
@@ -85,7 +86,7 @@ def set_aside(store: Store, manifest: Manifest) -> None:
     write(aside / MANIFEST, as_json(store.manifest))
     for name in (SUMMARY_TEXT, *_RESULTS):
         with contextlib.suppress(FileNotFoundError):
-            (store.path / name).rename(aside / name)
+            once_free((store.path / name).rename, aside / name)
     keeps = store.keeps or manifest["specification"]["keep_replicates"]
     write(
         store.path / MANIFEST,

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jpalt as jp
+from jpalt.base.terminal import shell_argument
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -107,7 +108,11 @@ def test_a_count_beside_the_status_is_not_dropped():
     ("content", "mentioned", "expected"),
     [
         ("time,status,k / 10,F,1 / 20,F,2 / 25,F,1 / 30,S,14", "--count k", (3, 1)),
-        ("time,status,No. of bulbs / 10,F,3 / 20,F,2 / 25,F,4 / 30,S,14", "--count 'No. of bulbs'", (3, 1)),
+        (
+            "time,status,No. of bulbs / 10,F,3 / 20,F,2 / 25,F,4 / 30,S,14",
+            f"--count {shell_argument('No. of bulbs')}",
+            (3, 1),
+        ),
         ("time,freq / 10,3 / 20,5 / 30,12", "--ignore freq", (20, 0)),
         ("hours,status,delay / 120,F,100 / 340,F,300 / 410,S,50 / 500,F,0", "late entry", (3, 1)),
         ("hours,status,next / 120,F,200 / 340,F,400 / 410,S,450 / 500,F,600", "--upper next", (3, 1)),
