@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import multiprocessing
-import resource
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -43,6 +42,8 @@ def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # unlike ru_maxrss, this is not inherited from the parent
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    import resource  # Windows lacks it, and the tests import this module there too
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 

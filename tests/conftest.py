@@ -1,3 +1,5 @@
+import os
+import sys
 from typing import NamedTuple
 
 import pytest
@@ -9,6 +11,22 @@ class Outcome(NamedTuple):
     code: int
     out: str
     err: str
+
+
+def pytest_runtest_setup(item):
+    if (marker := item.get_closest_marker("posix")) and os.name != "posix":
+        pytest.skip(f"This system lacks {marker.args[0]}.")
+
+
+@pytest.fixture(scope="session")
+def not_installed():
+    """Skip a test whose program is missing. CI on Linux installs them all, so there the test fails."""
+
+    def stop(program):
+        is_required = os.environ.get("CI") == "true" and sys.platform == "linux"
+        (pytest.fail if is_required else pytest.skip)(f"{program} is not on PATH. Install it.")
+
+    return stop
 
 
 @pytest.fixture(autouse=True)

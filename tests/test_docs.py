@@ -16,7 +16,7 @@ from jpalt.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-WITH_CODE = [page for page in PAGES if "```python" in page.read_text()]
+WITH_CODE = [page for page in PAGES if "```python" in page.read_text(encoding="utf-8")]
 # A text block straight after an example is what that example prints.
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\s*^```text\n(.*?)^```)?", re.S | re.M)
 NAMED_FILE = re.compile(r'^```\w+ title="(.+?)"\n(.*?)^```', re.S | re.M)
@@ -36,13 +36,13 @@ def agrees(printed, shown):
 def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
-    for name, content in NAMED_FILE.findall(page.read_text()):
-        Path(name).write_text(content)
+    for name, content in NAMED_FILE.findall(page.read_text(encoding="utf-8")):
+        Path(name).write_text(content, encoding="utf-8")
     namespace, precision, wrong = {"__name__": "manual"}, jax.config.jax_enable_x64, []
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", jp.JpaltWarning)
-            for code, shown in EXAMPLE.findall(page.read_text()):
+            for code, shown in EXAMPLE.findall(page.read_text(encoding="utf-8")):
                 exec(compile(code, page.name, "exec"), namespace)
                 printed = "".join(capsys.readouterr())
                 if shown and not agrees(printed, shown):
@@ -72,7 +72,7 @@ def test_only_spacing_and_a_last_digit_may_differ(printed, same):
     "page", [*PAGES, *sorted((ROOT / "experiments").glob("**/README.md"))], ids=lambda p: str(p.relative_to(ROOT))
 )
 def test_the_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
@@ -80,7 +80,9 @@ def test_the_commands_have_the_options_that_the_pages_give_them():
     commands = get_command(app).commands
     options = {name: {flag for each in commands[name].params for flag in each.opts} for name in commands}
     shell = "".join(
-        block for page in PAGES for block in re.findall(r"^```sh\n(.*?)^```", page.read_text(), re.S | re.M)
+        block
+        for page in PAGES
+        for block in re.findall(r"^```sh\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
     )
     lines = [shlex.split(line, comments=True) for line in re.findall(r"^jpalt (.*)", shell.replace("\\\n", ""), re.M)]
     assert {name for name, *_ in lines} == set(commands)
@@ -89,11 +91,11 @@ def test_the_commands_have_the_options_that_the_pages_give_them():
 
 
 def test_the_readme_lists_every_page():
-    text = (ROOT / "README.md").read_text()
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
     assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in text] == []
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs/reference.md").read_text()
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     names = [*jp.__all__, *(f"core.{name}" for name in jp.core.__all__)]
     assert [name for name in names if not re.search(rf"`(jp\.)?{re.escape(name)}\b", text)] == []

@@ -33,10 +33,11 @@ def test_fit_report_and_study_work_from_a_wheel(tmp_path):
     assert python("-c", "import jpalt; print(jpalt.__file__)").startswith(str(site))
     assert (site / "jpalt/py.typed").exists()
 
-    command, data = site / "bin/jpalt", ["dataset:solar_lighting", "--lifetime", "exponential"]
+    (command,) = site.glob("*/jpalt.exe" if os.name == "nt" else "bin/jpalt")  # either is a file that Python can run
+    data = ["dataset:solar_lighting", "--lifetime", "exponential"]
     assert json.loads(python(command, "fit", *data, "--json"))["failed"] == 31
     python(command, "report", *data, "--rival", "none", "--out", "report.html")
-    assert "<style>" in (tmp_path / "report.html").read_text()
+    assert "<style>" in (tmp_path / "report.html").read_text(encoding="utf-8")
     (tmp_path / "study.toml").write_text(SPECIFICATION)
     python(command, "study", "study.toml", "--out", "study")
-    assert "acceleration" in (tmp_path / "study/summary.csv").read_text()
+    assert "acceleration" in (tmp_path / "study/summary.csv").read_text(encoding="utf-8")

@@ -16,7 +16,7 @@ import pytest
 import jpalt as jp
 
 ROOT = Path(__file__).parents[1]
-HIDDEN = re.compile("|".join(re.findall(r'^ +- "!(.+)"$', (ROOT / "mkdocs.yml").read_text(), re.M)))
+HIDDEN = re.compile("|".join(re.findall(r'^ +- "!(.+)"$', (ROOT / "mkdocs.yml").read_text(encoding="utf-8"), re.M)))
 EXPORTED = {name: getattr(jp, name) for name in jp.__all__ if name != "core"}
 EXPORTED |= {f"core.{name}": getattr(jp.core, name) for name in jp.core.__all__}
 CLASSES = {name: each for name, each in EXPORTED.items() if inspect.isclass(each)}
@@ -102,7 +102,9 @@ def test_a_family_describes_itself_with_an_example_that_runs(name):
 
 def test_every_name_is_of_a_checked_kind_and_on_one_page_of_the_site():
     assert {*FUNCTIONS, *CLASSES, *FAMILIES} == set(EXPORTED)
-    pages = "".join(page.read_text() for page in (ROOT / "docs/api").glob("*.md") if page.stem != "results")
+    pages = "".join(
+        page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.md") if page.stem != "results"
+    )
     assert sorted(re.findall(r"^::: jpalt\.(\S+)", pages, re.M)) == sorted(EXPORTED)
 
 

@@ -198,7 +198,7 @@ def test_the_entries_longest_unused_make_room_and_nothing_else_does(folder, monk
     assert (folder / "notes.txt").exists()
 
 
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="Windows has no such modes")
+@pytest.mark.posix("the modes of files")
 @pytest.mark.parametrize(("which", "mode"), [(".", 0o777), (".", 0o1777), (".", 0o770), ("..", 0o777)])
 def test_a_cache_that_others_can_write_to_is_not_used(folder, which, mode):
     cache.store("key", b"code")

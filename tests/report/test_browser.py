@@ -37,10 +37,10 @@ onload = () => document.body.textContent = JSON.stringify([...document.querySele
 
 
 @pytest.fixture(scope="module")
-def browser():
+def browser(not_installed):
     found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not found:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Chromium is not on PATH. Install it.")
+        not_installed("Chromium")
     return [found, *FLAGS.split(), *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)]
 
 
@@ -53,7 +53,7 @@ def test_pages_render_on_a_desk_and_on_a_phone(browser, step_fit, study, tmp_pat
     ]
     (holder := tmp_path / "holder.html").write_text("<!doctype html>" + "".join(frames) + MEASURE)
     command = [*browser, f"--user-data-dir={tmp_path / 'profile'}", holder.as_uri()]
-    dumped = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    dumped = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
     pages = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dumped, re.DOTALL)[1]))
     assert len(pages) == 4
     for page in pages:

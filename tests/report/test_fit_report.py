@@ -146,6 +146,7 @@ def test_no_estimate_still_gives_a_page_that_says_so_first(file, jpalt_command, 
     assert sorted(os.listdir()) == ["pumps.csv", "r.html"]
 
 
+@pytest.mark.posix("symbolic links that any user may make")
 def test_no_other_file_is_overwritten(file, jpalt_command, step_fit):
     before = file.read_bytes()
     os.link(file, "hard.html")

@@ -18,7 +18,7 @@ def study(small, tmp_path_factory):
 
 
 def test_the_documented_example_runs_as_written(jpalt_command, tmp_path):
-    page = (Path(__file__).parents[2] / "docs/studies.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/studies.md").read_text(encoding="utf-8")
     (tmp_path / "spec.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1])
     outcome = jpalt_command("study", tmp_path / "spec.toml", "--out", tmp_path / "run", "--quiet")
     assert (outcome.code, outcome.err) == (0, "")
@@ -27,7 +27,7 @@ def test_the_documented_example_runs_as_written(jpalt_command, tmp_path):
     keys = {tuple(row[name] for name in ("acceleration", "change_time", "scheme", "target", "method")) for row in rows}
     assert len(rows) == len(keys) == 2 * 2 * 3 * 2
     assert all(0 < int(row["converged"]) < int(row["replicates"]) == 10_000 for row in rows)
-    page = (Path(__file__).parents[2] / "docs/study-reference.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/study-reference.md").read_text(encoding="utf-8")
     undocumented = {name for name in rows[0] if f"`{name}`" not in page and not re.search("_mcse$|^status_", name)}
     assert undocumented <= {"shape", "scale", "acceleration"}
 

@@ -60,7 +60,7 @@ def test_the_commands_warn_of_a_higher_limit_and_of_no_other_peak(jpalt_command,
     report = jpalt_command("report", *given, "--out", page, "--rival", "none", "--resamples", 0)
     printed = json.loads(as_json.out)
     assert (table.code, as_json.code, report.code, printed["higher_at_boundary"]) == (0, 0, 0, is_higher)
-    places = [table.out, table.err, as_json.err, " ".join(printed["warnings"]), report.out, page.read_text()]
+    places = [table.out, table.err, as_json.err, " ".join(printed["warnings"]), report.out, page.read_text("utf-8")]
     assert [each.count("higher still in a limit of the family") for each in places] == [is_higher] * len(places)
 
 

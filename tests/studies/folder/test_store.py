@@ -1,7 +1,6 @@
 """Damage, lost manifests, locks and paths."""
 
 import errno
-import fcntl
 import json
 import os
 import shutil
@@ -96,6 +95,7 @@ def test_a_lost_manifest_of_format_1(tmp_path):
 
 def test_a_path_may_start_with_a_tilde(small, tmp_path, monkeypatch, jpalt_command):
     monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "spec.json").write_text(json.dumps(small()))
     assert jpalt_command("study", "~/spec.json", "--out=~/run", "--shard=1/1").code == 0
@@ -131,8 +131,9 @@ def test_locks_on_windows(tmp_path, monkeypatch):
     assert not held
 
 
+@pytest.mark.posix("flock")
 def test_a_shard_on_another_node_keeps_its_scratch_file(small, tmp_path, monkeypatch):
-    monkeypatch.setattr(fcntl, "flock", lambda *_: None)  # every node gets the lock
+    monkeypatch.setattr("fcntl.flock", lambda *_: None)  # every node gets the lock
     jp.run_study(small(), tmp_path, shard="1/1")
     scratch, abandoned = tmp_path / "chunks/.jpalt-1.unfinished", tmp_path / "chunks/.jpalt-2.unfinished"
     scratch.touch()

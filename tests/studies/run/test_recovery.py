@@ -4,7 +4,6 @@ import errno
 import itertools
 import json
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -25,6 +24,7 @@ def summary_in(folder):
     return (folder / "summary.csv").read_bytes()
 
 
+@pytest.mark.posix("signals to one process")
 def test_ctrl_c_then_a_second_run_then_kill_9(sweep, tmp_path, launch, wait_for_chunks, jpalt_command):
     specification, expected = sweep
     command = ("study", specification, "--out", tmp_path)
@@ -57,6 +57,7 @@ def test_ctrl_c_then_a_second_run_then_kill_9(sweep, tmp_path, launch, wait_for_
     assert summary_in(tmp_path) == expected
 
 
+@pytest.mark.posix("signals to one process")
 def test_one_ctrl_c_ends_a_task_that_would_never_return(small, tmp_path):
     (tmp_path / "spec.json").write_text(json.dumps(small()))
     script = (
@@ -97,7 +98,10 @@ def test_a_disk_that_fills_at_any_write(small, tmp_path, monkeypatch, tiny_tasks
     assert allowed >= 7
 
 
+@pytest.mark.posix("limits on the size of a file")
 def test_a_write_that_the_system_cuts_short(small, tmp_path, jpalt_command):
+    import resource
+
     (tmp_path / "spec.json").write_text(json.dumps(small(keep_replicates=True)))
     jpalt_command("study", tmp_path / "spec.json", "--out", tmp_path / "plain")
     command, limits = (

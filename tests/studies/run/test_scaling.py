@@ -111,6 +111,7 @@ def test_samples_stay_on_an_accelerator(small, tmp_path, monkeypatch):
         assert found[name].tolist() == pytest.approx(expected[name].tolist())
 
 
+@pytest.mark.posix("signals to one process")
 def test_dask_local_stays_on_loopback_and_survives_a_killed_worker(sweep, tmp_path, launch, wait_for_chunks):
     pytest.importorskip("distributed")
     specification, expected = sweep

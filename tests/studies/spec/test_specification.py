@@ -11,7 +11,9 @@ from jpalt.studies.cells import cell_table
 from jpalt.studies.sweep import Sweep
 
 PAGES = [Path(__file__).parents[3] / "docs" / name for name in ("studies.md", "study-reference.md")]
-DOCUMENTED = [text for page in PAGES for text in re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)]
+DOCUMENTED = [
+    text for page in PAGES for text in re.findall(r"```toml\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+]
 
 
 def cells_of(specification):

@@ -1,6 +1,5 @@
 """The tables of a paper: their figures against summary.csv, and their pages under pdflatex."""
 
-import os
 import re
 import shutil
 import subprocess
@@ -39,10 +38,10 @@ def written(study):
 
 
 @pytest.fixture
-def compiled(tmp_path):
+def compiled(tmp_path, not_installed):
     """Set some LaTeX in an article, insist that nothing overflows, and return the log."""
     if not shutil.which("pdflatex"):
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("pdflatex is not on PATH. Install it.")
+        not_installed("pdflatex")
 
     def run(latex, size=10, preamble=""):
         body = rf"\documentclass[{size}pt]{{article}}{preamble}\begin{{document}}" + f"\n{latex}\n\\end{{document}}"
