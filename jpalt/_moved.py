@@ -124,7 +124,9 @@ MODULES = {
 }
 
 # Classes that were renamed, or did not move with their module: (old module, old name) to (module, name).
-CLASSES: dict[tuple[str, str], tuple[str, str]] = {}
+CLASSES: dict[tuple[str, str], tuple[str, str]] = {
+    ("jpalt.model.lifetime", "_checked"): ("jpalt.model.lifetime.lifetime", "_checked"),
+}
 
 
 def find(module: str, name: str) -> Any:

@@ -11,6 +11,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jpalt as jp
@@ -127,7 +128,8 @@ def of_draws(posterior):
 
 def of_targets(targets):
     model = jp.Model(jp.Weibull, law=jp.InversePower(2))
-    return {target.name: target.value(model, UNDER_A_LAW) for target in targets}
+    with jax.enable_x64(True):
+        return {target.name: np.asarray(target.value(model, UNDER_A_LAW)) for target in targets}
 
 
 QUESTIONS = {
