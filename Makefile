@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-newest lint docs benchmark experiments
+.PHONY: demo test test-newest test-windows test-arm lint lint-workflow docs benchmark experiments
 
 demo: $(READY)
 	$(BIN)/python docs/demo.py
@@ -16,11 +16,21 @@ test-newest:
 	.venv-newest/bin/python -m pip install --quiet --editable . hypothesis mpmath pytest pytest-xdist
 	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/backend tests/core tests/inference
 
+# The smoke test of a wheel, under Wine or QEMU.
+test-windows test-arm: test-%:
+	platforms/emulate.sh $* platforms/answers.py
+	platforms/emulate.sh $* platforms/commands.py
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+lint-workflow:
+	test -x .venv-actionlint/bin/actionlint || \
+	  micromamba create --yes --quiet --prefix ./.venv-actionlint --override-channels --channel conda-forge actionlint
+	.venv-actionlint/bin/actionlint .github/workflows/*.yml
 
 docs: $(READY)
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict

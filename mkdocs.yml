@@ -83,6 +83,7 @@ nav:
       - input-formats.md
       - study-reference.md
       - limits.md
+      - platforms.md
       - performance.md
       - API:
           - api/models.md
