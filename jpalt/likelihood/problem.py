@@ -16,6 +16,7 @@ from jpalt.likelihood.derivatives import Taylor, compose, taylor
 from jpalt.likelihood.starting_values import Survey, totals_of
 from jpalt.likelihood.terms import closed_form_multiplier, row_terms
 from jpalt.model.base import LifeModel
+from jpalt.model.laws import Coverage, verdict
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
@@ -162,7 +163,8 @@ class Problem:
             extents = [each for own, each in zip(part.neutral, survey.extents, strict=True) if names[own] in self.names]
             if part.law and extents:
                 anchored = any(names[own] in self.fixed for own in part.scales)
-                codes.append(jnp.asarray(part.law.verdict(extents, survey.stepped, anchored)))
+                records = [record for record in part.law.records if names[record.name] in self.names]
+                codes.append(verdict(Coverage(records, extents, survey.stepped, anchored)))
         return functools.reduce(lambda later, code: jnp.where(code == 0, later, code), reversed(codes))
 
     @property

@@ -18,7 +18,6 @@ from jpalt.model.model import Model
 from jpalt.model.observations import Observations
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
-from jpalt.model.stress import stretch
 
 
 class Totals(NamedTuple):
@@ -192,9 +191,7 @@ class Survey:
         model, unit, failures = self.model, self.longest_age(params), jnp.maximum(self.failures, 0.5)
 
         def exposure(row: Observations) -> Array:
-            units, changes = row.units, row.stress.changes
-            time = stretch(row.time, changes, [row.time > c for c in changes], model.factors(params, row.stress))
-            return jnp.where(units > 0, units * time, 0.0)
+            return jnp.where(row.units > 0, row.units * model.exposure(params, row.time, row.stress), 0.0)
 
         def mean(summands: Callable[[Numeric], list[Numeric]]) -> list[Array]:
             def terms(row: Observations) -> list[Array]:

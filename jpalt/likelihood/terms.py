@@ -58,7 +58,7 @@ def row_terms(model: LifeModel, params: Params, row: Observations) -> tuple[Arra
     reached = model.cumulative_hazard(params, time, stress=stress)
     gain = model.log_hazard(params, time, stress=stress)
     if cause is not None:
-        gain = _of_cause(cause, [part.log_hazard(own, time, stress=stress) for part, own in model.parts(params)], gain)
+        gain = _of_cause(cause, model.cause_log_hazards(params, time, stress), gain)
     if since is None:
         return _times(failed, gain), _times(jnp.where(time > 0, failed + censored, 0.0), reached)
     inspected = (since < time) & (failed > 0)

@@ -1,22 +1,23 @@
-"""What every estimator may know of a model: its parameters, and three functions of time."""
+"""What every estimator may know of a model: its parameters, and its hazards as functions of time."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, as_floats, require, require_type, unknown
+from jpalt.model.laws import Law
+from jpalt.model.limits import MOST_PARAMETERS
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import AT_USE, Stress
 
-if TYPE_CHECKING:
-    from jpalt.model.laws import Law
-    from jpalt.model.model import Model
+# The `Model` of one cause. That class is built on this module, and so cannot be named here.
+Part: TypeAlias = Any
 
 
 class LifeModel:
@@ -37,7 +38,7 @@ class LifeModel:
         raise NotImplementedError
 
     @property
-    def components(self) -> list[tuple[Model, dict[str, str]]]:
+    def components(self) -> list[tuple[Part, dict[str, str]]]:
         """The model of each cause, and the name that each of its parameters has in the whole."""
         raise NotImplementedError
 
@@ -52,6 +53,13 @@ class LifeModel:
 
     def _log_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         raise NotImplementedError
+
+    def cause_log_hazards(self, params: Params, time: Numeric, stress: Stress) -> list[Numeric]:
+        """The logarithm of each cause-specific hazard: the rate of that cause's failures while all causes act.
+
+        The hazards add up to the unit's. Read them here and not from `parts`, which knows each cause only alone.
+        """
+        return [self._log_hazard(params, time, stress)]
 
     def _cumulative_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         raise NotImplementedError
@@ -151,7 +159,7 @@ class LifeModel:
         """
         return self._time_at(params, cumulative_hazard, _history(change_time, stress))
 
-    def parts(self, params: Params) -> list[tuple[Model, dict[str, Numeric]]]:
+    def parts(self, params: Params) -> list[tuple[Part, dict[str, Numeric]]]:
         """The model of each cause, with those of `params` that are its own, under its own names."""
         return [
             (model, {own: params[name] for own, name in names.items() if name in params})
@@ -169,11 +177,7 @@ class LifeModel:
             >>> jp.Model(jp.Weibull, law=jp.Arrhenius(313.15)).to_dict()["use"]
             313.15
         """
-        described = [
-            {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
-            | ({"law": part.law.name, "use": part.law.use} if part.law and part.has_levels else {})
-            for part, _ in self.components
-        ]
+        described = [_described(part) for part, _ in self.components]
         return {"causes": dict(zip(self.causes, described, strict=True))} if self.causes else described[0]
 
     def cause_index(self, cause: str) -> int:
@@ -192,7 +196,7 @@ class LifeModel:
     @property
     def neutral(self) -> dict[str, float]:
         """The parameters of stress, each at the value at which stress has no effect."""
-        return {name: float(each.is_positive) for name, each in self.records.items() if each.role == "stress"}
+        return {name: each.neutral for name, each in self.records.items() if each.role == "stress"}
 
     def is_positive(self, name: str) -> bool:
         """Whether a parameter is confined to positive values."""
@@ -206,14 +210,13 @@ class LifeModel:
         """Refuse a history that the model cannot describe. `what` is a subject and verb: "the data have"."""
         laws = [model.law for model, _ in self.components if model.law]
         if not laws and stress.is_stressed:
-            raise InputError(
-                f"The model has effect=None, but {what} {'levels' if stress.levels else 'a change'} of stress. "
-                "Use effect='time' or 'hazard'"
-                + (
-                    " and a law."
-                    if stress.levels
-                    else "; to pool the phases on purpose, add fixed={'acceleration': 1}."
+            if stress.levels:
+                raise InputError(
+                    f"The model has effect=None, but {what} levels of stress. Use effect='time' or 'hazard' and a law."
                 )
+            raise InputError(
+                f"The model has effect=None, but {what} a change of stress. Use effect='time' or 'hazard'; "
+                "to pool the phases on purpose, add fixed={'acceleration': 1}."
             )
         for law in laws:
             law.check(stress, what)
@@ -239,6 +242,13 @@ class LifeModel:
                 require(name, value, value > 0, f"in {family} it must be greater than zero")
         return values
 
+    def _check_size(self) -> None:
+        if len(self.records) > MOST_PARAMETERS:
+            raise InputError(
+                f"The model has {len(self.records):,} parameters, but it can have {MOST_PARAMETERS}. Use a law with a "
+                "slope in place of a factor for each level, share parameters between causes, or join rare causes."
+            )
+
 
 def require_model(model: object) -> None:
     """Refuse an argument that is no model."""
@@ -251,7 +261,16 @@ def law_of(model: LifeModel) -> Law | None:
     return next((part.law for part, _ in model.components if part.has_levels), None)
 
 
+def _described(part: Part) -> dict[str, Any]:
+    described = {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
+    if part.has_levels:
+        described |= {"law": part.law.name, "use": part.law.use}
+    return described
+
+
 def _history(change_time: Numeric, stress: Stress | None) -> Stress:
+    """The history that the public functions' two ways of giving a stress stand for."""
     if stress is not None:
         return stress
-    return AT_USE if isinstance(change_time, float) and change_time == math.inf else Stress.raised_at(change_time)
+    is_never_raised = isinstance(change_time, float) and change_time == math.inf
+    return AT_USE if is_never_raised else Stress.raised_at(change_time)

@@ -14,6 +14,7 @@ from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import softplus
 from jpalt.model.base import LifeModel
 from jpalt.model.lifetime.inverse import invert
+from jpalt.model.limits import MOST_CAUSES
 from jpalt.model.model import Model
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import Stress
@@ -28,8 +29,8 @@ class CompetingRisks(LifeModel):
             first. The others are called "cause.parameter".
 
     Raises:
-        InputError: For fewer than two causes, a shared name that is not common to two, or laws that disagree on
-            what the levels are.
+        InputError: For fewer than two causes or more than 32, a shared name that is not common to two, or laws that
+            disagree on what the levels are.
 
     Example:
         >>> import jpalt as jp
@@ -40,6 +41,11 @@ class CompetingRisks(LifeModel):
 
     def __init__(self, models: Mapping[str, Model], shared: Sequence[str] = ()) -> None:
         require_type("The causes", models, Mapping, "{'wear': model, 'shock': model}")
+        if len(models) > MOST_CAUSES:
+            raise InputError(
+                f"There are {len(models):,} causes, but a model can have {MOST_CAUSES}. If they come from a column "
+                "of free text, give each kind of failure one name; otherwise join the rare ones."
+            )
         self.models = {cause_name(cause): model for cause, model in models.items()}
         if len(self.models) < max(2, len(models)) or "" in self.models:
             raise InputError(f"The causes are {list(models)}, but competing risks need two or more, each with a name.")
@@ -54,11 +60,13 @@ class CompetingRisks(LifeModel):
         for model, names in self.components:
             for own, name in names.items():
                 self._records.setdefault(name, model.records[own]._replace(name=name))
+        self._check_size()
 
     def _shared_record(self, name: str) -> ParameterRecord:
         records = [model.records[name] for model in self.models.values() if name in model.records]
         if not records:
-            raise unknown("shared parameter", name, dict.fromkeys(n for m in self.models.values() for n in m.records))
+            known = dict.fromkeys(own for model in self.models.values() for own in model.records)
+            raise unknown("shared parameter", name, known)
         if len(records) < 2 or len(set(records)) > 1:
             raise InputError(
                 f"{name!r} cannot be shared: two or more causes must have it, with the same range and unit. "
@@ -80,17 +88,24 @@ class CompetingRisks(LifeModel):
 
     def describe(self) -> list[str]:
         lines = ["The causes are independent, and a unit fails by the first of them."]
-        lines += [" ".join([f"{cause}: {model}.", *model.describe()]) for cause, model in self.models.items()]
-        return lines + ([f"They share {', '.join(self.shared)}."] if self.shared else [])
+        for cause, model in self.models.items():
+            lines.append(" ".join([f"{cause}: {model}.", *model.describe()]))
+        if self.shared:
+            lines.append(f"They share {', '.join(self.shared)}.")
+        return lines
+
+    def cause_log_hazards(self, params: Params, time: Numeric, stress: Stress) -> list[Numeric]:
+        return [model.log_hazard(own, time, stress=stress) for model, own in self.parts(params)]
 
     def _log_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
-        return log_of_sum([model.log_hazard(own, time, stress=stress) for model, own in self.parts(params)])
+        return log_of_sum(self.cause_log_hazards(params, time, stress))
 
     def _cumulative_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         return sum(model.cumulative_hazard(own, time, stress=stress) for model, own in self.parts(params))
 
     def _time_at(self, params: Params, cumulative_hazard: Numeric, stress: Stress) -> Array:
-        low, high = (min(model.lifetime.support[end] for model in self.models.values()) for end in (0, 1))
+        low = min(model.lifetime.support[0] for model in self.models.values())
+        high = min(model.lifetime.support[1] for model in self.models.values())
         # Stress moves the ends of a support.
         support = (0.0, math.inf) if stress.levels or stress.changes else (low, high)
         return invert(
@@ -132,7 +147,8 @@ def log_of_sum(logs: Sequence[Numeric]) -> Numeric:
     """log(sum(exp(logs))), with derivatives that keep their digits where one term is far the largest."""
 
     def add(a: Numeric, b: Numeric) -> Numeric:
-        high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+        high = jnp.where(a > b, a, b)
+        low = jnp.where(a > b, b, a)
         return high + jnp.where(low > -jnp.inf, softplus(low - high), 0.0)
 
     return functools.reduce(add, logs)

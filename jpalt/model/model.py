@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jpalt.model.families import lifetime_named
 from jpalt.model.laws import Law, OneFactor
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.parameters import ParameterRecord, Params
-from jpalt.model.stress import AT_USE, Stress, stretch, unstretch
+from jpalt.model.stress import AT_USE, Clock, Stress
 from jpalt.model.support import time_inside
 
 EFFECTS = ("time", "hazard")
@@ -60,19 +59,26 @@ class Model(LifeModel):
         _ = self.lifetime.traits  # a faulty family is refused here, not deep in a kernel
         if self.law is None or self.law == OneFactor():
             object.__setattr__(self, "law", OneFactor() if self.effect else None)
-            return
-        require_type("law", self.law, Law, "jp.Arrhenius(313.15)")
+        else:
+            self._check_law(self.law)
+        self._check_size()
+
+    def _check_law(self, law: Law) -> None:
+        require_type("law", law, Law, "jp.Arrhenius(313.15)")
         if self.effect is None:
-            raise InputError(f"The law {self.law!r} needs an effect to act through: give effect='time' or 'hazard'.")
-        for name in set(self.law.parameters) & set(self.lifetime.parameters):
-            raise InputError(f"Both {self.lifetime.name} and {self.law!r} have a parameter {name!r}. Rename the first.")
+            raise InputError(f"The law {law!r} needs an effect to act through: give effect='time' or 'hazard'.")
+        for name in law.parameters:
+            if name in self.lifetime.parameters:
+                raise InputError(f"Both {self.lifetime.name} and {law!r} have a parameter {name!r}. Rename the first.")
 
     def __reduce__(self) -> tuple[Callable[..., Model], tuple[Any, ...]]:
         return Model, (self.lifetime, self.effect, self.law)
 
     def __str__(self) -> str:
+        if self.effect is None:
+            return f"{self.lifetime.name}, no acceleration"
         law = f", {self.law!r}" if self.has_levels else ""
-        return f"{self.lifetime.name}, " + (f"{self.effect} effect{law}" if self.effect else "no acceleration")
+        return f"{self.lifetime.name}, {self.effect} effect{law}"
 
     @property
     def has_levels(self) -> bool:
@@ -100,9 +106,8 @@ class Model(LifeModel):
     def scales(self) -> list[str]:
         """The parameters that set how long life is at use conditions, and so trade off against an acceleration."""
         traits = self.lifetime.traits
-        return [
-            n for n in self.lifetime.parameters if self.unit(n) != "none" or n in (*traits.powers, traits.multiplier)
-        ]
+        trading = (*traits.powers, traits.multiplier)
+        return [name for name in self.lifetime.parameters if self.unit(name) != "none" or name in trading]
 
     def describe(self) -> list[str]:
         lines = [f"At use conditions S(t) = {self.lifetime.survival}."] if self.lifetime.survival else []
@@ -119,36 +124,37 @@ class Model(LifeModel):
             return [1.0] * (1 + len(stress.changes))
         return [self.law.factor(params, level) for level in self.law.levels_of(stress)]
 
+    def exposure(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
+        """The integral of the law's factor over time, under either effect."""
+        if self.law is None or stress == AT_USE:
+            return time
+        return self.law.history(stress).exposure(time, partial(self.law.factor, params))
+
     def age(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         """The time at use conditions at which the lifetime is read: `time` itself, but for the time effect."""
-        if self.effect != "time" or stress == AT_USE:
-            return time
-        return stretch(time, stress.changes, [time > each for each in stress.changes], self.factors(params, stress))
+        return self.exposure(params, time, stress) if self.effect == "time" else time
 
     def _log_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         at_use = self.lifetime.log_hazard(self.age(params, time, stress), *self._values(params))
         if self.law is None or stress == AT_USE:
             return at_use
-        return at_use + stress.in_force(time, [self.law.log_factor(params, x) for x in self.law.levels_of(stress)])
+        return at_use + self.law.history(stress).value_at(time, partial(self.law.log_factor, params))
 
     def _cumulative_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
-        values = self._values(params)
-        at_use = self.lifetime.cumulative_hazard(self.age(params, time, stress), *values)
-        if self.effect != "hazard" or stress == AT_USE:
-            return at_use
-        knots = [self._reached(values, jnp.minimum(time, change), time) for change in stress.changes]
-        return stretch(at_use, knots, [time > change for change in stress.changes], self.factors(params, stress))
+        at_use = _HazardAtUse(self.lifetime, self._values(params))
+        if self.law is None or stress == AT_USE or self.effect == "time":
+            return at_use.reading(self.age(params, time, stress))
+        return self.law.history(stress).exposure(time, partial(self.law.factor, params), at_use)
 
     def _time_at(self, params: Params, cumulative_hazard: Numeric, stress: Stress) -> Numeric:
-        values = self._values(params)
+        at_use = _HazardAtUse(self.lifetime, self._values(params))
         if self.law is None or stress == AT_USE:
-            return self.lifetime.time_at(cumulative_hazard, *values)
-        factors, exist = self.factors(params, stress), [change < math.inf for change in stress.changes]
-        changes = [jnp.where(exists, change, 0.0) for change, exists in zip(stress.changes, exist, strict=True)]
+            return at_use.time_at(cumulative_hazard)
+        history = self.law.history(stress)
+        factor = partial(self.law.factor, params)
         if self.effect == "time":
-            return unstretch(self.lifetime.time_at(cumulative_hazard, *values), changes, exist, factors)
-        knots = [self._reached(values, change, self.inner_time) for change in changes]
-        return self.lifetime.time_at(unstretch(cumulative_hazard, knots, exist, factors), *values)
+            return history.time_of_exposure(at_use.time_at(cumulative_hazard), factor)
+        return history.time_of_exposure(cumulative_hazard, factor, at_use)
 
     @property
     def inner_time(self) -> float:
@@ -158,10 +164,25 @@ class Model(LifeModel):
     def _values(self, params: Params) -> list[Numeric]:
         return [params[name] for name in self.lifetime.parameters]
 
-    def _reached(self, values: list[Numeric], time: Numeric, harmless: Numeric) -> Array:
-        """H0(time), where a time of zero must not reach formulas that take its logarithm."""
-        started = time > 0
-        return jnp.where(started, self.lifetime.cumulative_hazard(jnp.where(started, time, harmless), *values), 0.0)
+
+@dataclass(frozen=True)
+class _HazardAtUse(Clock):
+    """The cumulative hazard H0 of a lifetime with these values of its parameters."""
+
+    lifetime: Lifetime
+    values: list[Numeric]
+
+    def reading(self, time: Numeric) -> Numeric:
+        return self.lifetime.cumulative_hazard(time, *self.values)
+
+    def reading_at_change(self, time: Numeric) -> Array:
+        # A time of zero must not reach formulas that take its logarithm.
+        has_started = time > 0
+        harmless = jnp.where(has_started, time, time_inside(self.lifetime.support))
+        return jnp.where(has_started, self.reading(harmless), 0.0)
+
+    def time_at(self, reading: Numeric) -> Numeric:
+        return self.lifetime.time_at(reading, *self.values)
 
 
 def _built_in(name: str, effect: str | None) -> Model:

@@ -171,7 +171,7 @@ def _cause(model: LifeModel, truth: Truth, number: Array, time: Array, seen: Arr
     """Each cause has its share of the hazard at the time of the failure."""
     if not model.causes:
         return None
-    logs = [part.log_hazard(own, time, stress=truth.stress) for part, own in model.parts(truth.params)]
+    logs = model.cause_log_hazards(truth.params, time, truth.stress)
     highest = functools.reduce(jnp.maximum, logs)
     *below, total = itertools.accumulate(jnp.where(log == highest, 1.0, jnp.exp(log - highest)) for log in logs)
     mark = truth.stream.branch(_CAUSE).uniform(number) * total

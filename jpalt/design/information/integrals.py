@@ -124,7 +124,7 @@ def failure_at(model: LifeModel, params: Params, stress: Stress, u: Array, begin
 
 def _failure(model: LifeModel, params: Params, stress: Stress, time: Array, usable: Array) -> Sums:
     def log_hazards(params: Params) -> list[Array]:
-        return [part.log_hazard(own, time, stress=stress) for part, own in model.parts(params)]
+        return model.cause_log_hazards(params, time, stress)
 
     logs, scores = with_gradients(log_hazards, model, params)
     highest = functools.reduce(jnp.maximum, logs)

@@ -1,23 +1,16 @@
-"""Life-stress laws: the factor by which each level of stress accelerates a life."""
+"""Life-stress laws: the factor by which each level of stress accelerates a life. It is 1 at the use level."""
 
-from jpalt.model.laws.base import (
-    LAWS,
-    Arrhenius,
-    Contrast,
-    Extent,
-    FreeFactors,
-    InversePower,
-    Law,
-    LogLinear,
-    OneFactor,
-    SlopeLaw,
-    law_named,
-)
+from jpalt.model.laws.base import Contrast, Law
+from jpalt.model.laws.factors import FreeFactors, OneFactor
+from jpalt.model.laws.identification import Coverage, Extent, verdict
+from jpalt.model.laws.registry import LAWS, law_named
+from jpalt.model.laws.slopes import Arrhenius, InversePower, LogLinear, SlopeLaw
 
 __all__ = [
     "LAWS",
     "Arrhenius",
     "Contrast",
+    "Coverage",
     "Extent",
     "FreeFactors",
     "InversePower",
@@ -26,4 +19,5 @@ __all__ = [
     "OneFactor",
     "SlopeLaw",
     "law_named",
+    "verdict",
 ]

@@ -1,27 +1,31 @@
-"""Stress histories: the level of each step, and the times at which one step gives way to the next."""
+"""Stress in steps: the level of each step, and the times at which one step gives way to the next."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
-from typing import Any, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.arrays import Array, Condition, Numeric, NumericT
-from jpalt.base.errors import InputError, as_change_time, as_floats, broadcast_shapes, require
+from jpalt.base.arrays import Numeric, compact, is_traced
+from jpalt.base.errors import InputError, as_floats, broadcast_shapes, require
+from jpalt.model.limits import MOST_STEPS
+from jpalt.model.stress.folding import Step, fold_steps, stacked
+from jpalt.model.stress.history import TIME, Clock, History, OfLevel, Steps
+from jpalt.model.stress.levels import as_stress_levels, own_copy
 
 
 @jax.tree_util.register_pytree_node_class
-class Stress:
+class Stress(History):
     """The stress that a unit runs under, step by step. A time exactly at a change belongs to the earlier step.
 
     Args:
         levels: One number for a constant stress, or one for each step, in the unit of the model's law.
+            A temperature may have its unit, as "85C" has, and is then converted to kelvin.
         changes: When each later step begins, in rising order. Leading axes of either argument make a batch.
 
     Attributes:
@@ -42,19 +46,12 @@ class Stress:
     changes: tuple[Numeric, ...]
 
     def __init__(self, levels: ArrayLike, changes: ArrayLike = ()) -> None:
-        values, times = np.atleast_1d(as_stress_levels(levels), as_floats("changes", changes))
-        if times.shape[-1] != values.shape[-1] - 1:
-            raise InputError(
-                f"There are {values.shape[-1]} levels and {times.shape[-1]} change times, but every step after the "
-                "first needs one change time. Write, for example, Stress([2, 3, 4], changes=[250, 350])."
-            )
-        require("changes", times, times >= 0, "a change time must be zero or more")
-        rising = np.ones(times.shape, bool)
-        rising[..., 1:] = (times[..., 1:] > times[..., :-1]) | (times[..., 1:] == math.inf)
-        rule = "it must be later than the change before it; count each from the start of the test, in rising order"
-        require("changes", times, rising, rule)
+        values = np.atleast_1d(as_stress_levels(levels))
+        times = np.atleast_1d(as_floats("changes", changes))
+        _check_changes(times, steps=values.shape[-1])
         broadcast_shapes({"levels": values.shape[:-1], "changes": times.shape[:-1]})
-        self.levels, self.changes = (tuple(map(_own, np.moveaxis(each, -1, 0))) for each in (values, times))
+        self.levels = tuple(own_copy(level) for level in np.moveaxis(values, -1, 0))
+        self.changes = tuple(own_copy(change) for change in np.moveaxis(times, -1, 0))
 
     @classmethod
     def unchecked(cls, levels: Sequence[Numeric], changes: Sequence[Numeric] = ()) -> Stress:
@@ -73,7 +70,8 @@ class Stress:
             Stress([2, 3], changes=[250])
         """
         stress = cls.__new__(cls)
-        stress.levels, stress.changes = tuple(levels), tuple(changes)
+        stress.levels = tuple(levels)
+        stress.changes = tuple(changes)
         return stress
 
     @classmethod
@@ -108,7 +106,8 @@ class Stress:
     @property
     def is_stressed(self) -> bool:
         """Whether it names a level or has a change time, reached or not."""
-        return bool(self.levels) or any(compact(np.asarray(c)).min(initial=math.inf) < math.inf for c in self.changes)
+        earliest = (compact(np.asarray(change)).min(initial=math.inf) for change in self.changes)
+        return bool(self.levels) or any(time < math.inf for time in earliest)
 
     def distinct_levels(self) -> np.ndarray:
         """Every level that it names, in rising order.
@@ -121,23 +120,72 @@ class Stress:
             >>> jp.Stress([4, 2, 4], changes=[250, 350]).distinct_levels().tolist()
             [2.0, 4.0]
         """
-        return np.unique(np.concatenate([[], *(compact(np.asarray(level)).ravel() for level in self.levels)]))
+        by_step = [compact(np.asarray(level)).ravel() for level in self.levels]
+        return np.unique(np.concatenate([[], *by_step]))
 
     def map(self, function: Callable[[Any], Numeric]) -> Stress:
         """The history with `function` applied to every level and change time, as in reshaping a batch."""
         return Stress.unchecked(tuple(map(function, self.levels)), tuple(map(function, self.changes)))
 
     def in_force(self, time: Numeric, by_step: Sequence[Numeric]) -> Numeric:
-        """Of one value for each step, the one that holds at `time`."""
-        where = np.where if isinstance(time, np.ndarray) and not _traced(self, by_step) else jnp.where
+        """Of one value for each step, the one that holds at `time`. NumPy's arrays stay NumPy's."""
+        on_host = isinstance(time, np.ndarray) and not is_traced((self, by_step))
+        where = np.where if on_host else jnp.where
         value = by_step[0]
         for change, later in zip(self.changes, by_step[1:], strict=True):
             value = where(time > change, later, value)
         return value
 
-    def spent(self, time: NumericT) -> list[NumericT | Array]:
+    def spent(self, time: Numeric) -> list[Numeric]:
         """The time that a unit has spent in each step by `time`."""
-        return shares_of(time, self.changes, [time > change for change in self.changes])
+        ends = [*(jnp.where(time > change, change, time) for change in self.changes), time]
+        later = zip(self.changes, ends[1:], strict=True)
+        return [ends[0], *(jnp.where(time > start, end - start, 0.0) for start, end in later)]
+
+    def fold(self, update: Callable[[Any, Step], Any], state: Any, of_level: Callable[[Any], Any]) -> Any:
+        """Pass `state` through `update` for each step in turn. Each step's value is `of_level` of its level."""
+        return fold_steps(update, state, self.levels, self.changes, of_level)
+
+    def value_at(self, time: Numeric, of_level: OfLevel) -> Numeric:
+        def update(value: Numeric, step: Step) -> Numeric:
+            return step.value if step.is_first else jnp.where(time > step.start, step.value, value)
+
+        return self.fold(update, 0.0, of_level)
+
+    def exposure(self, time: Numeric, factor: OfLevel, clock: Clock = TIME) -> Numeric:
+        def update(before: _Progress, step: Step) -> _Progress:
+            if step.is_last:
+                reading = clock.reading(time)
+            else:
+                reading = clock.reading_at_change(jnp.where(time > step.end, step.end, time))
+            if step.is_first:
+                return _Progress(exposure=step.value * reading, reading=reading)
+            rise = jnp.where(time > step.start, reading - before.reading, 0.0)
+            return _Progress(exposure=before.exposure + step.value * rise, reading=reading)
+
+        return self.fold(update, _Progress(), factor).exposure
+
+    def time_of_exposure(self, exposure: Numeric, factor: OfLevel, clock: Clock = TIME) -> Numeric:
+        def update(state: tuple[Numeric, _Progress], step: Step) -> tuple[Numeric, _Progress]:
+            answer, before = state
+            if step.is_first:
+                answer = exposure / step.value
+            else:
+                has_begun = (step.start < math.inf) & (exposure > before.exposure)
+                answer = jnp.where(has_begun, before.reading + (exposure - before.exposure) / step.value, answer)
+            if step.is_last:
+                return answer, before
+            # An end that never comes is read at zero, which keeps infinities out of the derivatives.
+            reading = clock.reading_at_change(jnp.where(step.end < math.inf, step.end, 0.0))
+            reached = before.exposure + step.value * (reading - before.reading)
+            return answer, _Progress(exposure=reached, reading=reading)
+
+        answer, _ = self.fold(update, (0.0, _Progress()), factor)
+        return clock.time_at(answer)
+
+    def steps_until(self, time: Numeric) -> Steps:
+        edges = stacked((0.0, *self.changes, math.inf))
+        return Steps(level=stacked(self.levels), start=edges[:-1], end=edges[1:])
 
     def with_steps(self, steps: int) -> Stress:
         """The same history with further steps that never begin, so that it can stand beside a longer one."""
@@ -147,19 +195,17 @@ class Stress:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Stress):
             return False
-        mine, theirs = (*self.levels, *self.changes), (*other.levels, *other.changes)
-        return (
-            len(self.levels) == len(other.levels)
-            and len(mine) == len(theirs)
-            and all(map(np.array_equal, mine, theirs))
-        )
+        mine, my_structure = jax.tree.flatten(self)
+        theirs, their_structure = jax.tree.flatten(other)
+        return {my_structure} == {their_structure} and all(map(np.array_equal, mine, theirs))
 
     def __hash__(self) -> int:
         return hash((len(self.levels), len(self.changes)))
 
     def arguments(self) -> str:
         """The history as the arguments of a target in text."""
-        levels, changes = (", ".join(map(_shown, each)) for each in (self.levels, self.changes))
+        levels = ", ".join(map(shown, self.levels))
+        changes = ", ".join(map(shown, self.changes))
         if not self.levels:
             return f"change_time={changes}" if changes else ""
         return f"stress=[{levels}], changes=[{changes}]" if changes else f"stress={levels}"
@@ -167,101 +213,44 @@ class Stress:
     def __repr__(self) -> str:
         if self.levels:
             return f"Stress({self.arguments().removeprefix('stress=')})"
-        return f"Stress.raised_at({_shown(self.change_time)})"
+        return f"Stress.raised_at({shown(self.change_time)})"
 
-    def tree_flatten(self) -> tuple[tuple[tuple[Numeric, ...], tuple[Numeric, ...]], None]:
+    def tree_flatten(self) -> tuple[tuple[tuple[Numeric, ...], ...], Any]:
         return (self.levels, self.changes), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[tuple[Numeric, ...], tuple[Numeric, ...]]) -> Stress:
+    def tree_unflatten(cls, _: Any, children: tuple[tuple[Numeric, ...], ...]) -> Stress:
         return cls.unchecked(*children)
 
 
 AT_USE = Stress.unchecked(())
 
 
-def as_stress_levels(levels: ArrayLike, name: str = "stress") -> np.ndarray:
-    """Levels of stress as a new array of finite numbers."""
-    values = as_floats(name, levels).copy()
-    require(name, values, np.isfinite(values), "a level of stress must be a finite number")
-    return values
+class _Progress(NamedTuple):
+    """How far a unit has come by the end of a step: its exposure, and the reading of the clock."""
+
+    exposure: Numeric = 0.0
+    reading: Numeric = 0.0
 
 
-def as_stress(stress: Stress | ArrayLike | None = None, change_time: ArrayLike | None = None) -> Stress:
-    """The history that a user gives: a `Stress`, constant levels, the change time of a two-level test, or none."""
-    if stress is None:
-        return AT_USE if change_time is None else Stress.raised_at(_own(as_change_time(change_time)))
-    if change_time is not None:
-        raise InputError("Both stress and change_time are given. Put the change into jp.Stress(levels, changes).")
-    return stress if isinstance(stress, Stress) else Stress.unchecked([_own(as_stress_levels(stress))])
+def _check_changes(times: np.ndarray, steps: int) -> None:
+    if times.shape[-1] != steps - 1:
+        raise InputError(
+            f"There are {steps} levels and {times.shape[-1]} change times, but every step after the "
+            "first needs one change time. Write, for example, Stress([2, 3, 4], changes=[250, 350])."
+        )
+    if steps > MOST_STEPS:
+        raise InputError(
+            f"The stress has {steps:,} steps, but it can have {MOST_STEPS:,}. Join neighbouring steps whose levels "
+            "are close. For a constant level in each row, pass the levels themselves as stress."
+        )
+    require("changes", times, times >= 0, "a change time must be zero or more")
+    rising = np.ones(times.shape, bool)
+    rising[..., 1:] = (times[..., 1:] > times[..., :-1]) | (times[..., 1:] == math.inf)
+    rule = "it must be later than the change before it; count each from the start of the test, in rising order"
+    require("changes", times, rising, rule)
 
 
-def side_by_side(histories: Sequence[Stress], widths: Sequence[int]) -> Stress:
-    """Histories joined along their last axis, each repeated to its width: the stress of the rows of several arms."""
-    if len({bool(each.levels) for each in histories}) > 1:
-        raise InputError("Some units have levels of stress and others have none. Give the use level by its value too.")
-    steps = 1 + max(len(each.changes) for each in histories)
-
-    def join(*columns: Numeric) -> np.ndarray | Array:
-        return joined_rows(columns, widths)
-
-    return jax.tree.map(join, *(each.with_steps(steps) for each in histories))
-
-
-def joined_rows(columns: Sequence[Numeric], widths: Sequence[int]) -> np.ndarray | Array:
-    """Columns end to end along the last axis. What all samples share stays unrepeated."""
-    xp = jnp if _traced(columns) else np
-    pieces = [compact(xp.atleast_1d(column)) for column in columns]
-    batch = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
-    return xp.concatenate([xp.broadcast_to(p, (*batch, w)) for p, w in zip(pieces, widths, strict=True)], -1)
-
-
-def shares_of(value: NumericT, knots: Sequence[Numeric], passed: Sequence[Condition]) -> list[NumericT | Array]:
-    """The parts of (0, value) that lie before the first knot, between each two, and beyond the last."""
-    ends: list[NumericT | Array] = [
-        *(jnp.where(late, knot, value) for knot, late in zip(knots, passed, strict=True)),
-        value,
-    ]
-    return [
-        ends[0],
-        *(jnp.where(late, end - knot, 0.0) for knot, late, end in zip(knots, passed, ends[1:], strict=True)),
-    ]
-
-
-def stretch(
-    value: Numeric, knots: Sequence[Numeric], passed: Sequence[Condition], factors: Sequence[Numeric]
-) -> Numeric:
-    """The sum of each part of `shares_of` times its factor."""
-    first, *later = (f * share for f, share in zip(factors, shares_of(value, knots, passed), strict=True))
-    return sum(later, first)
-
-
-def unstretch(
-    total: Numeric, knots: Sequence[Numeric], exist: Sequence[Condition], factors: Sequence[Numeric]
-) -> Numeric:
-    """The value that `stretch` takes to `total`. A knot that does not exist is never passed."""
-    value = total / factors[0]
-    reached: Numeric = 0.0
-    for (start, knot), (before, after), exists in zip(pairwise([0.0, *knots]), pairwise(factors), exist, strict=True):
-        reached = reached + before * (knot - start)
-        value = jnp.where(exists & (total > reached), knot + (total - reached) / after, value)
-    return value
-
-
-def compact(array: NumericT) -> NumericT:
-    """Undo NumPy's broadcasting: the same number of axes, with length one along those that only repeat."""
-    if not isinstance(array, np.ndarray) or not array.ndim:
-        return array
-    return cast(NumericT, array[tuple(slice(0, 1) if stride == 0 else slice(None) for stride in array.strides)])
-
-
-def _traced(*trees: object) -> bool:
-    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees))
-
-
-def _own(array: np.ndarray) -> float | np.ndarray:
-    return array.copy() if array.ndim else float(array)
-
-
-def _shown(value: Numeric) -> str:
+def shown(value: Numeric) -> str:
+    """One number as text, and dots for a batch of them."""
     return "..." if np.ndim(value) or isinstance(value, jax.Array) else f"{float(value):.12g}"
