@@ -1,5 +1,15 @@
-"""The CPU back end: a kernel's jaxpr as vector machine code, with one sample in each lane.
+"""The CPU back end: it compiles a kernel's jaxpr to vector machine code, with one sample in each lane of a vector.
 
-`translation` turns the jaxpr into a `graph` of scalar operations, `schedule` puts them in order, `emission` writes
-them as LLVM vector code, `machine` compiles that, and `program` runs it on arrays.
+The passes are those of any small compiler, and run in this order.
+
+| Pass | Modules |
+|---|---|
+| Inline calls, and drop dead code | `flattening` |
+| Lower arrays to a `graph` of scalars | `translation`, `interpreter`, `control_flow`, `arrays` |
+| The rule for each primitive | `elementwise`, `rearranging`, `indexing`, `reductions` |
+| Mathematical functions as arithmetic | `elementary`, `special` |
+| Put each operation in a loop, and in order | `schedule`, `fission` |
+| Write LLVM's text for operations and loops | `body`, `operations`, `instructions`, `memory` |
+| Write the function that runs a batch | `emission`, `transposing`, `packing` |
+| Compile that text, and run it on arrays | `machine`, `program` |
 """

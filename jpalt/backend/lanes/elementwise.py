@@ -1,4 +1,7 @@
-"""JAX's element-wise primitives as nodes, with XLA's answers at the edges."""
+"""The rules for JAX's element-wise primitives, with XLA's answers in the edge cases.
+
+A rule takes the nodes of the primitive's operands, and its parameters by name, and returns the result's node.
+"""
 
 from __future__ import annotations
 
@@ -6,117 +9,160 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jax import lax
 
 from jpalt.backend.lanes import elementary, special
-from jpalt.backend.lanes.graph import BOOL, FLOAT, Node, UnsupportedError
+from jpalt.backend.lanes.graph import BOOL, FLOAT, Node, UnsupportedError, signed_like, unsigned_like
+
+Rule: TypeAlias = Callable[..., Node]
 
 _LIBM = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "cbrt")
-_FUNCTIONS: dict[str, Callable[..., Node]] = {
+_ELEMENTARY = ("exp", "exp2", "expm1", "log", "log2", "log1p", "log_of_pair", "logistic", "tanh")
+_SPECIAL = ("erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma")
+# These are written for float64 only.
+_FUNCTIONS: dict[str, Rule] = {
     **{name: elementary.from_libm(name) for name in _LIBM},
-    **{name: getattr(elementary, name) for name in ("exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh")},
-    **{name: getattr(special, name) for name in ("erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma")},
-    "log2": lambda x: elementary.log(x) / math.log(2),
+    **{name: getattr(elementary, name) for name in _ELEMENTARY},
+    **{name: getattr(special, name) for name in _SPECIAL},
     "pow": elementary.power,
-    "log_of_pair": elementary.log_of_pair,
 }
 
+# Rough costs, in additions
+_COST_OF_A_FUNCTION = 30
+_COST_OF_A_DIVISION = 4
 
-def _in_float64(function: Callable[..., Node], *args: Node, **_: Any) -> Node:
-    return function(*(each.astype(FLOAT) for each in args)).astype(args[0].dtype)
+
+def cost(name: str) -> int:
+    """Roughly how many operations a primitive takes."""
+    if name in _FUNCTIONS:
+        return _COST_OF_A_FUNCTION
+    return _COST_OF_A_DIVISION if name in ("div", "sqrt", "rsqrt", "rem") else 1
 
 
-def _plain(op: str, on_booleans: str = "") -> Callable[..., Node]:
-    return lambda *args, **_: args[0].graph.apply(on_booleans if on_booleans and args[0].dtype == BOOL else op, *args)
+def _in_float64(function: Rule, *args: Node, **_: Any) -> Node:
+    widened = [each.astype(FLOAT) for each in args]
+    return function(*widened).astype(args[0].dtype)
+
+
+def _operation(op: str, on_booleans: str | None = None) -> Rule:
+    """The rule of a primitive that is one operation of the graph. It may be another one for truth values."""
+
+    def rule(*args: Node, **_: Any) -> Node:
+        chosen = on_booleans if on_booleans and args[0].dtype == BOOL else op
+        return args[0].graph.apply(chosen, *args)
+
+    return rule
 
 
 def _divide(op: str, a: Node, b: Node) -> Node:
-    """Whole numbers are kept from the two divisions that trap."""
+    """A quotient or a remainder. An integer division by 0 would trap, and so would that of the least integer by -1."""
+    graph = a.graph
     if a.dtype.kind == "f":
-        return a.graph.apply(op, a, b)
-    by_minus_one = b.equals(-1) if a.dtype.kind == "i" else a.graph.constant(False, BOOL)
-    value = a.graph.apply(op, a, (b.equals(0) | by_minus_one).choose(1, b))
+        return graph.apply(op, a, b)
+    by_minus_one = b.equals(-1) if a.dtype.kind == "i" else graph.constant(False, BOOL)
+    by_zero = b.equals(0)
+    value = graph.apply(op, a, (by_zero | by_minus_one).choose(1, b))
     if op == "rem":
-        return b.equals(0).choose(a, value)
-    return b.equals(0).choose(~a.graph.constant(0, a.dtype), by_minus_one.choose(-a, value))
+        return by_zero.choose(a, value)
+    all_bits = ~graph.constant(0, a.dtype)
+    return by_zero.choose(all_bits, by_minus_one.choose(-a, value))
 
 
 def _shift(op: str, a: Node, bits: Node) -> Node:
+    """LLVM leaves a shift by the whole width or more undefined. In XLA it shifts everything out."""
     width = 8 * a.dtype.itemsize
-    within = bits.view(np.dtype(f"u{a.dtype.itemsize}")) < width
-    shifted = a.graph.apply(op, a, within.choose(bits, width - 1))
-    return shifted if op == "ashr" else within.choose(shifted, 0)
+    is_within = bits.view(unsigned_like(a.dtype)) < width
+    shifted = a.graph.apply(op, a, is_within.choose(bits, width - 1))
+    return shifted if op == "ashr" else is_within.choose(shifted, 0)
 
 
 def _sign(x: Node) -> Node:
-    positive = (x > 0).choose(1, x)
-    return positive if x.dtype.kind == "u" else (x < 0).choose(-1, positive)
+    """Zeros and NaN stay as they are."""
+    unless_negative = (x > 0).choose(1, x)
+    return unless_negative if x.dtype.kind == "u" else (x < 0).choose(-1, unless_negative)
 
 
 def _integer_pow(x: Node, y: int) -> Node:
     return elementary.whole_power(x, y) if y >= 0 else 1 / elementary.whole_power(x, -y)
 
 
+def _polynomial(x: Node, *coefficients: Node, **_: Any) -> Node:
+    """The constant term is first."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
 def _select(which: Node, *cases: Node) -> Node:
     if which.dtype == BOOL:
         return which.choose(cases[-1], cases[0])
-    return functools.reduce(lambda found, n: (which >= n).choose(cases[n], found), range(1, len(cases)), cases[0])
+    found = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        found = (which >= number).choose(case, found)
+    return found
 
 
 def _round(x: Node, rounding_method: Any) -> Node:
-    return x.graph.apply("roundeven" if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN else "round", x)
+    if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
+        return elementary.round_to_even(x)
+    return x.graph.apply("round", x)
 
 
-def _bitcast(x: Node, new_dtype: np.dtype) -> Node:
-    if x.dtype.itemsize != new_dtype.itemsize:
+def _bitcast(x: Node, new_dtype: Any) -> Node:
+    dtype = np.dtype(new_dtype)
+    if x.dtype.itemsize != dtype.itemsize:
         raise UnsupportedError("bitcast_convert_type between sizes")
-    return x.view(new_dtype)
+    return x.view(dtype)
 
 
-def total_order(x: Node) -> Node:
-    """A whole number that sorts as a float does, with -0 before 0 and NaN at the ends."""
+def _total_order(x: Node) -> Node:
+    """An integer that sorts as the float does, with -0 before 0 and NaN at the ends."""
     if x.dtype.kind != "f":
         return x
-    bits = x.view(np.dtype(f"i{x.dtype.itemsize}"))
+    bits = x.view(signed_like(x.dtype))
     return (bits < 0).choose(bits ^ np.iinfo(bits.dtype).max, bits)
 
 
 def _nextafter(x: Node, towards: Node) -> Node:
-    bits = x.view(np.dtype(f"i{x.dtype.itemsize}"))
-    one = x.graph.constant(1, bits.dtype)
-    moved = ((x < towards) ^ (bits < 0)).choose(bits + 1, bits - 1).view(x.dtype)
-    moved = x.equals(0).choose(elementary.with_sign(one.view(x.dtype), towards), moved)
-    return (x.differs(x) | towards.differs(towards)).choose(math.nan, x.equals(towards).choose(towards, moved))
+    bits = x.view(signed_like(x.dtype))
+    lowest_bit = x.graph.constant(1, bits.dtype)
+    # As integers, the bits of floats count outwards from zero.
+    moves_outwards = (x < towards) ^ (bits < 0)
+    moved = moves_outwards.choose(bits + 1, bits - 1).view(x.dtype)
+    moved = x.equals(0).choose(elementary.copysign(lowest_bit.view(x.dtype), towards), moved)
+    is_undefined = x.is_nan() | towards.is_nan()
+    return is_undefined.choose(math.nan, x.equals(towards).choose(towards, moved))
 
 
-# Each takes the primitive's operands, and its parameters by name.
-RULES: dict[str, Callable[..., Node]] = {
+RULES: dict[str, Rule] = {
     **{name: functools.partial(_in_float64, function) for name, function in _FUNCTIONS.items()},
-    **{name: _plain(name) for name in ("sub", "neg", "abs", "and", "or", "xor", "floor", "ceil", "sqrt")},
-    **{name: _plain(name) for name in ("lt", "le", "eq", "ne")},
-    **{name: functools.partial(_divide, name) for name in ("div", "rem")},
-    "add": _plain("add", "or"),
-    "add_any": _plain("add", "or"),
-    "mul": _plain("mul", "and"),
-    "max": _plain("max", "or"),
-    "min": _plain("min", "and"),
+    **{name: _operation(name) for name in ("sub", "neg", "abs", "and", "or", "xor", "floor", "ceil", "sqrt")},
+    **{name: _operation(name) for name in ("lt", "le", "eq", "ne")},
+    "add": _operation("add", on_booleans="or"),
+    "add_any": _operation("add", on_booleans="or"),
+    "mul": _operation("mul", on_booleans="and"),
+    "max": _operation("max", on_booleans="or"),
+    "min": _operation("min", on_booleans="and"),
+    "div": functools.partial(_divide, "div"),
+    "rem": functools.partial(_divide, "rem"),
     "gt": operator.gt,
     "ge": operator.ge,
     "not": operator.invert,
-    "lt_to": lambda a, b: total_order(a) < total_order(b),
-    "le_to": lambda a, b: total_order(a) <= total_order(b),
+    "lt_to": lambda a, b: _total_order(a) < _total_order(b),
+    "le_to": lambda a, b: _total_order(a) <= _total_order(b),
     "shift_left": functools.partial(_shift, "shl"),
     "shift_right_logical": functools.partial(_shift, "lshr"),
     "shift_right_arithmetic": functools.partial(_shift, "ashr"),
-    "population_count": _plain("ctpop"),
+    "population_count": _operation("ctpop"),
     "sign": _sign,
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "fmuladd": lambda a, b, c: a * b + c,
-    "polynomial": lambda x, *rising, **_: functools.reduce(lambda total, each: total * x + each, reversed(rising)),
+    "polynomial": _polynomial,
     "integer_pow": _integer_pow,
     "rsqrt": lambda x, **_: 1 / elementary.sqrt(x),
     "is_finite": lambda x: abs(x) < math.inf,
@@ -125,11 +171,11 @@ RULES: dict[str, Callable[..., Node]] = {
     "round": _round,
     "nextafter": _nextafter,
     "convert_element_type": lambda x, new_dtype, **_: x.astype(np.dtype(new_dtype)),
-    "bitcast_convert_type": lambda x, new_dtype: _bitcast(x, np.dtype(new_dtype)),
+    "bitcast_convert_type": _bitcast,
 }
 
-# Derivatives divide by the same few terms again and again, so in the loop over rows each is inverted once.
-ROW_RULES: dict[str, Callable[..., Node]] = RULES | {
+# The rules within `over_rows`. Derivatives divide by the same few terms again and again, so each is inverted once.
+ROW_RULES: dict[str, Rule] = RULES | {
     "div": lambda a, b: a * (1 / b) if a.dtype == FLOAT else _divide("div", a, b),
     "integer_pow": lambda x, y: elementary.whole_power(x if y >= 0 else 1 / x, abs(y)),
 }
@@ -141,33 +187,34 @@ def _is_never_nan(x: Node) -> bool:
     return x.dtype.kind != "f" or (x.op == "constant" and not np.isnan(x.value))
 
 
-def _sign_outside(x: Node) -> Node:
-    """Equal to x but for the sign of a zero, with a minus that is deep in a weighted term brought to the front."""
+def _with_sign_outside(x: Node) -> Node:
+    """Rewrites `weight * where(flag, -y, 0)` as `-(weight * where(flag, y, 0))`, which a sum can subtract.
+
+    That changes only the sign of a zero.
+    """
     if x.op == "mul":
-        return math.prod(each if each.op == "mul" else _sign_outside(each) for each in x.args)  # type: ignore[return-value]
-    if x.op == "select" and x.args[1].op == "neg" and x.args[2].is_constant(0):
-        return -x.args[0].choose(x.args[1].args[0], x.args[2])
+        first, second = (each if each.op == "mul" else _with_sign_outside(each) for each in x.args)
+        return first * second
+    if x.op == "select":
+        flag, if_true, if_false = x.args
+        if if_true.op == "neg" and if_false.is_constant(0):
+            return -flag.choose(if_true.args[0], if_false)
     return x
 
 
 def _running_sum(total: Node, new: Node) -> Node:
-    return total + _sign_outside(new)
+    return total + _with_sign_outside(new)
 
 
 def _running_extreme(beats: Callable[[Node, Node], Node], best: Node, new: Node) -> Node:
-    """Cheaper than `max` and `min`, because it does not tell -0 from 0."""
+    """This is cheaper than `max` and `min`, because it does not tell -0 from 0. NaN still wins."""
     found = beats(new, best).choose(new, best)
-    return found if _is_never_nan(new) else new.differs(new).choose(new, found)
+    return found if _is_never_nan(new) else new.is_nan().choose(new, found)
 
 
 # How `over_rows` takes one more row into a total
-RUNNING: dict[str, Callable[..., Node]] = {
+ACCUMULATE: dict[str, Rule] = {
     "add": _running_sum,
     "max": functools.partial(_running_extreme, operator.gt),
     "min": functools.partial(_running_extreme, operator.lt),
 }
-
-
-def cost(name: str) -> int:
-    """Roughly how many operations a primitive takes."""
-    return 30 if name in _FUNCTIONS else 4 if name in ("div", "sqrt", "rsqrt", "rem") else 1

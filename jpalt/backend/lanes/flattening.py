@@ -1,4 +1,4 @@
-"""A jaxpr as one list of steps: calls are opened, and what nothing needs is dropped."""
+"""A jaxpr as one list of steps: its calls are inlined, and its dead code is dropped."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 from jpalt.backend.chunks import float64
 from jpalt.backend.lanes.graph import UnsupportedError
 
+# Primitives that call a jaxpr, with the parameter that holds it
 _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
@@ -21,58 +22,76 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-_UNCHANGED = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "name", "device_put"}
-# Jitted functions of `base.numerics` that have a quicker form than their definition.
-_KNOWN_BY_NAME = ("exp_as_pair", "log_of_pair")
+_IDENTITIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "name", "device_put"}
+# Jitted functions of `base.numerics` that have a rule of their own, which is quicker than their definition, with
+# their numbers of arguments and of results
+_INTRINSICS = {"exp_as_pair": (1, 2), "log_of_pair": (2, 1)}
+# Stands for the reader of a variable that more than one loop reads.
 _SEVERAL = object()
 
 
 class Variable:
-    """A value of the jaxpr. `value` is set for a constant, and `reused` if several loops will read it."""
+    """A value of the jaxpr."""
 
-    __slots__ = ("dtype", "reused", "shape", "value")
+    __slots__ = ("dtype", "is_reused", "shape", "value")
 
     def __init__(self, aval: Any, value: Any = None) -> None:
-        self.shape, self.dtype, self.value, self.reused = aval.shape, aval.dtype, value, False
+        self.shape = aval.shape
+        self.dtype = aval.dtype
+        self.value = value  # of a constant
+        self.is_reused = False  # whether several loops will read it
 
 
 class Step(NamedTuple):
+    """One application of a primitive."""
+
     name: str
     options: dict[str, Any]
     inputs: list[Variable]
     outputs: list[Variable]
 
 
-class Flat(NamedTuple):
+class Function(NamedTuple):
+    """A jaxpr that holds no calls. The jaxprs of its loops and branches are still in its steps' options."""
+
     inputs: list[Variable]
     steps: list[Step]
     outputs: list[Variable]
 
 
-def flattened(closed: Any, elementwise: Container[str]) -> Flat:
-    """The steps of a jaxpr. Those named in `elementwise` share a loop with the step that reads them."""
+def flattened(closed: Any, elementwise: Container[str]) -> Function:
+    """The steps of a jaxpr. Those named in `elementwise` will be fused into the loop of the step that reads them."""
     jaxpr = getattr(closed, "jaxpr", closed)
     if jaxpr.effects:
         raise UnsupportedError("a side effect, such as jax.debug.print")
-    inputs, steps = [Variable(each.aval) for each in jaxpr.invars], list[Step]()
-    outputs = _open(closed, inputs, steps)
+    inputs = [Variable(each.aval) for each in jaxpr.invars]
+    steps: list[Step] = []
+    outputs = _inline(closed, inputs, steps)
+    return Function(inputs, _live_steps(steps, outputs, elementwise), outputs)
+
+
+def _live_steps(steps: list[Step], outputs: list[Variable], elementwise: Container[str]) -> list[Step]:
+    """The steps that the outputs need. The same backward pass marks the variables that are reused."""
+    # For each live variable, the step in whose loop it is read
     readers: dict[Variable, object] = dict.fromkeys(outputs, _SEVERAL)
-    needed = []
+    live = []
     for step in reversed(steps):
-        found = [readers[each] for each in step.outputs if each in readers]
-        if not found:
+        its_readers = [readers[each] for each in step.outputs if each in readers]
+        if not its_readers:
             continue
         for each in step.outputs:
-            each.reused = readers.get(each) is _SEVERAL
-        fused = step.name in elementwise and found[0] is found[-1] is not _SEVERAL
-        reader = found[0] if fused else step
+            each.is_reused = readers.get(each) is _SEVERAL
+        has_one_reader = its_readers[0] is its_readers[-1] is not _SEVERAL
+        reader = its_readers[0] if step.name in elementwise and has_one_reader else step
         for each in step.inputs:
-            readers[each] = reader if readers.get(each, reader) is reader else _SEVERAL
-        needed.append(step)
-    return Flat(inputs, needed[::-1], outputs)
+            if readers.setdefault(each, reader) is not reader:
+                readers[each] = _SEVERAL
+        live.append(step)
+    return live[::-1]
 
 
-def _open(closed: Any, inputs: Sequence[Variable], steps: list[Step]) -> list[Variable]:
+def _inline(closed: Any, inputs: Sequence[Variable], steps: list[Step]) -> list[Variable]:
+    """Append to `steps` those of a jaxpr that is called on `inputs`. Returns its outputs."""
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
@@ -82,24 +101,32 @@ def _open(closed: Any, inputs: Sequence[Variable], steps: list[Step]) -> list[Va
         return [Variable(each.aval, each.val) if isinstance(each, Literal) else known[each] for each in atoms]
 
     for equation in jaxpr.eqns:
-        name, options, values = equation.primitive.name, equation.params, read(equation.invars)
-        if name == "jit" and _is_known(options["name"], values, equation.outvars):
-            name, options = options["name"], {}
-        if name in _CALLS:
-            values = _open(options[_CALLS[name]], values, steps)
-        elif name == "call_hi_primitive":
-            values = _open(_expansion(equation), values, steps)
-        elif name == "custom_linear_solve":
-            counts = options["const_lengths"]
-            constants = values[counts.matvec + counts.vecmat :][: counts.solve]
-            values = _open(options["jaxprs"].solve, constants + values[sum(counts) :], steps)
-        elif name not in _UNCHANGED and not (
-            name == "convert_element_type" and values[0].dtype == options["new_dtype"]
-        ):
-            steps.append(Step(name, options, values, [Variable(each.aval) for each in equation.outvars]))
-            values = steps[-1].outputs
-        known.update(zip(equation.outvars, values, strict=True))
+        results = _inline_equation(equation, read(equation.invars), steps)
+        known.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
+
+
+def _inline_equation(equation: Any, inputs: list[Variable], steps: list[Step]) -> list[Variable]:
+    name = equation.primitive.name
+    options = equation.params
+    if name == "jit" and _is_intrinsic(options["name"], inputs, equation.outvars):
+        name = options["name"]
+        options = {}
+    if name in _CALLS:
+        return _inline(options[_CALLS[name]], inputs, steps)
+    if name == "call_hi_primitive":
+        return _inline(_expansion(equation), inputs, steps)
+    if name == "custom_linear_solve":
+        # The operands are the constants of four functions, and then the right-hand side. Only `solve` is run.
+        counts = options["const_lengths"]
+        first = counts.matvec + counts.vecmat
+        constants = inputs[first : first + counts.solve]
+        return _inline(options["jaxprs"].solve, constants + inputs[sum(counts) :], steps)
+    if name in _IDENTITIES or (name == "convert_element_type" and inputs[0].dtype == options["new_dtype"]):
+        return inputs
+    outputs = [Variable(each.aval) for each in equation.outvars]
+    steps.append(Step(name, options, inputs, outputs))
+    return outputs
 
 
 def _expansion(equation: Any) -> Any:
@@ -109,8 +136,8 @@ def _expansion(equation: Any) -> Any:
         return function.trace(*(each.aval for each in equation.invars)).lojax.jaxpr
 
 
-def _is_known(name: str, inputs: list[Variable], outputs: Sequence[Any]) -> bool:
-    """A derivative keeps the name, but has more arguments. Under `vmap` the arguments' axes may not line up."""
-    if name not in _KNOWN_BY_NAME or (len(inputs), len(outputs)) != ((1, 2) if name == "exp_as_pair" else (2, 1)):
+def _is_intrinsic(name: str, inputs: list[Variable], outputs: Sequence[Any]) -> bool:
+    """The name is not enough. A derivative keeps it but has more arguments, and under `vmap` axes may not line up."""
+    if _INTRINSICS.get(name) != (len(inputs), len(outputs)):
         return False
     return all(each.dtype == np.float64 and each.shape == outputs[0].aval.shape for each in inputs)

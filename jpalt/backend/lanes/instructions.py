@@ -1,22 +1,27 @@
-"""LLVM's text for a function, and for each operation of a graph."""
+"""Writes the text of one function in LLVM's intermediate representation.
+
+Variables that change are stack slots (`alloca`), which LLVM turns into registers, so no phi nodes are written here.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jpalt.backend.lanes.graph import BOOL, FLOAT, INT, Node
+from jpalt.backend.lanes.graph import BOOL, FLOAT, INT
 
-_FLOAT_TESTS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-_FLOAT_CALLS = {"max": "maximum", "min": "minimum", "abs": "fabs"}
+_RARELY_TRUE = ', !prof !{!"branch_weights", i32 1, i32 1000}'
+# Adding this to a whole float of less than `_SMALL_WHOLE` in size leaves that number in the sum's low bits.
+_INTO_LOW_BITS = 1.5 * 2.0**52
+_SMALL_WHOLE = 2.0**51
 
 
 class Value(NamedTuple):
-    """A register or a literal, with its type. It is a scalar if `lanes` is 0."""
+    """A register or a literal, with its type. It is a scalar if `lanes` is 0. As text it is an operand."""
 
     name: str
     dtype: np.dtype
@@ -30,9 +35,23 @@ class Value(NamedTuple):
         return f"{self.type} {self.name}"
 
 
+class Variable(NamedTuple):
+    """A stack slot for a `Value`."""
+
+    address: str
+    dtype: np.dtype
+    lanes: int
+
+
 def type_of(dtype: np.dtype, lanes: int = 0) -> str:
-    scalar = ("double" if dtype == FLOAT else "float") if dtype.kind == "f" else f"i{_bits(dtype)}"
+    """LLVM's name for a scalar type, or for a vector of it."""
+    scalar = f"i{_bits(dtype)}" if dtype.kind != "f" else "double" if dtype == FLOAT else "float"
     return f"<{lanes} x {scalar}>" if lanes else scalar
+
+
+def word_type(dtype: np.dtype) -> np.dtype:
+    """The type of eight bytes as which a value is kept in memory. One width lets any lane move to any frame."""
+    return FLOAT if dtype.kind == "f" else INT
 
 
 def _bits(dtype: np.dtype) -> int:
@@ -40,253 +59,231 @@ def _bits(dtype: np.dtype) -> int:
 
 
 def _suffix(value: Value) -> str:
-    return f"{f'v{value.lanes}' if value.lanes else ''}{'f' if value.dtype.kind == 'f' else 'i'}{_bits(value.dtype)}"
+    """The part of an intrinsic's name that gives a type, such as `v8f64`."""
+    scalar = f"{'f' if value.dtype.kind == 'f' else 'i'}{_bits(value.dtype)}"
+    return f"v{value.lanes}{scalar}" if value.lanes else scalar
 
 
 def literal(value: Any, dtype: np.dtype = INT, lanes: int = 0) -> Value:
     if dtype.kind == "f":
+        # LLVM writes a float of either width as the bits of a double.
         text = f"0x{np.float64(dtype.type(value)).view(np.uint64):016X}"
+    elif dtype == BOOL:
+        text = "true" if value else "false"
     else:
-        text = str(bool(value)).lower() if dtype == BOOL else str(int(value))
+        text = str(int(value))
     return Value(f"splat ({type_of(dtype)} {text})" if lanes else text, dtype, lanes)
 
 
 class Code:
-    """The body of one function, written line by line. `fuses` if the processor has a fused multiply-add."""
+    """The body of one function, written line by line."""
 
-    def __init__(self, fuses: bool) -> None:
-        self._fuses = fuses
-        self.lines: list[Any] = []
-        self.declarations: dict[str, str] = {}
-        self.branches_are_cheap = False  # as they are in a short loop, where few values are in flight
+    def __init__(self) -> None:
+        self.declarations: dict[str, str] = {}  # of the functions that it calls, by name
+        self._lines: list[Any] = []  # each is a line, or a gap's list of lines
         self._numbers = itertools.count()
-        self._wide: dict[str, Value] = {}
         self._variables = self.gap()
 
+    def text(self) -> str:
+        return "\n".join(line if isinstance(line, str) else "\n".join(line) for line in self._lines)
+
+    # Lines
+
     def fresh(self) -> str:
+        """A new name for a register or a label."""
         return f"%v{next(self._numbers)}"
 
     def do(self, statement: str) -> None:
-        self.lines.append(statement)
+        self._lines.append(statement)
 
     def let(self, expression: str) -> str:
+        """The name of a new register that holds the expression."""
         name = self.fresh()
-        self.lines.append(f"{name} = {expression}")
+        self._lines.append(f"{name} = {expression}")
         return name
 
     def gap(self) -> list[str]:
         """A place to which lines can be added later."""
-        self.lines.append([])
-        return self.lines[-1]  # type: ignore[no-any-return]
+        lines: list[str] = []
+        self._lines.append(lines)
+        return lines
 
     @contextlib.contextmanager
     def within(self, gap: list[str]) -> Iterator[None]:
-        lines, self.lines = self.lines, gap
+        """Write to a gap for a while."""
+        lines = self._lines
+        self._lines = gap
         yield
-        self.lines = lines
+        self._lines = lines
 
-    def text(self) -> str:
-        return "\n".join(line if isinstance(line, str) else "\n".join(line) for line in self.lines)
+    # Variables and addresses
 
     def variable(self, type_: str) -> str:
+        """The address of a new stack slot."""
         with self.within(self._variables):
             return self.let(f"alloca {type_}")
 
-    def enter(self, label: str) -> None:
-        self.do(f"{label[1:]}:")
+    def variable_for(self, dtype: np.dtype, lanes: int) -> Variable:
+        return Variable(self.variable(type_of(dtype, lanes)), dtype, lanes)
+
+    def assign(self, variable: Variable, value: Value) -> None:
+        self.do(f"store {value}, ptr {variable.address}")
+
+    def read(self, variable: Variable) -> Value:
+        name = self.let(f"load {type_of(variable.dtype, variable.lanes)}, ptr {variable.address}")
+        return Value(name, variable.dtype, variable.lanes)
+
+    def element(self, type_: str, base: str, index: Any) -> str:
+        """The address of an element of the array at `base`."""
+        return self.let(f"getelementptr {type_}, ptr {base}, i64 {index}")
+
+    # Control flow
+
+    def begin(self, label: str) -> None:
+        """Begin a basic block. The one before must have ended in a branch."""
+        self.do(f"{label.removeprefix('%')}:")
 
     def jump(self, label: str) -> None:
         self.do(f"br label {label}")
 
-    def go_on_if(self, condition: str, otherwise: str, rarely: bool = False) -> None:
-        label = self.fresh()
-        odds = ', !prof !{!"branch_weights", i32 1, i32 1000}' if rarely else ""
-        self.do(f"br i1 {condition}, label {label}, label {otherwise}{odds}")
-        self.enter(label)
-
-    def arrive(self, label: str) -> str:
+    def fall_into(self, label: str) -> str:
+        """Go on in a new basic block, to which other code can jump as well."""
         self.jump(label)
-        self.enter(label)
+        self.begin(label)
         return label
+
+    def go_on_if(self, condition: str, otherwise: str, rarely: bool = False) -> None:
+        """Go on if the condition holds, and jump to the label `otherwise` if it does not."""
+        label = self.fresh()
+        odds = _RARELY_TRUE if rarely else ""
+        self.do(f"br i1 {condition}, label {label}, label {otherwise}{odds}")
+        self.begin(label)
 
     @contextlib.contextmanager
     def repeat(self, stop: Any, start: Any = 0, step: Any = 1) -> Iterator[str]:
-        """A loop over a range of i64."""
-        counter, end = self.variable("i64"), self.fresh()
+        """A loop over `range(start, stop, step)`, which yields the name of its i64 index."""
+        counter = self.variable("i64")
+        end = self.fresh()
         self.do(f"store i64 {start}, ptr {counter}")
-        top = self.arrive(self.fresh())
+        top = self.fall_into(self.fresh())
         index = self.let(f"load i64, ptr {counter}")
-        self.go_on_if(self.let(f"icmp slt i64 {index}, {stop}"), end)
+        self.go_on_if(self.let(f"icmp slt i64 {index}, {stop}"), otherwise=end)
         yield index
-        self.do(f"store i64 {self.let(f'add i64 {index}, {step}')}, ptr {counter}")
+        following = self.let(f"add i64 {index}, {step}")
+        self.do(f"store i64 {following}, ptr {counter}")
         self.jump(top)
-        self.enter(end)
+        self.begin(end)
 
-    def call(self, result: str, name: str, *args: Any) -> str:
-        """Each argument is its type and its name."""
+    def usually(self, quick: Value, unless: Value, general: Callable[[], Value]) -> Value:
+        """`quick`, unless any lane is flagged. Then it is `general()`, which must be right for every lane."""
+        result = self.variable_for(quick.dtype, quick.lanes)
+        end = self.fresh()
+        self.assign(result, quick)
+        self.go_on_if(self.any(unless), otherwise=end, rarely=True)
+        self.assign(result, general())
+        self.fall_into(end)
+        return self.read(result)
+
+    # Calls
+
+    def call(self, result: str, name: str, *args: Value | str) -> str:
+        """Call a function that returns the type `result`. An argument that is text has its type and its name."""
         types = ", ".join(each.type if isinstance(each, Value) else each.split()[0] for each in args)
         self.declarations.setdefault(name, f"declare {result} @{name}({types})")
         call = f"call {result} @{name}({', '.join(map(str, args))})"
-        return self.let(call) if result != "void" else self.do(call) or ""  # type: ignore[func-returns-value]
+        if result == "void":
+            self.do(call)
+            return ""
+        return self.let(call)
 
     def intrinsic(self, name: str, *args: Value) -> Value:
-        return args[0]._replace(name=self.call(args[0].type, f"llvm.{name}.{_suffix(args[0])}", *args))
+        """One of LLVM's own functions, whose arguments and result are all of one type."""
+        first = args[0]
+        return first._replace(name=self.call(first.type, f"llvm.{name}.{_suffix(first)}", *args))
 
-    def element(self, type_: str, base: str, index: Any) -> str:
-        return self.let(f"getelementptr {type_}, ptr {base}, i64 {index}")
+    # Values
 
-    def spread(self, value: Value, lanes: int) -> Value:
-        """The same value in every lane."""
+    def binary(self, instruction: str, a: Value, b: Value) -> Value:
+        return a._replace(name=self.let(f"{instruction} {a}, {b.name}"))
+
+    def compare(self, test: str, a: Value, b: Value) -> Value:
+        """`test` is an instruction with its predicate, such as `icmp slt`."""
+        return Value(self.let(f"{test} {a}, {b.name}"), BOOL, a.lanes)
+
+    def select(self, condition: Value, if_true: Value, if_false: Value) -> Value:
+        return if_true._replace(name=self.let(f"select {condition}, {if_true}, {if_false}"))
+
+    def any(self, mask: Value) -> str:
+        """The name of a scalar that says whether any lane is set."""
+        if not mask.lanes:
+            return mask.name
+        bits = self.let(f"bitcast {mask} to i{mask.lanes}")
+        return self.let(f"icmp ne i{mask.lanes} {bits}, 0")
+
+    def lane(self, vector: Value, number: int) -> Value:
+        return Value(self.let(f"extractelement {vector}, i32 {number}"), vector.dtype)
+
+    def broadcast(self, value: Value, lanes: int) -> Value:
+        """A scalar in every lane. A vector stays as it is, and so does a scalar if `lanes` is 0."""
         if value.lanes or not lanes:
             return value
-        vector = type_of(value.dtype, lanes)
         if not value.name.startswith("%"):
             return Value(f"splat ({value})", value.dtype, lanes)
         if value.dtype == BOOL:
-            return self.from_word(self.spread(self.to_word(value), lanes), BOOL)
-        first = self.let(f"insertelement {vector} poison, {value}, i32 0")
-        every = self.let(f"shufflevector {vector} {first}, {vector} poison, <{lanes} x i32> zeroinitializer")
-        return Value(every, value.dtype, lanes)
+            return self.from_word(self.broadcast(self.to_word(value), lanes), BOOL)
+        vector = type_of(value.dtype, lanes)
+        in_first = self.let(f"insertelement {vector} poison, {value}, i32 0")
+        in_all = self.let(f"shufflevector {vector} {in_first}, {vector} poison, <{lanes} x i32> zeroinitializer")
+        return Value(in_all, value.dtype, lanes)
 
-    def cast(self, how: str, value: Value, dtype: np.dtype) -> Value:
+    # Conversions
+
+    def cast(self, instruction: str, value: Value, dtype: np.dtype) -> Value:
+        # LLVM's integer types have no sign, so a change of sign alone needs no instruction.
         if type_of(dtype) == type_of(value.dtype):
             return value._replace(dtype=dtype)
-        return Value(self.let(f"{how} {value} to {type_of(dtype, value.lanes)}"), dtype, value.lanes)
+        return Value(self.let(f"{instruction} {value} to {type_of(dtype, value.lanes)}"), dtype, value.lanes)
 
     def convert(self, value: Value, dtype: np.dtype) -> Value:
-        old, new, grows = value.dtype.kind, dtype.kind, _bits(dtype) > _bits(value.dtype)
-        if old == "f" and new != "f":
-            return self._truncated(value, dtype)
-        if new == "f":
-            if old == "b":
-                return self.select(value, literal(1, dtype, value.lanes), literal(0, dtype, value.lanes))
-            how = ("fpext" if grows else "fptrunc") if old == "f" else "sitofp" if old == "i" else "uitofp"
-            return self.cast(how, value, dtype)
-        return self.cast(("sext" if old == "i" else "zext") if grows else "trunc", value, dtype)
+        """The same number in another type."""
+        old = value.dtype.kind
+        widens = _bits(dtype) > _bits(value.dtype)
+        if dtype.kind != "f":
+            if old == "f":
+                return self._truncated(value, dtype)
+            extension = "sext" if old == "i" else "zext"
+            return self.cast(extension if widens else "trunc", value, dtype)
+        if old == "b":
+            return self.select(value, literal(1, dtype, value.lanes), literal(0, dtype, value.lanes))
+        if old == "f":
+            return self.cast("fpext" if widens else "fptrunc", value, dtype)
+        return self.cast("sitofp" if old == "i" else "uitofp", value, dtype)
 
     def _truncated(self, value: Value, dtype: np.dtype) -> Value:
-        """A float as a whole number, saturated. Before AVX-512 that goes a lane at a time, unless it is small."""
+        """A float as an integer. It saturates, and NaN gives 0, as in XLA."""
 
         def saturated() -> Value:
             result = value._replace(dtype=dtype)
-            name = f"llvm.fpto{'s' if dtype.kind == 'i' else 'u'}i.sat.{_suffix(result)}.{_suffix(value)}"
-            return result._replace(name=self.call(result.type, name, value))
+            name = "fptosi" if dtype.kind == "i" else "fptoui"
+            intrinsic = f"llvm.{name}.sat.{_suffix(result)}.{_suffix(value)}"
+            return result._replace(name=self.call(result.type, intrinsic, value))
 
         if not value.lanes or (value.dtype, dtype) != (FLOAT, INT):
             return saturated()
-        # The sum has the number in its low bits.
-        shift, limit = (literal(each, FLOAT, value.lanes) for each in (1.5 * 2.0**52, 2.0**51))
-        total = self.binary("fadd", self.intrinsic("trunc", value), shift)
-        small = self.binary("sub", *(self.cast("bitcast", each, INT) for each in (total, shift)))
-        return self._unless(self.binary("fcmp uge", self.intrinsic("fabs", value), limit), saturated, small)
-
-    def _unless(self, is_rare: Value, mended: Callable[[], Value], usual: Value) -> Value:
-        """`usual`, or if any lane is flagged, `mended()`, which must hold for all of them."""
-        result, end = self.variable(usual.type), self.fresh()
-        self.do(f"store {usual}, ptr {result}")
-        self.go_on_if(self.any(is_rare._replace(dtype=BOOL)), end, rarely=True)
-        self.do(f"store {mended()}, ptr {result}")
-        self.arrive(end)
-        return usual._replace(name=self.let(f"load {usual.type}, ptr {result}"))
+        # Before AVX-512 that intrinsic goes a lane at a time, so numbers of the usual size take a way round it.
+        shift = literal(_INTO_LOW_BITS, FLOAT, value.lanes)
+        shifted = self.binary("fadd", self.intrinsic("trunc", value), shift)
+        quick = self.binary("sub", self.cast("bitcast", shifted, INT), self.cast("bitcast", shift, INT))
+        is_large = self.compare("fcmp uge", self.intrinsic("fabs", value), literal(_SMALL_WHOLE, FLOAT, value.lanes))
+        return self.usually(quick, unless=is_large, general=saturated)
 
     def to_word(self, value: Value) -> Value:
-        """As it is kept in memory, where every lane has eight bytes."""
-        return self.cast("sext", value, INT) if value.dtype == BOOL else self.convert(value, word(value.dtype))
+        """The value as it is kept in memory. True has every bit set, which is how vector instructions want a mask."""
+        if value.dtype == BOOL:
+            return self.cast("sext", value, INT)
+        return self.convert(value, word_type(value.dtype))
 
     def from_word(self, value: Value, dtype: np.dtype) -> Value:
         if dtype == BOOL:
-            return Value(self.let(f"icmp slt {value}, {literal(0, INT, value.lanes).name}"), BOOL, value.lanes)
+            return self.compare("icmp slt", value, literal(0, INT, value.lanes))
         return self.convert(value, dtype)
-
-    def select(self, condition: Value, chosen: Value, otherwise: Value) -> Value:
-        return chosen._replace(name=self.let(f"select {condition}, {chosen}, {otherwise}"))
-
-    def binary(self, op: str, a: Value, b: Value) -> Value:
-        return a._replace(name=self.let(f"{op} {a}, {b.name}"))
-
-    def any(self, mask: Value) -> str:
-        if not mask.lanes:
-            return mask.name
-        return self.let(f"icmp ne i{mask.lanes} {self.let(f'bitcast {mask} to i{mask.lanes}')}, 0")
-
-    def operation(self, node: Node, args: Sequence[Value]) -> Value:
-        """The arguments all have the same lanes."""
-        op, first, is_float = node.op, args[0], args[0].dtype.kind == "f"
-        sign = "s" if first.dtype.kind == "i" else "u"
-        if op == "fma":
-            a, c = (self._negated(x) if minus else x for x, minus in zip(args[::2], node.value, strict=True))
-            if self._fuses:
-                return self.intrinsic("fma", a, args[1], c)
-            return self.binary("fadd", self.binary("fmul", a, args[1]), c)
-        if op in ("and", "or", "xor") and first.dtype == BOOL and first.lanes:
-            return self._logic(op, *args)
-        if op in ("add", "sub", "mul", "and", "or", "xor", "shl", "lshr", "ashr"):
-            return self.binary("f" * is_float + op, *args)
-        if op in ("div", "rem"):
-            return self.binary(("f" if is_float else sign) + op, *args)
-        if op in _FLOAT_TESTS:
-            test = f"fcmp {_FLOAT_TESTS[op]}" if is_float else f"icmp {'' if op in ('eq', 'ne') else sign}{op}"
-            return self.binary(test, *args)._replace(dtype=BOOL)
-        if op == "neg":
-            return self._negated(first)
-        if op in ("convert", "bitcast"):
-            return self.convert(first, node.dtype) if op == "convert" else self.cast(op, first, node.dtype)
-        if op == "extract":
-            return Value(self.let(f"extractelement {first}, i32 {node.value}"), node.dtype) if first.lanes else first
-        if op == "mend_log":
-            return self._mended_log(*args)
-        if op == "libm":
-            return self._lane_by_lane(node.value, args)
-        if op == "abs" and not is_float:
-            return self.intrinsic("smax", first, self._negated(first)) if sign == "s" else first
-        return self.intrinsic(_FLOAT_CALLS.get(op, op) if is_float else sign * (op in ("max", "min")) + op, *args)
-
-    def _negated(self, value: Value) -> Value:
-        if value.dtype.kind == "f":
-            return value._replace(name=self.let(f"fneg {value}"))
-        return self.binary("sub", literal(0, value.dtype, value.lanes), value)
-
-    def _mended_log(self, value: Value, x: Value) -> Value:
-        """log(x), where `value` is that only for a positive, finite x."""
-
-        def where(test: str, bound: float, chosen: Value, otherwise: Value) -> Value:
-            flags = self.binary(f"fcmp {test}", x, literal(bound, FLOAT, x.lanes))._replace(dtype=BOOL)
-            return self.select(flags, chosen, otherwise)
-
-        def mended() -> Value:
-            low, undefined = (literal(each, FLOAT, x.lanes) for each in (-np.inf, np.nan))
-            return where("ole", 0, where("oeq", 0, low, undefined), where("olt", np.inf, value, x))
-
-        if x.lanes and not self.branches_are_cheap:
-            return mended()
-        # One signed comparison of the bits, which the sum takes round so that the usual ones come last
-        shifted = self.binary("add", self.cast("bitcast", x, INT), literal(2**52, INT, x.lanes))
-        return self._unless(self.binary("icmp slt", shifted, literal(2**53, INT, x.lanes)), mended, value)
-
-    def _logic(self, op: str, *flags: Value) -> Value:
-        """On whole lanes. LLVM would narrow the flags and widen them again, were it not for the fence."""
-
-        def widened(each: Value) -> Value:
-            fenced = self.intrinsic("arithmetic.fence", self.cast("bitcast", self.to_word(each), FLOAT))
-            return self.cast("bitcast", fenced, INT)
-
-        wide = self.binary(op, *(self._wide.get(each.name) or widened(each) for each in flags))
-        result = self.from_word(wide, BOOL)
-        self._wide[result.name] = wide
-        return result
-
-    def _lane_by_lane(self, function: str, args: Sequence[Value]) -> Value:
-        first = args[0]
-        if not first.lanes:
-            return first._replace(name=self.call("double", function, *args))
-        results = self.variable(first.type)
-        with self.repeat(first.lanes) as lane:
-            scalars = [f"double {self.let(f'extractelement {each}, i64 {lane}')}" for each in args]
-            self.do(
-                f"store double {self.call('double', function, *scalars)}, ptr {self.element('double', results, lane)}"
-            )
-        return first._replace(name=self.let(f"load {first.type}, ptr {results}"))
-
-
-def word(dtype: np.dtype) -> np.dtype:
-    return FLOAT if dtype.kind == "f" else INT
