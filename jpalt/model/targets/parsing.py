@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jpalt.base.calls import parse_call
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.base import LifeModel
 from jpalt.model.stress import Stress
+from jpalt.model.targets.formulas import TargetFormula, is_formula
 from jpalt.model.targets.targets import (
     Function,
     Hazard,
@@ -33,11 +35,14 @@ _BY_NAME: dict[str, Callable[..., Target]] = {
 
 
 def as_target(model: LifeModel, target: TargetLike) -> Target:
-    """A `Target` from a parameter's name, text such as "quantile(0.1)", or a function of the parameters."""
+    """A `Target` from a parameter's name, text such as "B10" or "1 / rate", or a function of the parameters."""
     if isinstance(target, str):
         if target in model.records:
             return Parameter(target, model.records[target].support)
-        target = _parse(model, target)
+        if is_formula(target):
+            target = Function(TargetFormula.read(target), target.strip())
+        else:
+            target = _life_target(target) or _refuse(model, target)
     if isinstance(target, Function) and not target.range:
         return Function(target.function, target.name, _find_range(model, target.function))
     if isinstance(target, Target):
@@ -51,7 +56,24 @@ def as_target(model: LifeModel, target: TargetLike) -> Target:
     )
 
 
-def _parse(model: LifeModel, text: str) -> Target:
+def usual_name(text: str) -> str:
+    """What results call the target that is written so, such as "quantile(0.1)" for "B10". Other text stays as it is."""
+    try:
+        target = _life_target(text)
+    except InputError:
+        return text
+    return text if target is None else target.name
+
+
+def _refuse(model: LifeModel, text: str) -> NoReturn:
+    forms = ["reliability(T)", "hazard(T)", "quantile(P)", "B10", "mttf"]
+    if model.causes:
+        forms.append("incidence(T, cause=C)")
+    raise unknown("target", text, (*model.parameters, *forms))
+
+
+def _life_target(text: str) -> Target | None:
+    """The quantity of the life that a text names, if it names one."""
     call = parse_call(text)
     name, arguments, options = call or ("", [], {})
     if life := re.fullmatch(r"b(\d+\.?\d*)", name):
@@ -60,15 +82,7 @@ def _parse(model: LifeModel, text: str) -> Target:
         name, arguments = "quantile", [float(f"{life[1]}e-2"), *arguments]
     name, arguments = ("quantile", [0.5, *arguments]) if name == "median" else (name, arguments)
     if name not in _BY_NAME:
-        forms = (
-            "reliability(T)",
-            "hazard(T)",
-            "quantile(P)",
-            "B10",
-            "mttf",
-            *["incidence(T, cause=C)"][: len(model.causes)],
-        )
-        raise unknown("target", text, (*model.parameters, *forms))
+        return None
     if "changes" in options and "stress" in options:
         options["stress"] = Stress(options["stress"], options.pop("changes"))
     try:
