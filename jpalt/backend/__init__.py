@@ -2,20 +2,12 @@
 
 from jpalt.backend.batching import batched
 from jpalt.backend.choice import chosen_backend
-from jpalt.backend.chunks import (
-    busy_threads,
-    core_count,
-    devices,
-    float64,
-    joined,
-    keep_freed_memory,
-    map_chunks,
-    platform,
-    slices,
-    thread_count,
-)
+from jpalt.backend.chunks import busy_threads, joined, map_chunks, slices, thread_count
+from jpalt.backend.jax_internals import is_tracer
+from jpalt.backend.resources import core_count, default_device, devices, keep_freed_memory, platform
 from jpalt.backend.rows import Ragged, over_rows
-from jpalt.backend.xla import bytes_moved
+from jpalt.backend.scope import float64
+from jpalt.backend.transfer import bytes_moved
 
 __all__ = [
     "Ragged",
@@ -24,8 +16,10 @@ __all__ = [
     "bytes_moved",
     "chosen_backend",
     "core_count",
+    "default_device",
     "devices",
     "float64",
+    "is_tracer",
     "joined",
     "keep_freed_memory",
     "map_chunks",

@@ -5,54 +5,79 @@ from __future__ import annotations
 import contextlib
 import functools
 import gc
+import importlib
 import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 
-from jpalt.backend import foreign_call, primitives, xla
-from jpalt.backend.choice import CompilerError, abandon_lanes, chosen_backend
-from jpalt.backend.chunks import float64, slices
+from jpalt.backend import jax_internals, meshes, xla
+from jpalt.backend.choice import CompilerError, abandon_llvm, chosen_backend
+from jpalt.backend.jax_internals import Destination, is_tracer
+from jpalt.backend.scope import float64
 from jpalt.backend.tracing import Signature, Trace, described, is_tracing, traced
 
-if TYPE_CHECKING:
-    from jpalt.backend.lanes.program import Program
-
 _log = logging.getLogger("jpalt.backend")
-_COMPARED_AT_ONCE = 1 << 16
+# Each has a class `Program`. They are imported when first needed, because they load LLVM.
+_PROGRAM_MODULES = {"lanes": "jpalt.backend.lanes.program", "ptx": "jpalt.backend.ptx.program"}
+
+
+class Program(Protocol):
+    """A kernel as jpalt's own machine code. Its inputs have `count` samples or 1 on their first axis."""
+
+    trace: Trace
+    # Whether it also serves the signatures that differ from its own only in the number of rows.
+    any_length: bool
+
+    def run(self, inputs: Sequence[Any], count: int) -> list[Any]:
+        """The results for concrete arrays."""
+
+    def call(self, inputs: Sequence[Any], count: int, keep_alive: Callable[[object], None]) -> list[Any]:
+        """The results for traced arrays, as a foreign call in the program that XLA is about to compile."""
 
 
 class Batched:
     """What `batched` returns. It keeps the traces and the machine code of one kernel."""
 
     def __init__(self, kernel: Callable[..., Any], static: tuple[Any, ...]) -> None:
-        self._kernel, self._name = functools.partial(kernel, *static), getattr(kernel, "__qualname__", repr(kernel))
+        self._kernel = functools.partial(kernel, *static)
+        self._name = getattr(kernel, "__qualname__", repr(kernel))
         self._traces: dict[Signature, Trace] = {}
-        self._programs: dict[Any, Program | None] = {}
+        self._programs: dict[tuple[str, Any], Program | None] = {}
         self._lock = threading.RLock()
 
     def __call__(self, *arguments: Any) -> Any:
         inputs, signature, count = described(arguments)
-        is_traced = is_tracing() or any(isinstance(each, jax.core.Tracer) for each in _of_jax(inputs))
-        if isinstance(count, int) and not is_traced:
+        arrays = _of_jax(inputs)
+        mesh = meshes.explicit_mesh(arrays)
+        is_concrete = isinstance(count, int) and not is_tracing() and not any(map(is_tracer, arrays))
+        if is_concrete and mesh is None:
             trace, results = self.run(signature, inputs, count)
             return trace.structure.unflatten(results)
-        trace = self.trace(signature)
         with float64():
-            if is_tracing() or not all(isinstance(n, int) for each in inputs for n in each.shape):
-                return trace.structure.unflatten(xla.mapped(trace, inputs, count))
-            return trace.structure.unflatten(_batched.bind(*inputs, kernel=self, signature=signature, count=count))
+            if mesh is None:
+                results = self._bind(signature, *inputs)
+            else:
+                results = meshes.on_each_device(functools.partial(self._bind, signature), inputs, mesh)
+        return self.trace(signature).structure.unflatten(results)
+
+    def _bind(self, signature: Signature, *inputs: Any) -> list[Any]:
+        """The kernel as a step of the caller's trace."""
+        count = next((each.shape[0] for each in inputs if each.shape[0] != 1), 1)
+        has_symbolic_shape = not all(isinstance(size, int) for each in inputs for size in each.shape)
+        if is_tracing() or has_symbolic_shape:
+            return xla.mapped(self.trace(signature), inputs, count)
+        return _batched.bind(*inputs, kernel=self, signature=signature, count=count)
 
     def backend(self, *arguments: Any) -> str:
-        """ "lanes" or "xla": the back end that these arguments would run on."""
+        """The back end that these arguments would run on: "lanes", "xla" or "ptx"."""
         inputs, signature, _ = described(arguments)
-        return "xla" if self.program(signature, _device_kind(inputs)) is None else "lanes"
+        device = _device_kind(inputs)
+        return "xla" if self.program(signature, device) is None else chosen_backend(device)
 
     def trace(self, signature: Signature) -> Trace:
         with self._lock:
@@ -61,49 +86,46 @@ class Batched:
             return self._traces[signature]
 
     def program(self, signature: Signature, device: str | None) -> Program | None:
-        """The kernel for the lanes back end, or None if XLA is to run it."""
-        if chosen_backend(device) != "lanes":
+        """The kernel for a kind of device, or None if XLA is to run it."""
+        backend = chosen_backend(device)
+        if backend == "xla":
             return None
         with contextlib.suppress(KeyError):
-            return self._programs[signature]
+            return self._programs[backend, signature]
+        with self._lock:
+            if (backend, signature) not in self._programs:
+                program = self._programs.get((backend, signature.for_any_length()))
+                program = program or self._translated(backend, signature)
+                self._programs[backend, signature] = program
+                if program is not None and program.any_length:
+                    self._programs[backend, signature.for_any_length()] = program
+            return self._programs[backend, signature]
+
+    def _translated(self, backend: str, signature: Signature) -> Program | None:
         from jpalt.backend.lanes.graph import UnsupportedError
 
         try:
-            from jpalt.backend.lanes.program import Program
+            module = importlib.import_module(_PROGRAM_MODULES[backend])
         except (ImportError, OSError) as error:  # llvmlite's own library does not load
-            abandon_lanes(error)
+            abandon_llvm(error)
+            return None
+        try:
+            with _without_collection():
+                return module.Program(self.trace(signature))
+        except UnsupportedError as reason:
+            _log.info("%s runs through XLA, because it holds %s.", self._name, reason)
             return None
 
-        with self._lock:
-            for key in (signature, signature.for_any_length()):
-                if key in self._programs:
-                    return self._programs.setdefault(signature, self._programs[key])
-            try:
-                with _without_collection():
-                    program = Program(self.trace(signature))
-            except UnsupportedError as reason:
-                _log.info("%s runs through XLA, because it holds %s.", self._name, reason)
-                program = None
-            self._programs[signature.for_any_length() if program and program.any_length else signature] = program
-            return program
-
     def run(self, signature: Signature, inputs: Sequence[Any], count: int) -> tuple[Trace, list[Any]]:
-        """The results for concrete arrays, and the trace that describes them."""
+        """The trace that describes the results for concrete arrays, and those results."""
         program = self.program(signature, _device_kind(inputs))
-        if program is None:
-            return self.trace(signature), xla.run(self.trace(signature), inputs, count)
-        trace, placed = program.trace, _of_jax(inputs)
-        results = program.empty_results(inputs, count)
-        if count:
+        if program is not None:
             try:
-                program.run([np.asarray(each) for each in inputs], results, count)
+                return program.trace, program.run(inputs, count)
             except CompilerError as error:
-                abandon_lanes(error)
-                return self.run(signature, inputs, count)
-        if not placed:
-            return trace, results
-        with float64(), jax.transfer_guard("allow"):
-            return trace, jax.device_put(results, next((x.device for x in placed if x.committed), None))
+                abandon_llvm(error)
+        trace = self.trace(signature)
+        return trace, xla.run(trace, inputs, count)
 
 
 @functools.lru_cache(maxsize=256)
@@ -135,70 +157,64 @@ def _of_jax(inputs: Sequence[Any]) -> list[Any]:
 
 
 def _device_kind(inputs: Sequence[Any]) -> str | None:
-    """Of the device that holds the JAX arrays, if there are any."""
+    """The platform of the device that holds the JAX arrays, or "several". It is None if there are no such arrays."""
     found = {device for each in _of_jax(inputs) for device in each.devices()}
-    return "several" if len(found) > 1 else found.pop().platform if found else None
+    if len(found) > 1:
+        return "several"
+    return found.pop().platform if found else None
 
 
-def _through_xla(*inputs: Any, kernel: Batched, signature: Signature, count: int, packed: bool = False) -> list[Any]:
-    return xla.mapped(kernel.trace(signature), inputs, count, packed)
-
-
-def _results(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
-    trace = kernel.trace(signature)
-    shapes = zip(trace.shapes(inputs, count), trace.results, strict=True)
-    return [jax.core.ShapedArray(shape, each.dtype) for shape, each in shapes]
+# The rest of this module makes a batch a primitive of JAX, so that it stays one step under `jit` and `vmap`.
 
 
 def _run(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
     with float64(), jax.transfer_guard("allow"):
-        return [jnp.asarray(each) for each in kernel.run(signature, list(map(jnp.asarray, inputs)), count)[1]]
+        _, results = kernel.run(signature, [jnp.asarray(each) for each in inputs], count)
+        return [jnp.asarray(each) for each in results]
 
 
-def _batch(inputs: Sequence[Any], axes: Sequence[int | None], count: int, **options: Any) -> tuple[Any, list[int]]:
+def _result_types(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
+    trace = kernel.trace(signature)
+    pairs = zip(trace.shapes(inputs, count), trace.results, strict=True)
+    return [jax_internals.array_type(shape, leaf.dtype, inputs) for shape, leaf in pairs]
+
+
+def _meaning(*inputs: Any, kernel: Batched, signature: Signature, count: int) -> list[Any]:
+    return xla.mapped(kernel.trace(signature), inputs, count)
+
+
+def _under_vmap(inputs: Sequence[Any], axes: Sequence[int | None], count: int, **options: Any) -> list[Any]:
     """A mapped axis is only more samples."""
-    copies = next(x.shape[axis] for x, axis in zip(inputs, axes, strict=True) if axis is not None)
+    copies = next(array.shape[axis] for array, axis in zip(inputs, axes, strict=True) if axis is not None)
 
-    def merged(x: Any, axis: int | None) -> Any:
-        if axis is None and x.shape[0] == 1:
-            return x
-        x = x[None] if axis is None else jnp.moveaxis(x, axis, 0)
-        return jnp.broadcast_to(x, (copies, count, *x.shape[2:])).reshape(copies * count, *x.shape[2:])
+    def merged(array: Any, axis: int | None) -> Any:
+        if axis is None and array.shape[0] == 1:
+            return array
+        array = array[None] if axis is None else jnp.moveaxis(array, axis, 0)
+        sample_shape = array.shape[2:]
+        return jnp.broadcast_to(array, (copies, count, *sample_shape)).reshape(copies * count, *sample_shape)
 
     results = _batched.bind(*map(merged, inputs, axes), count=copies * count, **options)
-    return [each.reshape(copies, count, *each.shape[1:]) for each in results], [0] * len(results)
+    return [each.reshape(copies, count, *each.shape[1:]) for each in results]
 
 
-def _lower_for_cpu(context: Any, *operands: Any, kernel: Batched, signature: Signature, count: int) -> Any:
-    module = context.module_context
-    # An export must run without this process, and XLA knows best how to split work between devices.
-    is_here = not module.lowering_parameters.for_export and getattr(module.axis_context, "num_devices", 1) == 1
-    program = kernel.program(signature, "cpu") if is_here and count and foreign_call.is_available() else None
-    if program is None:
-        return _lower_to_xla(context, *operands, kernel=kernel, signature=signature, count=count)
-
-    def run(inputs: Sequence[np.ndarray], results: Sequence[np.ndarray]) -> None:
-        program.run([each[:1] if _only_repeats(each) else each for each in inputs], results, count)
-
-    outputs = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in context.avals_out]
-    return primitives.lowering(lambda *inputs: foreign_call.call(run, inputs, outputs))(context, *operands)
-
-
-def _only_repeats(array: np.ndarray) -> bool:
-    """Whether a large batch has the same bits in every sample, as a broadcast array has after JAX has copied it."""
-    if array.size <= _COMPARED_AT_ONCE:
-        return False
-    bits, width = array.reshape(-1).view(f"u{array.itemsize}"), array[0].size
-    later, earlier = bits[width:], bits[:-width]
-    return len(array) > 1 and all(
-        (later[part] == earlier[part]).all() for part in slices(0, len(later), _COMPARED_AT_ONCE)
-    )
+def _compiled(
+    device: str | None, destination: Destination, *inputs: Any, kernel: Batched, signature: Signature, count: int
+) -> list[Any]:
+    """What XLA compiles for a batch: a call of jpalt's own code where there is any, and else the kernel itself."""
+    # An export must run without this process, and XLA knows best how to divide work between devices.
+    may_call = device is not None and count > 0 and not destination.is_exported and destination.device_count == 1
+    program = kernel.program(signature, device) if may_call else None
+    if program is not None:
+        try:
+            return program.call(inputs, count, destination.keep_alive)
+        except CompilerError as error:
+            abandon_llvm(error)
+    return xla.mapped(kernel.trace(signature), inputs, count, packed=True)
 
 
-_lower_to_xla = primitives.lowering(functools.partial(_through_xla, packed=True))
-_batched = Primitive("batched")
-_batched.def_impl(_run)
-_batched.def_abstract_eval(_results)
-primitives.define(_batched, _through_xla, _batch)
-mlir.register_lowering(_batched, _lower_to_xla)
-mlir.register_lowering(_batched, _lower_for_cpu, platform="cpu")
+_batched = jax_internals.define_primitive(
+    "batched", run=_run, result_types=_result_types, meaning=_meaning, mapped=_under_vmap
+)
+for _platform in (None, "cpu", "cuda"):
+    jax_internals.define_lowering(_batched, functools.partial(_compiled, _platform), _platform)

@@ -1,4 +1,4 @@
-"""Which back end runs a kernel: the user's setting, the device, and whether `lanes` works on this machine."""
+"""Which back end runs a kernel: the user's setting, the device, and whether LLVM works on this machine."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import os
 import threading
 import warnings
 
-from jpalt.backend.chunks import platform
+from jpalt.backend import resources
 from jpalt.base.errors import InputError, JpaltWarning
 
-_lanes_has_failed = threading.Event()
+_llvm_has_failed = threading.Event()
 _failing = threading.Lock()
 
 
@@ -18,21 +18,48 @@ class CompilerError(RuntimeError):
 
 
 def chosen_backend(device: str | None = None) -> str:
-    """The name of the back end for a kind of device, by default the current one."""
+    """The back end for a kind of device, by default the current one: "lanes", "xla" or "ptx".
+
+    The kind is JAX's name for a platform. That is "gpu" for an array's device, and "cuda" when a program is compiled
+    for one of NVIDIA's, which may be on another machine.
+    """
     setting = os.environ.get("JPALT_BACKEND") or "lanes"
-    if setting not in ("lanes", "xla"):
-        raise InputError(f"JPALT_BACKEND is {setting!r}, but it must be 'lanes' or 'xla'.")
-    if (device or platform()) != "cpu" or _lanes_has_failed.is_set():
+    if setting not in ("lanes", "xla", "ptx"):
+        raise InputError(f"JPALT_BACKEND is {setting!r}, but it must be 'lanes' or 'xla', or 'ptx' on an NVIDIA GPU.")
+    if setting == "xla" or _llvm_has_failed.is_set():
         return "xla"
-    return setting
+    device = device or resources.platform()
+    if setting == "ptx" and _is_nvidia(device):
+        return "ptx"
+    return "lanes" if device == "cpu" else "xla"
 
 
-def abandon_lanes(cause: Exception) -> None:
+def _is_nvidia(device: str) -> bool:
+    if device == "cuda":
+        return True
+    if not resources.nvidia_devices():
+        raise InputError(
+            "JPALT_BACKEND is 'ptx', but JAX finds no NVIDIA GPU. Check that nvidia-smi lists one, that JAX's CUDA "
+            'plugin is installed (pip install "jax[cuda13]") and that JAX_PLATFORMS allows cuda. '
+            "Or unset JPALT_BACKEND, to run on the processor."
+        )
+    return device == "gpu"
+
+
+def uses_command_buffers() -> bool:
+    """Whether XLA is to record a kernel's launches on an NVIDIA GPU, loops included, and replay them as one."""
+    setting = os.environ.get("JPALT_COMMAND_BUFFERS") or "off"
+    if setting not in ("on", "off"):
+        raise InputError(f"JPALT_COMMAND_BUFFERS is {setting!r}, but it must be 'on' or 'off'.")
+    return setting == "on"
+
+
+def abandon_llvm(cause: Exception) -> None:
     """Leave every kernel to XLA for the rest of this process, and say so once."""
     with _failing:
-        if _lanes_has_failed.is_set():
+        if _llvm_has_failed.is_set():
             return
-        _lanes_has_failed.set()
+        _llvm_has_failed.set()
     reason = str(cause).strip().partition("\n")[0]
     warnings.warn(
         f"jpalt cannot make its own machine code here ({reason}), so it runs on XLA, with the same answers and more "

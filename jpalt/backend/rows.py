@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import mlir
 
-from jpalt.backend import primitives
+from jpalt.backend import jax_internals
 
 
 class Ragged(NamedTuple):
@@ -37,53 +35,68 @@ def over_rows(terms: Callable[[Any], Any], rows: Ragged, combine: Any = "add") -
     On a CPU, a quotient within `terms` is a product with a reciprocal, which can differ in the last bit.
     """
     columns, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, rows.columns))
-    row = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in columns])
+    one_row = structure.unflatten([jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in columns])
+    length = rows.length
+    if length is None:
+        length = max(len(each) for each in columns if each.ndim)
 
-    def counted(row: Any) -> Any:
-        def as_number(how: str, leaves: Any) -> Any:
-            return jax.tree.map(
-                lambda x: x * np.int64(1) if how == "add" and jnp.result_type(x).kind == "b" else x, leaves
-            )
+    def summable_terms(row: Any) -> Any:
+        return jax.tree.map(_summable, combine, terms(row))
 
-        return jax.tree.map(as_number, combine, terms(row))
-
-    closed, shapes = jax.make_jaxpr(counted, return_shape=True)(row)
-    hows = jax.tree.leaves(jax.tree.map(lambda how, part: jax.tree.map(lambda _: how, part), combine, shapes))
-    length = max(len(each) for each in columns if each.ndim) if rows.length is None else rows.length
-    # What `terms` closes over becomes its first arguments.
-    inner = closed.jaxpr
-    unnamed = inner.debug_info.with_unknown_names()
-    opened = Jaxpr([], [*inner.constvars, *inner.invars], inner.outvars, inner.eqns, inner.effects, unnamed)
-    reduce = _all_at_once if inner.effects else _over_rows.bind
-    totals = reduce(jnp.asarray(length), *closed.consts, *columns, terms=ClosedJaxpr(opened, []), combine=tuple(hows))
+    jaxpr, shapes = jax.make_jaxpr(summable_terms, return_shape=True)(one_row)
+    reductions = jax.tree.leaves(jax.tree.broadcast(combine, shapes))
+    # Terms with an effect, such as printing, cannot be hidden in a primitive that claims to have none.
+    reduce = _all_at_once if jaxpr.effects else _over_rows.bind
+    totals = reduce(
+        jnp.asarray(length),
+        *jax_internals.constants(jaxpr),
+        *columns,
+        terms=jax_internals.with_constants_as_arguments(jaxpr),
+        combine=tuple(reductions),
+    )
     return jax.tree.unflatten(jax.tree.structure(shapes), totals)
+
+
+def _summable(reduction: str, terms: Any) -> Any:
+    """A sum of truth values is a count, so they become whole numbers."""
+    if reduction != "add":
+        return terms
+    return jax.tree.map(lambda term: term * np.int64(1) if jnp.result_type(term).kind == "b" else term, terms)
 
 
 def _all_at_once(length: Any, *operands: Any, terms: Any, combine: Sequence[str]) -> list[Any]:
     """What `over_rows` means. It is what XLA compiles, and what is differentiated."""
-    axes = [0 if jnp.ndim(x) > inner.ndim else None for x, inner in zip(operands, terms.in_avals, strict=True)]
-    room = next(len(x) for x, axis in zip(operands, axes, strict=True) if axis == 0)
-    is_row = jnp.arange(room) < length
+    # A column has one axis more than `terms` expects. The other operands are the same in every row.
+    axes = [0 if jnp.ndim(x) > expected.ndim else None for x, expected in zip(operands, terms.in_avals, strict=True)]
+    is_row = jnp.arange(len(operands[axes.index(0)])) < length
 
-    def real(values: Any, filler: Any) -> Any:
+    def with_added_rows(filler: Any, values: Any) -> Any:
         return jnp.where(is_row.reshape(-1, *[1] * (values.ndim - 1)), values, filler)
 
+    def total(reduction: str, values: Any) -> Any:
+        if reduction == "add":
+            return with_added_rows(np.zeros((), values.dtype), values).sum(0, values.dtype)
+        return values.max(0) if reduction == "max" else values.min(0)
+
     # Added rows repeat the first, because zero times the derivative at a row of zeros may be NaN.
-    operands = tuple(x if axis is None else real(x, x[:1]) for x, axis in zip(operands, axes, strict=True))
-    by_row = jax.vmap(jaxpr_as_fun(terms), axes)(*operands)
-    return [
-        getattr(jnp, how)(each, 0) if how != "add" else real(each, np.zeros((), each.dtype)).sum(0, each.dtype)
-        for how, each in zip(combine, by_row, strict=True)
-    ]
+    filled = [x if axis is None else with_added_rows(x[:1], x) for x, axis in zip(operands, axes, strict=True)]
+    by_row = jax.vmap(jax_internals.jaxpr_as_fun(terms), axes)(*filled)
+    return [total(reduction, values) for reduction, values in zip(combine, by_row, strict=True)]
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[int | None], **options: Any) -> tuple[list[Any], list[int]]:
-    totals = jax.vmap(functools.partial(_all_at_once, **options), tuple(axes))(*operands)
-    return totals, [0] * len(totals)
+def _result_types(*operands: Any, terms: Any, combine: Sequence[str]) -> list[Any]:
+    return [jax_internals.array_type(each.shape, each.dtype, operands) for each in terms.out_avals]
 
 
-_over_rows = Primitive("over_rows")
-_over_rows.def_impl(_all_at_once)
-_over_rows.def_abstract_eval(lambda *_, terms, combine: [each.update(weak_type=False) for each in terms.out_avals])
-primitives.define(_over_rows, _all_at_once, _batch)
-mlir.register_lowering(_over_rows, primitives.lowering(_all_at_once))
+def _under_vmap(operands: Sequence[Any], axes: Sequence[int | None], **options: Any) -> list[Any]:
+    return jax.vmap(functools.partial(_all_at_once, **options), tuple(axes))(*operands)
+
+
+def _compiled(_: jax_internals.Destination, *operands: Any, **options: Any) -> list[Any]:
+    return _all_at_once(*operands, **options)
+
+
+_over_rows = jax_internals.define_primitive(
+    "over_rows", run=_all_at_once, result_types=_result_types, meaning=_all_at_once, mapped=_under_vmap
+)
+jax_internals.define_lowering(_over_rows, _compiled)

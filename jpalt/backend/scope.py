@@ -1,15 +1,29 @@
-"""What every public kernel needs from its caller's JAX settings."""
+"""The JAX settings that jpalt's kernels run under."""
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """Enter those settings, in this thread only. It is also a decorator: `@float64()`."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
 
 
 def needs_float64(function: Callable[P, R]) -> Callable[P, R]:

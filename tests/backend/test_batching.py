@@ -13,9 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
-from jpalt.backend import Ragged, batched, bytes_moved, chunks, over_rows, xla
+from jpalt.backend import Ragged, batched, bytes_moved, chunks, over_rows, resources, transfer, xla
 from jpalt.backend.lanes import machine
-from jpalt.backend.lanes.program import Program
 from jpalt.backend.tracing import described
 from jpalt.base.errors import InputError
 
@@ -177,8 +176,8 @@ def test_work_is_spread_over_devices_and_stays_where_it_is_put():
     script = """
 import jax, numpy as np
 from jpalt.backend import batched, xla
-x, used, chunk = np.arange(3000.0), set(), xla._run_chunk
-xla._run_chunk = lambda trace, given, *rest: used.add(given[0].device.id) or chunk(trace, given, *rest)
+x, used, shapes_of = np.arange(3000.0), set(), xla._shapes_of
+xla._shapes_of = lambda arrays: used.add(arrays[0].device.id) or shapes_of(arrays)
 assert np.array_equal(batched(jax.numpy.add)(x, 1.0), x + 1) and used == {0, 1, 2}, used
 assert batched(jax.numpy.add)(jax.device_put(x, jax.devices()[2]), x).device.id == 2
 """
@@ -189,7 +188,7 @@ assert batched(jax.numpy.add)(jax.device_put(x, jax.devices()[2]), x).device.id 
 
 def test_a_device_without_float64_is_refused(monkeypatch):
     monkeypatch.setenv("JPALT_BACKEND", "xla")
-    monkeypatch.setattr(xla, "_has_float64", lambda device: False)
+    monkeypatch.setattr(transfer, "_has_float64", lambda device: False)
     with pytest.raises(InputError, match=r"float64.*JAX_PLATFORMS=cpu"):
         batched(jnp.negative)(np.ones(3))
 
@@ -200,15 +199,6 @@ def test_bad_arguments_and_settings_are_named(monkeypatch):
     monkeypatch.setenv("JPALT_BACKEND", "llvm")
     with pytest.raises(InputError, match="'lanes' or 'xla'"):
         batched(jnp.add)(1.0, 2.0)
-
-
-def test_an_error_under_jit_reaches_the_caller(compiled, monkeypatch):
-    def fail(*_, **__):
-        raise MemoryError("no room")
-
-    monkeypatch.setattr(Program, "run", fail)
-    with pytest.raises(Exception, match="no room"):
-        jax.jit(batched(jnp.cos))(np.ones(3)).block_until_ready()
 
 
 def test_an_interrupt_stops_the_other_threads():
@@ -264,21 +254,7 @@ def test_a_containers_quota_is_read(tmp_path, files, cores):
     for name, text in every.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert chunks.cpu_quota(tmp_path) == cores
-
-
-@pytest.mark.parametrize("odd_one", [None, 0, 20_000, -1])
-def test_an_input_is_shared_under_jit_only_if_every_bit_repeats(odd_one, monkeypatch):
-    x, lengths, run = np.tile([0.0, 2.0, 4.0], (50_000, 1)), [], Program.run
-    if odd_one is not None:
-        x[odd_one, 0] = -0.0
-    monkeypatch.setenv("JPALT_BACKEND", "lanes")
-    monkeypatch.setattr(Program, "run", lambda self, *given: (lengths.append(len(given[0][0])), run(self, *given)))
-    with jax.enable_x64(True):
-        found = np.asarray(jax.jit(batched(lambda row: 1 / row))(x))
-    with np.errstate(divide="ignore"):
-        np.testing.assert_array_equal(found, 1 / x)
-    assert lengths == [1 if odd_one is None else len(x)]
+    assert resources.cpu_quota(tmp_path) == cores
 
 
 def test_a_batchs_code_stands_in_for_one_sample(compiled):

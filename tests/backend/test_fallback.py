@@ -18,7 +18,7 @@ def refuse(*_, **__):
 @pytest.fixture(params=["import", "compile", "link"])
 def broken_llvm(request, monkeypatch):
     monkeypatch.setenv("JPALT_BACKEND", "lanes")
-    monkeypatch.setattr(choice, "_lanes_has_failed", threading.Event())
+    monkeypatch.setattr(choice, "_llvm_has_failed", threading.Event())
     if request.param == "import":
         monkeypatch.setitem(sys.modules, "jpalt.backend.lanes.program", None)
     elif request.param == "compile":

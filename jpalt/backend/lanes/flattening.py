@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from jpalt.backend.chunks import float64
+from jpalt.backend import jax_internals
+from jpalt.backend.jax_internals import Literal
 from jpalt.backend.lanes.graph import UnsupportedError
 
 # Primitives that call a jaxpr, with the parameter that holds it
@@ -61,7 +60,7 @@ class Function(NamedTuple):
 
 def flattened(closed: Any, elementwise: Container[str]) -> Function:
     """The steps of a jaxpr. Those named in `elementwise` will be fused into the loop of the step that reads them."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = jax_internals.opened(closed)
     if jaxpr.effects:
         raise UnsupportedError("a side effect, such as jax.debug.print")
     inputs = [Variable(each.aval) for each in jaxpr.invars]
@@ -92,9 +91,9 @@ def _live_steps(steps: list[Step], outputs: list[Variable], elementwise: Contain
 
 def _inline(closed: Any, inputs: Sequence[Variable], steps: list[Step]) -> list[Variable]:
     """Append to `steps` those of a jaxpr that is called on `inputs`. Returns its outputs."""
-    jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr = jax_internals.opened(closed)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-    for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+    for variable, value in zip(jaxpr.constvars, jax_internals.constants(closed), strict=True):
         known[variable] = Variable(variable.aval, value)
 
     def read(atoms: Sequence[Any]) -> list[Variable]:
@@ -131,9 +130,8 @@ def _inline_equation(equation: Any, inputs: list[Variable], steps: list[Step]) -
 
 def _expansion(equation: Any) -> Any:
     """The jaxpr of one of the high-level primitives that newer versions of JAX have, such as `searchsorted`."""
-    function = jax.jit(lambda *args: equation.primitive.bind(*args, **equation.params))
-    with float64():
-        return function.trace(*(each.aval for each in equation.invars)).lojax.jaxpr
+    types = [each.aval for each in equation.invars]
+    return jax_internals.lowered(lambda *args: equation.primitive.bind(*args, **equation.params), types)
 
 
 def _is_intrinsic(name: str, inputs: list[Variable], outputs: Sequence[Any]) -> bool:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import ctypes
 import functools
 import itertools
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import llvmlite
@@ -21,13 +20,16 @@ from jpalt.base import cache
 # Without a frame pointer, LLVM cannot align the stack, and half of the spilled vectors straddle two cache lines.
 # Without the widths, it splits vectors in two on some processors that have AVX-512.
 ATTRIBUTES = 'nounwind "frame-pointer"="all" "prefer-vector-width"="512" "min-legal-vector-width"="512"'
-_RUN = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)
 if sys.platform == "win32":
     # The linker there may put a function's constants more than 2 GB from its code, so addresses need all 64 bits.
     # With this code model llvmlite writes such addresses, in an ELF object.
     _ADDRESSING = {"reloc": "static", "codemodel": "jitdefault"}
 else:
     _ADDRESSING = {"reloc": "pic", "codemodel": "small"}
+# The bits that make a processor treat subnormal numbers as zero: in x86's MXCSR, "flush to zero" for results and
+# "denormals are zero" for operands, and in ARM's FPCR one for both.
+_X86_FLUSH_BITS = 1 << 15 | 1 << 6
+_ARM_FLUSH_BIT = 1 << 24
 _one_at_a_time = threading.Lock()
 _numbers = itertools.count()
 
@@ -44,7 +46,12 @@ class Processor(NamedTuple):
 
     @property
     def fuses(self) -> bool:
-        return "+fma" in self.features.split(",") or self.triple.startswith(("aarch64", "arm64"))
+        """Whether it has a fused multiply-add."""
+        return "+fma" in self.features.split(",") or self.is_arm
+
+    @property
+    def is_arm(self) -> bool:
+        return self.triple.startswith(("aarch64", "arm64"))
 
 
 @functools.cache
@@ -60,18 +67,19 @@ def host() -> Processor:
 
 @contextlib.contextmanager
 def subnormals_as_zero(code: Code) -> Iterator[None]:
-    """XLA runs in this mode, so an answer is the same under a caller's `jit`. It is quicker too."""
+    """XLA runs in this mode on a CPU, so an answer is the same under a caller's `jit`. It is quicker too."""
     if host().triple.startswith("x86_64"):
-        saved, changed = code.variable("i32"), code.variable("i32")
+        saved = code.variable("i32")
+        changed = code.variable("i32")
         code.call("void", "llvm.x86.sse.stmxcsr", f"ptr {saved}")
         mode = code.let(f"load i32, ptr {saved}")
-        code.do(f"store i32 {code.let(f'or i32 {mode}, {1 << 15 | 1 << 6}')}, ptr {changed}")
+        code.do(f"store i32 {code.let(f'or i32 {mode}, {_X86_FLUSH_BITS}')}, ptr {changed}")
         code.call("void", "llvm.x86.sse.ldmxcsr", f"ptr {changed}")
         yield
         code.call("void", "llvm.x86.sse.ldmxcsr", f"ptr {saved}")
-    elif host().triple.startswith(("aarch64", "arm64")):
+    elif host().is_arm:
         saved = code.call("i64", "llvm.aarch64.get.fpcr")
-        code.call("void", "llvm.aarch64.set.fpcr", "i64 " + code.let(f"or i64 {saved}, {1 << 24}"))
+        code.call("void", "llvm.aarch64.set.fpcr", "i64 " + code.let(f"or i64 {saved}, {_ARM_FLUSH_BIT}"))
         yield
         code.call("void", "llvm.aarch64.set.fpcr", f"i64 {saved}")
     else:
@@ -94,7 +102,8 @@ def object_code(text: str, processor: Processor, hasty: bool = False) -> bytes:
         llvm.create_context() as context,
         llvm.parse_assembly(text, context) as module,
     ):
-        module.triple, module.data_layout = target.triple, str(target.target_data)
+        module.triple = target.triple
+        module.data_layout = str(target.target_data)
         module.verify()
         passes = llvm.create_new_module_pass_manager()
         passes.add_sroa_pass()
@@ -102,21 +111,33 @@ def object_code(text: str, processor: Processor, hasty: bool = False) -> bytes:
         return bytes(target.emit_object(module))
 
 
-class Function:
-    """The compiled `run` of a module. Calling it releases the GIL."""
+class Library:
+    """A module's code, linked into this process. It is unloaded when this object is freed.
 
-    def __init__(self, text: str, hasty: bool) -> None:
-        key = f"{llvmlite.__version__} {host()} {_ADDRESSING} {hasty}\n{text}"
+    Raises `CompilerError` if LLVM cannot compile or link it.
+    """
+
+    def __init__(self, text: str, exported: Sequence[str], hasty: bool) -> None:
         try:
-            if (compiled := cache.load(key)) is None:
-                compiled = object_code(text, host(), hasty)
-                cache.store(key, compiled)
+            builder = llvm.JITLibraryBuilder().add_object_img(_cached_object_code(text, hasty)).add_current_process()
+            for name in exported:
+                builder.export_symbol(name)
             with _one_at_a_time:
-                library = llvm.JITLibraryBuilder().add_object_img(compiled).add_current_process().export_symbol("run")
-                self._library = library.link(_linker(), f"kernel{next(_numbers)}")
+                self._linked = builder.link(_linker(), f"library{next(_numbers)}")
         except RuntimeError as error:
             raise CompilerError(str(error)) from error
-        self.run = _RUN(self._library["run"])
+
+    def address(self, name: str) -> int:
+        return int(self._linked[name])
+
+
+def _cached_object_code(text: str, hasty: bool) -> bytes:
+    key = f"{llvmlite.__version__} {host()} {_ADDRESSING} {hasty}\n{text}"
+    compiled = cache.load(key)
+    if compiled is None:
+        compiled = object_code(text, host(), hasty)
+        cache.store(key, compiled)
+    return compiled
 
 
 @functools.cache
