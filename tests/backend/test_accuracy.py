@@ -16,6 +16,8 @@ RNG = np.random.default_rng(0)
 WIDE = np.exp(RNG.uniform(-708, 709, 20_000))
 SMALL = RNG.choice([-1, 1], 20_000) * np.exp(RNG.uniform(-300, 0, 20_000) * RNG.random(20_000) ** 4)
 EDGES = np.array([0.0, -0.0, 1.0, -1.0, -2.0, np.inf, -np.inf, np.nan, np.finfo(float).tiny, np.finfo(float).max])
+# The last is the float that is nearest of all to a multiple of pi / 2.
+ANGLES = np.r_[WIDE, np.arange(1, 10**6, 97) * (np.pi / 2), np.linspace(0, 7, 2000), 6381956970095103 * 2.0**797]
 GAMMA_POINTS = np.r_[np.exp(RNG.uniform(-30, 30, 50)), RNG.uniform(0, 25, 100), -RNG.uniform(0, 20, 30), 1e100]
 
 
@@ -32,12 +34,18 @@ def lanes(monkeypatch):
         ("expm1", [SMALL, RNG.uniform(-50, 700, 20_000)]),
         ("exp", [SMALL, RNG.uniform(-707, 709.78, 20_000), [709.782]]),
         ("tanh", [SMALL, RNG.uniform(-30, 30, 2000)]),
+        *[(name, [ANGLES, -ANGLES]) for name in ("sin", "cos", "tan")],
+        *[(name, [SMALL, 1 - abs(SMALL), RNG.uniform(-1, 1, 2000)]) for name in ("asin", "acos", "atanh")],
+        *[(name, [SMALL, RNG.uniform(-30, 30, 2000), RNG.uniform(-711, 711, 2000)]) for name in ("sinh", "cosh")],
+        *[(name, [WIDE, -WIDE, 1 + SMALL, RNG.uniform(0, 4, 2000)]) for name in ("atan", "asinh", "acosh", "cbrt")],
     ],
 )
 def test_elementary_functions_are_right_to_a_few_units_in_the_last_place(name, points):
     x = np.concatenate([*points, EDGES])
     with np.errstate(all="ignore"):
-        expected = getattr(np, name)(x.astype(np.longdouble)).astype(float)
+        expected = getattr(np, name.replace("a", "arc", 1) if name[0] == "a" else name)(x.astype(np.longdouble)).astype(
+            float
+        )
     np.testing.assert_allclose(batched(getattr(lax, name))(x), expected, rtol=2e-15)
 
 
@@ -57,6 +65,12 @@ def test_special_functions_are_right_to_fourteen_digits(function, exact, x, atol
     with mpmath.workdps(40):
         expected = [float(exact(mpmath.mpf(each))) for each in x]
     np.testing.assert_allclose(batched(function)(x), expected, rtol=4e-15, atol=atol)
+
+
+def test_remainders_are_exact_however_large_the_quotient():
+    a, b = WIDE[:2000] * np.sign(SMALL[:2000]), np.r_[WIDE[2000:3000], np.linspace(-9, 9, 1000)]
+    expected = np.fmod(a, b)
+    np.testing.assert_array_equal(batched(lax.rem)(a, b), np.where(abs(expected) < EDGES[-2], 0, expected))
 
 
 def test_softplus_is_right_to_a_few_units_in_the_last_place():

@@ -7,7 +7,7 @@ The passes are those of any small compiler, and run in this order.
 | Inline calls, and drop dead code | `flattening` |
 | Lower arrays to a `graph` of scalars | `translation`, `interpreter`, `control_flow`, `arrays` |
 | The rule for each primitive | `elementwise`, `rearranging`, `indexing`, `reductions` |
-| Mathematical functions as arithmetic | `elementary`, `special` |
+| Mathematical functions as arithmetic | `elementary`, `trigonometric`, `special` |
 | Put each operation in a loop, and in order | `schedule`, `fission` |
 | Write LLVM's text for operations and loops | `body`, `operations`, `instructions`, `memory` |
 | Write the function that runs a batch | `emission`, `transposing`, `packing` |

@@ -7,7 +7,7 @@ last place. Like XLA on a CPU, they read a subnormal number as zero.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from jpalt.backend.lanes.graph import FLOAT, INT, Node, expanded_once
 # The layout of a float64
 FRACTION_BITS = 52
 EXPONENT_BIAS = 1023
+SMALLEST_NORMAL = 2.0 ** (1 - EXPONENT_BIAS)
 
 
 def _bits_of(x: float) -> int:
@@ -226,6 +227,32 @@ def tanh(x: Node) -> Node:
     return copysign(less_one / (less_one + 2), x)
 
 
-def from_libm(name: str) -> Callable[..., Node]:
-    """A function that is rare in kernels, and so is left to the C library, a lane at a time."""
-    return lambda *args: args[0].graph.node("libm", FLOAT, *args, value=name)
+def cbrt(x: Node) -> Node:
+    """Newton's step wins back the digits that the logarithm of a very large or small number loses."""
+    size = abs(x)
+    rough = exp_as_pair(log(size) * (1 / 3))[0]
+    root = rough + (size / (rough * rough) - rough) * (1 / 3)
+    is_own_root = rough.equals(0) | rough.equals(math.inf)
+    return copysign(is_own_root.choose(rough, root), x)
+
+
+@expanded_once
+def fmod(a: Node, b: Node) -> Node:
+    """The exact remainder of a / b, with the sign of a, by long division in base two.
+
+    LLVM's own instruction will not do, because for a GPU it becomes a - trunc(a / b) b, which is rounded.
+    """
+    divisor = abs(b)
+    is_defined = (abs(a) < math.inf) & (divisor >= SMALLEST_NORMAL)
+    fraction_mask = 2**FRACTION_BITS - 1
+
+    def turn(carries: list[Node]) -> tuple[list[Node], Node]:
+        (rest,) = carries
+        # This is the divisor times the power of two that gives it the exponent of the rest.
+        scaled = ((rest.view(INT) & ~fraction_mask) | (divisor.view(INT) & fraction_mask)).view(FLOAT)
+        # The two are within a factor of two, so their difference is exact.
+        rest = rest - (scaled > rest).choose(0.5 * scaled, scaled)
+        return [rest], is_defined & (rest >= divisor)
+
+    (rest,) = a.graph.loop(is_defined & (abs(a) >= divisor), [abs(a)], turn)
+    return is_defined.choose(copysign(rest, a), math.nan)

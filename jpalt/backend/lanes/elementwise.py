@@ -14,17 +14,17 @@ from typing import Any, TypeAlias
 import numpy as np
 from jax import lax
 
-from jpalt.backend.lanes import elementary, special
+from jpalt.backend.lanes import elementary, special, trigonometric
 from jpalt.backend.lanes.graph import BOOL, FLOAT, Node, UnsupportedError, signed_like, unsigned_like
 
 Rule: TypeAlias = Callable[..., Node]
 
-_LIBM = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh", "cbrt")
-_ELEMENTARY = ("exp", "exp2", "expm1", "log", "log2", "log1p", "log_of_pair", "logistic", "tanh")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh", "asinh", "acosh", "atanh")
+_ELEMENTARY = ("exp", "exp2", "expm1", "log", "log2", "log1p", "log_of_pair", "logistic", "tanh", "cbrt")
 _SPECIAL = ("erf", "erfc", "erf_inv", "lgamma", "digamma", "polygamma")
 # These are written for float64 only.
 _FUNCTIONS: dict[str, Rule] = {
-    **{name: elementary.from_libm(name) for name in _LIBM},
+    **{name: getattr(trigonometric, name) for name in _TRIGONOMETRIC},
     **{name: getattr(elementary, name) for name in _ELEMENTARY},
     **{name: getattr(special, name) for name in _SPECIAL},
     "pow": elementary.power,
@@ -61,7 +61,7 @@ def _divide(op: str, a: Node, b: Node) -> Node:
     """A quotient or a remainder. An integer division by 0 would trap, and so would that of the least integer by -1."""
     graph = a.graph
     if a.dtype.kind == "f":
-        return graph.apply(op, a, b)
+        return a / b if op == "div" else _in_float64(elementary.fmod, a, b)
     by_minus_one = b.equals(-1) if a.dtype.kind == "i" else graph.constant(False, BOOL)
     by_zero = b.equals(0)
     value = graph.apply(op, a, (by_zero | by_minus_one).choose(1, b))

@@ -20,7 +20,7 @@ _FEWEST_NODES = 10
 _LONGEST_CHAIN = 55
 # The cycles that an operation adds to a chain, where that is not 1
 _LATENCY = {"div": 14, "sqrt": 20, "fma": 4, "mul": 3, "add": 3, "sub": 3, "bitcast": 0}
-_SLOW_OPERATIONS = ("div", "sqrt", "libm")
+_SLOW_OPERATIONS = ("div", "sqrt")
 
 
 class Phase(NamedTuple):

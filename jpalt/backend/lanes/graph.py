@@ -17,7 +17,6 @@ Hessian cheap, because its entries repeat most of each other's terms.
 | select | condition, if true, if false | |
 | fma | factor, factor, term | Whether the product, and whether the term, is negated |
 | log_edges | the logarithm of x if x is positive and finite, x | |
-| libm | The function's arguments | Its name in the C library |
 | lane | | |
 | span | buffer, first row, number of rows | |
 | extract | vector | The lane to read |

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jpalt.backend.lanes.elementary import FRACTION_BITS, SMALLEST_NORMAL
 from jpalt.backend.lanes.graph import BOOL, COMPARISONS, FLOAT, INT, Node
 from jpalt.backend.lanes.instructions import Code, Value, literal
 
@@ -16,7 +17,7 @@ _FLOAT_INTRINSICS = {"max": "maximum", "min": "minimum", "abs": "fabs"}
 _BITWISE = ("and", "or", "xor")
 _SHIFTS = ("shl", "lshr", "ashr")
 # The lowest bit of a float64's exponent
-_EXPONENT_UNIT = 2**52
+_EXPONENT_UNIT = 2**FRACTION_BITS
 
 
 class Operations:
@@ -51,7 +52,7 @@ class Operations:
         op = node.op
         if op == "fma":
             return self._multiply_add(args, *node.value)
-        if op in ("add", "sub", "mul", "div", "rem"):
+        if op in ("add", "sub", "mul", "div"):
             return code.binary(f"f{op}", *args)
         if op in COMPARISONS:
             return code.compare(f"fcmp {_FLOAT_PREDICATES[op]}", *args)
@@ -59,8 +60,6 @@ class Operations:
             return self._negated(*args)
         if op == "log_edges":
             return self._log_edges(*args)
-        if op == "libm":
-            return self._lane_by_lane(node.value, args)
         return code.intrinsic(_FLOAT_INTRINSICS.get(op, op), *args)
 
     def _on_integers(self, op: str, args: Sequence[Value]) -> Value:
@@ -108,9 +107,12 @@ class Operations:
             return literal(number, FLOAT, x.lanes)
 
         def at_any_x() -> Value:
-            if_not_positive = code.select(code.compare("fcmp oeq", x, constant(0)), constant(-np.inf), constant(np.nan))
+            # A subnormal number counts as zero, also on a GPU, which has no mode in which it is read as one.
+            is_negative = code.compare("fcmp ole", x, constant(-SMALLEST_NORMAL))
+            is_too_small = code.compare("fcmp olt", x, constant(SMALLEST_NORMAL))
+            if_too_small = code.select(is_negative, constant(np.nan), constant(-np.inf))
             otherwise = code.select(code.compare("fcmp olt", x, constant(np.inf)), usual, x)
-            return code.select(code.compare("fcmp ole", x, constant(0)), if_not_positive, otherwise)
+            return code.select(is_too_small, if_too_small, otherwise)
 
         if x.lanes and not self.branches_are_cheap:
             return at_any_x()
@@ -135,15 +137,3 @@ class Operations:
         result = code.from_word(wide, BOOL)
         self._wide_masks[result.name] = wide
         return result
-
-    def _lane_by_lane(self, function: str, args: Sequence[Value]) -> Value:
-        code = self.code
-        first = args[0]
-        if not first.lanes:
-            return first._replace(name=code.call("double", function, *args))
-        results = code.variable_for(FLOAT, first.lanes)
-        with code.repeat(first.lanes) as lane:
-            scalars = [Value(code.let(f"extractelement {each}, i64 {lane}"), FLOAT) for each in args]
-            result = code.call("double", function, *scalars)
-            code.do(f"store double {result}, ptr {code.element('double', results.address, lane)}")
-        return code.read(results)
