@@ -1,4 +1,4 @@
-"""The lanes back end against XLA, primitive by primitive."""
+"""The lanes back end against XLA, primitive by primitive. Where there is a C compiler, its PTX must give its bits."""
 
 import itertools
 
@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from backend.ptx_translator import COMPILER
+from backend.through_ptx import assert_same_bits, by_ptx
 from jax import lax
 
 from jpalt.backend import Ragged, batched, float64, over_rows
+from jpalt.backend.lanes.machine import host
 from jpalt.base.numerics import neighbours
 
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 2.5, -3.0, 1e-300, 1e300, -1e300, np.inf, -np.inf, np.nan]
@@ -21,7 +24,10 @@ def by_xla(kernel, *arguments):
 
 def by_lanes(kernel, *arguments):
     assert batched(kernel).backend(*arguments) == "lanes"
-    return batched(kernel)(*arguments)
+    found = batched(kernel)(*arguments)
+    if COMPILER and host().fuses:  # a GPU always does
+        assert_same_bits(by_ptx(kernel, *arguments), found)
+    return found
 
 
 def assert_agree(kernel, *arguments, rtol=0.0, atol=0.0, signed_zeros=False):
@@ -230,10 +236,10 @@ def test_stragglers_are_packed_without_mixing_up_samples():
 
 def test_a_samples_bits_depend_on_neither_neighbours_nor_lane_nor_threads(monkeypatch):
     arguments = searches(3000)
-    whole = by_lanes(searching, *arguments)
+    whole = batched(searching)(*arguments)
     monkeypatch.setenv("JPALT_THREADS", "1")
     for chosen in (np.random.default_rng(13).permutation(3000)[:777], np.arange(5), [1234], [7, 7]):
-        part = by_lanes(searching, *jax.tree.map(lambda each, chosen=chosen: each[chosen], arguments))
+        part = batched(searching)(*jax.tree.map(lambda each, chosen=chosen: each[chosen], arguments))
         for found, expected in zip(part, whole, strict=True):
             np.testing.assert_array_equal(found, expected[chosen])
 
