@@ -58,6 +58,7 @@ plugins:
               - "!^(check|checked|check_names|check_stress|check_times|cause_index|components|parts|neutral)$"
               - "!^(is_positive|unit|scales|factors|age|inner_time|multiplier|records|traits|starting_values)$"
               - "!^(for_test|features|contrasts|verdict|levels_of|log_factor|span|name)$"
+              - "!^(unsuitable|refusal|explain|design|scores|objective_for|with_covariance|check_objective|identity|rows_of|fit_samples)$"
               - "!^(map|in_force|spent|with_steps|arguments|deadlines|options)$"
               - "!^(unbounded|bounded|excess|needs_positive|integral|grows_exponentially|minimiser|risk|log_prob)$"
 

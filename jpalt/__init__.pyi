@@ -30,6 +30,8 @@ from .inference.storage import load_fit as load_fit
 from .io.bundled import list_datasets as list_datasets
 from .io.reading import load_dataset as load_dataset
 from .io.reading import read_data as read_data
+from .likelihood.estimators import Divergence as Divergence
+from .likelihood.estimators import Estimator as Estimator
 from .model.causes import CompetingRisks as CompetingRisks
 from .model.data import Data as Data
 from .model.families.burr import BurrXII as BurrXII

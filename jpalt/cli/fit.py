@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import json
 import warnings
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
+from jpalt.base import interval_names
 from jpalt.base.errors import InputError, JpaltWarning, unknown
 from jpalt.cli import options
 from jpalt.cli.reading import Source, reads_data
@@ -16,14 +17,31 @@ from jpalt.cli.targets import targets_from
 
 if TYPE_CHECKING:
     from jpalt.inference.fit import Fit
+    from jpalt.inference.intervals import Interval
     from jpalt.model.data import Data
+    from jpalt.model.targets import Target
     from jpalt.report.units import Units
 
-Method = Annotated[str, typer.Option(help="mle for maximum likelihood, or spacings for the product of spacings.")]
-_BOOTSTRAP = {"bootstrap": "percentile", "percentile": "percentile", "bca": "bca", "t": "t"}
-_INTERVALS = ("log", "wald", "profile", "calibrated", *_BOOTSTRAP)
-# The first is also the report's, so that the two commands can give the same bounds.
-_CALIBRATING, _BOOTSTRAPPING = 1000, 2000
+Method = Annotated[
+    str,
+    typer.Option(
+        help="mle (maximum likelihood), spacings, least_squares, weighted_least_squares, cramer_von_mises, "
+        "anderson_darling or divergence(BETA)."
+    ),
+]
+# "bootstrap" stands for the bootstrap's default.
+_INTERVALS = (*interval_names.NORMAL, *interval_names.LIKELIHOOD, "bootstrap", *interval_names.BOOTSTRAP)
+# The default numbers of resamples. The first is also the report's, so that the two commands can give the same bounds.
+_CALIBRATING = 1000
+_BOOTSTRAPPING = 2000
+
+
+class _Intervals(NamedTuple):
+    """The intervals to print, the sentences under their table, and further keys of the JSON."""
+
+    intervals: list[Interval]
+    notes: list[str]
+    details: dict[str, Any]
 
 
 @reads_data
@@ -35,9 +53,16 @@ def fit(
     fixed: options.Fixed = None,
     target: options.Targets = None,
     method: Method = "mle",
+    search: Annotated[
+        str | None, typer.Option(help="thorough (the default) always looks for a second optimum; fast only in doubt.")
+    ] = None,
     interval: Annotated[
-        str, typer.Option(help="log, wald, profile, calibrated, bootstrap (percentile), bca or t.")
-    ] = "log",
+        str | None,
+        typer.Option(
+            help="log, wald, profile, calibrated, bootstrap (percentile), bca or t. By default log, or bootstrap for a "
+            "method without standard errors."
+        ),
+    ] = None,
     level: options.Level = 0.95,
     resamples: Annotated[
         int | None, typer.Option(help="For a bootstrap interval (2000) or a calibrated one (1000).")
@@ -45,40 +70,31 @@ def fit(
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
 ) -> None:
-    """Fit a lifetime to one test, by maximum likelihood or by spacings."""
-    from jpalt.base.confidence import percent
+    """Fit a lifetime to one test, by maximum likelihood or another method."""
     from jpalt.inference.fit import fit_quietly
     from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, fit_table
-    from jpalt.report.findings import has_bound
     from jpalt.report.stress_concerns import acceleration_below_1, forgotten_stress, stress_extrapolation
     from jpalt.report.units import Units
 
-    if interval not in _INTERVALS:
-        raise unknown("interval", interval, _INTERVALS)
-    if method == "spacings" and interval in ("profile", "calibrated"):
-        raise InputError(f"--interval {interval} needs a likelihood. Leave out --method spacings, or use another.")
+    interval = _checked_interval(interval, method)
     model = model_options.model(data)
     targets = targets_from([*model.parameters, *(target or [])], model, source)
-    result = fit_quietly(model, scheme_options.planned(data), options.values_from(fixed), method=method)
-    units, notes, details = Units.of(model, source.time_unit, source.stress_unit), [], {}
-    if not result.converged:
-        kind = "calibrated" if method == "mle" else None
-        intervals = [result.interval(each, level, kind) for each in targets]
-        if any(map(has_bound, intervals)):
-            notes.append(f"Each bound that is shown holds alone with {percent((1 + level) / 2)} confidence.")
-    elif interval in _BOOTSTRAP:
-        bootstrap = result.bootstrap(count := _BOOTSTRAPPING if resamples is None else resamples, seed)
-        intervals, notes = bootstrap.intervals(targets, [level], [_BOOTSTRAP[interval]]), bootstrap.describe()
-        details = {"bootstrap": {"source": bootstrap.source, "resamples": count, "missing": bootstrap.missing}}
+    result = fit_quietly(model, scheme_options.planned(data), options.values_from(fixed), method=method, search=search)
+    if result.converged:
+        intervals, notes, details = _intervals(result, targets, interval, level, resamples, seed)
     else:
-        kind, count = None if interval == "log" else interval, _CALIBRATING if resamples is None else resamples
-        intervals = [result.interval(each, level, kind, resamples=count, seed=seed) for each in targets]
+        intervals, notes, details = _one_sided_bounds(result, targets, level)
+
+    units = Units.of(model, source.time_unit, source.stress_unit)
     concerns = [*forgotten_stress(result, source.stress_hint), *acceleration_below_1(result, units)]
-    doubts = [*map(str, concerns), *[HIGHER_AT_BOUNDARY] * result.higher_at_boundary]
+    doubts = [str(concern) for concern in concerns]
+    if result.higher_at_boundary:
+        doubts.append(HIGHER_AT_BOUNDARY)
     if as_json:
         print(json.dumps(result.to_dict(intervals) | details | {"warnings": doubts}, indent=2, allow_nan=False))
     else:
-        notes += [*_remarks(result, units, interval, level), *map(str, stress_extrapolation(result, units))]
+        notes += _remarks(result, units, interval, level)
+        notes += map(str, stress_extrapolation(result, units))
         print(fit_table(result, intervals).text(most=None), *notes, sep="\n")
     for doubt in doubts:
         warnings.warn(doubt, JpaltWarning, stacklevel=1)
@@ -86,16 +102,68 @@ def fit(
         raise typer.Exit(options.NO_ESTIMATE)
 
 
+def _checked_interval(interval: str | None, method: str) -> str:
+    """The name of the interval to give, if the method has it."""
+    from jpalt.likelihood.estimators import as_estimator
+
+    if interval is not None and interval not in _INTERVALS:
+        raise unknown("interval", interval, _INTERVALS)
+    offered = as_estimator(method).intervals
+    if interval == "bootstrap":
+        return interval_names.BOOTSTRAP[0]
+    if interval is not None and interval not in offered:
+        needed = "a likelihood" if interval in interval_names.LIKELIHOOD else "standard errors"
+        raise InputError(
+            f"--interval {interval} needs {needed}. Leave out --method {method}, or use one of: {', '.join(offered)}."
+        )
+    return interval or offered[0]
+
+
+def _intervals(
+    result: Fit, targets: list[Target], interval: str, level: float, resamples: int | None, seed: int
+) -> _Intervals:
+    if interval in interval_names.BOOTSTRAP:
+        count = _BOOTSTRAPPING if resamples is None else resamples
+        bootstrap = result.bootstrap(count, seed)
+        intervals = bootstrap.intervals(targets, [level], [interval])
+        details = {"bootstrap": {"source": bootstrap.source, "resamples": count, "missing": bootstrap.missing}}
+        return _Intervals(intervals=intervals, notes=bootstrap.describe(), details=details)
+    # The default is the log interval wherever a target has one.
+    kind = None if interval == "log" else interval
+    count = _CALIBRATING if resamples is None else resamples
+    intervals = [result.interval(each, level, kind, resamples=count, seed=seed) for each in targets]
+    return _Intervals(intervals=intervals, notes=[], details={})
+
+
+def _one_sided_bounds(result: Fit, targets: list[Target], level: float) -> _Intervals:
+    """What the likelihood still says of a test that has no estimate."""
+    from jpalt.base.confidence import percent
+    from jpalt.report.findings import has_bound
+
+    kind = "calibrated" if result.estimator.has_likelihood else None
+    intervals = [result.interval(each, level, kind) for each in targets]
+    notes = []
+    if any(map(has_bound, intervals)):
+        notes.append(f"Each bound that is shown holds alone with {percent((1 + level) / 2)} confidence.")
+    return _Intervals(intervals=intervals, notes=notes, details={})
+
+
 def _remarks(result: Fit, units: Units, interval: str, level: float) -> list[str]:
     from jpalt.model.base import law_of
     from jpalt.report.findings import CALIBRATED_BELOW, method_for
     from jpalt.report.stress_concerns import NO_STRESS
 
-    remarks, law = [], law_of(result.model)
-    if result.converged and (reported := method_for(result, level, _CALIBRATING)) not in (None, interval):
-        why = f"keep their level better with under {CALIBRATED_BELOW} failures"
-        why = why if reported == "calibrated" else "follow the likelihood's own shape"
+    remarks = []
+    reported = method_for(result, level, _CALIBRATING) if result.converged else None
+    if reported not in (None, interval):
+        if reported == "calibrated":
+            why = f"keep their level better with under {CALIBRATED_BELOW} failures"
+        else:
+            why = "follow the likelihood's own shape"
         remarks.append(f"The bounds of jpalt report differ: it uses --interval {reported}, whose bounds {why}.")
+    law = law_of(result.model)
     if law and law.use is not None and units.kelvin and units.stress != "K":
         remarks.append(f"Levels are in kelvin here: the use level {law.use:g} K is {units.level(law.use)}.")
-    return remarks + [NO_STRESS] * (not result.data.is_stressed)
+    if not result.data.is_stressed:
+        remarks.append(NO_STRESS)
+    return remarks

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,28 +12,25 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jpalt.backend import Ragged, batched, over_rows
-from jpalt.base.arrays import Array, NumberOrArray
-from jpalt.base.confidence import normal_quantile, percent
-from jpalt.base.errors import JpaltWarning, as_level, unknown
+from jpalt.base import interval_names
+from jpalt.base.arrays import NumberOrArray
+from jpalt.base.confidence import percent
+from jpalt.base.errors import InputError, JpaltWarning, as_level, unknown
+from jpalt.base.memory import require_memory
 from jpalt.base.tabular import Table, Tabular, unboxed
-from jpalt.inference.estimates import Estimates, Linearised, linearise, objective_rows, steepest_direction
+from jpalt.inference.bootstrap_bounds import Bounds, bootstrap_bounds, mean_of_usable, regression_slopes, skewness_along
+from jpalt.inference.estimates import Estimates, Linearised, linearise, steepest_direction
 from jpalt.inference.intervals import Interval, make_interval, shaped
 from jpalt.inference.resampling import SOURCES, Resampler
 from jpalt.likelihood.fitting import Found
-from jpalt.likelihood.terms import row_terms
-from jpalt.model.base import LifeModel
-from jpalt.model.observations import Observations, as_ragged
-from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import RANGES, Target, TargetLike
 from jpalt.model.targets.parsing import as_target
 from jpalt.simulation.simulate import Seed
 
 T = TypeVar("T")
-METHODS = ("percentile", "bca", "t")
+# The most refits that are remembered between calls.
 _MOST_KEPT = 1 << 21
-_TIE = 1e-6  # of a standard error
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -79,9 +77,14 @@ class Bootstrap(Tabular):
 
     def __init__(self, fits: Estimates, resamples: int, seed: Seed, start: int = 0) -> None:
         self._resampler = Resampler(fits, resamples, seed, start)
-        self.resamples, self.plan = self._resampler.resamples, self._resampler.plan
-        self.source = "plan" if fits.data.plan else "inferred plan" if self.plan else "units"
-        self._fits, self._count = fits, len(fits.found.status)
+        self.resamples = self._resampler.resamples
+        self.plan = self._resampler.plan
+        if fits.data.plan:
+            self.source = "plan"
+        else:
+            self.source = "inferred plan" if self.plan else "units"
+        self._fits = fits
+        self._count = len(fits.found.status)
         self._kept: dict[tuple[str, int], Any] = {}
         self._by_status = np.full((self._count, len(Status)), -1)
 
@@ -89,7 +92,8 @@ class Bootstrap(Tabular):
     def status_counts(self) -> dict[str, NumberOrArray]:
         """How many resamples of each sample ended with each status. All are 0 where the sample itself has no fit."""
         if (self._by_status < 0).any():
-            self._resampler.by_group(self._refits)
+            self._require_memory([])
+            self._resampler.by_group(self._tally)
         return {str(s): unboxed(self._by_status[:, s.code].reshape(self._fits.data.batch_shape)) for s in Status}
 
     @property
@@ -110,6 +114,10 @@ class Bootstrap(Tabular):
             InputError: For a target that the model does not have.
         """
         wanted = as_target(self._fits.model, target)
+        # The groups' values, and the copy that joins them.
+        numbers = 2 * self._count * self.resamples * math.prod(wanted.shape)
+        require_memory(numbers, f"{self._count * self.resamples:,} resamples of {wanted.name}", "Ask for intervals")
+        self._require_memory([wanted])
         drawn = np.concatenate(self._resampler.by_group(lambda group: self._drawn(self._refits(group), wanted).value))
         return drawn.reshape(*self._fits.data.batch_shape, *wanted.shape, self.resamples)
 
@@ -125,7 +133,7 @@ class Bootstrap(Tabular):
             The interval. Where its `reliable` is false, a `JpaltWarning` says why.
 
         Raises:
-            InputError: For an unknown target or method, or a level outside 0 to 1.
+            InputError: For an unknown target or method, a level outside 0 to 1, or "t" without standard errors.
 
         Example:
             >>> import jpalt as jp
@@ -150,7 +158,7 @@ class Bootstrap(Tabular):
             An `Interval` for each combination. The method varies fastest.
 
         Raises:
-            InputError: For an unknown target or method, or a level outside 0 to 1.
+            InputError: For an unknown target or method, a level outside 0 to 1, or "t" without standard errors.
 
         Example:
             >>> import jpalt as jp
@@ -158,28 +166,38 @@ class Bootstrap(Tabular):
             >>> [(each.level, each.method) for each in resampled.intervals(["rate"], [0.8, 0.9], ["percentile", "t"])]
             [(0.8, 'percentile'), (0.8, 't'), (0.9, 'percentile'), (0.9, 't')]
         """
-        fits, levels = self._fits, [as_level(level) for level in levels]
-        for method in set(methods) - set(METHODS):
-            raise unknown("bootstrap method", method, METHODS)
+        fits = self._fits
+        levels = [as_level(level) for level in levels]
+        for method in methods:
+            if method not in interval_names.BOOTSTRAP:
+                raise unknown("bootstrap method", method, interval_names.BOOTSTRAP)
+            if method not in fits.estimator.intervals:
+                reason = fits.estimator.refusal("has no standard errors, which a bootstrap-t interval needs")
+                raise InputError(f"{reason} Use 'percentile' or 'bca'.")
         wanted = [as_target(fits.model, target) for target in targets]
+        self._require_memory(wanted)
         originals = [linearise(fits.model, fits.found, target) for target in wanted]
 
-        def bounds(group: slice) -> list[tuple[np.ndarray, np.ndarray]]:
-            refits, found = self._refits(group), []
+        def bounds_of(group: slice) -> list[Bounds]:
+            """In the order of the answers."""
+            refits = self._refits(group)
             scores = self._gather("scores", group, self._scores) if "bca" in methods else None
+            found = []
             for target, original in zip(wanted, originals, strict=True):
-                own, drawn = Linearised(*(each[group] for each in original)), self._drawn(refits, target)
-                skewness = None if scores is None else self._skewness(group, target, scores)
-                by_method = [_bounds(method, target, own, drawn, levels, skewness) for method in methods]
-                found += [each[index] for index in range(len(levels)) for each in by_method]
+                own = Linearised._make(each[group] for each in original)
+                drawn = self._drawn(refits, target)
+                skewness = None if scores is None else self._skewness(group, target, drawn, scores)
+                by_method = [bootstrap_bounds(method, target, own, drawn, levels, skewness) for method in methods]
+                for by_level in zip(*by_method, strict=True):
+                    found += by_level
             return found
 
-        results, answers = zip(*self._resampler.by_group(bounds), strict=True), []
-        for target, original in zip(wanted, originals, strict=True):
-            for level, method in ((level, method) for level in levels for method in methods):
-                ends, reliable = map(np.concatenate, zip(*next(results), strict=True))
-                columns = (original.value, original.stderr, ends[..., 0], ends[..., 1])
-                answers.append(make_interval(fits, target, method, level, columns, reliable))
+        by_answer = zip(*self._resampler.by_group(bounds_of), strict=True)
+        asked = itertools.product(zip(wanted, originals, strict=True), levels, methods)
+        answers = []
+        for ((target, original), level, method), groups in zip(asked, by_answer, strict=True):
+            bounds = jax.tree.map(lambda *each: np.concatenate(each), *groups)
+            answers.append(make_interval(fits, target, method, level, original, **bounds._asdict()))
         self._warn_of(answers)
         return answers
 
@@ -202,13 +220,23 @@ class Bootstrap(Tabular):
         """
         fits = self._fits
         wanted = as_target(fits.model, target)
+        self._require_memory([wanted])
         value = linearise(fits.model, fits.found, wanted).value
+
+        def means(group: slice) -> np.ndarray:
+            return mean_of_usable(self._drawn(self._refits(group), wanted).value)
+
         with np.errstate(all="ignore"):
-            means = self._resampler.by_group(lambda group: _mean(self._drawn(self._refits(group), wanted).value))
-            bias = np.concatenate(means) - value
-            least, most = RANGES[wanted.range]
-            corrected = np.where((value - bias > least) & (value - bias < most), value - bias, np.nan)
-        return BiasCorrection(wanted.name, *(shaped(fits, wanted, each) for each in (value, bias, corrected)))
+            bias = np.concatenate(self._resampler.by_group(means)) - value
+            corrected = value - bias
+        least, most = RANGES[wanted.range]
+        corrected = np.where((corrected > least) & (corrected < most), corrected, np.nan)
+        return BiasCorrection(
+            target=wanted.name,
+            estimate=shaped(fits, wanted, value),
+            bias=shaped(fits, wanted, bias),
+            corrected=shaped(fits, wanted, corrected),
+        )
 
     def describe(self) -> list[str]:
         """Where the resamples came from and how many had no maximum, in sentences for a report."""
@@ -218,7 +246,7 @@ class Bootstrap(Tabular):
         source = SOURCES[self.source].format(plan=arms)
         if self._resampler.masking is not None:
             source += " A failure's cause is hidden at random, as often as it is unknown in the data."
-        return [source, f"{missing:,} of {tried:,} resamples have no maximum."]
+        return [source, f"{missing:,} of {tried:,} resamples have no {self._fits.estimator.optimum}."]
 
     def _table(self) -> Table:
         return Table("Bootstrap", {name: np.ravel(n) for name, n in self.status_counts.items()}, self.describe())
@@ -227,10 +255,12 @@ class Bootstrap(Tabular):
         doubtful = [each for each in intervals if np.any(~np.asarray(each.reliable) & ~np.isnan(each.estimate))]
         if doubtful:
             names = ", ".join(dict.fromkeys(each.target for each in doubtful))
+            has_profile = self._fits.estimator.has_likelihood
+            remedy = "a lower level, or a profile interval" if has_profile else "or a lower level"
             warnings.warn(
                 f"The {percent(doubtful[0].level)} bootstrap bounds of {names} are unreliable (see .reliable). "
                 f"{self.describe()[1]} A bound needs few of those, and enough resamples beyond it. "
-                "Try more resamples, a lower level, or a profile interval.",
+                f"Try more resamples, {remedy}.",
                 JpaltWarning,
                 stacklevel=3,
             )
@@ -243,83 +273,49 @@ class Bootstrap(Tabular):
             self._kept[name, group.start] = self._resampler.gather(group, work)
         return self._kept[name, group.start]
 
+    def _require_memory(self, targets: Sequence[Target]) -> None:
+        """Refuse, before any work, resamples whose fits and targets could not be held for even one group of samples."""
+        points = max((math.prod(target.shape) for target in targets), default=0)
+        # Each array is held twice while its pieces are joined.
+        each = 2 * (len(jax.tree.leaves(self._fits.found)) + len(Linearised._fields) * points)
+        held = self._resampler.group_size * self.resamples
+        require_memory(held * each, f"{held:,} resamples", "Use a few thousand, and fewer points of a target")
+
+    def _tally(self, group: slice) -> None:
+        """Count a group's statuses, and let its fits go."""
+        self._refits(group)
+
     def _refits(self, group: slice) -> Found[np.ndarray]:
         found = self._gather("refits", group, lambda numbers: self._resampler.refit(numbers).found)
-        status, fitted = found.status.reshape(-1, self.resamples), self._fits.converged[group]
+        status = found.status.reshape(-1, self.resamples)
+        fitted = self._fits.converged[group]
         self._by_status[group] = np.transpose([(status == each.code).sum(1) * fitted for each in Status])
         if fitted.all():
             return found
+        # Resampled units may have an estimate although their sample has none. They must not give it bounds.
         unfitted = np.repeat(np.where(fitted, 0.0, np.nan), self.resamples)
         return found._replace(params=[each + unfitted for each in found.params])
 
     def _scores(self, numbers: slice) -> np.ndarray:
+        """The score of each resample at its sample's estimate, as (resamples, parameters)."""
         owners = self._resampler.owners(numbers)
         params = {name: value[owners] for name, value in self._fits.params.items()}
-        rows = objective_rows(self._fits.model, self._resampler.data(numbers), self._fits.method)
-        return np.stack(batched(_score, self._fits.model)(params, as_ragged(rows)), -1)
+        return np.stack(self._fits.estimator.scores(self._fits.model, params, self._resampler.data(numbers)), -1)
 
     def _drawn(self, refits: Found[np.ndarray], target: Target) -> Linearised:
         """The target in each resample, as (samples, points, resamples)."""
         at = linearise(self._fits.model, refits, target)
-        return Linearised(*(each.reshape(-1, self.resamples, each.shape[1]).swapaxes(1, 2) for each in at))
+        return Linearised._make(each.reshape(-1, self.resamples, each.shape[1]).swapaxes(1, 2) for each in at)
 
-    def _skewness(self, group: slice, target: Target, scores: np.ndarray) -> np.ndarray:
-        """Of the score in the direction that the target is hardest to estimate in. BCa's acceleration is a sixth."""
-        own = jax.tree.map(lambda each: each[group], self._fits.found)
-        direction = np.stack(steepest_direction(self._fits.model, own, target), -1)
-        with np.errstate(all="ignore"):
-            along = np.einsum("spk,srk->spr", direction, scores.reshape(-1, self.resamples, scores.shape[-1]))
-            along -= _mean(along)[..., None]
-            return _mean(along * along * along) / _mean(along * along) ** 1.5
-
-
-def _score(model: LifeModel, params: Params, rows: Ragged) -> list[Array]:
-    def slopes(row: Observations[Array]) -> list[Array]:
-        def slope(name: str) -> Array:
-            gain, loss = jax.jvp(lambda x: row_terms(model, {**params, name: x}, row), (params[name],), (1.0,))[1]
-            return gain - loss
-
-        return [slope(name) for name in model.parameters]
-
-    return over_rows(slopes, rows)
-
-
-def _mean(values: np.ndarray) -> np.ndarray:
-    return np.nansum(values, -1) / (~np.isnan(values)).sum(-1)
-
-
-def _bounds(
-    method: str, target: Target, own: Linearised, drawn: Linearised, levels: list[float], skewness: np.ndarray | None
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each level, the bounds as (samples, points, 2), and whether they are reliable."""
-    from scipy.special import ndtr, ndtri
-
-    centre, spread, known = own.unbounded[..., None], own.unbounded_stderr[..., None], own.unbounded_stderr == 0
-    results = []
-    with np.errstate(all="ignore"):
-        ordered = np.sort((centre - drawn.unbounded) / drawn.unbounded_stderr if method == "t" else drawn.value, -1)
-        usable = (~np.isnan(ordered)).sum(-1, keepdims=True)
-        for level in levels:
-            z = normal_quantile(level) * np.array([-1.0, 1.0])
-            if method == "bca":
-                assert skewness is not None
-                # With counted data many resamples repeat the estimate, up to the rounding of the search.
-                gap, slack = ordered - own.value[..., None], _TIE * own.stderr[..., None]
-                below = 0.5 * ((gap < -slack).sum(-1) + (gap <= slack).sum(-1))
-                bias = ndtri(below[..., None] / usable)
-                z = bias + (bias + z) / np.maximum(1 - skewness[..., None] / 6 * (bias + z), 0)
-            shares = ndtr(z)
-            ends = _quantiles(ordered, usable, shares)
-            ends = target.bounded(centre + spread * ends) if method == "t" else ends
-            # Resamples without a maximum could all belong beyond a bound, so they must be few beside that tail.
-            few_missing = ordered.shape[-1] - usable[..., 0] <= ordered.shape[-1] * (1 - level) / 4
-            inside = (np.minimum(shares, 1 - shares) * (usable + 1) >= 1).all(-1)
-            results.append((np.where(known[..., None], own.value[..., None], ends), known | (few_missing & inside)))
-    return results
-
-
-def _quantiles(ordered: np.ndarray, usable: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Order statistic (n + 1) p of the first n = `usable` values, interpolated."""
-    rank = np.clip(np.nan_to_num(shares) * (usable + 1) - 1, 0, np.maximum(usable - 1, 0))
-    low, high = (np.take_along_axis(ordered, each(rank).astype(int), -1) for each in (np.floor, np.ceil))
-    return np.where(np.isnan(shares), math.nan, np.where(low == high, low, low + rank % 1 * (high - low)))
+    def _skewness(self, group: slice, target: Target, drawn: Linearised, scores: np.ndarray) -> np.ndarray:
+        """Of the part of the target's estimate that is linear in the score. BCa's acceleration is a sixth of it."""
+        fits = self._fits
+        scores = scores.reshape(-1, self.resamples, scores.shape[-1])
+        if fits.estimator.rewrites_rows:
+            own = jax.tree.map(lambda each: each[group], fits.found)
+            direction = np.stack(steepest_direction(fits.model, own, target), -1)
+        else:
+            # The covariance is not the inverse curvature of such an objective, so the resamples give the direction.
+            scores = scores[..., [name not in fits.fixed for name in fits.model.parameters]]
+            direction = regression_slopes(drawn.unbounded, scores)
+        return skewness_along(direction, scores)

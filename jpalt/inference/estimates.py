@@ -4,38 +4,53 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import Ragged, batched
-from jpalt.base.arrays import Array, Numeric
-from jpalt.base.errors import InputError
+from jpalt.base.arrays import Array, Numeric, NumericT
+from jpalt.base.memory import require_memory
 from jpalt.likelihood.derivatives import partial
-from jpalt.likelihood.estimators.spacings import spacing_rows
-from jpalt.likelihood.fitting import Found, entry_of, fit_batch
+from jpalt.likelihood.estimators import MLE, BaseEstimator, EstimatorLike, as_estimator
+from jpalt.likelihood.fitting import Found, entry_of
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
-from jpalt.model.observations import Observations, as_ragged, flat_batch, observations_of
+from jpalt.model.observations import as_ragged, flat_batch
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
 
 Tree = TypeVar("Tree")
-METHODS = ("mle", "spacings")
+# A target's size is kept within this factor of 1, so that float64 can divide by it.
+_LARGEST_SIZE = 1e300
+# About how many numbers an answer takes for each sample and point of a target, with its working copies.
+_NUMBERS_PER_POINT = 8
 
 
 class Estimates(NamedTuple):
-    """A batch of samples and their fits. `fixed` has the batch's shape; `found` is flat."""
+    """A batch of samples and their fits. Pickles hold its fields by position, so a new one goes last, with a default.
+
+    Attributes:
+        fixed: The known parameters, in the shape of the batch.
+        found: The results, with the samples counted flat.
+        method: The name of a built-in estimator, or a user's estimator itself.
+        search: The search that was asked for, or None for the default. Refits keep it.
+    """
 
     model: LifeModel
     data: Data
     fixed: Params
     solver: str
     found: Found[np.ndarray]
-    method: str = "mle"
+    method: EstimatorLike = MLE.name
+    search: str | None = None
+
+    @property
+    def estimator(self) -> BaseEstimator:
+        return as_estimator(self.method)
 
     @property
     def params(self) -> dict[str, np.ndarray]:
@@ -49,44 +64,54 @@ class Estimates(NamedTuple):
     def inputs(self) -> tuple[Ragged, Params]:
         """The rows whose terms were maximised, and the known parameters, as a kernel takes them."""
         batch = self.data.batch_shape
-        rows = as_ragged(objective_rows(self.model, self.data, self.method), batch)
+        rows = as_ragged(self.estimator.rows_of(self.model, self.data), batch)
         return rows, {name: flat_batch(value, batch) for name, value in self.fixed.items()}
 
 
-def objective_rows(model: LifeModel, data: Data, method: str) -> Observations:
-    """The rows whose likelihood a method maximises."""
-    if method == "mle":
-        return observations_of(model, data)
-    if model.causes:
-        raise InputError("The product of spacings is not offered for competing causes. Use method='mle'.")
-    return spacing_rows(observations_of(model, data))
+def estimate(
+    model: LifeModel,
+    data: Data,
+    fixed: Params,
+    solver: str = "newton",
+    method: EstimatorLike = MLE,
+    search: str | None = None,
+) -> Estimates:
+    """Fit checked data. For maximum likelihood, columns on a device stay there, and only the results come back."""
+    estimator = as_estimator(method)
+    found = estimator.fit_samples(model, data, fixed, data.batch_shape, solver, search)
+    return Estimates(
+        model=model,
+        data=data,
+        fixed=fixed,
+        solver=solver,
+        found=jax.tree.map(np.asarray, found),
+        method=estimator.name if estimator.is_built_in else estimator,
+        search=search,
+    )
 
 
-def estimate(model: LifeModel, data: Data, fixed: Params, solver: str = "newton", method: str = "mle") -> Estimates:
-    """Fit checked data. Columns that are on a device stay there, and only the results come back."""
-    found = fit_batch(model, objective_rows(model, data, method), fixed, data.batch_shape, solver)
-    return Estimates(model, data, fixed, solver, jax.tree.map(np.asarray, found), method)
-
-
-class Linearised(NamedTuple):
+class Linearised(NamedTuple, Generic[NumericT]):
     """A target and its delta-method standard error, on its own scale and on its unbounded one: (samples, points)."""
 
-    value: np.ndarray
-    stderr: np.ndarray
-    unbounded: np.ndarray
-    unbounded_stderr: np.ndarray
+    value: NumericT
+    stderr: NumericT
+    unbounded: NumericT
+    unbounded_stderr: NumericT
 
 
-def linearise(model: LifeModel, found: Found[np.ndarray], target: Target) -> Linearised:
+def linearise(model: LifeModel, found: Found[np.ndarray], target: Target) -> Linearised[np.ndarray]:
     """The delta method, for every sample and every point of the target."""
-    if isinstance(target, Parameter):
-        index = model.parameters.index(target.name)
-        value, spread = found.params[index][:, None], np.sqrt(entry_of(found.covariance, index, index))[:, None]
-        if target.range == "real":
-            return Linearised(value, spread, value, spread)
-        with np.errstate(over="ignore"):
-            return Linearised(value, value * spread, np.log(value), spread)
-    return Linearised(*over_points(batched(_linearise, model), (found.params, found.covariance), target))
+    record = model.records[target.name] if isinstance(target, Parameter) else None
+    if record is None or record.support not in ("real", "positive"):
+        return over_points(batched(_linearise, model), (found.params, found.covariance), target)
+    # The covariance is held on such a parameter's unbounded scale, so no kernel is needed.
+    index = model.parameters.index(target.name)
+    value = found.params[index][:, None]
+    spread = np.sqrt(entry_of(found.covariance, index, index))[:, None]
+    unbounded = np.log(value) if record.is_positive else value
+    with np.errstate(over="ignore"):
+        stderr = record.bijector.slope(value) * spread
+    return Linearised(value=value, stderr=stderr, unbounded=unbounded, unbounded_stderr=spread)
 
 
 def steepest_direction(model: LifeModel, found: Found[np.ndarray], target: Target) -> list[np.ndarray]:
@@ -104,61 +129,83 @@ def over_points(run: Callable[..., Any], by_sample: tuple[Any, ...], target: Tar
 
     The longer of the two axes is the batch and the other a loop, so that no sample's rows are repeated.
     """
-    points, target = math.prod(target.shape), jax.tree.map(lambda leaf: flat_batch(leaf, target.shape), target)
+    shape = target.shape
+    points = math.prod(shape)
+    target = jax.tree.map(lambda leaf: flat_batch(leaf, shape), target)
     count = max(len(leaf) for leaf in jax.tree.leaves((by_sample, by_both)) if np.ndim(leaf))
+    what = f"{points:,} points of a target in each of {count:,} fits"
+    require_memory(_NUMBERS_PER_POINT * count * points, what, "Ask for fewer points at a time")
     both = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, points)), by_both)
 
-    def one(samples: slice, at: slice) -> Any:
+    def run_on(samples: slice, at: slice) -> Any:
         own = jax.tree.map(lambda leaf: leaf[samples, at].reshape(-1), both)
         return run(*take(by_sample, samples), take(target, at), *own)
 
-    everything, axis, length = slice(None), int(count >= points), max(count, points)
-    parts = [
-        one(everything, slice(i, i + 1)) if axis else one(slice(i, i + 1), everything)
-        for i in range(min(count, points))
-    ]
-    return jax.tree.map(lambda *each: np.stack([np.broadcast_to(x, length) for x in each], axis), *parts)
+    if count >= points:
+        parts = [run_on(slice(None), slice(point, point + 1)) for point in range(points)]
+        return jax.tree.map(lambda *each: np.stack([np.broadcast_to(x, count) for x in each], 1), *parts)
+    parts = [run_on(slice(sample, sample + 1), slice(None)) for sample in range(count)]
+    return jax.tree.map(lambda *each: np.stack([np.broadcast_to(x, points) for x in each]), *parts)
 
 
-def _slopes(
-    model: LifeModel, values: list[Array], target: Target
-) -> tuple[tuple[Array, Array], list[tuple[Array, Array]]]:
-    """The target on both scales, and its slopes along the coordinates that the covariance is in."""
+class _Scale(NamedTuple):
+    """A target on one of its scales, and its gradient in the coordinates that the covariance is held in."""
 
+    value: Array
+    gradient: list[Array]
+
+
+def _units(model: LifeModel, values: list[Array]) -> list[Numeric]:
+    """The slope of each parameter along the coordinate that its covariance is held in."""
+    return [record.bijector.slope(value) for record, value in zip(model.records.values(), values, strict=True)]
+
+
+def _on_both_scales(model: LifeModel, values: list[Array], target: Target) -> tuple[_Scale, _Scale]:
+    """The target on its own scale, and on its unbounded one."""
+
+    # Traced once, however many derivatives are taken.
     @jax.jit
-    def scales(shifts: list[Array]) -> tuple[Numeric, Numeric]:
-        params = {
-            name: value * (1 + shift) if model.is_positive(name) else value + shift
-            for name, value, shift in zip(model.parameters, values, shifts, strict=True)
-        }
+    def shifted(shifts: list[Array]) -> tuple[Numeric, Numeric]:
+        moves = zip(model.parameters, values, _units(model, values), shifts, strict=True)
+        params = {name: value + unit * shift for name, value, unit, shift in moves}
         return target.value(model, params), target.unbounded(model, params)
 
-    pairs = [partial(scales, index)([jnp.zeros(())] * len(values)) for index in range(len(values))]
-    return pairs[0][0], [slope for _, slope in pairs]
+    origin = [jnp.zeros(())] * len(values)
+    both, slopes = zip(*(partial(shifted, index)(origin) for index in range(len(values))), strict=True)
+    own = _Scale(value=both[0][0], gradient=[slope[0] for slope in slopes])
+    unbounded = _Scale(value=both[0][1], gradient=[slope[1] for slope in slopes])
+    return own, unbounded
 
 
 def _times_covariance(covariance: list[Array], vector: list[Array]) -> list[Numeric]:
     return [sum(entry_of(covariance, i, j) * each for j, each in enumerate(vector)) for i in range(len(vector))]
 
 
-def _linearise(model: LifeModel, values: list[Array], covariance: list[Array], target: Target) -> list[Array]:
-    scales, slopes = _slopes(model, values, target)
-    results = []
-    for value, gradient in zip(scales, zip(*slopes, strict=True), strict=True):
-        # Scaled first, so that the square of a very large or small target stays inside float64.
-        size = jnp.clip(jnp.abs(value), 1e-300, 1e300) + sum(map(jnp.abs, gradient))
-        unit = [slope / size for slope in gradient]
-        variance = sum(a * b for a, b in zip(unit, _times_covariance(covariance, unit), strict=True))
-        stderr = jnp.where(jnp.isfinite(value), size * jnp.sqrt(jnp.maximum(variance, 0.0)), jnp.nan)
-        results += [jnp.where(jnp.isnan(values[0]), jnp.nan, value), stderr]
+def _stderr(scale: _Scale, covariance: list[Array]) -> Array:
+    # Scaled first, so that the square of a very large or small target stays inside float64.
+    size = jnp.clip(jnp.abs(scale.value), 1 / _LARGEST_SIZE, _LARGEST_SIZE) + sum(map(jnp.abs, scale.gradient))
+    gradient = [slope / size for slope in scale.gradient]
+    variance = sum(a * b for a, b in zip(gradient, _times_covariance(covariance, gradient), strict=True))
+    return jnp.where(jnp.isfinite(scale.value), size * jnp.sqrt(jnp.maximum(variance, 0.0)), jnp.nan)
+
+
+def _linearise(model: LifeModel, values: list[Array], covariance: list[Array], target: Target) -> Linearised[Array]:
+    own, unbounded = _on_both_scales(model, values, target)
+    has_estimate = ~jnp.isnan(values[0])
+    stderr = _stderr(own, covariance)
     # A probability of 0 or 1 that no parameter moves, such as R(0), is known exactly.
-    results[3] = jnp.where(jnp.isinf(results[2]) & (results[1] == 0), 0.0, results[3])
-    return results
+    is_known = jnp.isinf(unbounded.value) & (stderr == 0)
+    return Linearised(
+        value=jnp.where(has_estimate, own.value, jnp.nan),
+        stderr=stderr,
+        unbounded=jnp.where(has_estimate, unbounded.value, jnp.nan),
+        unbounded_stderr=jnp.where(is_known, 0.0, _stderr(unbounded, covariance)),
+    )
 
 
 def _steepest_direction(
     model: LifeModel, values: list[Array], covariance: list[Array], target: Target
 ) -> list[Numeric]:
-    moves = _times_covariance(covariance, [slope for _, slope in _slopes(model, values, target)[1]])
-    names = model.parameters
-    return [move * (value if model.is_positive(n) else 1) for n, value, move in zip(names, values, moves, strict=True)]
+    _, unbounded = _on_both_scales(model, values, target)
+    moves = _times_covariance(covariance, unbounded.gradient)
+    return [move * unit for move, unit in zip(moves, _units(model, values), strict=True)]

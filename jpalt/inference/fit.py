@@ -1,4 +1,4 @@
-"""Maximum likelihood, for one sample or a batch."""
+"""Fits a model to one sample or a batch, and holds the result."""
 
 from __future__ import annotations
 
@@ -12,26 +12,28 @@ from typing import Any
 import numpy as np
 
 from jpalt.backend import map_chunks
+from jpalt.base import interval_names
 from jpalt.base.arrays import NumberOrArray
+from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
 from jpalt.base.tabular import Table, Tabular, unboxed
-from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_METHODS
 from jpalt.inference.bootstrap import Bootstrap
-from jpalt.inference.calibrated import calibrated_ends
-from jpalt.inference.estimates import METHODS, Estimates, estimate, linearise
+from jpalt.inference.calibrated import Draws, calibrate
+from jpalt.inference.estimates import Estimates, estimate, linearise
 from jpalt.inference.fit_file import write_estimates
-from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, fit_as_dict, fit_table
+from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, batch_table, fit_as_dict, fit_table
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
-from jpalt.inference.intervals import Interval, normal_interval
+from jpalt.inference.intervals import Interval, normal_interval, without_bounds
 from jpalt.inference.likelihood_ratio import LikelihoodRatio, free_factors_for
 from jpalt.inference.profile import Profile, interval_from, profile_bounds, profile_curve
+from jpalt.likelihood.estimators import MLE, BaseEstimator, EstimatorLike, as_estimator
 from jpalt.likelihood.fitting import SOLVERS, entry_of
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.data import Data
 from jpalt.model.data.suitability import check_data
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
-from jpalt.model.targets import TargetLike
+from jpalt.model.targets import Target, TargetLike
 from jpalt.model.targets.parsing import as_target
 from jpalt.simulation.simulate import Seed
 
@@ -39,27 +41,37 @@ _SAMPLES_PER_CHUNK = 1 << 15
 
 
 def fit(
-    model: LifeModel, data: Data, fixed: Params | None = None, *, solver: str = "newton", method: str = "mle"
+    model: LifeModel,
+    data: Data,
+    fixed: Params | None = None,
+    *,
+    solver: str = "newton",
+    method: EstimatorLike = "mle",
+    search: str | None = None,
 ) -> Fit:
-    """Fit a model to each sample by maximum likelihood, starting from the data alone.
+    """Fit a model to each sample, by maximum likelihood or another method, starting from the data alone.
 
-    A sample without a finite maximum is a result, not an error: its `status` says why, and its estimates are NaN.
+    A sample without a finite estimate is a result, not an error: its `status` says why, and its estimates are NaN.
 
     Args:
         model: A `Model` or `CompetingRisks`.
         data: One sample or a batch.
         fixed: Known parameters. Each value is a number, or an array with one for each sample.
-        solver: "newton", or "lbfgs" to climb by L-BFGS before Newton's method judges the point.
-        method: "mle" for maximum likelihood, or "spacings" for the maximum product of spacings.
+        solver: "newton", or "lbfgs" to climb the likelihood by L-BFGS before Newton's method judges the point.
+        method: "mle", "spacings", "least_squares", "weighted_least_squares", "cramer_von_mises", "anderson_darling",
+            a `Divergence`, or your own `Estimator`.
+        search: "thorough" always looks for a second optimum, and "fast" only where the first is in doubt. By default
+            one sample is searched thoroughly, and a batch fast. If it is given, resamples are searched so too.
 
     Returns:
         A `Fit`, whose figures are numbers for one sample and arrays for a batch.
 
     Raises:
-        InputError: If the model cannot describe the data's stress or causes, or a known value is out of range.
+        InputError: If the model cannot describe the data's stress or causes, a known value is out of range, or the
+            method does not suit the data.
 
     Warns:
-        JpaltWarning: If one sample has no maximum, or a limit of the family is higher than its peak.
+        JpaltWarning: If one sample has no estimate, or a limit of the family is higher than its peak.
 
     Example:
         >>> import jpalt as jp
@@ -67,22 +79,29 @@ def fit(
         >>> round(fit.params["acceleration"], 4)
         11.4263
     """
-    result = fit_quietly(model, data, fixed, solver, method)
-    if not data.batch_shape and not result.converged:
-        warnings.warn(f"No estimate ({result.status}). {result.status.message}", JpaltWarning, stacklevel=2)
-    elif not data.batch_shape and result.higher_at_boundary:
+    result = fit_quietly(model, data, fixed, solver, method, search)
+    if data.batch_shape:
+        return result
+    if not result.converged:
+        explanation = result.estimator.explain(result.status)
+        warnings.warn(f"No estimate ({result.status}). {explanation}", JpaltWarning, stacklevel=2)
+    elif result.higher_at_boundary:
         warnings.warn(HIGHER_AT_BOUNDARY, JpaltWarning, stacklevel=2)
     return result
 
 
 def fit_quietly(
-    model: LifeModel, data: Data, fixed: Params | None = None, solver: str = "newton", method: str = "mle"
+    model: LifeModel,
+    data: Data,
+    fixed: Params | None = None,
+    solver: str = "newton",
+    method: EstimatorLike = MLE,
+    search: str | None = None,
 ) -> Fit:
     """`fit`, for callers that report the status themselves."""
     require_type("data", data, Data, "jp.Data(time=[...]), plan.observe(times) or jp.read_data('test.csv')")
     require_model(model)
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
+    estimator = as_estimator(method)
     if solver not in SOLVERS:
         raise unknown("solver", solver, SOLVERS)
     if not data.time.size:
@@ -97,19 +116,19 @@ def fit_quietly(
                 "Give one number, or one for each sample."
             ) from None
     check_data(model, data, known)
-    return Fit(estimate(model, data, known, solver, method))
+    return Fit(estimate(model, data, known, solver, estimator, search))
 
 
 class Fit(Tabular):
-    """Maximum likelihood estimates. Each figure is a number for one sample, and an array for a batch.
+    """The estimates of a model's parameters. Each figure is a number for one sample, and an array for a batch.
 
     `fit` and `load_fit` make one. Matrices follow `model.parameters` on their last two axes, and a fixed parameter has
-    zeros in them. Without a maximum, every figure is NaN.
+    zeros in them. Without an estimate, every figure is NaN.
 
     Attributes:
         model: The model that was fitted.
         data: The data that it was fitted to.
-        method: "mle" or "spacings".
+        method: The name of the estimator, such as "mle" or "divergence(0.5)".
         fixed: The known parameters, by name.
 
     Example:
@@ -123,11 +142,18 @@ class Fit(Tabular):
 
     def __init__(self, fits: Estimates) -> None:
         self._fits = fits
-        self.model, self.data, self.method = fits.model, fits.data, fits.method
+        self.model = fits.model
+        self.data = fits.data
+        self.method = fits.estimator.name
         self.fixed = {name: unboxed(value) for name, value in fits.fixed.items()}
 
     def _shaped(self, flat: np.ndarray) -> NumberOrArray:
         return unboxed(flat.reshape((*self.data.batch_shape, *flat.shape[1:])))
+
+    @property
+    def estimator(self) -> BaseEstimator:
+        """The estimator itself. Its `label` is its name in words, and its `intervals` are those that it has."""
+        return self._fits.estimator
 
     @cached_property
     def params(self) -> dict[str, NumberOrArray]:
@@ -136,13 +162,13 @@ class Fit(Tabular):
 
     @cached_property
     def stderr(self) -> dict[str, NumberOrArray]:
-        """The standard errors, by name."""
+        """The standard errors, by name. NaN for a distance or an `Estimator`, which have none."""
         errors = {name: linearise(self.model, self._fits.found, as_target(self.model, name)) for name in self.params}
         return {name: self._shaped(at.stderr[:, 0]) for name, at in errors.items()}
 
     @cached_property
     def converged(self) -> NumberOrArray:
-        """Whether the likelihood has a finite maximum, and it was found."""
+        """Whether the likelihood has a finite maximum, or another method's objective a minimum, and it was found."""
         return self._shaped(self._fits.converged)
 
     @property
@@ -163,14 +189,15 @@ class Fit(Tabular):
 
     @cached_property
     def log_likelihood(self) -> NumberOrArray:
-        """At the maximum, without any combinatorial constant. NaN for a fit by spacings."""
-        exists = self._fits.converged & (self.method == "mle")
+        """At the maximum, without any combinatorial constant. NaN for any method but maximum likelihood."""
+        exists = self._fits.converged & self.estimator.has_likelihood
         return self._shaped(np.where(exists, self._fits.found.log_likelihood, np.nan))
 
     @cached_property
     def covariance(self) -> np.ndarray:
-        """The inverse of the observed information."""
-        units, size = self._units(), len(self.model.parameters)
+        """The inverse of the observed information; for a `Divergence`, the sandwich covariance."""
+        units = self._units()
+        size = len(self.model.parameters)
         matrix = np.empty((size, size, len(units[0])))
 
         def fill(chunk: slice) -> None:
@@ -183,18 +210,23 @@ class Fit(Tabular):
 
     @cached_property
     def information(self) -> np.ndarray:
-        """The observed information: minus the Hessian of the log-likelihood in the free parameters."""
+        """The inverse of `covariance` in the free parameters: for maximum likelihood, the observed information."""
+        places = range(len(self.model.parameters))
+        covariance = np.transpose([[entry_of(self._fits.found.covariance, i, j) for i in places] for j in places])
+        exists = np.isfinite(covariance).all((1, 2), keepdims=True)
+        # A 1 on the diagonal for each known parameter makes the matrix invertible, and is taken off again.
         known = np.diag([float(name in self.fixed) for name in self.model.parameters])
-        units, converged = np.stack(self._units(), -1), self._fits.converged[:, None, None]
-        size, triangle = range(len(known)), self._fits.found.covariance
-        covariance = np.transpose([[entry_of(triangle, i, j) for i in size] for j in size]) + known
-        inverse = np.linalg.inv(np.where(converged, covariance, np.eye(len(known)))) - known
+        inverse = np.linalg.inv(np.where(exists, covariance + known, np.eye(len(known)))) - known
+        units = np.stack(self._units(), -1)
         with np.errstate(over="ignore"):
-            return self._shaped(np.where(converged, inverse / units[:, :, None] / units[:, None, :], np.nan))
+            return self._shaped(np.where(exists, inverse / units[:, :, None] / units[:, None, :], np.nan))
 
     def _units(self) -> list[np.ndarray]:
         """The slope of each parameter along the coordinate that its covariance is held in."""
-        return [v if self.model.is_positive(n) else np.ones_like(v) for n, v in self._fits.params.items()]
+        return [
+            self.model.records[name].bijector.slope(value) * np.ones_like(value)
+            for name, value in self._fits.params.items()
+        ]
 
     @property
     def aic(self) -> NumberOrArray:
@@ -233,7 +265,8 @@ class Fit(Tabular):
             method: "wald", "log" (log-log for a probability), "profile" or "calibrated". The default stays inside
                 the target's range: "log", or "wald" for a target that can be negative. "calibrated" keeps its
                 level with few failures, and also gives the one-sided bounds of a test with no failure at some stress.
-            resamples: For "calibrated", how many tests are simulated for each bound.
+                An estimator without standard errors has none of these, and gives the bootstrap's "percentile".
+            resamples: How many tests are simulated for that, or for each bound of "calibrated".
             seed: Their seed.
             start: The number of the batch's first sample, to calibrate a long run piece by piece.
 
@@ -242,28 +275,50 @@ class Fit(Tabular):
 
         Raises:
             InputError: For a target that the model does not have, or a method that does not suit the fit.
+
+        Warns:
+            JpaltWarning: If a calibrated bound is open only for lack of resamples. Its `reliable` is then false.
         """
-        wanted, level = as_target(self.model, target), as_level(level)
+        wanted = as_target(self.model, target)
+        level = as_level(level)
+        if not method and not self.estimator.has_covariance:
+            return self.bootstrap(resamples, seed, start=start).interval(wanted, level)
         method = method or ("wald" if wanted.range == "real" else "log")
-        if method in ("bootstrap", *BOOTSTRAP_METHODS):
+        if method in ("bootstrap", *interval_names.BOOTSTRAP):
             raise InputError(f"For the method {method!r}, write fit.bootstrap().interval(target, level, method).")
-        if method in ("wald", "log"):
-            return normal_interval(self._fits, wanted, level, method)
-        if method not in ("profile", "calibrated"):
-            raise unknown("interval method", method, ("wald", "log", "profile", "calibrated"))
+        if method in interval_names.LIKELIHOOD:
+            return self._likelihood_interval(wanted, level, method, Draws(resamples=resamples, seed=seed, start=start))
+        if method not in interval_names.NORMAL:
+            raise unknown("interval method", method, (*interval_names.NORMAL, *interval_names.LIKELIHOOD))
+        if not self.estimator.has_covariance:
+            reason = self.estimator.refusal(f"has no standard errors, which a {method} interval needs")
+            raise InputError(f"{reason} Use fit.bootstrap().interval(target, level).")
+        return normal_interval(self._fits, wanted, level, method)
+
+    def _likelihood_interval(self, target: Target, level: float, method: str, draws: Draws) -> Interval:
         self._needs_likelihood(f"A {method} interval")
-        fits, at, bounds = profile_bounds(self._fits, wanted, level)
-        self._restart(fits)
-        ends = [each.value for each in bounds]
-        if method == "calibrated":
-            ends = calibrated_ends(fits, wanted, at, bounds, level, (resamples, seed, start))
-        return interval_from(fits, wanted, method, level, at, ends)
+        profile = profile_bounds(self._fits, target, level)
+        self._restart(profile.fits)
+        if method == "profile":
+            ends = [bound.value for bound in profile.bounds]
+            return interval_from(profile.fits, target, method, level, profile.at, ends)
+        ends, reliable = calibrate(profile, target, level, draws)
+        if not reliable.all():
+            warnings.warn(
+                f"A {percent(level)} calibrated bound of {target.name} is unreliable (see .reliable). It is open only "
+                f"because too few of the {draws.resamples:,} simulated tests gave a likelihood ratio. "
+                "Try more resamples, a lower level, or a profile interval.",
+                JpaltWarning,
+                stacklevel=3,
+            )
+        return interval_from(profile.fits, target, method, level, profile.at, ends, reliable)
 
     def _needs_likelihood(self, what: str) -> None:
-        if self.method != "mle":
-            raise InputError(f"{what} needs a likelihood, which a fit by spacings lacks. Fit with method='mle'.")
+        if not self.estimator.has_likelihood:
+            raise InputError(f"{what} needs a likelihood, which a fit by {self.method} lacks. Fit with method='mle'.")
 
     def _restart(self, fits: Estimates) -> None:
+        """Take over the fits that a profile has moved, and forget every figure of the old ones."""
         if fits is self._fits:
             return
         count = int((fits.found.log_likelihood > self._fits.found.log_likelihood).sum())
@@ -272,7 +327,7 @@ class Fit(Tabular):
         if count:
             samples = f" of {count:,} samples" if self.data.batch_shape else ""
             warnings.warn(
-                f"A profile met a higher peak, so the estimates{samples} have moved there.", JpaltWarning, stacklevel=3
+                f"A profile met a higher peak, so the estimates{samples} have moved there.", JpaltWarning, stacklevel=4
             )
 
     def profile(self, target: TargetLike, level: float = 0.99, points: int = 61) -> Profile:
@@ -281,13 +336,13 @@ class Fit(Tabular):
         Args:
             target: As in `interval`, with a single time or probability.
             level: The level of the interval that the curve spans.
-            points: How many values, 2 or more.
+            points: How many values, from 2 to ten million.
 
         Returns:
             A `Profile`, with the `values` and their `log_likelihood`.
 
         Raises:
-            InputError: For a batch, an array of targets, or a fit by spacings.
+            InputError: For a batch, an array of targets, or a fit that is not by maximum likelihood.
 
         Example:
             >>> import jpalt as jp
@@ -348,7 +403,7 @@ class Fit(Tabular):
             The `statistic`, its `degrees_of_freedom` and the `p_value`. NaN unless both fits have a maximum.
 
         Raises:
-            InputError: If the fit estimates no acceleration, or is by spacings.
+            InputError: If the fit estimates no acceleration, or is not by maximum likelihood.
 
         Example:
             >>> import jpalt as jp
@@ -359,7 +414,7 @@ class Fit(Tabular):
         if not neutral:
             raise InputError("This fit does not estimate an acceleration, so there is none to test.")
         self._needs_likelihood("A likelihood-ratio test")
-        null = fit_quietly(self.model, self.data, {**self.fixed, **neutral}, self._fits.solver)
+        null = self._refit(self.model, self.data, {**self.fixed, **neutral})
         return LikelihoodRatio.of(self.log_likelihood - null.log_likelihood, len(neutral), "no acceleration")
 
     def law_test(self) -> LikelihoodRatio:
@@ -371,7 +426,7 @@ class Fit(Tabular):
             The likelihood-ratio `statistic`, its `degrees_of_freedom` and the `p_value`.
 
         Raises:
-            InputError: Without a fitted law, for a batch or a fit by spacings, or with failures at under three levels.
+            InputError: Without a law fitted by maximum likelihood, for a batch, or with failures at under three levels.
 
         Example:
             >>> import jpalt as jp
@@ -381,12 +436,18 @@ class Fit(Tabular):
         """
         self._needs_likelihood("A likelihood-ratio test")
         free, data = free_factors_for(self.model, self.data, self.fixed)
-        own, wider = (fit_quietly(model, data, self.fixed, self._fits.solver) for model in (self.model, free))
+        own = self._refit(self.model, data, self.fixed)
+        wider = self._refit(free, data, self.fixed)
         more = len(free.parameters) - len(self.model.parameters)
         return LikelihoodRatio.of(wider.log_likelihood - own.log_likelihood, more, "the law against free factors")
 
+    def _refit(self, model: LifeModel, data: Data, fixed: Params) -> Fit:
+        return fit_quietly(model, data, fixed, self._fits.solver, self.estimator, self._fits.search)
+
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write the whole fit (model, data, plan and estimates) as JSON, for `load_fit`.
+
+        The file holds no code. Of your own `Estimator` it keeps the name and a fingerprint.
 
         Args:
             path: The file. It appears whole or not at all, and replaces any of that name.
@@ -409,7 +470,7 @@ class Fit(Tabular):
         """The fit as plain values, with the keys that `jpalt fit --json` prints.
 
         Args:
-            intervals: Those to include. By default, each parameter's 95% interval by the default method.
+            intervals: Those to include. By default, each parameter's 95% interval from its standard error, if any.
 
         Returns:
             Dicts, lists, numbers and text. None stands for NaN.
@@ -419,7 +480,13 @@ class Fit(Tabular):
             >>> jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).to_dict()["status"] == "converged"
             True
         """
-        return fit_as_dict(self, intervals)
+        return fit_as_dict(self, intervals or self._of_parameters())
+
+    def _of_parameters(self) -> list[Interval]:
+        """Each parameter's default interval, but no bounds where they would take a bootstrap."""
+        if self.estimator.has_covariance:
+            return [self.interval(name) for name in self.model.parameters]
+        return [without_bounds(self._fits, as_target(self.model, name)) for name in self.model.parameters]
 
     def _table(self) -> Table:
-        return fit_table(self)
+        return batch_table(self) if self.data.batch_shape else fit_table(self, self._of_parameters())

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from jpalt.base import interval_names
+from jpalt.base.arrays import NumberOrArray
 from jpalt.base.confidence import percent
 from jpalt.base.tabular import Table, plain
-from jpalt.inference.intervals import METHOD_NAMES, Interval
-
-if TYPE_CHECKING:
-    from jpalt.inference.fit import Fit
+from jpalt.inference.intervals import NO_BOUNDS, Interval
+from jpalt.likelihood.estimators import BaseEstimator
+from jpalt.model.base import LifeModel
+from jpalt.model.data import Data
 
 JSON_FORMAT = 1
 HIGHER_AT_BOUNDARY = (
@@ -22,18 +24,49 @@ HIGHER_AT_BOUNDARY = (
 )
 
 
-def fit_as_dict(fit: Fit, intervals: Sequence[Interval] | None = None) -> dict[str, Any]:
+class Summarised(Protocol):
+    """What is shown of a `Fit`."""
+
+    model: LifeModel
+    data: Data
+    method: str
+    fixed: dict[str, NumberOrArray]
+
+    @property
+    def estimator(self) -> BaseEstimator: ...
+    @property
+    def params(self) -> dict[str, NumberOrArray]: ...
+    @property
+    def stderr(self) -> dict[str, NumberOrArray]: ...
+    @property
+    def covariance(self) -> np.ndarray: ...
+    @property
+    def status_counts(self) -> dict[str, int]: ...
+    @property
+    def status(self) -> NumberOrArray: ...
+    @property
+    def converged(self) -> NumberOrArray: ...
+    @property
+    def higher_at_boundary(self) -> NumberOrArray: ...
+    @property
+    def log_likelihood(self) -> NumberOrArray: ...
+    @property
+    def aic(self) -> NumberOrArray: ...
+    @property
+    def bic(self) -> NumberOrArray: ...
+
+
+def fit_as_dict(fit: Summarised, intervals: Sequence[Interval]) -> dict[str, Any]:
     """What `Fit.to_dict` returns."""
     described = {
-        each.target: {key: value for key, value in vars(each).items() if key != "target"}
-        for each in intervals or map(fit.interval, fit.model.parameters)
+        each.target: {key: value for key, value in vars(each).items() if key != "target"} for each in intervals
     }
     summary = {
         "format": JSON_FORMAT,
         **fit.model.to_dict(),
         "method": fit.method,
         "status": fit.status,
-        **({} if fit.data.batch_shape else {"message": fit.status.message}),
+        **({} if fit.data.batch_shape else {"message": fit.estimator.explain(fit.status)}),
         "higher_at_boundary": fit.higher_at_boundary,
         **fit.data.counts_as_dict(),
         "log_likelihood": fit.log_likelihood,
@@ -47,31 +80,51 @@ def fit_as_dict(fit: Fit, intervals: Sequence[Interval] | None = None) -> dict[s
     return plain(summary)
 
 
-def fit_table(fit: Fit, intervals: Sequence[Interval] | None = None) -> Table:
-    """A row for each sample of a batch, or else for each interval: by default, those of the parameters."""
-    title = f"Maximum {'likelihood' if fit.method == 'mle' else 'product of spacings'}: {fit.model}"
-    notes = [*fit.model.describe(), *fit.data.describe()]
-    columns: dict[str, Any]
-    if fit.data.batch_shape:
-        columns = {"status": np.ravel(fit.status).astype(str), "log_likelihood": np.ravel(fit.log_likelihood)}
-        columns |= {name: np.ravel(value) for name, value in fit.params.items()}
+def batch_table(fit: Summarised) -> Table:
+    """A row for each sample of a batch."""
+    columns = {"status": np.ravel(fit.status).astype(str), "log_likelihood": np.ravel(fit.log_likelihood)}
+    columns |= {name: np.ravel(value) for name, value in fit.params.items()}
+    if fit.estimator.has_covariance:
         columns |= {f"{name}_stderr": np.ravel(value) for name, value in fit.stderr.items()}
-        counts = ", ".join(f"{count:,} {status}" for status, count in fit.status_counts.items() if count)
-        return Table(title, columns, [*notes, f"Status: {counts}."])
-    intervals = list(intervals or map(fit.interval, fit.model.parameters))
-    columns = {"quantity": [each.target for each in intervals]}
+    counts = ", ".join(f"{count:,} {status}" for status, count in fit.status_counts.items() if count)
+    return Table(_title(fit), columns, [*fit.model.describe(), *fit.data.describe(), f"Status: {counts}."])
+
+
+def fit_table(fit: Summarised, intervals: Sequence[Interval]) -> Table:
+    """A row for each interval of one sample."""
+    columns: dict[str, Any] = {"quantity": [each.target for each in intervals]}
     columns |= {key: [getattr(each, key) for each in intervals] for key in ("estimate", "stderr", "lower", "upper")}
     columns["interval"] = ["fixed" if each.target in fit.fixed else each.method for each in intervals]
+
+    notes = [*fit.model.describe(), *fit.data.describe()]
     if not fit.converged:
-        notes.append(f"No estimate ({fit.status}). {fit.status.message}")
-        if all(math.isnan(each.lower) and math.isnan(each.upper) for each in intervals):
-            return Table(title, columns, notes)
-    elif fit.method == "mle":
+        notes.append(f"No estimate ({fit.status}). {fit.estimator.explain(fit.status)}")
+    elif fit.estimator.has_likelihood:
         notes.append(f"Log-likelihood {fit.log_likelihood:.6g}, AIC {fit.aic:.6g}, BIC {fit.bic:.6g}.")
-    notes += [HIGHER_AT_BOUNDARY] * fit.higher_at_boundary
-    methods = "; ".join(dict.fromkeys(METHOD_NAMES[each.method] for each in intervals))
-    notes.append(f"{percent(intervals[0].level)} intervals: {methods}.")
+    if fit.higher_at_boundary:
+        notes.append(HIGHER_AT_BOUNDARY)
+    if fit.converged or not all(math.isnan(each.lower) and math.isnan(each.upper) for each in intervals):
+        notes += _notes_on(intervals)
+    return Table(_title(fit), columns, notes)
+
+
+def _title(fit: Summarised) -> str:
+    label = fit.estimator.label
+    if not fit.estimator.is_built_in:
+        return f"Method {label}: {fit.model}"
+    return f"{label[0].upper()}{label[1:]}: {fit.model}"
+
+
+def _notes_on(intervals: Sequence[Interval]) -> list[str]:
+    if intervals[0].method == NO_BOUNDS:
+        return ["This method has no standard errors. For intervals, use fit.bootstrap()."]
+    methods = "; ".join(dict.fromkeys(interval_names.LABELS[each.method] for each in intervals))
+    notes = [f"{percent(intervals[0].level)} intervals: {methods}."]
     for each in intervals:
-        for side in [side for side in ("lower", "upper") if getattr(each, f"{side}_open")]:
-            notes.append(f"The {side} bound of {each.target} is open: the data do not rule out the range's end.")
-    return Table(title, columns, notes)
+        why = "the data do not rule out the range's end"
+        if each.lower <= each.upper and not each.reliable:
+            why = "perhaps only for lack of resamples"
+        for side, is_open in (("lower", each.lower_open), ("upper", each.upper_open)):
+            if is_open:
+                notes.append(f"The {side} bound of {each.target} is open: {why}.")
+    return notes

@@ -7,23 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jpalt.base import interval_names
 from jpalt.base.arrays import NumberOrArray
 from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError
 from jpalt.base.tabular import Table, Tabular, unboxed
-from jpalt.inference.estimates import Estimates, linearise
+from jpalt.inference.estimates import Estimates, Linearised, linearise
 from jpalt.model.targets import Function, Target
 
-METHOD_NAMES = {
-    "wald": "Wald",
-    "log": "Wald on the log scale (log-log for a probability)",
-    "profile": "profile likelihood",
-    "calibrated": "profile likelihood, calibrated by simulation",
-    "percentile": "bootstrap percentile",
-    "bca": "bootstrap BCa",
-    "t": "bootstrap-t",
-}
-_MAY_BE_OPEN = ("profile", "calibrated")
+# The method of an `Interval` that only carries an estimate, where no interval was asked for and none is free.
+NO_BOUNDS = "none"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,12 +30,12 @@ class Interval(Tabular):
         method: How the bounds were found.
         level: The confidence level, between 0 and 1.
         estimate: The quantity at the fitted parameters.
-        stderr: From the observed information and the delta method.
+        stderr: From the covariance and the delta method.
         lower: The lower bound.
         upper: The upper bound.
         lower_open: The profile likelihood never falls far enough below, so the bound is the range's end.
         upper_open: The same above.
-        reliable: False where there are no bounds, or too many bootstrap resamples had no maximum.
+        reliable: False where there are no bounds, or too few resamples had an estimate for a bound to be found.
 
     Example:
         >>> import jpalt as jp
@@ -64,9 +57,11 @@ class Interval(Tabular):
 
     def _table(self) -> Table:
         names = ["estimate", "stderr", "lower", "upper"]
-        names += ["lower_open", "upper_open"] if self.method in _MAY_BE_OPEN else []
-        names += ["reliable"] if self.method in ("percentile", "bca", "t") else []
-        title = f"{self.target}: {percent(self.level)} interval, {METHOD_NAMES[self.method]}"
+        if self.method in interval_names.LIKELIHOOD:
+            names += ["lower_open", "upper_open"]
+        if self.method in interval_names.BOOTSTRAP or (self.method == "calibrated" and not np.all(self.reliable)):
+            names += ["reliable"]
+        title = f"{self.target}: {percent(self.level)} interval, {interval_names.LABELS[self.method]}"
         return Table(title, {name: np.ravel(getattr(self, name)) for name in names})
 
 
@@ -80,15 +75,35 @@ def make_interval(
     target: Target,
     method: str,
     level: float,
-    columns: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    at: Linearised,
+    *,
+    lower: np.ndarray,
+    upper: np.ndarray,
     reliable: bool | np.ndarray = True,
 ) -> Interval:
-    """From the estimate, its standard error and the two bounds, each (samples, points)."""
-    lower, upper = columns[2:]
-    least, most = target.bounded(np.array([-math.inf, math.inf])) if method in _MAY_BE_OPEN else (math.nan, math.nan)
-    uncertain = columns[1] != 0
-    flags = (uncertain & (lower == least), uncertain & (upper == most), reliable & (lower <= upper))
-    return Interval(target.name, method, level, *(shaped(fits, target, each) for each in (*columns, *flags)))
+    """An interval from the target at the estimates, and its bounds as (samples, points)."""
+    least = most = math.nan
+    if method in interval_names.LIKELIHOOD:
+        least, most = target.bounded(np.array([-math.inf, math.inf]))
+    is_uncertain = at.stderr != 0
+    columns = {
+        "estimate": at.value,
+        "stderr": at.stderr,
+        "lower": lower,
+        "upper": upper,
+        "lower_open": is_uncertain & (lower == least),
+        "upper_open": is_uncertain & (upper == most),
+        "reliable": reliable & (lower <= upper),
+    }
+    figures = {name: shaped(fits, target, column) for name, column in columns.items()}
+    return Interval(target=target.name, method=method, level=level, **figures)
+
+
+def without_bounds(fits: Estimates, target: Target) -> Interval:
+    """The estimate alone, for the table of a fit that has no standard errors."""
+    at = linearise(fits.model, fits.found, target)
+    missing = np.full(at.value.shape, math.nan)
+    return make_interval(fits, target, NO_BOUNDS, math.nan, at, lower=missing, upper=missing)
 
 
 def normal_interval(fits: Estimates, target: Target, level: float, method: str) -> Interval:
@@ -97,11 +112,13 @@ def normal_interval(fits: Estimates, target: Target, level: float, method: str) 
         if not isinstance(target, Function):
             raise InputError(f"{target.name} can be negative, so it has no log interval. Use method='wald'.")
         target = Function(target.function, target.name, "positive")
-    at, z = linearise(fits.model, fits.found, target), normal_quantile(level)
+    at = linearise(fits.model, fits.found, target)
+    z = normal_quantile(level)
     with np.errstate(over="ignore", invalid="ignore"):
         if method == "wald":
-            lower, upper = at.value - z * at.stderr, at.value + z * at.stderr
+            lower = at.value - z * at.stderr
+            upper = at.value + z * at.stderr
         else:
-            reach = z * at.unbounded_stderr
-            lower, upper = target.bounded(at.unbounded - reach), target.bounded(at.unbounded + reach)
-    return make_interval(fits, target, method, level, (at.value, at.stderr, lower, upper))
+            lower = target.bounded(at.unbounded - z * at.unbounded_stderr)
+            upper = target.bounded(at.unbounded + z * at.unbounded_stderr)
+    return make_interval(fits, target, method, level, at, lower=lower, upper=upper)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ import numpy as np
 from jpalt.backend import batched
 from jpalt.base.arrays import Numeric
 from jpalt.base.confidence import normal_quantile
+from jpalt.base.errors import InputError
 from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.intervals import Interval, make_interval
@@ -22,6 +24,12 @@ from jpalt.model.status import Status
 from jpalt.model.targets import Parameter, Target
 
 SIDES = (-1.0, 1.0)
+# A restart that gains less log-likelihood than this has found the same peak.
+_LEAST_GAIN = 1e-6
+# Each point of a curve is a fit of its own.
+_MOST_POINTS = 10_000_000
+# On a side with an open bound, a curve spans twice the Wald interval, but at most so many of the target's units.
+_LONGEST_REACH = 30.0
 
 
 class _NumberedParameter(Target):
@@ -44,7 +52,8 @@ def top_of(fits: Estimates, target: Target, at: Linearised) -> Top[np.ndarray]:
     """Where the profile of each sample and point starts."""
     unit = at.unbounded_stderr if target.range == "real" else np.ones((1, 1))
     params = [each[:, None] for each in fits.found.params]
-    return Top(params, fits.found.log_likelihood[:, None], at.unbounded, at.unbounded_stderr, unit)
+    log_likelihood = fits.found.log_likelihood[:, None]
+    return Top(params=params, log_likelihood=log_likelihood, centre=at.unbounded, stderr=at.unbounded_stderr, unit=unit)
 
 
 def bound_at(
@@ -56,45 +65,68 @@ def bound_at(
 
 
 def interval_from(
-    fits: Estimates, target: Target, method: str, level: float, at: Linearised, ends: list[np.ndarray]
+    fits: Estimates,
+    target: Target,
+    method: str,
+    level: float,
+    at: Linearised,
+    ends: list[np.ndarray],
+    reliable: bool | np.ndarray = True,
 ) -> Interval:
     """An interval from bounds on the target's unbounded scale."""
     # A target that depends on no free parameter is known exactly.
-    lower, upper = np.where(at.unbounded_stderr == 0, at.unbounded, np.array(ends))
+    is_known = at.unbounded_stderr == 0
+    lower, upper = np.where(is_known, at.unbounded, np.array(ends))
     upper = np.where(at.unbounded == np.inf, np.inf, upper)
     return make_interval(
-        fits, target, method, level, (at.value, at.stderr, target.bounded(lower), target.bounded(upper))
+        fits,
+        target,
+        method,
+        level,
+        at,
+        lower=target.bounded(lower),
+        upper=target.bounded(upper),
+        reliable=reliable | is_known,
     )
 
 
-def profile_bounds(
-    fits: Estimates, target: Target, level: float
-) -> tuple[Estimates, Linearised, list[Bound[np.ndarray]]]:
-    """Both bounds, and the fits that they belong to: where a profile met a higher point, the fit starts again there."""
+class ProfileBounds(NamedTuple):
+    """The lower and the upper bound, the fits that they belong to, and the target at those fits."""
 
-    def bounds_of(fits: Estimates) -> tuple[Estimates, Linearised, list[Bound[np.ndarray]]]:
-        at = linearise(fits.model, fits.found, target)
-        return (
-            fits,
-            at,
-            [bound_at(fits, target, top_of(fits, target, at), side, normal_quantile(level)) for side in SIDES],
-        )
+    fits: Estimates
+    at: Linearised
+    bounds: list[Bound[np.ndarray]]
 
-    first = bounds_of(fits)
-    both = jax.tree.map(lambda *each: np.concatenate(each, 1), *first[2])
-    samples = np.flatnonzero(both.is_higher.any(1) & ~fits.found.higher_at_boundary)
+
+def profile_bounds(fits: Estimates, target: Target, level: float) -> ProfileBounds:
+    """Both bounds. Where a profile meets a point above the fit, the fit starts again there and is profiled anew."""
+    first = _bounds_of(fits, target, level)
+    both_sides = jax.tree.map(lambda *each: np.concatenate(each, 1), *first.bounds)
+    samples = np.flatnonzero(both_sides.is_higher.any(1) & ~fits.found.higher_at_boundary)
     if not len(samples):
         return first
-    start = [each[samples, both.is_higher[samples].argmax(1)] for each in both.params]
+    higher_point = both_sides.is_higher[samples].argmax(1)
+    start = [each[samples, higher_point] for each in both_sides.params]
+    return _bounds_of(_restarted(fits, samples, start), target, level)
+
+
+def _bounds_of(fits: Estimates, target: Target, level: float) -> ProfileBounds:
+    at = linearise(fits.model, fits.found, target)
+    top = top_of(fits, target, at)
+    bounds = [bound_at(fits, target, top, side, normal_quantile(level)) for side in SIDES]
+    return ProfileBounds(fits=fits, at=at, bounds=bounds)
+
+
+def _restarted(fits: Estimates, samples: np.ndarray, start: list[np.ndarray]) -> Estimates:
+    """The fits, with some samples moved to a higher peak, or flagged if `start` leads to a limit of the family."""
     again = batched(maximise_from, fits.model)(*take(fits.inputs, samples), start)
-    better = (again.status == Status.CONVERGED.code) & (
-        again.log_likelihood > fits.found.log_likelihood[samples] + 1e-6
-    )
+    converged = again.status == Status.CONVERGED.code
+    is_better = converged & (again.log_likelihood > fits.found.log_likelihood[samples] + _LEAST_GAIN)
     found = jax.tree.map(np.array, fits.found)
     for kept, new in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
-        kept[samples[better]] = new[better]
-    found.higher_at_boundary[samples[again.status != Status.CONVERGED.code]] = True
-    return bounds_of(fits._replace(found=found))
+        kept[samples[is_better]] = new[is_better]
+    found.higher_at_boundary[samples[~converged]] = True
+    return fits._replace(found=found)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -113,12 +145,17 @@ class Profile(Tabular):
 
 def profile_curve(fits: Estimates, target: Target, level: float, points: int) -> Profile:
     """The profile of one sample, across its interval at `level`."""
-    at, z = linearise(fits.model, fits.found, target), normal_quantile(level)
+    if points > _MOST_POINTS:
+        raise InputError(
+            f"points is {points:,}, but a profile has at most {_MOST_POINTS:,}. A few hundred draw any curve."
+        )
+    at = linearise(fits.model, fits.found, target)
+    z = normal_quantile(level)
     if not at.unbounded_stderr.item() > 0:
         return Profile(target.name, np.full(points, at.value.item()), np.full(points, np.nan))
     top = top_of(fits, target, at)
     ends = np.array([bound_at(fits, target, top, side, z).value.item() for side in SIDES])
-    reach = min(2 * z * top.stderr.item(), 30.0 * top.unit.item())
+    reach = min(2 * z * top.stderr.item(), _LONGEST_REACH * top.unit.item())
     low, high = np.where(np.isfinite(ends), ends, top.centre.item() + np.array(SIDES) * reach)
     grid = np.linspace(low, high, points)
     drop = batched(profile_drop, fits.model)(

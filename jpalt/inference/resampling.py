@@ -21,6 +21,9 @@ from jpalt.simulation.simulate import Seed, draw, seed_sequence
 
 T = TypeVar("T")
 MOST_RESAMPLES = 100_000_000
+# The size of a piece. Resampled units have a random stream for each piece, so a change here changes their draws.
+_RESAMPLES_AT_ONCE = 1 << 16
+_ROWS_AT_ONCE = 1 << 21
 SOURCES = {
     "plan": "Resamples replay the test's own plan from the fitted model.",
     "inferred plan": "The data came without a plan. Resamples replay the one evident in them: {plan}.",
@@ -35,26 +38,36 @@ class Resampler:
     """
 
     def __init__(self, fits: Estimates, resamples: int, seed: Seed, start: int = 0) -> None:
-        self.fits, self.seed, self._entropy = fits, seed, seed_sequence(seed).generate_state(4)
-        self.resamples, self._samples = as_whole("resamples", resamples, least=2), len(fits.found.status)
-        self._skipped = as_whole("start", start, least=0) * self.resamples
+        self.fits = fits
+        self.seed = seed
+        self._entropy = seed_sequence(seed).generate_state(4)
+        self.resamples = as_whole("resamples", resamples, least=2)
+        self._samples = len(fits.found.status)
+        start = as_whole("start", start, least=0)
+        self._skipped = start * self.resamples
         most = min(MOST_RESAMPLES, MOST_REPLICATES // (start + self._samples))
         if self.resamples > most:
             raise InputError(f"resamples is {self.resamples:,}, but at most {most:,} can be drawn. Use a few thousand.")
         self.plan = fits.data.plan or evident_plan(fits.data)
         self.masking = _masking(fits) if self.plan else None
         rows = self.plan.rows if self.plan else fits.data.time.shape[-1]
-        self._piece = max(1, min(1 << 16, (1 << 21) // rows))  # resamples held at once
+        self._piece = max(1, min(_RESAMPLES_AT_ONCE, _ROWS_AT_ONCE // rows))
         self._advance: Callable[[int], None] | None = None
+
+    @property
+    def group_size(self) -> int:
+        """How many samples `by_group` takes at once."""
+        return min(self._samples, max(1, self._piece // self.resamples))
 
     def by_group(self, work: Callable[[slice], T]) -> list[T]:
         """`work` on groups of samples, each small enough for its resamples' results to be held."""
         with counting(self._samples * self.resamples, "resamples") as self._advance:
-            return map_chunks(work, self._samples, max(1, self._piece // self.resamples))
+            return map_chunks(work, self._samples, self.group_size)
 
     def gather(self, group: slice, work: Callable[[slice], T]) -> T:
         """`work` on the numbers of a group's resamples, piece by piece, with the results joined."""
-        first, count = group.start * self.resamples, (group.stop - group.start) * self.resamples
+        first = group.start * self.resamples
+        count = (group.stop - group.start) * self.resamples
         pieces = map_chunks(lambda at: work(slice(first + at.start, first + at.stop)), count, self._piece)
         return joined(pieces)
 
@@ -63,7 +76,9 @@ class Resampler:
         return np.arange(numbers.start, numbers.stop) // self.resamples
 
     def data(self, numbers: slice) -> Data:
-        fits, owners = self.fits, self.owners(numbers)
+        """The resamples of these numbers."""
+        fits = self.fits
+        owners = self.owners(numbers)
         if self.plan is None:
             parts = [self._units(sample, numbers) for sample in range(owners[0], owners[-1] + 1)]
             return Data.unchecked(joined(parts), None, fits.data.causes)
@@ -73,10 +88,12 @@ class Resampler:
         return draw(fits.model, params, plan, owners.shape, self.seed, self._skipped + numbers.start, masking)
 
     def refit(self, numbers: slice) -> Estimates:
-        fits, owners = self.fits, self.owners(numbers)
+        """The resamples of these numbers, fitted as their samples were."""
+        fits = self.fits
+        owners = self.owners(numbers)
         known = {name: flat_batch(value, fits.data.batch_shape) for name, value in fits.fixed.items()}
         fixed = {name: value.take(owners, mode="clip") for name, value in known.items()}
-        refits = estimate(fits.model, self.data(numbers), fixed, fits.solver, fits.method)
+        refits = estimate(fits.model, self.data(numbers), fixed, fits.solver, fits.method, fits.search)
         if self._advance:
             self._advance(len(owners))
         return refits
@@ -85,9 +102,12 @@ class Resampler:
         """Units drawn with replacement, each arm keeping its size."""
         data = self.fits.data
         rows = (data[np.unravel_index(sample, data.batch_shape)] if data.batch_shape else data).observations
-        first, stop = max(numbers.start, sample * self.resamples), min(numbers.stop, (sample + 1) * self.resamples)
+        first = max(numbers.start, sample * self.resamples)
+        stop = min(numbers.stop, (sample + 1) * self.resamples)
         generator = np.random.default_rng([*self._entropy, self._skipped + first])
-        seen, strata = np.concatenate([rows.failed, rows.censored]), np.tile(_strata(rows), 2)
+        # Each row is two cells of a multinomial: its failures, and its survivors.
+        seen = np.concatenate([rows.failed, rows.censored])
+        strata = np.tile(_strata(rows), 2)
         counts = np.zeros((stop - first, len(seen)), np.int64)
         for stratum in np.unique(strata[seen > 0]):
             cells = np.flatnonzero((strata == stratum) & (seen > 0))

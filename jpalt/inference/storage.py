@@ -7,16 +7,20 @@ from collections.abc import Iterable
 
 from jpalt.inference.fit import Fit
 from jpalt.inference.fit_file import read_estimates
+from jpalt.likelihood.estimators import Estimator
 from jpalt.model.lifetime import Lifetime
 
 
-def load_fit(path: str | os.PathLike[str], lifetimes: Lifetime | Iterable[Lifetime] = ()) -> Fit:
+def load_fit(
+    path: str | os.PathLike[str], lifetimes: Lifetime | Iterable[Lifetime] = (), *, method: Estimator | None = None
+) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing is fitted again, and nothing in the file is executed.
 
     Args:
         path: The file.
         lifetimes: Any family of the model that was made from Python functions, which a file cannot hold.
             Built-in families and formulas need not be given.
+        method: Your own `Estimator`, if it made the fit. Without it the estimates can be read, but not resampled.
 
     Returns:
         The `Fit`, with the same model, data, plan and estimates, to the last digit.
@@ -33,4 +37,4 @@ def load_fit(path: str | os.PathLike[str], lifetimes: Lifetime | Iterable[Lifeti
         >>> again.params == fit.params
         True
     """
-    return Fit(read_estimates(path, lifetimes))
+    return Fit(read_estimates(path, lifetimes, method))

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jpalt.backend import is_tracer
 from jpalt.backend.scope import needs_float64
 from jpalt.base.arrays import Array, Numeric
-from jpalt.likelihood.fitting import entry_of, fit_batch
+from jpalt.base.errors import InputError
+from jpalt.likelihood.estimators import BaseEstimator, EstimatorLike, as_estimator
+from jpalt.likelihood.fitting import entry_of
 from jpalt.likelihood.terms import log_likelihood, observed_information, score, traced
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
@@ -41,8 +44,9 @@ def fit(
     *,
     differentiable: bool = False,
     search: str = "fast",
+    method: EstimatorLike = "mle",
 ) -> Estimate:
-    """The maximum likelihood estimate of each sample, as a pure function. It takes the steps of `jpalt.fit` on a batch.
+    """The estimate of each sample, as a pure function. It takes the steps of `jpalt.fit` on a batch.
 
     Args:
         model: Static under `jit`.
@@ -53,12 +57,14 @@ def fit(
             to a gradient. By default gradients stop at the fit.
         search: "fast" looks for a second peak only where the first is in doubt, and "thorough" always does. The
             default is "fast" even for one sample, because under `vmap` that sample stands for a whole batch.
+        method: As in `jpalt.fit`, and static. Only maximum likelihood is differentiable. Spacings and a `Divergence`
+            arrange the data on the host, so they refuse traced data.
 
     Returns:
         `params`, `covariance`, `log_likelihood`, `converged` and `status`, each with the batch's axes first.
 
     Raises:
-        InputError: For an unknown parameter or search.
+        InputError: For an unknown parameter or search, or a method that does not suit the data.
         RuntimeError: If float64 is off.
 
     Example:
@@ -76,15 +82,28 @@ def fit(
         {name: jnp.asarray(value, float) for name, value in (fixed or {}).items()},
     )
     batch = np.broadcast_shapes(rows.shape[:-1], *(value.shape for value in known.values()))
-    flat = fit_batch(model, jax.tree.map(_constant, rows), jax.tree.map(_constant, known), batch, search=search)
+    estimator = as_estimator(method)
+    if differentiable and not estimator.has_likelihood:
+        raise InputError(estimator.refusal("has no derivatives. Use method='mle', or leave out differentiable"))
+    given, constants = jax.tree.map(_constant, (rows, known))
+    if not estimator.is_traceable:
+        constants = _on_host(estimator, dict(fixed or {}), float)
+        given = Data.unchecked(_on_host(estimator, rows), getattr(data, "plan", None), model.causes)
+    flat = estimator.fit_samples(model, given, constants, batch, "newton", search)
     found = jax.tree.map(lambda each: jnp.reshape(each, batch), flat)
     params, converged = dict(zip(model.parameters, found.params, strict=True)), found.status == Status.CONVERGED.code
     units = [value if model.is_positive(name) else 1.0 for name, value in params.items()]
     by_row = [[entry_of(found.covariance, i, j) * (a * b) for j, b in enumerate(units)] for i, a in enumerate(units)]
     covariance = jnp.stack([jnp.stack(row, -1) for row in by_row], -2)
-    value = jnp.where(converged, found.log_likelihood, jnp.nan)
+    value = jnp.where(converged & estimator.has_likelihood, found.log_likelihood, jnp.nan)
     estimate = Estimate(params, covariance, value, converged, found.status.astype(int))
     return _with_derivatives(model, estimate, traced(model, rows), known) if differentiable else estimate
+
+
+def _on_host(estimator: BaseEstimator, inputs: Any, dtype: type | None = None) -> Any:
+    if any(is_tracer(leaf) for leaf in jax.tree.leaves(inputs)):
+        raise InputError(estimator.refusal("cannot take traced data or parameters. Call it outside jit and vmap"))
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), inputs)
 
 
 def _constant(value: Array) -> Array:

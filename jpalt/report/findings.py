@@ -123,7 +123,7 @@ def examine(
 
     if not fit.converged:
         free = [as_target(fit.model, name) for name in fit.model.parameters if name not in fit.fixed]
-        tried = [*with_reliability(at_use), *free] if fit.method == "mle" else []
+        tried = [*with_reliability(at_use), *free] if fit.estimator.has_likelihood else []
         bounded = [each for each in (quantity(target, "calibrated") for target in tried) if has_bound(each.interval)]
         return replace(found, rivals=ranked(fit, models), life=bounded)
     # A profile can move the fit to a higher peak, so these come before all else.
@@ -142,7 +142,7 @@ def examine(
         )
 
     lives = [based(quantity(each)) for each in with_reliability(at_use or first)]
-    tested = fit.method == "mle" and any(name not in fit.fixed for name in fit.model.neutral)
+    tested = fit.estimator.has_likelihood and any(name not in fit.fixed for name in fit.model.neutral)
     return replace(
         found,
         rivals=ranked(fit, models),
@@ -158,7 +158,7 @@ def examine(
 def method_for(fit: Fit, level: float, resamples: int) -> str | None:
     """The kind of interval that a report gives: the most exact that the test allows and needs."""
     data = fit.data
-    if fit.method != "mle" or (is_large(data) and min(failures_by_side(fit).values()) >= _MANY_FAILURES):
+    if not fit.estimator.has_likelihood or (is_large(data) and min(failures_by_side(fit).values()) >= _MANY_FAILURES):
         return None
     affordable = data.counts.units <= LARGE and (resamples + 1) * (1 - level) >= 2
     few = data.counts.failed < CALIBRATED_BELOW

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jpalt.base.confidence import percent
+from jpalt.base.interval_names import LABELS
 from jpalt.base.tabular import Table
 from jpalt.inference.compare import names_of
-from jpalt.inference.intervals import METHOD_NAMES
 from jpalt.model.base import law_of
 from jpalt.model.stress import Stress
 from jpalt.model.targets import MeanLife, Quantile
@@ -48,7 +48,8 @@ def fit_content(found: Findings, account: Sequence[str], stress_hint: str | None
         f"Model: {found.units.model_name(found.fit.model)}.",
         *[f"Time unit: {units.time}."] * bool(units.time),
     ]
-    about += ["Fitted by the maximum product of spacings."] * (fit.method != "mle")
+    if not fit.estimator.has_likelihood:
+        about.append(f"Method: {fit.estimator.label}.")
     if fit.fixed:
         known = ", ".join(f"{name} = {value:g}" for name, value in fit.fixed.items())
         about.append(f"Every interval takes as exactly known: {known}.")
@@ -90,7 +91,8 @@ def _headline(found: Findings) -> Table:
 
 def _method(found: Findings) -> str:
     """What the intervals are, and why `jpalt fit` prints others."""
-    said = f"Ranges are {percent(found.level)} confidence intervals: {METHOD_NAMES[found.method or 'log']}."
+    method = found.method or found.fit.estimator.intervals[0]
+    said = f"Ranges are {percent(found.level)} confidence intervals: {LABELS[method]}."
     if found.method is None:
         return said
     why = "follow the likelihood's own shape"
@@ -173,7 +175,7 @@ def _test(found: Findings, check: Check) -> Html:
 def _pictures(found: Findings) -> list[Html]:
     fit, method, data = found.fit, found.band_method, found.fit.data
     options: dict[str, Any] = {"level": found.level, "method": method, **found.units.arguments()}
-    band = f" Any band is pointwise: {METHOD_NAMES[method or 'log']}." * fit.converged
+    band = f" Any band is pointwise: {LABELS[method or fit.estimator.intervals[0]]}." * fit.converged
     crowded = len(np.unique(data.time[data.failed > 0])) > MOST_STEPS
     thinned = f" The plot is thinned to at most {MOST_STEPS:,} failure times an arm; the fit uses them all." * crowded
     steps = f"Survival over the test. Thin steps are the {estimate_name(data)} estimate."
@@ -201,7 +203,7 @@ def _estimates(found: Findings) -> list[Html]:
             [f"{each.label} (fixed)", figures[0], "", "", ""] if each.label in fit.fixed else [each.label, *figures]
         )
     said = [*fit.model.describe(), *["The law takes levels in kelvin."] * found.units.kelvin]
-    if fit.method == "mle":
+    if fit.estimator.has_likelihood:
         said.append(f"Log-likelihood {fit.log_likelihood:,.3f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}.")
     if not math.isnan(found.no_acceleration):
         said.append(f"Likelihood-ratio test of no acceleration: {p_text(found.no_acceleration)}.")
@@ -213,7 +215,7 @@ def _estimates(found: Findings) -> list[Html]:
 
 
 def _profiles(found: Findings) -> list[Html]:
-    if found.fit.method != "mle":
+    if not found.fit.estimator.has_likelihood:
         return []
     if is_large(found.fit.data):
         return [notes(f"Profile likelihoods are not drawn for data of over {LARGE:,} rows.")]

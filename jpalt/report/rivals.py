@@ -37,9 +37,9 @@ def rival_models(fit: Fit, lifetimes: Sequence[Lifetime] | None) -> list[LifeMod
         raise InputError(f"rivals is {lifetimes!r}, but it must be a list of lifetimes, such as [jp.LogNormal].")
     for lifetime in lifetimes or ():
         require_type("Each rival", lifetime, Lifetime, "jp.LogNormal")
-    if fit.method != "mle":
+    if not fit.estimator.has_likelihood:
         if lifetimes:
-            raise InputError("A fit by spacings has no AIC to hold against rivals. Leave them out.")
+            raise InputError(f"A fit by {fit.method} has no AIC to hold against rivals. Leave them out.")
         return []
     own, law = fit.model, law_of(fit.model)
     changes: list[dict[str, Any]] = [

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jpalt.base.confidence import percent
-from jpalt.inference.intervals import METHOD_NAMES
+from jpalt.base.interval_names import LABELS
 from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, life_table, rows_at
 from jpalt.model.base import law_of
 from jpalt.model.data import Data
@@ -98,7 +98,7 @@ def causes_section(found: Findings) -> list[Html]:
     said = (
         f"The share failed{where} is the cumulative incidence, with all causes at work. A life alone is the one that "
         "units would have if the other causes were removed: it assumes that the causes are independent, which no such "
-        f"test can check. Brackets hold {percent(found.level)} intervals: {METHOD_NAMES['log']}."
+        f"test can check. Brackets hold {percent(found.level)} intervals: {LABELS['log']}."
     )
     caption = "Cumulative incidence of each cause. Thick lines are the fit."
     caption += " Failures of unknown cause are shared out like the known ones." * bool(counts[None])

@@ -15,10 +15,10 @@ import numpy as np
 from jpalt.backend import Ragged, batched, chosen_backend, float64, keep_freed_memory, over_rows
 from jpalt.base.arrays import Array
 from jpalt.base.errors import JpaltWarning
+from jpalt.base.interval_names import BOOTSTRAP as BOOTSTRAP_INTERVALS
 from jpalt.base.numerics import namespace
 from jpalt.bayes.api import posterior
 from jpalt.bayes.posterior import Posterior
-from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_INTERVALS
 from jpalt.inference.estimates import Estimates, estimate, linearise
 from jpalt.inference.fit import Fit
 from jpalt.inference.intervals import Interval

@@ -15,11 +15,11 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from jpalt.base.errors import InputError, as_level
+from jpalt.base.interval_names import BOOTSTRAP as BOOTSTRAP_INTERVALS
 from jpalt.bayes.api import METHODS as POSTERIOR_METHODS
 from jpalt.bayes.losses import as_loss
 from jpalt.bayes.priors import describe_prior, parse_prior
 from jpalt.bayes.quantiles import INTERVALS as CREDIBLE_INTERVALS
-from jpalt.inference.bootstrap import METHODS as BOOTSTRAP_INTERVALS
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Function, Target
 from jpalt.studies.markup import read_label

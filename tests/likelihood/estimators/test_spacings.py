@@ -48,9 +48,11 @@ def test_the_rows_give_the_product_of_spacings(pairs, in_order, shared):
 
 
 def test_inspections_and_causes_are_refused_by_name():
-    for data, name in [(jp.Data([1, 2], since=0), "inspected"), (jp.Data([1, 2], cause=["a", "b"]), "causes")]:
-        with pytest.raises(jp.InputError, match=name):
-            spacing_rows(data.observations)
+    with pytest.raises(jp.InputError, match=r"'spacings'.*inspected"):
+        jp.fit(PLAIN_EXPONENTIAL, jp.Data([1, 2], since=0), method="spacings")
+    risks = jp.CompetingRisks(dict.fromkeys("ab", PLAIN_EXPONENTIAL))
+    with pytest.raises(jp.InputError, match=r"'spacings'.*causes"):
+        jp.fit(risks, jp.Data([1, 2], cause=["a", "b"]), method="spacings")
 
 
 def test_the_bootstrap_refits_by_spacings():
