@@ -24,23 +24,20 @@ from_conda_forge() {
   micromamba create --yes --quiet --root-prefix "$kept/mamba" --override-channels --channel conda-forge "$@"
 }
 
-# The launcher is written last, so that a Python whose making was interrupted is made again.
-launcher() {
-  cat >"$home/run.part"
-  chmod +x "$home/run.part"
-  mv "$home/run.part" "$home/run"
-}
-
 make_windows() {
   from_conda_forge --prefix "$home/python" --platform win-64 "python=$PYTHON_VERSION"
   # Wine 8 lacks a function that this module calls. Without the module, Python asks the registry instead.
   rm "$home/python/DLLs/_wmi.pyd"
   WINEPREFIX=$home/wine WINEDEBUG=-all wine winecfg -v win10
+}
+
+windows_launcher() {
   # NumPy needs Microsoft's C runtime, which comes with this Python: Wine's own has no complex functions. Without the
   # debugger a crash ends the process, where it would otherwise wait for someone to close a window.
-  launcher <<'END'
+  cat <<'END'
 #!/usr/bin/env bash
 set -o pipefail
+unset PYTHONDONTWRITEBYTECODE
 home=$(dirname "$(realpath "$0")")
 export WINEPREFIX="$home/wine" WINEDEBUG=-all LC_ALL=C.UTF-8 PYTHONPATH="Z:$home/packages"
 export WINEDLLOVERRIDES="ucrtbase,msvcp140,vcruntime140,vcruntime140_1=n,b;winedbg.exe=d"
@@ -56,12 +53,17 @@ END
 make_arm() {
   from_conda_forge --prefix "$home/python" --platform linux-aarch64 \
     "python=$PYTHON_VERSION" sysroot_linux-aarch64=2.28 libstdcxx
-  launcher <<'END'
+}
+
+arm_launcher() {
+  # Python takes the launcher for its own executable, so that the Pythons that it starts are emulated too.
+  cat <<'END'
 #!/bin/sh
+unset PYTHONDONTWRITEBYTECODE
 home=$(dirname "$(realpath "$0")")
 exec qemu-aarch64-static -cpu neoverse-n1 -L "$home/python/aarch64-conda-linux-gnu/sysroot" \
   -E LD_LIBRARY_PATH="$home/python/lib" -E PYTHONPATH="$home/packages" -E OPENBLAS_NUM_THREADS=1 \
-  "$home/python/bin/python3" "$@"
+  -E PYTHONHOME="$home/python" -0 "$home/run" "$home/python/bin/python3" "$@"
 END
 }
 
@@ -88,10 +90,12 @@ require micromamba micromamba
 # Unlike pip, uv chooses the dependencies that another platform needs, and not only their files.
 uv=$kept/uv/bin/uv
 [ -x "$uv" ] || from_conda_forge --prefix "$kept/uv" uv
+# The launcher comes last, so that a Python whose making was interrupted is made again.
 if [ ! -x "$home/run" ]; then
   rm -rf "${kept:?}/$platform"
   "make_$platform"
 fi
+"${platform}_launcher" | install /dev/stdin "$home/run"
 export UV_CACHE_DIR=$kept/downloads UV_PYTHON_DOWNLOADS=never
 "$uv" build --quiet --wheel --clear --out-dir "$home/wheel" "$checkout"
 "$uv" pip install --quiet --python-version "$PYTHON_VERSION" --python-platform "$wheels" --only-binary :all: \
