@@ -125,7 +125,7 @@ MODULES = {
 
 # Classes that were renamed, or did not move with their module: (old module, old name) to (module, name).
 CLASSES: dict[tuple[str, str], tuple[str, str]] = {
-    ("jpalt.model.lifetime", "_checked"): ("jpalt.model.lifetime.lifetime", "_checked"),
+    ("jpalt.model.lifetime", "_checked"): ("jpalt.model.lifetime.lifetime", "checked_family"),
 }
 
 

@@ -7,6 +7,7 @@ from jpalt.backend.jax_internals import is_tracer
 from jpalt.backend.resources import core_count, default_device, devices, keep_freed_memory, platform
 from jpalt.backend.rows import Ragged, over_rows
 from jpalt.backend.scope import float64
+from jpalt.backend.tracing import is_tracing
 from jpalt.backend.transfer import bytes_moved
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "devices",
     "float64",
     "is_tracer",
+    "is_tracing",
     "joined",
     "keep_freed_memory",
     "map_chunks",

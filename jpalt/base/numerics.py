@@ -1,4 +1,8 @@
-"""Elementary functions that keep their accuracy, and that of their derivatives, far into the tails."""
+"""Elementary functions that keep their accuracy, and that of their derivatives, far into the tails.
+
+Where a function has two branches, the one that is not taken is given a harmless argument. Otherwise its NaN would
+reach the derivative in reverse mode.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,15 @@ import numpy as np
 from jpalt.base.arrays import Numeric
 
 LOG_TWO = math.log(2)
-_EXPM1_RATIO = [1 / math.factorial(k + 1) for k in range(11)]
-_LOG1P_RATIO = [(-1) ** k / (k + 1) for k in range(11)]
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+# The Taylor series of expm1(x) / x and of log1p(x) / x, each with the size of x up to which it is used
+_EXPM1_SERIES = [1 / math.factorial(k + 1) for k in range(11)]
+_EXPM1_SERIES_RADIUS = 0.1
+_LOG1P_SERIES = [(-1) ** k / (k + 1) for k in range(11)]
+_LOG1P_SERIES_RADIUS = 0.02
+
+_NEARLY_INFINITE = 1e300
 
 
 def namespace(array: Numeric) -> ModuleType:
@@ -40,24 +51,25 @@ def neighbours(table: jax.Array, first: jax.Array, count: int) -> list[jax.Array
 @jax.custom_jvp
 def log1mexp(x: Numeric) -> jax.Array:
     """log(1 - exp(-x)) for x > 0."""
-    tail, minus_rest = exp_as_pair(-x)
-    return log_of_pair(-minus_rest, -tail)
+    decay, decay_minus_one = exp_as_pair(-x)
+    return log_of_pair(-decay_minus_one, -decay)
 
 
 @log1mexp.defjvp
 def _log1mexp_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    return log1mexp(*primals), _inverse_expm1(*primals) * tangents[0]
+    return log1mexp(*primals), _reciprocal_expm1(*primals) * tangents[0]
 
 
 @jax.custom_jvp
-def _inverse_expm1(x: Numeric) -> jax.Array:
-    tail, minus_rest = exp_as_pair(-x)
-    return tail / -minus_rest
+def _reciprocal_expm1(x: Numeric) -> jax.Array:
+    """1 / (exp(x) - 1), in a form that cannot overflow."""
+    decay, decay_minus_one = exp_as_pair(-x)
+    return decay / -decay_minus_one
 
 
-@_inverse_expm1.defjvp
-def _inverse_expm1_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    value = _inverse_expm1(*primals)
+@_reciprocal_expm1.defjvp
+def _reciprocal_expm1_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    value = _reciprocal_expm1(*primals)
     return value, -(value * tangents[0]) * (1 + value)
 
 
@@ -84,7 +96,8 @@ def log_near_one(x: Numeric, x_minus_one: Numeric) -> jax.Array:
 def _log_near_one_jvp(
     primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    return log_near_one(*primals), jnp.where(primals[0] < 0.5, *tangents) / primals[0]
+    x, _ = primals
+    return log_near_one(*primals), jnp.where(x < 0.5, *tangents) / x
 
 
 @jax.custom_jvp
@@ -100,6 +113,7 @@ def _softplus_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tupl
 
 @jax.custom_jvp
 def _logistic(x: Numeric) -> jax.Array:
+    """1 / (1 + exp(-x)), in a form that cannot overflow."""
     small = jnp.exp(-jnp.abs(x))
     return jnp.where(x < 0, small, 1.0) / (1 + small)
 
@@ -130,16 +144,19 @@ def _expm1_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[j
 
 def expm1_over(rate: Numeric, time: Numeric) -> jax.Array:
     """(exp(rate time) - 1) / rate, smooth through rate = 0."""
-    x = jnp.where(rate == 0, rate * jnp.minimum(time, 1e300), rate * time)
-    near = jnp.abs(x) < 0.1
-    series = jnp.where(near, time, 0.0) * polynomial(jnp.where(near, x, 0.0), _EXPM1_RATIO)
-    return jnp.where(near, series, expm1(x) / jnp.where(near, 1.0, rate))
+    # Zero times an infinite time must be zero.
+    x = jnp.where(rate == 0, rate * jnp.minimum(time, _NEARLY_INFINITE), rate * time)
+    is_small = jnp.abs(x) < _EXPM1_SERIES_RADIUS
+    series = jnp.where(is_small, time, 0.0) * polynomial(jnp.where(is_small, x, 0.0), _EXPM1_SERIES)
+    direct = expm1(x) / jnp.where(is_small, 1.0, rate)
+    return jnp.where(is_small, series, direct)
 
 
 def log1p_over(rate: Numeric, value: Numeric) -> jax.Array:
     """log(1 + rate value) / rate, smooth through rate = 0, and infinite where the logarithm has no value."""
     x = rate * value
-    near, never = jnp.abs(x) < 0.02, x <= -1
-    series = value * polynomial(jnp.where(near, x, 0.0), _LOG1P_RATIO)
-    direct = jnp.log1p(jnp.where(never, 0.0, x)) / jnp.where(near, 1.0, rate)
-    return jnp.where(never, jnp.inf, jnp.where(near, series, direct))
+    is_small = jnp.abs(x) < _LOG1P_SERIES_RADIUS
+    has_no_logarithm = x <= -1
+    series = value * polynomial(jnp.where(is_small, x, 0.0), _LOG1P_SERIES)
+    direct = jnp.log1p(jnp.where(has_no_logarithm, 0.0, x)) / jnp.where(is_small, 1.0, rate)
+    return jnp.where(has_no_logarithm, jnp.inf, jnp.where(is_small, series, direct))

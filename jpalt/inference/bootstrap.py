@@ -88,6 +88,12 @@ class Bootstrap(Tabular):
         self._kept: dict[tuple[str, int], Any] = {}
         self._by_status = np.full((self._count, len(Status)), -1)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Release 0.3.0 had fewer statuses, and no resample ended with a newer one.
+        newer = len(Status) - self._by_status.shape[1]
+        self._by_status = np.pad(self._by_status, [(0, 0), (0, newer)])
+
     @property
     def status_counts(self) -> dict[str, NumberOrArray]:
         """How many resamples of each sample ended with each status. All are 0 where the sample itself has no fit."""

@@ -17,6 +17,7 @@ from jpalt.likelihood.derivatives import partial
 from jpalt.likelihood.problem import Problem
 from jpalt.likelihood.search.lbfgs import lbfgs_position
 from jpalt.likelihood.search.multistart import Summit, highest
+from jpalt.model.admissibility import admitted_status
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import Observations, as_ragged, flat_batch
 from jpalt.model.parameters import Params
@@ -58,10 +59,12 @@ def maximise_from(model: LifeModel, rows: Ragged, fixed: Params, start: list[Arr
 
 def _found(problem: Problem, start: list[Array], dense: Array) -> Found[Array]:
     summit, ceiling = highest(problem, start, dense & (problem.failures <= _MOST_FOR_DENSE_SEARCH))
-    converged, value = summit.status == Status.CONVERGED.code, summit.search.value
-    params, covariance = jax.tree.map(lambda each: jnp.where(converged, each, jnp.nan), _estimates(problem, summit))
+    params, covariance = _estimates(problem, summit)
+    status = admitted_status(summit.status, problem.model, dict(zip(problem.model.parameters, params, strict=True)))
+    converged, value = status == Status.CONVERGED.code, summit.search.value
+    params, covariance = jax.tree.map(lambda each: jnp.where(converged, each, jnp.nan), (params, covariance))
     flagged = converged & (ceiling > value + 1e-6 + 1e-10 * jnp.abs(value))
-    return Found(summit.status.astype(jnp.int8), value, flagged, params, covariance)
+    return Found(status.astype(jnp.int8), value, flagged, params, covariance)
 
 
 def _estimates(problem: Problem, summit: Summit) -> tuple[list[Numeric], list[Numeric]]:

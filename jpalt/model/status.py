@@ -16,6 +16,7 @@ class Status(StrEnum):
         NO_FAILURES: Nothing failed.
         NEVER_ENDED: A simulated test whose last units never fail.
         UNDERFLOW: A simulated failure came before 1e-308.
+        NO_DISTRIBUTION: At the maximum, a user's family is no distribution.
 
     Example:
         >>> import jpalt as jp
@@ -30,6 +31,7 @@ class Status(StrEnum):
     NO_FAILURES = "no_failures"
     NEVER_ENDED = "never_ended"
     UNDERFLOW = "underflow"
+    NO_DISTRIBUTION = "no_distribution"
 
     @property
     def code(self) -> int:
@@ -62,4 +64,9 @@ _MESSAGES = {
         "This simulated test never ends, because some of its units never fail. Give the scheme a time limit."
     ),
     Status.UNDERFLOW: "This simulated test has a failure before 1e-308, which float64 rounds to 0. Use milder values.",
+    Status.NO_DISTRIBUTION: (
+        "The likelihood peaks where the family is no distribution: at some times its reliability would rise, exceed 1 "
+        "or fall below 0. Keep its parameters in their range (write one that lies between 0 and 1 as w / (1 + w)), "
+        "give one a known value (fixed), or try another family."
+    ),
 }

@@ -16,16 +16,21 @@ from jpalt.base.numerics import namespace
 Support: TypeAlias = tuple[float, float]
 POSITIVE: Support = (0.0, math.inf)
 
+# The values of a lifetime's two functions before its support and after it
+CUMULATIVE_HAZARD_OUTSIDE = (0.0, math.inf)
+LOG_HAZARD_OUTSIDE = (-math.inf, -math.inf)
+
 
 def as_support(support: Any) -> Support:
     """Two numbers. An open end may also be None or "inf", as JSON has no infinity."""
     if support is None:
         return POSITIVE
     try:
-        low, high = support
-        high = math.inf if high is None or high == "inf" else high
-        if all(isinstance(end, numbers.Real) and not isinstance(end, bool) for end in (low, high)) and 0 <= low < high:
-            return float(low) + 0.0, float(high)
+        start, end = support
+        if end is None or end == "inf":
+            end = math.inf
+        if _is_number(start) and _is_number(end) and 0 <= start < end:
+            return float(start) + 0.0, float(end)  # adding zero turns -0.0 into 0.0
     except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(
@@ -34,31 +39,40 @@ def as_support(support: Any) -> Support:
     )
 
 
-def time_of(position: ArrayT, support: Support) -> ArrayT:
-    """The time in a support that stands at a position on the real line."""
-    (low, high), exp = support, namespace(position).exp
-    beyond = exp(position) if high == math.inf else (high - low) / (1 + exp(-position))
-    return low + beyond if low else beyond
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def position_of(time: Numeric, support: Support) -> Array:
-    """The inverse of `time_of`: the logarithm of the time, or its logit if the support has an end."""
-    low, high = support
-    return jnp.log(time - low if high == math.inf else (time - low) / (high - time))
+    """A time's position on the real line: the logarithm of its excess over the start, or its logit between two ends."""
+    start, end = support
+    if end == math.inf:
+        return jnp.log(time - start)
+    return jnp.log((time - start) / (end - time))
+
+
+def time_of(position: ArrayT, support: Support) -> ArrayT:
+    """The inverse of `position_of`."""
+    start, end = support
+    exp = namespace(position).exp
+    excess = exp(position) if end == math.inf else (end - start) / (1 + exp(-position))
+    return start + excess if start else excess
 
 
 def time_inside(support: Support) -> float:
     """A time inside the support, to stand in where a formula must not meet its ends."""
-    low, high = support
-    return low + min(1.0, (high - low) / 2)
+    start, end = support
+    return start + min(1.0, (end - start) / 2)
 
 
 def confined(
     function: Callable[..., Numeric], support: Support, outside: tuple[float, float], time: Numeric, *values: Numeric
 ) -> Array:
     """A function of time inside the support, and a constant on each side of it, ends included."""
-    low, high = support
-    before, after = time <= low, time >= high
+    start, end = support
+    value_before, value_after = outside
+    is_before = time <= start
+    is_after = time >= end
     # The stand-in keeps NaN out of reverse-mode derivatives.
-    inside = function(jnp.where(before | after, time_inside(support), time), *values)
-    return jnp.where(before, outside[0], jnp.where(after, outside[1], inside))
+    inside = function(jnp.where(is_before | is_after, time_inside(support), time), *values)
+    return jnp.where(is_before, value_before, jnp.where(is_after, value_after, inside))

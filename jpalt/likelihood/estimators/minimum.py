@@ -18,6 +18,7 @@ from jpalt.likelihood.estimators.local_search import Objective, minimise
 from jpalt.likelihood.estimators.ordering import in_order
 from jpalt.likelihood.fitting import Found, fit_batch
 from jpalt.likelihood.problem import Problem
+from jpalt.model.admissibility import admitted_status
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations, as_ragged, flat_batch
@@ -116,8 +117,9 @@ def _fit_one(
     problem = Problem(model, rows, fixed, profiled=False)
     objective = estimator.objective_for(model, with_harmless_padding(rows.columns), design)
     best, lowest = minimise(problem, objective, dict(zip(model.parameters, likeliest, strict=True)), thorough)
-    converged = best.status == Status.CONVERGED.code
     params = problem.params(best.position)
+    status = admitted_status(best.status, model, params)
+    converged = status == Status.CONVERGED.code
     # A known parameter varies with nothing. The rest of the covariance is unknown.
     covariance = [
         jnp.where(converged & (a in fixed or b in fixed), 0.0, math.nan)
@@ -125,7 +127,7 @@ def _fit_one(
         for b in model.parameters[: i + 1]
     ]
     return Found(
-        status=best.status.astype(jnp.int8),
+        status=status.astype(jnp.int8),
         log_likelihood=-lowest,
         higher_at_boundary=jnp.zeros((), bool),
         params=[jnp.where(converged, params[name], math.nan) for name in model.parameters],

@@ -9,6 +9,12 @@ from jpalt.base.numerics import inverse_softplus, softplus
 from jpalt.model.families.registry import built_in
 from jpalt.model.lifetime import Lifetime
 
+# Starting powers, as multiples of 1 / (the spread of log t). The log-logistic, at a shape of 1, has pi / sqrt(3).
+_POWER_TIMES_SPREAD = 1.2
+_SCALED_POWER_TIMES_SPREAD = 1.6
+# Without a scale to bring the times near 1, a large power would start the search far out in a tail.
+_LARGEST_STARTING_POWER = 3.0
+
 
 def log_hazard(t: Numeric, shape: Numeric, power: Numeric, scale: Numeric = 1.0) -> Array:
     return jnp.log(shape) + jnp.log(power) - jnp.log(t) - softplus(-(power * (jnp.log(t) - jnp.log(scale))))
@@ -26,11 +32,11 @@ BurrXII = built_in(
     "Burr's distribution of type XII. It has no scale, so its fit depends on the unit of time.",
     Lifetime(
         "BurrXII",
-        log_hazard,
-        cumulative_hazard,
+        log_hazard=log_hazard,
+        cumulative_hazard=cumulative_hazard,
         parameters=("shape", "power"),
         inverse=inverse,
-        start=lambda sketch: (1.0, jnp.minimum(1.2 / sketch.log_spread, 3.0)),
+        start=lambda sketch: (1.0, jnp.minimum(_POWER_TIMES_SPREAD / sketch.log_spread, _LARGEST_STARTING_POWER)),
         multiplier="shape",
         units={},
         survival="(1 + t ^ power) ^ -shape",
@@ -41,10 +47,10 @@ ScaledBurrXII = built_in(
     "Burr's distribution of type XII, with a scale.",
     Lifetime(
         "ScaledBurrXII",
-        log_hazard,
-        cumulative_hazard,
+        log_hazard=log_hazard,
+        cumulative_hazard=cumulative_hazard,
         inverse=inverse,
-        start=lambda sketch: (1.0, 1.6 / sketch.log_spread, sketch.geometric_mean),
+        start=lambda sketch: (1.0, _SCALED_POWER_TIMES_SPREAD / sketch.log_spread, sketch.geometric_mean),
         multiplier="shape",
         units={"scale": "time"},
         survival="(1 + (t / scale) ^ power) ^ -shape",

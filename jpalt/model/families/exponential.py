@@ -11,8 +11,8 @@ Exponential = built_in(
     "The exponential distribution, whose hazard is constant.",
     Lifetime(
         "Exponential",
-        lambda t, rate: jnp.log(rate) + jnp.zeros_like(t),
-        lambda t, rate: rate * t,
+        log_hazard=lambda t, rate: jnp.log(rate) + jnp.zeros_like(t),
+        cumulative_hazard=lambda t, rate: rate * t,
         inverse=lambda u, rate: u / rate,
         multiplier="rate",
         units={"rate": "rate"},

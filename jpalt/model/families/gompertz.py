@@ -12,11 +12,11 @@ Gompertz = built_in(
     "The Gompertz distribution. With a negative shape, some units never fail.",
     Lifetime(
         "Gompertz",
-        lambda t, shape, rate: jnp.log(rate) + shape * t,
-        lambda t, shape, rate: rate * expm1_over(shape, t),
+        log_hazard=lambda t, shape, rate: jnp.log(rate) + shape * t,
+        cumulative_hazard=lambda t, shape, rate: rate * expm1_over(shape, t),
         real=("shape",),
         inverse=lambda u, shape, rate: log1p_over(shape, u / rate),
-        start=lambda sketch: (0.0, 1 / sketch.mean_life),
+        start=lambda sketch: (0.0, 1 / sketch.mean_life),  # the exponential fit
         multiplier="rate",
         units={"shape": "rate", "rate": "rate"},
         survival="exp(-rate (exp(shape t) - 1) / shape)",

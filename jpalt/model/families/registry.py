@@ -12,28 +12,43 @@ BUILT_IN: dict[str, Lifetime] = {}
 
 
 def built_in(summary: str, lifetime: Lifetime, proportional: str | None = None) -> Lifetime:
-    """Enrol a family. Declared units are trusted, which saves compiling the check: the contract tests run it."""
-    name, own = lifetime.name, vars(lifetime)
+    """Register a family, which must be a distribution at any values of its parameters.
+
+    Declared units are trusted, which saves compiling the check. The tests run that check on every built-in family.
+
+    Args:
+        summary: The first line of its help.
+        lifetime: The family.
+        proportional: As in `Traits`, if it is not the multiplier.
+    """
+    name = lifetime.name
     example = f"Example:\n    >>> import jpalt as jp\n    >>> jp.Model(jp.{name}, effect=None).parameters"
-    own["__doc__"] = f"{description(lifetime, summary)}\n\n{example}\n    {lifetime.parameters}"
-    own["recipe"] = (lifetime_named, (name,))
+    # A `Lifetime` is frozen, so its attributes are set through its dictionary.
+    attributes = vars(lifetime)
+    attributes["__doc__"] = f"{description(lifetime, summary)}\n\n{example}\n    {lifetime.parameters}"
+    attributes["recipe"] = (lifetime_named, (name,))
+    attributes["is_always_distribution"] = True
     if lifetime.units is not None:
-        units = {each: lifetime.units.get(each, "none") for each in lifetime.parameters}
-        traits = Traits.declared(units, tuple(lifetime.real), lifetime.multiplier)
-        own["traits"] = traits._replace(proportional=proportional or lifetime.multiplier)
+        traits = Traits.declared(lifetime.parameters, lifetime.units, lifetime.real, lifetime.multiplier)
+        attributes["traits"] = traits._replace(proportional=proportional or lifetime.multiplier)
     BUILT_IN[name] = lifetime
     return lifetime
 
 
-def printed(name: str, summary: str, parameters: str, cdf: str, support: Support | None = None) -> Lifetime:
-    """Enrol a family by its distribution function."""
-    return built_in(summary, of_formula(name, Formula.read(name, {"cdf": cdf}, support, order=parameters.split())))
+def built_in_from_cdf(
+    name: str, *, summary: str, parameters: tuple[str, ...], cdf: str, support: Support | None = None
+) -> Lifetime:
+    """Register a family by the formula of its distribution function."""
+    formula = Formula.read(name, {"cdf": cdf}, support, order=parameters)
+    return built_in(summary, of_formula(name, formula))
 
 
 def lifetime_named(name: str) -> Lifetime:
     """A built-in lifetime by name, in any letter case and with or without separators."""
-    wanted = "".join(filter(str.isalnum, str(name))).lower().replace("12", "xii").replace("generalized", "generalised")
+    wanted = "".join(filter(str.isalnum, str(name))).lower()
+    wanted = wanted.replace("12", "xii").replace("generalized", "generalised")
     for lifetime in BUILT_IN.values():
+        # "Burr" alone means the type XII.
         if lifetime.name.lower() in (wanted, wanted + "xii"):
             return lifetime
     raise unknown("lifetime", name, BUILT_IN)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,52 +16,35 @@ from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.formula import calculus
 from jpalt.model.formula.accuracy import accurate
-from jpalt.model.formula.algebra import ONE, Node, call, exp, log, number, ordered
-from jpalt.model.formula.evaluating import evaluate
+from jpalt.model.formula.algebra import AT_END, ONE, Node, is_number, log, parameter, subexpressions, time_in
+from jpalt.model.formula.effort import AllowanceSpentError, allowance
+from jpalt.model.formula.evaluation import evaluate
 from jpalt.model.formula.limits import determinate
 from jpalt.model.formula.parsing import CONSTANTS, TIME, Tree, parse
 from jpalt.model.formula.printing import as_latex, as_text
-from jpalt.model.support import POSITIVE, Support, as_support, confined
+from jpalt.model.formula.translation import translate
+from jpalt.model.support import CUMULATIVE_HAZARD_OUTSIDE, POSITIVE, Support, as_support, confined
 
 SYMBOLS = {"cdf": "F", "survival": "S", "cumulative_hazard": "H"}
 MOST_PARAMETERS = 12
 
+# The expressions that rewriting may build, and the operations that the rewritten functions may have between them
+_EXPRESSIONS_AT_LEAST = 200_000
+_EXPRESSIONS_PER_CHARACTER = 200
+_OPERATIONS_AT_LEAST = 1_000
+_OPERATIONS_PER_CHARACTER = 3
 
-def _normal_cdf(x: Node) -> Node:
-    return exp(-call("normal_hazard", -x))
+# A closed-form inverse may fall this far below the start of the support through rounding.
+_INVERSE_ROUNDING = 1e-9
 
 
-def _cosine(x: Node) -> Node:
-    return call("sin", -x + math.pi / 2)
+class _Derived(NamedTuple):
+    """What follows from a formula. The expressions are ready for `evaluate`."""
 
-
-# Each operator and function of the parser, in the few operations of the algebra
-_MEANINGS: dict[str, Callable[..., Node]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "^": operator.pow,
-    "negative": operator.neg,
-    "exp": exp,
-    "log": log,
-    "sqrt": lambda x: x**0.5,
-    "expm1": lambda x: exp(x) - 1,
-    "log1p": lambda x: log(x + 1),
-    "sin": lambda x: call("sin", x),
-    "cos": _cosine,
-    "tan": lambda x: call("sin", x) / _cosine(x),
-    "atan": lambda x: call("atan", x),
-    "sinh": lambda x: (exp(x) - 1) * (exp(-x) + 1) / 2,
-    "cosh": lambda x: (exp(x) + exp(-x)) / 2,
-    "tanh": lambda x: (ONE - exp(x * -2)) / (exp(x * -2) + 1),
-    "Phi": _normal_cdf,
-    "erf": lambda x: ONE - _normal_cdf(x * -math.sqrt(2)) * 2,
-    "erfc": lambda x: _normal_cdf(x * -math.sqrt(2)) * 2,
-    "gamma": lambda x: exp(call("log_gamma", x)),
-    "gammainc": lambda shape, x: exp(-call("gamma_lower", shape, x)),
-    "gammaincc": lambda shape, x: exp(-call("gamma_upper", shape, x)),
-}
+    cumulative_hazard: Node
+    log_hazard: Node
+    inverse: Node | None
+    is_always_distribution: bool
 
 
 @dataclass(frozen=True)
@@ -79,17 +62,15 @@ class Formula:
         cls, name: str, texts: dict[str, Any], support: object = None, real: object = (), order: object = ()
     ) -> Formula:
         """Check the arguments of `Lifetime.from_formula`. `texts` has a key for each function."""
-        given = [function for function, text in texts.items() if text is not None]
-        if len(given) != 1:
-            raise InputError(
-                f"Lifetime {name!r} needs exactly one of cdf, survival and cumulative_hazard, but has "
-                f"{' and '.join(given) or 'none'}. Write, say, cdf = '1 - exp(-rate * t)'."
-            )
-        text, what = texts[given[0]], f"the {given[0]} of {name!r}"
-        tree = parse(text, what)
-        found, order, real = _parameters_in(tree), _names("parameters", order), _names("real", real)
+        function = _function_given(name, texts)
+        what = f"the {function} of {name!r}"
+        tree = parse(texts[function], what)
+        order = _as_names("parameters", order)
+        real = _as_names("real", real)
+
         if TIME not in tree.names():
             raise InputError(f"There is no time in {what}. Call it {TIME}, and write every product with *.")
+        found = _parameters_in(tree)
         if not 0 < len(found) <= MOST_PARAMETERS:
             raise InputError(f"There are {len(found)} parameters in {what}, but it needs 1 to {MOST_PARAMETERS}.")
         for each in (*order, *real):
@@ -97,75 +78,113 @@ class Formula:
                 raise unknown(f"parameter of {name}", each, found)
         if order and sorted(order) != sorted(found):
             raise InputError(f"parameters is {list(order)}, but it must name each of {', '.join(found)} once.")
-        order = order or found
-        return cls(given[0], text.strip(), order, tuple(each for each in order if each in real), as_support(support))
+
+        parameters = order or found
+        return cls(
+            function=function,
+            text=texts[function].strip(),
+            parameters=parameters,
+            real=tuple(each for each in parameters if each in real),
+            support=as_support(support),
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of release 0.3.0 also hold its derived expressions, which are worked out afresh.
+        vars(self).update({field.name: state[field.name] for field in fields(self) if field.name in state})
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments of `Lifetime.from_formula` that differ from their defaults, fit for JSON and TOML."""
-        optional = {
-            "support": self.support != POSITIVE and [end if end < math.inf else "inf" for end in self.support],
-            "real": list(self.real),
-            "parameters": self.parameters != _parameters_in(self._tree) and list(self.parameters),
-        }
-        return {self.function: self.text} | {key: value for key, value in optional.items() if value}
+        arguments: dict[str, Any] = {self.function: self.text}
+        if self.support != POSITIVE:
+            arguments["support"] = [end if end < math.inf else "inf" for end in self.support]
+        if self.real:
+            arguments["real"] = list(self.real)
+        if self.parameters != _parameters_in(self._tree):
+            arguments["parameters"] = list(self.parameters)
+        return arguments
 
     def __str__(self) -> str:
-        return f"{SYMBOLS[self.function]}({TIME}) = {as_text(self._tree)}{self._range(', ')}"
+        return self._equation(as_text(self._tree), separator=", ")
 
     def to_latex(self) -> str:
         """The equation, for mathematics mode."""
-        return f"{SYMBOLS[self.function]}({TIME}) = {as_latex(self._tree)}" + self._range(r", \quad ")
+        return self._equation(as_latex(self._tree), separator=r", \quad ")
 
-    def _range(self, separator: str) -> str:
-        low, high = self.support
-        limits = f"{TIME} > {low:.12g}" if high == math.inf else f"{low:.12g} < {TIME} < {high:.12g}"
-        return "" if self.support == POSITIVE else separator + limits
+    def _equation(self, right_side: str, separator: str) -> str:
+        equation = f"{SYMBOLS[self.function]}({TIME}) = {right_side}"
+        if self.support == POSITIVE:
+            return equation
+        start, end = self.support
+        if end == math.inf:
+            return f"{equation}{separator}{TIME} > {start:.12g}"
+        return f"{equation}{separator}{start:.12g} < {TIME} < {end:.12g}"
 
     @property
     def survival(self) -> str:
         """The survival function as text."""
-        tree, one = self._tree, Tree("number", "1")
+        tree = self._tree
+        if self.function == "survival":
+            return as_text(tree)
         if self.function == "cumulative_hazard":
-            tree = Tree("call", "exp", (Tree("negative", "", (tree,)),))
-        elif self.function == "cdf":
-            tree = tree.branches[1] if tree.kind == "-" and tree.branches[0] == one else Tree("-", "", (one, tree))
-        return as_text(tree)
+            return as_text(Tree("call", "exp", branches=(Tree("negative", branches=(tree,)),)))
+        one = Tree("number", "1")
+        if tree.kind == "-" and tree.branches[0] == one:
+            return as_text(tree.branches[1])
+        return as_text(Tree("-", branches=(one, tree)))
 
     def cumulative_hazard(self, time: Numeric, *values: Numeric) -> Numeric:
         """H(t), inside the support."""
-        function = functools.partial(_evaluate, self._programs[0])
-        if self.support == POSITIVE and np.isnan(self._expression.samples[:, 0]).any():
-            # At 0 or at infinity the formula is a form like infinity less infinity.
-            return confined(function, POSITIVE, (0.0, math.inf), time, *values)
+        function = functools.partial(_evaluate_broadcast, self._derived.cumulative_hazard)
+        is_indeterminate_at_an_end = np.isnan(self._expression.trial_values[:, AT_END]).any()
+        # `Lifetime` confines the functions of any other support.
+        if self.support == POSITIVE and is_indeterminate_at_an_end:
+            return confined(function, POSITIVE, CUMULATIVE_HAZARD_OUTSIDE, time, *values)
         return function(time, *values)
 
     def log_hazard(self, time: Numeric, *values: Numeric) -> Array:
         """log h(t), inside the support."""
-        return _evaluate(self._programs[1], time, *values)
+        return _evaluate_broadcast(self._derived.log_hazard, time, *values)
 
     def solve(self, cumulative_hazard: Numeric, *values: Numeric) -> Array | None:
         """The time at which H reaches a value, or None if it has no closed form."""
-        if (inverse := self._programs[2]) is None:
+        if self._derived.inverse is None:
             return None
-        time, (low, high) = _evaluate(inverse, cumulative_hazard, *values), self.support
+        start, end = self.support
+        time = _evaluate_broadcast(self._derived.inverse, cumulative_hazard, *values)
+        if_never_reached = jnp.where(jnp.isnan(cumulative_hazard + sum(values)), jnp.nan, end)
+        is_zero = cumulative_hazard == 0
         # The solution of an equation that has none is NaN, or lies on another branch.
-        never = jnp.where(jnp.isnan(cumulative_hazard + sum(values)), jnp.nan, high)
-        return jnp.where(
-            cumulative_hazard == 0, low, jnp.where(time >= low * (1 - 1e-9), jnp.clip(time, low, high), never)
-        )
+        is_solution = time >= start * (1 - _INVERSE_ROUNDING)
+        return jnp.where(is_zero, start, jnp.where(is_solution, jnp.clip(time, start, end), if_never_reached))
+
+    @property
+    def is_always_distribution(self) -> bool:
+        """Whether its form proves that it is a distribution at any values of the parameters."""
+        return self._derived.is_always_distribution
 
     def check(self, name: str) -> None:
         """Refuse a formula from which the time or a parameter cancels, or in which a constant is not a number."""
-        nodes = ordered(self._expression)
-        if any(node.op == "number" and not math.isfinite(node.detail) for node in nodes):
+        what = f"{self.function} of {name!r}"
+        nodes = subexpressions(self._expression)
+        if any(is_number(node) and not math.isfinite(node.detail) for node in nodes):
             raise InputError(
-                f"The {self.function} of {name!r} is no distribution: it divides by zero, overflows, or takes the "
+                f"The {what} is no distribution: it divides by zero, overflows, or takes the "
                 "logarithm or a power of a negative number."
             )
-        left = {self.parameters[node.detail[0]] for node in nodes if node.op == "parameter"}
-        lost = [TIME] * (not self._expression.varies) + [each for each in self.parameters if each not in left]
-        if lost:
-            raise InputError(f"{lost[0]!r} cancels out of the {self.function} of {name!r}. Check the formula.")
+        for variable, node in self._variables().items():
+            if node not in nodes:
+                raise InputError(f"{variable!r} cancels out of the {what}. Check the formula.")
+        # This is the other step that can refuse a formula.
+        _ = self._derived
+
+    def _variables(self) -> dict[str, Node]:
+        variables = {TIME: time_in(self.support)}
+        for index, name in enumerate(self.parameters):
+            variables[name] = parameter(index, is_positive=name not in self.real)
+        return variables
 
     @functools.cached_property
     def _tree(self) -> Tree:
@@ -173,37 +192,71 @@ class Formula:
 
     @functools.cached_property
     def _expression(self) -> Node:
-        """The cumulative hazard."""
-        leaves = {name: Node("parameter", detail=(i, name not in self.real)) for i, name in enumerate(self.parameters)}
-        leaves |= {TIME: Node("time", detail=self.support), **{name: number(x) for name, x in CONSTANTS.items()}}
-
-        def meaning(tree: Tree) -> Node:
-            if not tree.branches:
-                return leaves[tree.text] if tree.kind == "name" else number(float(tree.text))
-            return determinate(_MEANINGS[tree.text or tree.kind](*map(meaning, tree.branches)))
-
-        given = meaning(self._tree)
-        if self.function == "cumulative_hazard":
-            return given
-        return determinate(-log(given if self.function == "survival" else ONE - given))
+        """The cumulative hazard, in normal form."""
+        with self._bounded_effort():
+            given = translate(self._tree, self._variables())
+            if self.function == "cumulative_hazard":
+                return given
+            survival = given if self.function == "survival" else ONE - given
+            return determinate(-log(survival))
 
     @functools.cached_property
-    def _programs(self) -> tuple[Node, Node, Node | None]:
-        return accurate(self._expression), calculus.log_slope(self._expression), calculus.inverse(self._expression)
+    def _derived(self) -> _Derived:
+        expression = self._expression
+        with self._bounded_effort():
+            derived = _Derived(
+                cumulative_hazard=accurate(expression),
+                log_hazard=calculus.log_derivative(expression),
+                inverse=calculus.inverse(expression),
+                is_always_distribution=calculus.is_always_cumulative_hazard(expression),
+            )
+            # The time that it takes to compile them follows their size.
+            operations = len(subexpressions(derived.cumulative_hazard)) + len(subexpressions(derived.log_hazard))
+            if operations > _OPERATIONS_AT_LEAST + _OPERATIONS_PER_CHARACTER * len(self.text):
+                raise AllowanceSpentError
+        return derived
+
+    @contextlib.contextmanager
+    def _bounded_effort(self) -> Iterator[None]:
+        """Keep the symbolic work in proportion to the length of the text."""
+        try:
+            with allowance(_EXPRESSIONS_AT_LEAST + _EXPRESSIONS_PER_CHARACTER * len(self.text)):
+                yield
+        except (AllowanceSpentError, RecursionError):
+            raise InputError(
+                f"The {self.function} {self.text[:60]!r} is too intricate to rewrite so that it keeps its digits. "
+                "Simplify it, or give its hazard and cumulative hazard to jp.Lifetime as Python functions."
+            ) from None
 
 
-def _evaluate(program: Node, time: Numeric, *values: Numeric) -> Array:
-    time, *floats = (jnp.asarray(each, float) for each in (time, *values))
-    shape = jnp.broadcast_shapes(time.shape, *(each.shape for each in floats))
-    return jnp.broadcast_to(evaluate(program, time, floats), shape)
+def _evaluate_broadcast(expression: Node, time: Numeric, *values: Numeric) -> Array:
+    """An expression in the shape of all the arguments, even of those that do not appear in it."""
+    time = jnp.asarray(time, float)
+    arrays = [jnp.asarray(value, float) for value in values]
+    shape = jnp.broadcast_shapes(time.shape, *(array.shape for array in arrays))
+    return jnp.broadcast_to(evaluate(expression, time, arrays), shape)
+
+
+def _function_given(name: str, texts: dict[str, Any]) -> str:
+    given = [function for function, text in texts.items() if text is not None]
+    if len(given) != 1:
+        raise InputError(
+            f"Lifetime {name!r} needs exactly one of cdf, survival and cumulative_hazard, but has "
+            f"{' and '.join(given) or 'none'}. Write, say, cdf = '1 - exp(-rate * t)'."
+        )
+    return given[0]
 
 
 def _parameters_in(tree: Tree) -> tuple[str, ...]:
+    """The parameters, in the order in which they first appear."""
     return tuple(name for name in dict.fromkeys(tree.names()) if name != TIME and name not in CONSTANTS)
 
 
-def _names(argument: str, names: object) -> tuple[str, ...]:
-    names = (names,) if isinstance(names, str) else () if names is None else names
+def _as_names(argument: str, names: object) -> tuple[str, ...]:
+    if names is None:
+        return ()
+    if isinstance(names, str):
+        return (names,)
     if not (isinstance(names, Sequence | set | frozenset) and all(isinstance(each, str) for each in names)):
         raise InputError(f"{argument} must be a list of parameters' names, such as ['mu'], but is {repr(names)[:80]}.")
     return tuple(names)

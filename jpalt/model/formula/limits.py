@@ -1,6 +1,7 @@
-"""What an expression tends to at each end of the support, and the rewriting of forms like infinity over infinity.
+"""What an expression tends to at each end of the support, and the rewriting of indeterminate forms.
 
-A limit only chooses among exact identities. A wrong one could cost digits, but cannot change the function.
+Limits are read off trial values, so they are not proved. But a limit only chooses among exact identities. A wrong one
+could cost digits, but cannot change the function.
 """
 
 from __future__ import annotations
@@ -10,104 +11,138 @@ import math
 import numpy as np
 
 from jpalt.model.formula.algebra import (
+    NEAR_END,
     ONE,
     ZERO,
     Node,
     add,
     exp,
     factors_of,
+    has_known_sign,
+    is_constant,
+    is_number,
     log,
     number,
-    rebuilt,
-    remembered,
     split_product,
     terms_of,
+    with_arguments,
 )
+from jpalt.model.formula.effort import memoised
 
-ENDS = (0, 1)  # the start and the end of the support
-_ROUNDING = 1e-13
+START = 0
+END = 1
+ENDS = (START, END)  # of the support
+
+_ROUNDING = 1e-13  # the relative error that a trial value may have gathered
+_NEGLIGIBLE = 1e-15
+_ENORMOUS = 1e15
 
 
-def vanishes(node: Node, end: int) -> bool:
-    at, near = np.abs(node.samples[end])
-    return bool(np.all(np.where(np.isnan(at), near < 1e-15, at == 0)))
+def _vanishes(node: Node, end: int) -> bool:
+    # The value near the end decides where the value at the end is an indeterminate form.
+    at_end, near_end = np.abs(node.trial_values[end])
+    return bool(np.all(np.where(np.isnan(at_end), near_end < _NEGLIGIBLE, at_end == 0)))
 
 
 def is_unbounded(node: Node, end: int) -> bool:
-    at, near = np.abs(node.samples[end])
-    return bool(np.all(np.where(np.isnan(at), near > 1e15, at == math.inf)))
+    at_end, near_end = np.abs(node.trial_values[end])
+    return bool(np.all(np.where(np.isnan(at_end), near_end > _ENORMOUS, at_end == math.inf)))
+
+
+def _value_near(node: Node, end: int) -> float:
+    return float(node.trial_values[end, NEAR_END, 0])
+
+
+def without_rounding(sine: Node) -> Node:
+    """A sine, or zero if it differs from zero only because pi is rounded."""
+    return ZERO if is_number(sine) and abs(sine.detail) < _NEGLIGIBLE else sine
 
 
 def exact_sum(*constants: Node) -> Node:
     """A sum of constants: zero if they cancel at every one of several arbitrary values of the parameters."""
     total = add(*constants)
-    size = np.max([np.abs(each.samples) for each in (ZERO, *constants, *terms_of(total))], axis=0)
-    return ZERO if np.all((np.abs(total.samples) <= _ROUNDING * size) & (size < math.inf)) else total
+    largest = np.max([np.abs(each.trial_values) for each in (ZERO, *constants, *terms_of(total))], axis=0)
+    cancels = (np.abs(total.trial_values) <= _ROUNDING * largest) & (largest < math.inf)
+    return ZERO if np.all(cancels) else total
 
 
-@remembered
+@memoised
 def limit(node: Node, end: int) -> Node | None:
     """The limit as an expression in the parameters, or None if it is infinite or not known."""
-    if not node.varies:
+    if is_constant(node):
         return node
-    if node.op != "sum" and vanishes(node, end):
+    # A sum is judged by its terms, since it may seem to vanish through rounding alone.
+    if node.op != "sum" and _vanishes(node, end):
         return ZERO
     if node.op == "time":
-        return number(node.detail[end]) if node.detail[end] < math.inf else None
+        time = node.detail[end]
+        return number(time) if time < math.inf else None
     if node.op == "atan" and is_unbounded(node.args[0], end):
-        return number(node.samples[end, 1, 0].clip(-1e-9, 1e-9) * 1e9 * math.pi / 2)
-    inner = [each for arg in node.args if (each := limit(arg, end)) is not None]
-    if len(inner) < len(node.args):
-        return None
-    found = exact_sum(*inner) if node.op == "sum" else rebuilt(node, inner)
-    if not np.isfinite(found.samples).all():
-        return None
-    if node.op == "sin" and found.op == "number" and abs(found.detail) < 1e-15:
-        return ZERO
-    return ONE if np.all(np.abs(found.samples - 1) < _ROUNDING) else found
+        return number(np.sign(_value_near(node, end)) * math.pi / 2)
+    return _limit_from_arguments(node, end)
 
 
-@remembered
+def _limit_from_arguments(node: Node, end: int) -> Node | None:
+    limits = [found for arg in node.args if (found := limit(arg, end)) is not None]
+    if len(limits) < len(node.args):
+        return None
+    value = exact_sum(*limits) if node.op == "sum" else with_arguments(node, limits)
+    if not np.isfinite(value.trial_values).all():
+        return None
+    if node.op == "sin":
+        value = without_rounding(value)
+    return ONE if np.all(np.abs(value.trial_values - 1) < _ROUNDING) else value
+
+
+@memoised
 def determinate(node: Node) -> Node:
     """The same function, with infinities that cancel at an end divided out."""
-    if not (node.varies and node.args):
+    if is_constant(node) or not node.args:
         return node
-    node = rebuilt(node, map(determinate, node.args))
+    node = with_arguments(node, map(determinate, node.args))
     if node.op == "product":
-        node = _divided_through(node)
+        node = _divided_by_numerator(node)
     for end in ENDS:
-        if node.op == "sum" and sum(is_unbounded(term, end) for term in node.args) > 1:
-            unfolded = _unfolded(node, end)
-        elif node.op == "product" and node.sign and limit(node, end) is None and not is_unbounded(node, end):
-            unfolded = exp(_unfolded(log(node * node.sign), end)) * node.sign
-        else:
-            continue
-        if limit(unfolded, end) is not None:
-            return unfolded
+        resolved = _with_infinities_cancelled(node, end)
+        if resolved is not None and limit(resolved, end) is not None:
+            return resolved
     return node
 
 
-def _divided_through(product: Node) -> Node:
+def _divided_by_numerator(product: Node) -> Node:
     """x / (x + y) as 1 / (1 + y / x), whose complement has no difference in it."""
     for factor in factors_of(product):
-        if factor.op == "power" and factor.detail == -1 and factor.args[0].op == "sum":
-            numerator = product / factor
-            shares = [term / numerator for term in factor.args[0].args]
-            if numerator.varies and numerator.sign and not all(share.varies for share in shares):
-                return add(*shares) ** -1
+        is_reciprocal_of_sum = factor.op == "power" and factor.detail == -1 and factor.args[0].op == "sum"
+        if not is_reciprocal_of_sum:
+            continue
+        numerator = product / factor
+        ratios = [term / numerator for term in factor.args[0].args]
+        if numerator.depends_on_time and has_known_sign(numerator) and any(map(is_constant, ratios)):
+            return add(*ratios) ** -1
     return product
 
 
-@remembered
-def _unfolded(node: Node, end: int) -> Node:
-    """A sum of logarithms, with the largest term taken out of each that grows without bound."""
-    coefficient, part = split_product(node)
-    if part.op == "log" and part.args[0].op == "sum" and is_unbounded(part, end):
-        terms = part.args[0].args
-        largest = max(terms, key=lambda term: abs(term.samples[end, 1, 0]))
-        if largest.sign <= 0 or not is_unbounded(largest, end):
+def _with_infinities_cancelled(node: Node, end: int) -> Node | None:
+    """Another form of infinity less infinity, or of zero times infinity. None if the expression is neither."""
+    if node.op == "sum" and sum(is_unbounded(term, end) for term in node.args) > 1:
+        return _with_dominant_terms_out(node, end)
+    if node.op == "product" and has_known_sign(node) and limit(node, end) is None and not is_unbounded(node, end):
+        logarithm = log(node * node.sign)
+        return exp(_with_dominant_terms_out(logarithm, end)) * node.sign
+    return None
+
+
+@memoised
+def _with_dominant_terms_out(node: Node, end: int) -> Node:
+    """A sum of logarithms, with each unbounded log(x + y) written as log(x) + log(1 + y / x) for the larger x."""
+    coefficient, function = split_product(node)
+    if function.op == "log" and function.args[0].op == "sum" and is_unbounded(function, end):
+        terms = function.args[0].args
+        dominant = max(terms, key=lambda term: abs(_value_near(term, end)))
+        if dominant.sign <= 0 or not is_unbounded(dominant, end):
             return node
-        part = _unfolded(log(largest), end) + log(add(*(term / largest for term in terms)))
-    elif part.op == "sum":
-        part = add(*(_unfolded(term, end) for term in part.args))
-    return add(*(term * coefficient for term in terms_of(part)))
+        remainder = add(*(term / dominant for term in terms))
+        function = _with_dominant_terms_out(log(dominant), end) + log(remainder)
+    elif function.op == "sum":
+        function = add(*(_with_dominant_terms_out(term, end) for term in function.args))
+    return add(*(term * coefficient for term in terms_of(function)))

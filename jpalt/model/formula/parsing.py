@@ -1,4 +1,13 @@
-"""Reads a formula into a tree. The text is matched against a short list of tokens, and never executed."""
+"""Reads a formula into a syntax tree. The text is matched against a short list of tokens, and never executed.
+
+The grammar, from the loosest binding to the tightest:
+
+    sum      = product, then any number of ("+" or "-") product
+    product  = signed, then any number of ("*" or "/") signed
+    signed   = ("+" or "-") signed, or a power
+    power    = atom, perhaps followed by "^" signed
+    atom     = a number, a name, a function with its arguments, or a sum in brackets
+"""
 
 from __future__ import annotations
 
@@ -16,10 +25,23 @@ TIME = "t"
 CONSTANTS = {"e": math.e, "pi": math.pi}
 # Each function with its number of arguments
 FUNCTIONS = {
-    **dict.fromkeys(["exp", "log", "sqrt", "expm1", "log1p", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh"], 1),
+    **dict.fromkeys(["exp", "log", "sqrt", "expm1", "log1p"], 1),
+    **dict.fromkeys(["sin", "cos", "tan", "asin", "atan", "sinh", "cosh", "tanh", "sech"], 1),
     **dict.fromkeys(["Phi", "erf", "erfc", "gamma"], 1),
     **dict.fromkeys(["gammainc", "gammaincc"], 2),
+    "betainc": 3,
 }
+_ARGUMENTS_IN_WORDS = {
+    1: "one argument",
+    2: "two arguments, the shape and the limit",
+    3: "three arguments, the two shapes and the limit",
+}
+# Without brackets these are parameters. Gamma is a common one, and release 0.3.0 took the others for parameters.
+_ALSO_PARAMETER_NAMES = ("gamma", "asin", "sech", "betainc")
+
+# How much of the text an error shows, in characters on each side of the place
+_SHOWN_BEFORE = 50
+_SHOWN_AFTER = 20
 
 _SPELLINGS = {
     "**": "^",
@@ -31,13 +53,14 @@ _SPELLINGS = {
 }
 _FUNCTION_SPELLINGS = {
     "ln": "log",
+    "arcsin": "asin",
     "arctan": "atan",
     "Gamma": "gamma",
     "\N{GREEK CAPITAL LETTER GAMMA}": "gamma",
     "\N{GREEK CAPITAL LETTER PHI}": "Phi",
 }
 _BRACKETS = {"(": ")", "[": "]", "{": "}"}
-_LETTER = r"A-Za-z\u0391-\u03a1\u03a3-\u03a9\u03b1-\u03c9"
+_LETTER = r"A-Za-z\u0391-\u03a1\u03a3-\u03a9\u03b1-\u03c9"  # Latin and Greek
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>[{_LETTER}][{_LETTER}0-9_]*)|(?P<sign>\*\*|\S)"
@@ -48,7 +71,7 @@ class Tree(NamedTuple):
     """A "number", a "name", a "call" of a function, a "negative", or one of the operators + - * / ^."""
 
     kind: str
-    text: str = ""
+    text: str = ""  # the number, the name or the function
     branches: tuple[Tree, ...] = ()
     depth: int = 0
 
@@ -61,9 +84,9 @@ class Tree(NamedTuple):
 
 
 class _Token(NamedTuple):
-    kind: str
+    kind: str  # "number", "name", "sign" or "end"
     text: str
-    place: int
+    place: int  # of its first character
 
 
 def parse(text: str, what: str = "the formula") -> Tree:
@@ -72,97 +95,122 @@ def parse(text: str, what: str = "the formula") -> Tree:
         raise InputError(f"Give {what} as text, such as '1 - exp(-rate * t)'. It is {repr(text)[:80]}.")
     if len(text) > LONGEST:
         raise InputError(f"Cannot read {what}: it has {len(text):,} characters, and the most is {LONGEST:,}.")
-    return _Parser(text, what).whole()
+    return _Parser(text, what).formula()
+
+
+def _tokens_of(text: str) -> Iterator[_Token]:
+    for match in _TOKEN.finditer(text):
+        yield _Token(kind=str(match.lastgroup), text=_SPELLINGS.get(match[0], match[0]), place=match.start())
+    yield _Token(kind="end", text="", place=len(text.rstrip()))
 
 
 class _Parser:
-    """Recursive descent, with a method for each level of precedence."""
+    """Recursive descent, with a method for each rule of the grammar."""
 
     def __init__(self, text: str, what: str) -> None:
-        self.text, self.what, self.nesting = text, what, 0
-        found = [_Token(str(m.lastgroup), _SPELLINGS.get(m[0], m[0]), m.start()) for m in _TOKEN.finditer(text)]
-        self.tokens = [_Token("end", "", len(text.rstrip())), *reversed(found)]
+        self.text = text
+        self.what = what
+        self.tokens = _tokens_of(text)
+        self.next = next(self.tokens)
+        self.nesting = 0  # counted apart from a tree's depth, to which brackets add nothing
 
-    @property
-    def next(self) -> _Token:
-        return self.tokens[-1]
+    def take(self) -> _Token:
+        token = self.next
+        self.next = next(self.tokens)
+        return token
 
-    def whole(self) -> Tree:
+    def formula(self) -> Tree:
         tree = self.sum()
         if self.next.kind != "end":
             raise self.unexpected("an operator")
         return tree
 
     def sum(self) -> Tree:
-        return self.chain(("+", "-"), self.product)
+        return self.left_to_right(("+", "-"), self.product)
 
     def product(self) -> Tree:
-        return self.chain(("*", "/"), self.signed)
+        return self.left_to_right(("*", "/"), self.signed)
 
-    def chain(self, operators: tuple[str, ...], operand: Callable[[], Tree]) -> Tree:
-        tree = operand()
+    def left_to_right(self, operators: tuple[str, ...], read_operand: Callable[[], Tree]) -> Tree:
+        tree = read_operand()
         while self.next.text in operators:
-            tree = self.joined(self.tokens.pop().text, "", tree, operand())
+            operator = self.take().text
+            tree = self.operation(operator, [tree, read_operand()])
         return tree
 
     def signed(self) -> Tree:
         self.nesting += 1
         self.check_depth(self.nesting)
-        if self.next.text in ("+", "-"):
-            sign, tree = self.tokens.pop().text, self.signed()
-            tree = self.joined("negative", "", tree) if sign == "-" else tree
+        if self.next.text == "-":
+            self.take()
+            tree = self.operation("negative", [self.signed()])
+        elif self.next.text == "+":
+            self.take()
+            tree = self.signed()
         else:
-            tree = self.atom()
-            if self.next.text == "^":
-                tree = self.joined(self.tokens.pop().text, "", tree, self.signed())
+            tree = self.power()
         self.nesting -= 1
         return tree
 
+    def power(self) -> Tree:
+        base = self.atom()
+        if self.next.text != "^":
+            return base
+        self.take()
+        return self.operation("^", [base, self.signed()])
+
     def atom(self) -> Tree:
         if self.next.text in _BRACKETS:
-            return self.bracketed(several=False)[0]
-        if self.next.kind not in ("number", "name"):
-            raise self.unexpected("a number, a name or a bracket")
-        token = self.tokens.pop()
-        if token.kind == "number":
-            if float(token.text) == math.inf:
-                raise self.error(token, "this number is too large.")
-        elif self.next.text in _BRACKETS:
+            (tree,) = self.bracketed(allow_commas=False)
+            return tree
+        if self.next.kind == "number":
+            return self.number()
+        if self.next.kind == "name":
+            return self.name_or_call()
+        raise self.unexpected("a number, a name or a bracket")
+
+    def number(self) -> Tree:
+        token = self.take()
+        if float(token.text) == math.inf:
+            raise self.error(token, "this number is too large.")
+        return Tree("number", token.text)
+
+    def name_or_call(self) -> Tree:
+        token = self.take()
+        if self.next.text in _BRACKETS:
             return self.call(token)
-        elif token.text in FUNCTIONS and token.text != "gamma":
+        if token.text in FUNCTIONS and token.text not in _ALSO_PARAMETER_NAMES:
             raise self.error(token, f"{token.text} is a function. Put its argument in brackets: {token.text}(...).")
-        return Tree(token.kind, token.text)
+        return Tree("name", token.text)
 
     def call(self, token: _Token) -> Tree:
-        name = _FUNCTION_SPELLINGS.get(token.text, token.text)
-        if name not in FUNCTIONS:
-            by_lower_case = {each.lower(): each for each in FUNCTIONS}
-            nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5)
-            hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
-            choices = f"For a product, write {name} * (...). The functions are {', '.join(FUNCTIONS)}."
-            raise self.error(token, f"unknown function {name!r}.{hint} {choices}")
-        arguments = self.bracketed(several=True)
-        if len(arguments) != FUNCTIONS[name]:
-            takes = "one argument" if FUNCTIONS[name] == 1 else "two arguments, the shape and the limit"
-            raise self.error(token, f"{name} takes {takes}, but has {len(arguments)}.")
-        return self.joined("call", name, *arguments)
+        function = _FUNCTION_SPELLINGS.get(token.text, token.text)
+        if function not in FUNCTIONS:
+            raise self.error(token, _unknown_function(function))
+        arguments = self.bracketed(allow_commas=True)
+        if len(arguments) != FUNCTIONS[function]:
+            wanted = _ARGUMENTS_IN_WORDS[FUNCTIONS[function]]
+            raise self.error(token, f"{function} takes {wanted}, but has {len(arguments)}.")
+        return self.operation("call", arguments, text=function)
 
-    def bracketed(self, several: bool) -> list[Tree]:
-        opening, trees = self.tokens.pop(), [self.sum()]
-        while several and self.next.text == ",":
-            self.tokens.pop()
+    def bracketed(self, allow_commas: bool) -> list[Tree]:
+        opening = self.take()
+        trees = [self.sum()]
+        while allow_commas and self.next.text == ",":
+            self.take()
             trees.append(self.sum())
         if self.next.kind == "end":
             raise self.error(opening, "this bracket is never closed.")
-        if self.next.text != _BRACKETS[opening.text]:
-            raise self.unexpected(f"an operator or {_BRACKETS[opening.text]!r}")
-        self.tokens.pop()
+        closing = _BRACKETS[opening.text]
+        if self.next.text != closing:
+            raise self.unexpected(f"an operator or {closing!r}")
+        self.take()
         return trees
 
-    def joined(self, kind: str, text: str, *branches: Tree) -> Tree:
+    def operation(self, kind: str, branches: list[Tree], text: str = "") -> Tree:
         depth = 1 + max(branch.depth for branch in branches)
         self.check_depth(depth)
-        return Tree(kind, text, branches, depth)
+        return Tree(kind=kind, text=text, branches=tuple(branches), depth=depth)
 
     def check_depth(self, depth: int) -> None:
         if depth > DEEPEST:
@@ -172,17 +220,32 @@ class _Parser:
         token = self.next
         if token.kind == "end":
             return self.error(token, f"it ends where {wanted} should follow.")
-        hint = ""
+        complaint = f"expected {wanted}, but found {token.text!r}."
         if token.kind != "sign" or token.text in _BRACKETS:
-            hint = " Write every product with *."
+            complaint += " Write every product with *."
         elif token.text not in "+-*/^)]},":
-            hint = " A formula has only numbers, names, brackets, functions and + - * / ^."
-        return self.error(token, f"expected {wanted}, but found {token.text!r}.{hint}")
+            complaint += " A formula has only numbers, names, brackets, functions and + - * / ^."
+        return self.error(token, complaint)
 
     def error(self, token: _Token, complaint: str) -> InputError:
-        start = max(token.place - 50, 0)
-        part = self.text[start : token.place + 20]
-        shown = "".join(each if each.isprintable() else " " if each.isspace() else "?" for each in part)
-        pointer = " " * (token.place - start) + "^"
+        """An error that shows the text around a token, with a pointer under it."""
+        first = max(token.place - _SHOWN_BEFORE, 0)
+        shown = "".join(map(_printable, self.text[first : token.place + _SHOWN_AFTER]))
+        pointer = " " * (token.place - first) + "^"
         where = f"Cannot read {self.what} at character {token.place + 1}"
         return InputError(f"{where}: {complaint}\n    {shown}\n    {pointer}")
+
+
+def _printable(character: str) -> str:
+    """One character in place of each, so that the pointer stays in line."""
+    if character.isprintable():
+        return character
+    return " " if character.isspace() else "?"
+
+
+def _unknown_function(name: str) -> str:
+    by_lower_case = {function.lower(): function for function in FUNCTIONS}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+    choices = f"For a product, write {name} * (...). The functions are {', '.join(FUNCTIONS)}."
+    return f"unknown function {name!r}.{hint} {choices}"

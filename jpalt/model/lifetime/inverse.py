@@ -1,6 +1,7 @@
-"""The time at which a cumulative hazard reaches a value, by a safeguarded search of the third order.
+"""The time at which a cumulative hazard reaches a value, by Halley's method safeguarded with bisection.
 
-Most life distributions are nearly straight on Weibull paper, log H against log t, so the search runs there.
+Most life distributions are nearly straight on Weibull paper, log H against log t, so the search runs there. A
+"position" is that of `support.position_of`: log t, for a support from 0 to infinity.
 """
 
 from __future__ import annotations
@@ -16,11 +17,19 @@ from jax import lax
 from jpalt.base.arrays import Array, Condition, Numeric
 from jpalt.model.support import POSITIVE, Support, position_of, time_of
 
-_REACH = 700.0  # of the logarithm of a time
+_FURTHEST_POSITION = 700.0  # its exponential is near the largest float
 _MOST_STEPS = 120
-# A step of the third order leaves about its own cube behind.
-_LAST_SMOOTH_STEP = 2e-5
+_LONGEST_FIRST_STEP = 40
+# Halley's step is trusted only while it is at most this share of the step before.
+_SHRINKAGE = 0.7
+# The search ends with a step shorter than this. One of the third order leaves about its own cube behind.
 _LAST_STEP = 1e-13
+_LAST_SMOOTH_STEP = 2e-5
+
+# Bounds on how much the slope may change over a step, as a share of itself. The lower keeps a logarithm finite, and
+# the upper keeps a second derivative that is all rounding from stopping the search.
+_SLOPE_CHANGE_RANGE = (-0.6, 1e3)
+_NO_SLOPE_CHANGE = 1e-30
 
 
 def invert(
@@ -44,79 +53,103 @@ def invert(
         smooth: False if H has corners, as it has at a change of stress. The search then confirms its last step.
     """
     start = jnp.asarray(0.0 if guess is None else lax.stop_gradient(position_of(guess, support)), float)
-    start = jnp.where(jnp.abs(start) < _REACH, start, 0.0)
+    start = jnp.where(jnp.abs(start) < _FURTHEST_POSITION, start, 0.0)
     shape = jnp.broadcast_shapes(jnp.shape(target), start.shape, jax.eval_shape(cumulative_hazard, start).shape)
     start = jnp.broadcast_to(start, shape)
-    wanted = (target > 0) & (target < math.inf)
-    usable = jnp.where(wanted, target, 1.0)
+    needs_search = (target > 0) & (target < math.inf)
+    searched_target = jnp.where(needs_search, target, 1.0)
+    tolerance = _LAST_SMOOTH_STEP if smooth else _LAST_STEP
 
-    def log_ratio(position: Array) -> Array:
-        ratio = cumulative_hazard(time_of(position, support)) / usable
+    def log_ratio_to_target(position: Array) -> Array:
+        ratio = cumulative_hazard(time_of(position, support)) / searched_target
         return jnp.log(jnp.where(ratio < 0, 0.0, ratio))  # rounding can leave an early H below zero
 
     def solve(function: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-        end = _search(function, start, wanted, _LAST_SMOOTH_STEP if smooth else _LAST_STEP)
-        return jnp.where(jnp.abs(end) < _REACH - 1, end, start), end
+        reached = _search(function, start, needs_search, tolerance)
+        # Where there is no root, the derivative is taken at the start, so that it stays finite.
+        return jnp.where(_is_interior(reached), reached, start), reached
 
-    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
-        slope = linear(jnp.ones_like(change))
-        return change / jnp.where(slope > 0, slope, 1.0)
-
-    root, end = lax.custom_root(log_ratio, start, solve, divide, has_aux=True)
-    edge = jnp.where(jnp.where(wanted, end, target) > 0, support[1], support[0])
-    time = jnp.where(wanted & (jnp.abs(end) < _REACH - 1), time_of(root, support), edge)
-    return jnp.where((target >= 0) & ~jnp.isnan(end), time, jnp.nan)
+    root, reached = lax.custom_root(log_ratio_to_target, start, solve, _solve_tangent, has_aux=True)
+    is_at_end = jnp.where(needs_search, reached, target) > 0
+    time_without_root = jnp.where(is_at_end, support[1], support[0])
+    time = jnp.where(needs_search & _is_interior(reached), time_of(root, support), time_without_root)
+    return jnp.where((target >= 0) & ~jnp.isnan(reached), time, jnp.nan)
 
 
-class _Bracket(NamedTuple):
+def _is_interior(position: Array) -> Array:
+    return jnp.abs(position) < _FURTHEST_POSITION - 1
+
+
+def _solve_tangent(linear: Callable[[Array], Array], change: Array) -> Array:
+    slope = linear(jnp.ones_like(change))
+    return change / jnp.where(slope > 0, slope, 1.0)
+
+
+class _Search(NamedTuple):
+    steps: Array | int
     position: Array
-    low: Array
+    low: Array  # the bracket of the root
     high: Array
-    last_step: Array  # its size; zero once the search has ended
-    seen: Array  # whether the function has had a value anywhere
+    last_stride: Array  # zero once the search has ended
+    has_had_value: Array  # whether the function has been other than NaN anywhere
 
 
-def _search(function: Callable[[Array], Array], start: Array, wanted: Condition, tolerance: float) -> Array:
+def _search(function: Callable[[Array], Array], start: Array, needs_search: Condition, tolerance: float) -> Array:
     """The root of a rising function, an end of the range if it has none, or NaN if it has no values."""
     one = jnp.ones_like(start)
 
     def with_slope(position: Array) -> tuple[Array, Array]:
         return jax.jvp(function, (position,), (one,))
 
-    def advance(state: tuple[Array | int, _Bracket]) -> tuple[Array | int, _Bracket]:
-        count, (position, low, high, last_step, seen) = state
-        (miss, slope), (_, bend) = jax.jvp(with_slope, (position,), (one,))
+    def advance(state: _Search) -> _Search:
+        (value, slope), (_, curvature) = jax.jvp(with_slope, (state.position,), (one,))
         # A formula that breaks down does so at the extremes, so step back from them.
-        early = (miss < 0) | (jnp.isnan(miss) & (position < 0))
-        low, high = jnp.where(early, position, low), jnp.where(early, high, position)
-        step = _exponential_step(miss, slope, bend)
-        size, room = jnp.abs(step), high - low
+        root_is_later = (value < 0) | (jnp.isnan(value) & (state.position < 0))
+        low = jnp.where(root_is_later, state.position, state.low)
+        high = jnp.where(root_is_later, state.high, state.position)
+
         # Steps that do not shrink give way to bisection, which doubles its stride while the bracket is wide.
-        trusted = (slope > 0) & (slope < math.inf) & (size < room) & (size < 0.7 * last_step)
-        stride = jnp.where(trusted, size, jnp.minimum(0.5 * room, 2 * last_step))
-        ends = stride < jnp.where(trusted, tolerance, _LAST_STEP)
-        moving = last_step > 0
-        position = jnp.where(moving, position + jnp.where(early, stride, -stride), position)
-        last_step = jnp.where(moving & ~ends, stride, 0.0)
-        return count + 1, _Bracket(position, low, high, last_step, seen | ~jnp.isnan(miss))
+        halley = jnp.abs(_exponential_step(value, slope, curvature))
+        width = high - low
+        is_trusted = (slope > 0) & (slope < math.inf) & (halley < width) & (halley < _SHRINKAGE * state.last_stride)
+        stride = jnp.where(is_trusted, halley, jnp.minimum(0.5 * width, 2 * state.last_stride))
+        is_last = stride < jnp.where(is_trusted, tolerance, _LAST_STEP)
 
-    def unfinished(state: tuple[Array | int, _Bracket]) -> Array:
-        return (state[0] < _MOST_STEPS) & jnp.any(state[1].last_step > 0)
+        is_searching = state.last_stride > 0
+        moved = state.position + jnp.where(root_is_later, stride, -stride)
+        position = jnp.where(is_searching, moved, state.position)
+        last_stride = jnp.where(is_searching & ~is_last, stride, 0.0)
+        return _Search(
+            steps=state.steps + 1,
+            position=position,
+            low=low,
+            high=high,
+            last_stride=last_stride,
+            has_had_value=state.has_had_value | ~jnp.isnan(value),
+        )
 
-    first = _Bracket(start, -_REACH * one, _REACH * one, jnp.where(wanted, 40 * one, 0.0), ~((one > 0) & wanted))
-    state: tuple[Array | int, _Bracket] = (0, first)
-    last = lax.while_loop(unfinished, advance, state)[1]
-    return jnp.where(last.seen, last.position, jnp.nan)
+    def is_unfinished(state: _Search) -> Array:
+        return (state.steps < _MOST_STEPS) & jnp.any(state.last_stride > 0)
+
+    first = _Search(
+        steps=0,
+        position=start,
+        low=-_FURTHEST_POSITION * one,
+        high=_FURTHEST_POSITION * one,
+        last_stride=jnp.where(needs_search, _LONGEST_FIRST_STEP * one, 0.0),
+        has_had_value=~((one > 0) & needs_search),
+    )
+    last = lax.while_loop(is_unfinished, advance, first)
+    return jnp.where(last.has_had_value, last.position, jnp.nan)
 
 
-def _exponential_step(miss: Array, slope: Array, bend: Array) -> Array:
-    """The root of the exponential curve with this value and these derivatives.
+def _exponential_step(value: Array, slope: Array, curvature: Array) -> Array:
+    """The step to the root of the exponential curve with this value and these derivatives.
 
     Near the root it is Halley's step. Far from it, it is exact in the tails where log H itself grows exponentially.
     """
-    inverse = 1 / slope
-    newton = -miss * inverse
-    x = newton * bend * inverse
-    # The upper bound keeps a second derivative that is all rounding from stopping the search.
-    x = jnp.where(jnp.abs(x) > 1e-30, jnp.clip(x, -0.6, 1e3), 1e-30)
-    return newton * jnp.log1p(x) / x
+    over_slope = 1 / slope
+    newton_step = -value * over_slope
+    change = newton_step * curvature * over_slope
+    change = jnp.where(jnp.abs(change) > _NO_SLOPE_CHANGE, jnp.clip(change, *_SLOPE_CHANGE_RANGE), _NO_SLOPE_CHANGE)
+    return newton_step * jnp.log1p(change) / change

@@ -10,16 +10,19 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, SupportsIndex
 
 import numpy as np
+from jax import lax
 
-from jpalt.base.arrays import Numeric
+from jpalt.base.arrays import Condition, Numeric
 from jpalt.base.errors import InputError, require, unknown
 from jpalt.model.formula import Formula
+from jpalt.model.lifetime.curves import Family
 from jpalt.model.lifetime.inverse import invert
+from jpalt.model.lifetime.monotonicity import is_survival_function
 from jpalt.model.lifetime.starting_values import Sketch as Sketch
 from jpalt.model.lifetime.starting_values import matched_start
 from jpalt.model.lifetime.traits import UNITS, Traits
-from jpalt.model.lifetime.validation import Family, probe
-from jpalt.model.support import POSITIVE, Support, as_support, confined
+from jpalt.model.lifetime.validation import validate
+from jpalt.model.support import CUMULATIVE_HAZARD_OUTSIDE, LOG_HAZARD_OUTSIDE, POSITIVE, Support, as_support, confined
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,6 +79,7 @@ class Lifetime:
                 f"Lifetime {self.name!r} needs two functions: log_hazard and cumulative_hazard. "
                 "For a formula as text, use Lifetime.from_formula."
             )
+        # The first argument is the time.
         names = tuple(self.parameters or list(inspect.signature(self.cumulative_hazard).parameters)[1:])
         # A model adds "acceleration" to these names.
         if not names or len(set(names)) < len(names) or "acceleration" in names:
@@ -83,14 +87,25 @@ class Lifetime:
                 f"Lifetime {self.name!r} has the parameters {names}. It needs at least one, each with its own name, "
                 "and none called 'acceleration'."
             )
-        vars(self).update(parameters=names, real=(self.real,) if isinstance(self.real, str) else tuple(self.real))
-        for name in (*self.real, *(self.units or ()), *([self.multiplier] if self.multiplier else [])):
-            if name not in names:
-                raise unknown(f"parameter of {self.name}", name, names)
-        for unit in (self.units or {}).values():
+        self._set(parameters=names, real=(self.real,) if isinstance(self.real, str) else tuple(self.real))
+        self._check_hints()
+        self._confine(as_support(self.support))
+
+    def _set(self, **attributes: Any) -> None:
+        """Set attributes while the family is being made, although it is frozen."""
+        vars(self).update(attributes)
+
+    def _check_hints(self) -> None:
+        units = self.units or {}
+        named = [*self.real, *units]
+        if self.multiplier:
+            named.append(self.multiplier)
+        for name in named:
+            if name not in self.parameters:
+                raise unknown(f"parameter of {self.name}", name, self.parameters)
+        for unit in units.values():
             if unit not in UNITS:
                 raise unknown("unit", unit, UNITS)
-        self._confine(as_support(self.support))
 
     @staticmethod
     def from_formula(
@@ -106,8 +121,9 @@ class Lifetime:
         """A family from one of its functions, written as a paper prints it.
 
         The time is t, the constants are e and pi, and any other name is a parameter. There are the operators
-        + - * / ^ and the functions exp, log, sqrt, expm1, log1p, sin, cos, tan, atan, sinh, cosh, tanh, Phi, erf,
-        erfc, gamma, and the regularised gammainc(shape, x) and gammaincc(shape, x). The text is never executed.
+        + - * / ^ and the functions exp, log, sqrt, expm1, log1p, sin, cos, tan, asin, atan, sinh, cosh, tanh, sech,
+        Phi, erf, erfc, gamma, and the regularised gammainc(shape, x), gammaincc(shape, x) and betainc(a, b, x). The
+        text is never executed.
 
         Args:
             name: What reports call the family.
@@ -133,7 +149,7 @@ class Lifetime:
         if not (isinstance(name, str) and name.strip() and name.isprintable()):
             raise InputError(f"A lifetime's name must be one line of text, but is {repr(name)[:80]}.")
         texts = {"cdf": cdf, "survival": survival, "cumulative_hazard": cumulative_hazard}
-        return _checked(name, Formula.read(name, texts, support, real, parameters))
+        return checked_family(name, Formula.read(name, texts, support=support, real=real, order=parameters))
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(self.parameters)})"
@@ -159,28 +175,63 @@ class Lifetime:
     @functools.cached_property
     def traits(self) -> Traits:
         """The multiplier and the units. Reading them first checks the family, and settles its support."""
-        names, real = tuple(self.parameters), tuple(self.real)
-        family = Family(self.name, self.log_hazard, self.cumulative_hazard, names, real, self.support, self.multiplier)
-        found, support = probe(family)
+        family = Family(
+            name=self.name,
+            log_hazard=self.log_hazard,
+            cumulative_hazard=self.cumulative_hazard,
+            parameters=tuple(self.parameters),
+            real=tuple(self.real),
+            support=self.support,
+            multiplier=self.multiplier,
+        )
+        detected, support = validate(family, is_formula=self.formula is not None)
         if support != self.support:
             self._confine(support)
         if self.units is None:
-            return found
-        declared = Traits.declared({name: self.units.get(name, "none") for name in names}, real, found.multiplier)
-        return declared._replace(proportional=found.proportional, typical=found.typical)
+            return detected
+        declared = Traits.declared(self.parameters, self.units, self.real, detected.multiplier)
+        return declared._replace(proportional=detected.proportional, typical=detected.typical)
 
     def _confine(self, support: Support) -> None:
         """Give the functions values outside the support too, from which a search steps back."""
-        vars(self)["support"] = support
+        self._set(support=support)
         if support != POSITIVE:
-            for name, outside in (("log_hazard", (-math.inf, -math.inf)), ("cumulative_hazard", (0.0, math.inf))):
-                vars(self)[name] = functools.partial(confined, getattr(self, name), support, outside)
+            self._set(
+                log_hazard=functools.partial(confined, self.log_hazard, support, LOG_HAZARD_OUTSIDE),
+                cumulative_hazard=functools.partial(
+                    confined, self.cumulative_hazard, support, CUMULATIVE_HAZARD_OUTSIDE
+                ),
+            )
+
+    @functools.cached_property
+    def is_always_distribution(self) -> bool:
+        """Whether it is known to be a distribution at any values of its parameters, as every built-in family is."""
+        return self.formula is not None and self.formula.is_always_distribution
+
+    def is_distribution(self, *values: Numeric) -> Condition:
+        """Whether its survival function falls from 1, and neither rises nor passes below 0. It is traceable.
+
+        Args:
+            *values: One number for each parameter, in their order.
+
+        Returns:
+            True or False, found by following the function across the support unless the answer is known.
+
+        Example:
+            >>> import jpalt as jp
+            >>> jp.Weibull.is_distribution(0.5, 2.0)
+            True
+        """
+        if self.is_always_distribution:
+            return True
+        values = lax.stop_gradient(values)
+        return is_survival_function(lambda time: self.cumulative_hazard(time, *values), self.support)
 
     def starting_values(self, sketch: Sketch) -> Sequence[Numeric]:
         """Where a fit starts: at the hint, or where the family looks like the sketch."""
         if self.start is not None:
             return self.start(sketch)
-        traits = self.traits
+        traits = self.traits  # first, since reading them may narrow the support
         return matched_start(self.cumulative_hazard, self.real, self.support, traits, sketch)
 
     def time_at(self, cumulative_hazard: Numeric, *values: Numeric) -> Numeric:
@@ -215,11 +266,12 @@ class Lifetime:
             failed: The number of failures at exactly that time.
             at_use: The rows whose age is their time whatever the parameters.
         """
-        if self.support != POSITIVE:
-            low, high = self.support
-            inside = (time < high) & ((time > low) | (failed == 0))
-            rule = f"{self.name} has lives only between {low:g} and {high:g}; rescale the times, or use another family"
-            require("time", time, inside | np.logical_not(at_use), rule)
+        if self.support == POSITIVE:
+            return
+        start, end = self.support
+        is_possible = (time < end) & ((time > start) | (failed == 0))
+        rule = f"{self.name} has lives only between {start:g} and {end:g}; rescale the times, or use another family"
+        require("time", time, is_possible | np.logical_not(at_use), rule)
 
 
 def of_formula(name: str, formula: Formula) -> Lifetime:
@@ -233,27 +285,29 @@ def of_formula(name: str, formula: Formula) -> Lifetime:
         survival=formula.survival,
         support=formula.support,
     )
-    vars(lifetime).update(formula=formula, recipe=(_checked, (name, formula)), __doc__=description(lifetime))
+    lifetime._set(formula=formula, recipe=(checked_family, (name, formula)), __doc__=description(lifetime))
     return lifetime
 
 
 @functools.lru_cache(maxsize=256)
-def _checked(name: str, formula: Formula) -> Lifetime:
+def checked_family(name: str, formula: Formula) -> Lifetime:
+    """The family of a formula, once it has passed every check. Pickles name this function."""
     lifetime = of_formula(name, formula)
     formula.check(name)
     _ = lifetime.traits
+    if lifetime.support == formula.support:
+        return lifetime
     # The rewriting that keeps the digits must know of any end that the check found.
-    return (
-        lifetime if lifetime.support == formula.support else _checked(name, replace(formula, support=lifetime.support))
-    )
+    return checked_family(name, replace(formula, support=lifetime.support))
 
 
 def description(lifetime: Lifetime, summary: str = "") -> str:
     """What `help` says of one family."""
-    (low, high), name = lifetime.support, lifetime.name
-    ranges = [
-        f"    {each}: {'Any real' if each in lifetime.real else 'A positive'} number." for each in lifetime.parameters
-    ]
-    where = f"t > {low:g}" if high == math.inf else f"{low:g} < t < {high:g}"
-    summary = summary or f"The family {name}."
-    return "\n".join([summary, "", f"    S(t) = {lifetime.survival},  for {where}", "", "Parameters:", *ranges])
+    start, end = lifetime.support
+    where = f"t > {start:g}" if end == math.inf else f"{start:g} < t < {end:g}"
+    lines = [summary or f"The family {lifetime.name}.", "", f"    S(t) = {lifetime.survival},  for {where}", ""]
+    lines.append("Parameters:")
+    for name in lifetime.parameters:
+        kind = "Any real" if name in lifetime.real else "A positive"
+        lines.append(f"    {name}: {kind} number.")
+    return "\n".join(lines)

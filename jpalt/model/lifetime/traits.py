@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jpalt.base.arrays import Array, Numeric
+from jpalt.base.numerics import namespace
 
 TIME_POWERS = {"time": 1.0, "rate": -1.0}
 UNITS = ("none", *TIME_POWERS, "log_time")
@@ -32,10 +33,17 @@ class Traits(NamedTuple):
     typical: float = 0.8
 
     @classmethod
-    def declared(cls, units: dict[str, str], real: tuple[str, ...], multiplier: str | None) -> Traits:
-        """The traits of a family whose parameters have these plain units."""
-        powers = {name: TIME_POWERS[unit] for name, unit in units.items() if unit in TIME_POWERS and name not in real}
-        return cls(multiplier, units, {name: (power, {}) for name, power in powers.items()}, multiplier)
+    def declared(
+        cls, parameters: Sequence[str], units: Mapping[str, str], real: Sequence[str], multiplier: str | None
+    ) -> Traits:
+        """The traits of a family with these plain units. A parameter that is not named in them has none."""
+        all_units = {name: units.get(name, "none") for name in parameters}
+        powers: dict[str, tuple[float, dict[str, float]]] = {
+            name: (TIME_POWERS[unit], {})
+            for name, unit in all_units.items()
+            if unit in TIME_POWERS and name not in real
+        }
+        return cls(multiplier=multiplier, units=all_units, powers=powers, proportional=multiplier)
 
     @property
     def scalable(self) -> bool:
@@ -44,21 +52,28 @@ class Traits(NamedTuple):
 
     def time_power(self, name: str, params: Mapping[str, Numeric]) -> Numeric:
         """The power of time that is a parameter's unit; 0 if it has none, or if it is the logarithm of a time."""
-        constant, coefficients = self.powers.get(name, (TIME_POWERS.get(self.units.get(name, "none"), 0.0), {}))
-        return sum((size * params[other] for other, size in coefficients.items()), constant)
+        if name not in self.powers:
+            return TIME_POWERS.get(self.units.get(name, "none"), 0.0)
+        constant, coefficients = self.powers[name]
+        return sum((coefficient * params[other] for other, coefficient in coefficients.items()), constant)
 
     def typical_time(self, params: Mapping[str, Numeric]) -> Array | None:
         """A time of the distribution's own order of size, if some parameter gives one."""
-        for name in reversed(list(self.powers)):
+        if self.powers:
+            name = list(self.powers)[-1]
             return jnp.exp(jnp.log(params[name]) / self.time_power(name, params))
-        return next((jnp.exp(params[name]) for name, unit in self.units.items() if unit == "log_time"), None)
+        for name, unit in self.units.items():
+            if unit == "log_time":
+                return jnp.exp(params[name])
+        return None
 
     def stretched(self, params: Mapping[str, Numeric], log_factor: Numeric) -> dict[str, Numeric]:
         """The parameters of the same distribution with every time multiplied by exp(log_factor)."""
+        exp = namespace(log_factor).exp
         moved = dict(params)
         for name, unit in self.units.items():
             if unit == "log_time":
                 moved[name] = params[name] + log_factor
             elif unit != "none" or name in self.powers:
-                moved[name] = params[name] * jnp.exp(self.time_power(name, params) * log_factor)
+                moved[name] = params[name] * exp(self.time_power(name, params) * log_factor)
         return moved

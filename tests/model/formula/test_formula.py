@@ -111,6 +111,7 @@ def test_operators_bind_as_in_mathematics(text, value):
         ("1 - exp(-rate(t + 1))", 10, "write rate \\* "),
         ("1 - exp(-a * log t)", 14, "is a function"),
         ("gammainc(t / a)", 1, "takes two arguments"),
+        ("betainc(a, t)", 1, "takes three arguments"),
         ("a * t ^", 8, "it ends where"),
         ("", 1, "it ends where"),
         ("1e999 * t", 1, "too large"),
@@ -155,6 +156,36 @@ def test_bad_arguments_are_refused(arguments, complaint):
         jp.Lifetime.from_formula("Own", **arguments)
 
 
+def test_the_newer_functions_print_and_their_names_may_still_be_parameters():
+    assert as_latex(parse("betainc(a, b, asin(t))")) == r"I_{\arcsin\left(t\right)}\left(a, b\right)"
+    assert Formula.read("Own", {"cdf": "1 - sech(sech * t)"}).parameters == ("sech",)
+
+
+def test_a_deeply_nested_formula_is_checked():
+    cdf = "1-exp(-a*t)"
+    for _ in range(7):
+        cdf = f"1-(1-({cdf})^b)^c"
+    lifetime = jp.Lifetime.from_formula("Nested", cdf=cdf)
+    assert (lifetime.traits.multiplier, lifetime.traits.units["a"]) == (None, "rate")
+
+
+def test_a_formula_whose_rewriting_would_not_end_is_refused(monkeypatch):
+    monkeypatch.setattr("jpalt.model.formula.definition._EXPRESSIONS_AT_LEAST", 0)
+    monkeypatch.setattr("jpalt.model.formula.definition._EXPRESSIONS_PER_CHARACTER", 10)
+    for _ in range(2):  # the first attempt must leave nothing behind that lets the second pass
+        with pytest.raises(jp.InputError, match="too intricate"):
+            jp.Lifetime.from_formula("Costly", cdf=PRINTED["Bilal"][0])
+
+
+def test_a_small_rise_keeps_its_digits_where_the_function_bends_sharply():
+    # Over a step of 0.0009 from 0.0001, a two-point rule is wrong in the second digit.
+    formula = Formula("cumulative_hazard", "gammainc(a, 0.0001 + t) - gammainc(a, 0.0001)", ("a",))
+    times = np.array([1e-20, 1e-9, 1e-7, 1e-5, 9e-4, 0.1])
+    with mp.workdps(60):
+        exact = [float(mp.gammainc(0.5, 1e-4, mp.mpf(1e-4) + time, regularized=True)) for time in times]
+    np.testing.assert_allclose(batched(formula.cumulative_hazard)(times, 0.5), exact, rtol=1e-11)
+
+
 PIECES = [*FUNCTIONS, *"+-*/^()[],.t ab_'\n\u03b8", "**", "1", "2.5", "1e3", "lambda"]
 
 
@@ -171,7 +202,7 @@ def test_any_text_is_read_or_refused_in_printable_words(text):
 
 def _larger(parts):
     calls = st.sampled_from(
-        [name for name in FUNCTIONS if not name.startswith("gamma")] + ["exp", "log", "-", "1 - "] * 4
+        [name for name in FUNCTIONS if FUNCTIONS[name] == 1 and name != "gamma"] + ["exp", "log", "-", "1 - "] * 4
     )
     return st.builds("({} {} {})".format, parts, st.sampled_from("+-*/^"), parts) | st.builds(
         "{}({})".format, calls, parts
