@@ -16,10 +16,13 @@ test-newest:
 	.venv-newest/bin/python -m pip install --quiet --editable . hypothesis mpmath pytest pytest-xdist
 	.venv-newest/bin/python -m pytest -n 2 --dist loadfile tests/backend tests/core tests/inference
 
-# The smoke test of a wheel, under Wine or QEMU.
-test-windows test-arm: test-%:
-	platforms/emulate.sh $* platforms/answers.py
-	platforms/emulate.sh $* platforms/commands.py
+test-windows:
+	platforms/emulate.sh windows platforms/answers.py
+	platforms/emulate.sh windows platforms/commands.py
+
+# The commands depend on the operating system, not on the processor, and each takes minutes under QEMU.
+test-arm:
+	platforms/emulate.sh arm platforms/answers.py
 
 lint: $(READY)
 	$(BIN)/ruff check .
