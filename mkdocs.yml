@@ -56,10 +56,10 @@ plugins:
               - "!^_"
               - "!^(tree_flatten|tree_unflatten|describe|columns|counts_as_dict|for_samples|fits_rows)$"
               - "!^(check|checked|check_names|check_stress|check_times|cause_index|components|parts|neutral)$"
-              - "!^(is_positive|unit|scales|factors|age|inner_time|multiplier|records|traits|starting_values|is_distribution|is_always_distribution)$"
-              - "!^(for_test|features|contrasts|verdict|levels_of|log_factor|span|name)$"
+              - "!^(is_positive|unit|scales|age|inner_time|multiplier|records|traits|starting_values|is_distribution|is_always_distribution)$"
+              - "!^(for_test|features|levels_of|log_factor|span|name)$"
               - "!^(unsuitable|refusal|explain|design|scores|objective_for|with_covariance|check_objective|identity|rows_of|fit_samples)$"
-              - "!^(map|in_force|spent|with_steps|arguments|deadlines|options)$"
+              - "!^(map|in_force|with_steps|arguments|deadlines|options)$"
               - "!^(unbounded|bounded|excess|needs_positive|integral|grows_exponentially|minimiser|risk|log_prob)$"
 
 nav:

@@ -13,10 +13,11 @@ from jpalt.backend import Ragged, batched
 from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.base.errors import unknown
 from jpalt.likelihood import newton
-from jpalt.likelihood.derivatives import partial
+from jpalt.likelihood.derivatives import slopes, vector
 from jpalt.likelihood.problem import Problem
 from jpalt.likelihood.search.lbfgs import lbfgs_position
-from jpalt.likelihood.search.multistart import Summit, highest
+from jpalt.likelihood.search.multistart import Candidate, highest
+from jpalt.likelihood.search.tuning import TUNING
 from jpalt.model.admissibility import admitted_status
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import Observations, as_ragged, flat_batch
@@ -25,8 +26,6 @@ from jpalt.model.status import Status
 
 SOLVERS = ("newton", "lbfgs")
 SEARCHES = ("thorough", "fast")
-# With more failures than this a second peak is out of reach, and a dense search is no longer cheap.
-_MOST_FOR_DENSE_SEARCH = 500
 
 
 class Found(NamedTuple, Generic[NumericT]):
@@ -36,61 +35,69 @@ class Found(NamedTuple, Generic[NumericT]):
     log_likelihood: NumericT  # where the best search ended, maximum or not
     higher_at_boundary: NumericT
     params: list[NumericT]
-    covariance: list[NumericT]  # of the logs of positive parameters, and of real ones as they are; the lower triangle
+    covariance: list[NumericT]  # of the parameters on the real line; the lower triangle, row by row
 
 
-def maximise(model: LifeModel, rows: Ragged, fixed: Params, dense: Array) -> Found[Array]:
-    """Fit one sample, starting from the data alone. `dense` looks for other peaks even where nothing suggests one."""
+def maximise(model: LifeModel, rows: Ragged, fixed: Params, thorough: Array) -> Found[Array]:
+    """Fit one sample from the data alone. A `thorough` search looks for other maxima even if nothing suggests one."""
     problem = Problem(model, rows, fixed)
-    return _found(problem, problem.start(), dense)
+    return _search(problem, problem.start(), thorough)
 
 
-def maximise_by_lbfgs(model: LifeModel, rows: Ragged, fixed: Params, dense: Array) -> Found[Array]:
+def maximise_by_lbfgs(model: LifeModel, rows: Ragged, fixed: Params, thorough: Array) -> Found[Array]:
     """`maximise`, with Newton's method left to judge the point that L-BFGS reaches."""
     problem = Problem(model, rows, fixed)
-    return _found(problem, lbfgs_position(problem), dense)
+    return _search(problem, lbfgs_position(problem), thorough)
 
 
 def maximise_from(model: LifeModel, rows: Ragged, fixed: Params, start: list[Array]) -> Found[Array]:
     """`maximise` from parameters at which a profile rose above an earlier fit."""
     problem = Problem(model, rows, fixed)
-    return _found(problem, problem.position(dict(zip(model.parameters, start, strict=True))), jnp.bool_(True))
+    position = problem.position(dict(zip(model.parameters, start, strict=True)))
+    return _search(problem, position, thorough=jnp.bool_(True))
 
 
-def _found(problem: Problem, start: list[Array], dense: Array) -> Found[Array]:
-    summit, ceiling = highest(problem, start, dense & (problem.failures <= _MOST_FOR_DENSE_SEARCH))
-    params, covariance = _estimates(problem, summit)
-    status = admitted_status(summit.status, problem.model, dict(zip(problem.model.parameters, params, strict=True)))
-    converged, value = status == Status.CONVERGED.code, summit.search.value
-    params, covariance = jax.tree.map(lambda each: jnp.where(converged, each, jnp.nan), (params, covariance))
-    flagged = converged & (ceiling > value + 1e-6 + 1e-10 * jnp.abs(value))
-    return Found(status.astype(jnp.int8), value, flagged, params, covariance)
+def _search(problem: Problem, start: Array, thorough: Array) -> Found[Array]:
+    best, ceiling = highest(problem, start, thorough)
+    value = best.search.value
+    margin = TUNING.higher_by + TUNING.higher_by_share * jnp.abs(value)
+    # The step that a search has left at a maximum is its last correction.
+    position = best.search.position + best.search.step
+    params = _params(problem, best, position)
+    status = admitted_status(best.status, problem.model, params)
+    converged = status == Status.CONVERGED.code
+    return Found(
+        status=status.astype(jnp.int8),
+        log_likelihood=value,
+        higher_at_boundary=converged & (ceiling > value + margin),
+        params=[jnp.where(converged, params[name], jnp.nan) for name in problem.model.parameters],
+        covariance=list(jnp.where(converged, _covariance(problem, best, position), jnp.nan)),
+    )
 
 
-def _estimates(problem: Problem, summit: Summit) -> tuple[list[Numeric], list[Numeric]]:
-    """The parameters and their covariance."""
-    model, search, sums = problem.model, summit.search, summit.sums
-    position = [x + step for x, step in zip(search.position, search.step, strict=True)]
+def _params(problem: Problem, best: Candidate, position: Array) -> dict[str, Numeric]:
     params = problem.params(position)
+    if problem.multiplier:
+        _, multiplier, multiplier_slopes = best.evaluation
+        params[problem.multiplier] = multiplier * jnp.exp(jnp.sum(multiplier_slopes * best.search.step))
+    return params
 
-    def on_covariance_scale(point: list[Array]) -> dict[str, Numeric]:
-        values = problem.params(point)
-        return {name: model.records[name].to_real(values[name]) for name in problem.names}
 
-    columns = [partial(on_covariance_scale, j)(position)[1] for j in range(len(position))]
-    slopes = {name: [column[name] for column in columns] for name in problem.names}
-    if name := problem.multiplier:
-        slopes[name] = [-pair[1] / sums.value[1] for pair in sums.gradient]
-        correction = sum(slope * step for slope, step in zip(slopes[name], search.step, strict=True))
-        params[name] = problem.failures / sums.value[1] * jnp.exp(correction)
-    factors = newton.factorise(problem.objective(sums))
-    covariance = [
-        (newton.inverse_form(factors, slopes[a], slopes[b]) if a in slopes and b in slopes else 0.0)
-        + (1 / problem.failures if a == b == problem.multiplier else 0.0)
-        for i, a in enumerate(model.parameters)
-        for b in model.parameters[: i + 1]
-    ]
-    return [params[name] for name in model.parameters], covariance
+def _covariance(problem: Problem, best: Candidate, position: Array) -> Array:
+    """The inverse of the observed information, taken from the coordinates to the parameters by the delta method."""
+    gradients = slopes(lambda point: vector(problem.coordinates.reals(point).values()), position).T
+    names = list(problem.names)
+    if problem.multiplier:
+        gradients = jnp.vstack([gradients, best.evaluation.multiplier_slopes])
+        names.append(problem.multiplier)
+    matrix = newton.covariance(newton.factorise(best.evaluation.log_likelihood), gradients)
+    if problem.multiplier:
+        # Even with the other parameters known, the log multiplier has the variance of an exponential rate.
+        matrix = matrix.at[-1, -1].add(1 / problem.failures)
+    # A fixed parameter reads its zeros from one more row and column.
+    places = np.array([names.index(name) if name in names else len(names) for name in problem.model.parameters])
+    rows, columns = np.tril_indices(len(places))
+    return jnp.pad(matrix, (0, 1))[places[rows], places[columns]]
 
 
 def fit_batch(
@@ -107,11 +114,13 @@ def fit_batch(
     thorough = not batch if search is None else search == "thorough"
     known = {name: flat_batch(value, batch) for name, value in fixed.items()}
     kernel = maximise if solver == "newton" else maximise_by_lbfgs
-    found, count = batched(kernel, model)(as_ragged(observations, batch), known, np.bool_(thorough)), math.prod(batch)
+    found = batched(kernel, model)(as_ragged(observations, batch), known, np.bool_(thorough))
+    count = math.prod(batch)
     # Samples that share every column have been fitted once.
     return jax.tree.map(lambda each: each if len(each) == count else each.repeat(count), found)  # type: ignore[no-any-return]
 
 
 def entry_of(triangle: list[NumericT], i: int, j: int) -> NumericT:
     """An entry of a symmetric matrix that is held as its lower triangle, row by row."""
-    return triangle[max(i, j) * (max(i, j) + 1) // 2 + min(i, j)]
+    row = max(i, j)
+    return triangle[row * (row + 1) // 2 + min(i, j)]

@@ -1,210 +1,191 @@
-"""What the counts and times of one sample tell before any search: where to start, and whether to start at all."""
+"""Where a search starts, from the data alone.
+
+For each cause, the jump in the failure rate between a low and a high stress gives the law's parameters. With those the
+times become ages at use conditions, and the family turns a few moments of the ages into its own parameters.
+"""
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jpalt.backend import Ragged, over_rows
-from jpalt.base.arrays import Array, Condition, Numeric
-from jpalt.model.laws import Contrast, Extent
+from jpalt.backend import over_rows
+from jpalt.base.arrays import Array, Numeric
+from jpalt.likelihood.coordinates import Coordinates
+from jpalt.likelihood.summaries import CauseSummary, Totals
+from jpalt.model.base import LifeModel
 from jpalt.model.lifetime import Sketch
-from jpalt.model.model import Model
 from jpalt.model.observations import Observations
-from jpalt.model.parameters import Params
-from jpalt.model.status import Status
+from jpalt.model.parameters import ParameterRecord, Params
+
+# The log ratio of failure rates is drawn towards no effect by these factors. A change of stress in mid-test gets the
+# stronger one, because part of the jump is then due to age.
+_SHRINKAGE = 0.8
+_SHRINKAGE_IF_STEPPED = 0.5
+# The lower and the upper half of a slope's levels lie about this share of their range apart.
+_DISTANCE_OF_HALVES = 0.8
+# An acceleration that ages a unit beyond the end of its family's support is lowered by these log factors.
+_LOWERING_STEP = 0.25
+_MOST_LOWERING = 20.0
+# Log ages with less variance than this are tied, and say nothing of a spread.
+_LEAST_VARIANCE = 1e-24
+# Known parameters may leave log H this far from the data before the start is moved, by halving steps from the longest
+# to the shortest.
+_LEVEL_TOLERANCE = 3.0
+_LONGEST_MOVE = 64.0
+_SHORTEST_MOVE = 2.0**-10
 
 
-class Totals(NamedTuple):
-    """The failures, the ends of the sample in time, and its first step."""
-
-    failures: Array
-    first_failure: Array
-    last_time: Array
-    first_change: Array
-    early_failures: Array
-
-    @property
-    def verdict(self) -> Array:
-        """The code of the status of a simulated test that float64 could not hold; otherwise "converged"."""
-        code = jnp.where(self.first_failure == 0, Status.UNDERFLOW.code, Status.CONVERGED.code)
-        return jnp.where(self.last_time == math.inf, Status.NEVER_ENDED.code, code)
-
-
-def totals_of(rows: Ragged) -> Totals:
-    def terms(row: Observations) -> Totals:
-        failed, live, change = row.failed * 1.0, row.units > 0, (*row.stress.changes, math.inf)[0]
-        early = jnp.where(row.time > change, 0.0, failed)
-        firsts = jnp.where(failed > 0, row.time, math.inf), jnp.where(live, change, math.inf)
-        return Totals(failed, firsts[0], jnp.where(live, row.time, 0.0), firsts[1], early)
-
-    return over_rows(terms, rows, Totals._make(["add", "min", "max", "min", "add"]))  # type: ignore[no-any-return]
+def starting_position(
+    model: LifeModel, causes: Sequence[CauseSummary], totals: Totals, coordinates: Coordinates, known: Params
+) -> Array:
+    """The start of a search. `known` holds the fixed parameters, and any of a law's that are not to be guessed."""
+    guesses = [_guess(cause, totals, cause.own(known)) for cause in causes]
+    by_name: dict[str, list[Numeric]] = {name: [] for name in model.parameters}
+    for cause, guess in zip(causes, guesses, strict=True):
+        for own, value in guess.items():
+            by_name[cause.names[own]].append(value)
+    start = {name: _mean(model.records[name], values) for name, values in by_name.items()}
+    position = coordinates.position(start)
+    for cause, guess in zip(causes, guesses, strict=True):
+        if any(cause.names[own] in known for own in cause.model.lifetime.parameters):
+            position = _make_up_for_known(cause, guess, coordinates, position, known)
+    return position
 
 
-class Rates(NamedTuple):
-    """Failures and time on test in the two groups of a `Contrast`."""
-
-    failed_low: Array
-    exposure_low: Array
-    failed_high: Array
-    exposure_high: Array
+def _mean(record: ParameterRecord, values: list[Numeric]) -> Numeric:
+    """A parameter that causes share starts at the mean of their guesses, on the real line."""
+    if len(values) == 1:
+        return values[0]
+    return record.from_real(sum(map(record.to_real, values)) / len(values))
 
 
-class Survey:
-    """One cause's view of a sample.
+def _guess(cause: CauseSummary, totals: Totals, known: Params) -> dict[str, Numeric]:
+    """One cause's parameters. Those of its family are guessed as if none of them were known."""
+    from_rates = _law_from_rates(cause, totals)
+    law = {name: known.get(name, value) for name, value in from_rates.items()}
+    law = _inside_support(cause, law, free=[name for name in law if name not in known])
+    lifetime = cause.model.lifetime
+    return dict(zip(lifetime.parameters, lifetime.starting_values(_sketch(cause, law)), strict=True)) | law
 
-    Args:
-        failing: How many of a row's failures count as this cause's.
-        pooled: The same for its law, which sees every failure if the causes share it.
-    """
 
-    def __init__(
-        self,
-        model: Model,
-        rows: Ragged,
-        failing: Callable[[Observations], Array],
-        pooled: Callable[[Observations], Array],
-    ) -> None:
-        self.model, self.rows, self._failing, self._pooled = model, rows, failing, pooled
-        self.failures = over_rows(failing, rows)
-        self.stepped = bool(rows.columns.stress.changes)
-        self.extents, self._longest_spent = self._reach()
-        self.contrasts: list[Contrast] = model.law.contrasts(self.extents) if model.law else []
-        self.rates: list[Rates] = over_rows(self._rates, rows) if model.law else []
+def _law_from_rates(cause: CauseSummary, totals: Totals) -> dict[str, Numeric]:
+    """The law's parameters from the ratio of two failure rates. Half a failure is added to each, so that it exists."""
+    rates = cause.contrasts
+    ratio = (rates.failed_high + 0.5) * rates.time_low / ((rates.failed_low + 0.5) * rates.time_high)
+    is_factor = np.array([record.is_positive for record in cause.law_records], bool)
+    failing_range = cause.extents.most_failing - cause.extents.least_failing
+    slopes = jnp.log(ratio) / jnp.where(is_factor, 1.0, _DISTANCE_OF_HALVES * failing_range)
+    is_stepped = (totals.first_change > 0) & (totals.first_change < math.inf)
+    shrinkage = jnp.where(is_stepped, _SHRINKAGE_IF_STEPPED, _SHRINKAGE)
+    reals = shrinkage * jnp.where(jnp.abs(slopes) < math.inf, slopes, 0.0)
+    return {record.name: record.from_real(real) for record, real in zip(cause.law_records, reals, strict=True)}
 
-    def _steps(self, row: Observations) -> list[tuple[Numeric, Array, Array]]:
-        """For each step: its level, the time that a unit of the row spent in it, and whether it may have left then."""
-        stress, law = row.stress, self.model.law
-        time = jnp.where(row.units > 0, row.time, 0.0)
-        since = time if row.since is None else row.since
-        begun = [time > start for start in (0.0, *stress.changes)]
-        # Not past the next change, or inspected across it.
-        left = [
-            now & (~later if row.since is None else ~later | (since < end))
-            for now, later, end in zip(begun, begun[1:], stress.changes, strict=False)
-        ]
-        left.append(begun[-1])
-        levels = law.levels_of(stress) if law else [0.0] * len(left)
-        return list(zip(levels, stress.spent(time), left, strict=True))
 
-    def _reach(self) -> tuple[list[Extent], list[Array]]:
-        """The extent of each of the law's features, and the longest time spent in each step."""
-        law, steps = self.model.law, 1 + len(self.rows.columns.stress.changes)
+def _inside_support(cause: CauseSummary, law: dict[str, Numeric], free: list[str]) -> dict[str, Numeric]:
+    """The law's parameters, with the `free` ones lowered until no unit is older than the lifetime allows."""
+    _, end = cause.model.lifetime.support
+    if end == math.inf or cause.model.effect != "time" or not free:
+        return law
+    spans = list(cause.spans)
 
-        def of_step(failing: Array, level: Numeric, spent: Array, left: Array) -> tuple[list[Extent], Array]:
-            flags = [(flag, end) for flag in (left & failing, spent > 0) for end in (math.inf, -math.inf)]
-            features = law.features(level) if law else []
-            return [Extent(*(jnp.where(flag, x, end) for flag, end in flags)) for x in features], spent
-
-        def terms(row: Observations) -> list[tuple[list[Extent], Array]]:
-            return [of_step(self._pooled(row) > 0, *step) for step in self._steps(row)]
-
-        def joined(one: Extent, other: Extent) -> Extent:
-            return Extent(*(of(a, b) for of, a, b in zip((jnp.minimum, jnp.maximum) * 2, one, other, strict=True)))
-
-        hows = [Extent._make(["min", "max"] * 2)] * len(law.records if law else ()), "max"
-        by_step, longest = zip(*over_rows(terms, self.rows, [hows] * steps), strict=True)
-        return [functools.reduce(joined, each) for each in zip(*by_step, strict=True)], list(longest)
-
-    def _rates(self, row: Observations) -> list[Rates]:
-        steps, units = self._steps(row), row.units
-        # A hazard that rises with age would pass for acceleration, so a step counts only for as long as all before it.
-        windows = [jnp.where(change > 0, change, math.inf) for change in row.stress.changes]
-        counted = [steps[0]]
-        for (level, spent, left), window in zip(steps[1:], windows, strict=True):
-            counted.append((level, jnp.where(spent > window, window, spent), left & (spent <= window)))
-
-        def group(is_member: Callable[[Numeric], Condition]) -> list[Array]:
-            failed, exposure = jnp.zeros(()), jnp.zeros(())
-            for level, spent, left in counted:
-                failed += jnp.where(is_member(level) & left, self._pooled(row), 0.0)
-                exposure += jnp.where(is_member(level), units * spent, 0.0)
-            return [failed, exposure]
-
-        return [Rates(*group(each.is_low), *group(each.is_high)) for each in self.contrasts]
-
-    def law_start(self, first_change: Array) -> dict[str, Numeric]:
-        """The law's parameters from the jump in the failure rate, drawn towards no effect."""
-        share, values = jnp.where((first_change > 0) & (first_change < math.inf), 0.5, 0.8), dict[str, Numeric]()
-        records = self.model.law.records if self.model.law else ()
-        for record, contrast, rates in zip(records, self.contrasts, self.rates, strict=True):
-            ratio = (rates.failed_high + 0.5) * rates.exposure_low / ((rates.failed_low + 0.5) * rates.exposure_high)
-            slope = jnp.log(ratio) / contrast.distance
-            values[record.name] = record.from_real(share * jnp.where(jnp.abs(slope) < math.inf, slope, 0.0))
+    def lowered(by: Numeric) -> dict[str, Numeric]:
+        values = dict(law)
+        for record, span in zip(cause.law_records, spans, strict=True):
+            if record.name in free:
+                values[record.name] = record.from_real(record.to_real(law[record.name]) - by / span)
         return values
 
-    @functools.cached_property
-    def _longest(self) -> list[tuple[Array, Sequence[Numeric]]]:
-        """For each step, the longest time spent in it, and the features that are typical of it."""
-        law = self.model.law if self.model.effect == "time" else None
+    def is_too_old(by: Numeric) -> Array:
+        return (cause.oldest(lowered(by)) >= end) & (by < _MOST_LOWERING)
 
-        def weighted(row: Observations) -> list[list[Array]]:
-            failed = self._pooled(row) + 1e-9 * row.censored
-            features = [law.features(level) if law else [] for level, _, _ in self._steps(row)]
-            return [[failed, *(jnp.where(failed > 0, failed * x, 0.0) for x in each)] for each in features]
+    return lowered(lax.while_loop(is_too_old, lambda by: by + _LOWERING_STEP, 0.0))
 
-        longest = self._longest_spent
-        if not self.model.has_levels:
-            return [(each, law.features(float(step)) if law else []) for step, each in enumerate(longest)]
-        sums = over_rows(weighted, self.rows)
-        return [(each, [x / total for x in rest]) for each, (total, *rest) in zip(longest, sums, strict=True)]
 
-    def longest_age(self, params: Params) -> Array | float:
-        """About the greatest age that a unit reached, as a smooth function of the law's parameters."""
-        records = self.model.law.records if self.model.effect == "time" and self.model.law else ()
-        return sum(
-            spent * jnp.exp(sum((r.to_real(params[r.name]) * x for r, x in zip(records, features, strict=True)), 0.0))
-            for spent, features in self._longest
+def _sketch(cause: CauseSummary, law: Params) -> Sketch:
+    """The moments of the ages. Each has a pass of its own, so that one which the family does not read costs nothing."""
+    model = cause.model
+    failures = jnp.maximum(cause.failures, 0.5)
+    # Ages are summed in this unit, so that their moments stay inside float64.
+    unit = cause.longest_age(law)
+
+    def mean_over_failures(summands: Callable[[Numeric], list[Numeric]]) -> list[Array]:
+        def terms(row: Observations) -> list[Array]:
+            failed = cause.own_failures(row)
+            time = row.time if row.since is None else (row.since + row.time) / 2
+            age = model.age(law, time, row.stress) * (1 / unit)
+            return [jnp.where(failed > 0, failed * each, 0.0) for each in summands(age)]
+
+        return [total / failures for total in over_rows(terms, cause.rows)]
+
+    def exposure(row: Observations) -> Array:
+        return jnp.where(row.units > 0, row.units * model.exposure(law, row.time, row.stress), 0.0)
+
+    oldest = cause.oldest(law)
+    (mean_inverse,) = mean_over_failures(lambda age: [1 / age])
+    mean_log, mean_square = mean_over_failures(lambda age: [jnp.log(age), jnp.log(age) ** 2])
+    # The last time counts as one more deviation, which gives a lone failure a spread.
+    variance = mean_square - mean_log**2 + (mean_log - jnp.log(oldest / unit)) ** 2 / failures
+    return Sketch(
+        last_time=oldest,
+        mean_life=over_rows(exposure, cause.rows) / failures,
+        harmonic_mean=jnp.where(mean_inverse > 0, unit / mean_inverse, oldest),
+        geometric_mean=unit * jnp.exp(mean_log),
+        log_spread=jnp.where(variance > _LEAST_VARIANCE, jnp.sqrt(variance), 1.0),
+    )
+
+
+class _Bisection(NamedTuple):
+    position: Array
+    misfit: Array
+    turn: Array  # which of the movable coordinates is being moved
+    move: Array  # to try next
+
+
+def _make_up_for_known(
+    cause: CauseSummary, guess: Params, coordinates: Coordinates, position: Array, known: Params
+) -> Array:
+    """The position, moved until the cause's cumulative hazard is again about as high as under its guess.
+
+    A known shape of 1,000, in place of a guess of 1, can raise H so far that the likelihood has no value at the start.
+    So the free parameters of the family take turns to restore H at the oldest age, by bisection. Scales go first.
+    """
+    lifetime = cause.model.lifetime
+    free = [own for own in lifetime.parameters if cause.names[own] not in known]
+    # A multiplier that has no coordinate is set to its best value at every position, which does the same.
+    if not free or any(cause.names[own] not in coordinates.names for own in free):
+        return position
+    free.sort(key=lambda own: own not in cause.model.scales)
+    turns = np.full(len(position), -1)
+    turns[[coordinates.names.index(cause.names[own]) for own in free]] = range(len(free))
+    age = cause.oldest(guess)
+
+    def log_level(params: Params) -> Array:
+        return jnp.log(lifetime.cumulative_hazard(age, *(params[own] for own in lifetime.parameters)))
+
+    wanted = log_level(guess)
+
+    def try_move(state: _Bisection) -> _Bisection:
+        tried = jnp.where(turns == state.turn, state.position + state.move, state.position)
+        misfit = jnp.abs(log_level(cause.own(coordinates.params(tried))) - wanted)
+        is_better = misfit < state.misfit
+        # The moves are 0, the longest up, the longest down, half of that up, and so on.
+        following = jnp.where(state.move > 0, -state.move, -state.move / 2)
+        starts_over = jnp.abs(following) < _SHORTEST_MOVE
+        return _Bisection(
+            position=jnp.where(is_better, tried, state.position),
+            misfit=jnp.where(is_better, misfit, state.misfit),
+            turn=state.turn + (starts_over & (state.move != 0)),
+            move=jnp.where(starts_over, _LONGEST_MOVE, following),
         )
 
-    def oldest(self, params: Params) -> Array:
-        """Exactly the greatest age that a unit reached."""
+    def is_far(state: _Bisection) -> Array:
+        return (state.misfit > _LEVEL_TOLERANCE) & (state.turn < len(free))
 
-        def age(row: Observations) -> Array:
-            return jnp.where(row.units > 0, self.model.age(params, row.time, row.stress), 0.0)
-
-        return over_rows(age, self.rows, "max")
-
-    def inside_support(self, values: dict[str, Numeric], free: list[str]) -> dict[str, Numeric]:
-        """The law's parameters, lowered until no unit is older than the lifetime allows."""
-        end, records = self.model.lifetime.support[1], self.model.law.records if self.model.law else ()
-        if end == math.inf or self.model.effect != "time" or not free:
-            return values
-
-        def lowered(by: Numeric) -> dict[str, Numeric]:
-            pairs = zip(records, self.contrasts, strict=True)
-            return values | {
-                r.name: r.from_real(r.to_real(values[r.name]) - by / c.span) for r, c in pairs if r.name in free
-            }
-
-        return lowered(
-            lax.while_loop(lambda by: (self.oldest(lowered(by)) >= end) & (by < 20), lambda by: by + 0.25, 0.0)
-        )
-
-    def sketch(self, params: Params) -> Sketch:
-        """What the family's starting values may know. Each pass is apart, so that one not read costs nothing."""
-        model, unit, failures = self.model, self.longest_age(params), jnp.maximum(self.failures, 0.5)
-
-        def exposure(row: Observations) -> Array:
-            return jnp.where(row.units > 0, row.units * model.exposure(params, row.time, row.stress), 0.0)
-
-        def mean(summands: Callable[[Numeric], list[Numeric]]) -> list[Array]:
-            def terms(row: Observations) -> list[Array]:
-                failed, time = self._failing(row), row.time if row.since is None else (row.since + row.time) / 2
-                age = model.age(params, time, row.stress) * (1 / unit)
-                return [jnp.where(failed > 0, failed * each, 0.0) for each in summands(age)]
-
-            return [total / failures for total in over_rows(terms, self.rows)]
-
-        last, (inverse,) = self.oldest(params), mean(lambda age: [1 / age])
-        log, square = mean(lambda age: [jnp.log(age), jnp.log(age) ** 2])
-        # The last time counts as one more deviation, which gives a lone failure a spread.
-        variance = square - log**2 + (log - jnp.log(last / unit)) ** 2 / failures
-        spread = jnp.where(variance > 1e-24, jnp.sqrt(variance), 1.0)
-        harmonic = jnp.where(inverse > 0, unit / inverse, last)
-        return Sketch(last, over_rows(exposure, self.rows) / failures, harmonic, unit * jnp.exp(log), spread)
+    first = _Bisection(position=position, misfit=jnp.full((), math.inf), turn=jnp.zeros((), int), move=jnp.zeros(()))
+    return lax.while_loop(is_far, try_move, first).position

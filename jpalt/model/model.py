@@ -118,12 +118,6 @@ class Model(LifeModel):
         use = f" The use level is {self.law.use:.12g}." if self.has_levels else ""
         return [*lines, f"{where}, {how} by the factor {self.law.formula}.{use}"]
 
-    def factors(self, params: Params, stress: Stress) -> list[Numeric]:
-        """The factor of each step of a history."""
-        if self.law is None:
-            return [1.0] * (1 + len(stress.changes))
-        return [self.law.factor(params, level) for level in self.law.levels_of(stress)]
-
     def exposure(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         """The integral of the law's factor over time, under either effect."""
         if self.law is None or stress == AT_USE:

@@ -60,7 +60,8 @@ def metropolis(
             return 0.8 * (tuning.squares[i][j] / length - mean[i] * mean[j]) + 0.2 * old
 
         factors = factorise(Taylor(0.0, [0.0] * count, [[-blended(i, j) for j in range(i + 1)] for i in range(count)]))
-        root = [[x * jnp.sqrt(d) for x, d in zip([*row, 1.0], factors.pivots, strict=False)] for row in factors.lower]
+        cholesky = factors.lower * jnp.sqrt(factors.pivots)
+        root = [list(row)[: i + 1] for i, row in enumerate(cholesky)]
         return jax.tree.map(jnp.zeros_like, tuning)._replace(root=root)
 
     def advance(state: Any, step: tuple[Array, list[Array], Array]) -> tuple[Any, tuple[Any, Array]]:

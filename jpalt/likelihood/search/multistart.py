@@ -1,253 +1,290 @@
-"""The search for the highest peak of one sample's likelihood.
+"""The search for the highest maximum of one sample's likelihood: a multistart, with starts taken from profiles.
 
-Newton's method climbs from a start. If its answer is in doubt, the profile of each coordinate that can make a second
-peak is walked outwards on both sides, and Newton's method climbs again from every rise on the way. All of it is one
-loop, so that the likelihood is compiled once.
+A change of stress and a rising hazard can each explain the same jump in failures, so the likelihood of a small test may
+have two maxima. It may also have none, and rise for ever along a ridge. Starts on a grid would cost every sample many
+searches. This search lets the likelihood suggest them:
+
+1. Newton's method searches from the starting values. For most samples that is all.
+2. If the result is in doubt (triggers.py), or the search is thorough, the profile likelihood of one coordinate after
+   another is walked outwards from it, first down and then up (walk.py).
+3. Wherever a profile has a maximum of its own, Newton's method searches again from there, with every coordinate free.
+
+The best result of a free search so far is the *incumbent*. The highest log-likelihood seen anywhere is the *ceiling*,
+which exceeds the final incumbent when the likelihood is higher in a limit of the family. tuning.py holds the constants.
+
+The three stages are turns of one loop, and each turn runs one local search, free or with a coordinate held. So the
+likelihood is compiled once, and samples at different stages share their passes over the rows.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jpalt.base.arrays import Array, Numeric
+from jpalt.base.arrays import Array, Condition
 from jpalt.likelihood import newton
-from jpalt.likelihood.derivatives import Taylor
-from jpalt.likelihood.problem import LARGEST_MULTIPLIER, Problem
-from jpalt.likelihood.search.triggers import coordinates_to_walk, crowded_limit, in_doubt, is_unbacked
+from jpalt.likelihood.newton import choose
+from jpalt.likelihood.objective import LARGEST_MULTIPLIER, Evaluation
+from jpalt.likelihood.problem import Problem
+from jpalt.likelihood.search import triggers, walk
+from jpalt.likelihood.search.small_acceleration import small_acceleration_limit
+from jpalt.likelihood.search.tuning import TUNING
 from jpalt.model.status import Status
 
-SAME_HEIGHT = 1e-8
-# A search that stalls this far from its start, still climbing, has run out of float64 on a ridge.
-_FAR = 10.0
-# A point of a profile is known well enough to this much log-likelihood, or after this many evaluations.
-_ROUGHLY, _MOST_ROUGH = 0.02, 10
-_LONGEST_WALK, _MOST_POINTS, _DEEPEST_VALLEY = 14.0, 40, 5.0
-# A climb from this near the height of a known limit is taken to lead there again.
-_JUST_UNDER = 0.1
-_FREE = -1.0
+# Walks are numbered from 0. Walk 2 k goes down along the k-th coordinate of the route, and walk 2 k + 1 goes up.
+_BEFORE_THE_WALKS = -1
+_STRESS_DOWNWARDS = 0
+_STRESS_UPWARDS = 1
 
 
-class Summit(NamedTuple):
-    """Where a free search ended, and its last evaluation."""
+class Candidate(NamedTuple):
+    """Where a free search ended: at a local maximum, on a ridge, or nowhere in particular, as its status says."""
 
     status: Array
     search: newton.Search
-    sums: Taylor
+    evaluation: Evaluation  # its last
 
 
-class _Point(NamedTuple):
-    """Where a walk stands. The slope and the tangent point outwards."""
-
-    position: list[Array]
-    tangent: list[Array]
-    value: Array
-    slope: Array
-    stride: Array
-    visited: Array  # points so far
-    is_last: Array
+class Result(NamedTuple):
+    incumbent: Candidate
+    ceiling: Array
 
 
 class _State(NamedTuple):
-    search: newton.Search  # the next to run
-    held: Array  # the coordinate that it holds, or _FREE
-    side: Array  # of the walk under way: two for each walked coordinate; -1 before the first
-    origin: list[Array]
-    point: _Point
-    best: Summit
-    ceiling: Array  # the highest log-likelihood seen anywhere
+    """What one turn of the loop hands to the next."""
+
+    search: newton.Search  # the local search to run next
+    held: Array  # a mask of the coordinate that it holds, if any
+    walk_number: Array
+    origin: Array  # of every walk: the first maximum, or the start if the first search found none
+    point: walk.Point  # the latest of the walk under way
+    incumbent: Candidate
+    ceiling: Array
 
 
-@jax.jit
-def choose(condition: Array, yes: Any, no: Any) -> Any:
-    """`jnp.where` on every leaf of two trees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+class _AfterFreeSearch(NamedTuple):
+    incumbent: Candidate
+    origin: Array
+    is_settled: Array  # the first maximum is not in doubt, so that no walk is needed
 
 
-def highest(problem: Problem, start: list[Array], thorough: Array) -> tuple[Summit, Array]:
-    """The best summit, and the highest log-likelihood seen. A `thorough` search does not wait for doubt."""
-    walked, usual = coordinates_to_walk(problem)
-    evaluate, unbacked = jax.jit(problem.evaluate), is_unbacked(problem)
-    sides, verdict, crowded = 2 * jnp.where(thorough, len(walked), usual), problem.verdict, crowded_limit(problem)
+class _AfterHeldSearch(NamedTuple):
+    point: walk.Point
+    restarts: Array  # a free search is due
+    restart_from: Array
 
-    def opening(peak: Summit, held: Numeric, side: Array) -> _Point:
-        """The first point of a walk from a peak, whose last evaluation says all that a search there would."""
-        search = peak.search._replace(evaluations=zero)
-        return _arrive(nowhere, search.position, held, side, search, problem.objective(peak.sums), first.value)
 
-    def after_climb(state: _State, search: newton.Search, sums: Taylor) -> tuple[Summit, list[Array], Array]:
-        """The best summit, the origin of the walks, and whether there is no need of them."""
-        summit, is_first = Summit(_status(problem, search, sums, start), search, sums), state.side < 0
-        best = choose(is_first | _is_better(summit, state.best, problem.stresses), summit, state.best)
-        is_origin = is_first & (summit.status == Status.CONVERGED.code)
-        settled = is_origin & ~(thorough | in_doubt(problem, search.position, problem.objective(sums), crowded))
-        return best, choose(is_origin, search.position, state.origin), settled
+def highest(problem: Problem, start: Array, thorough: Array) -> Result:
+    """The highest maximum that the search finds. A `thorough` one walks every profile, and does not wait for doubt."""
+    return _Multistart(problem, start, thorough & (problem.failures <= TUNING.most_failures_for_thorough)).run()
 
-    def after_stride(state: _State, search: newton.Search, sums: Taylor) -> tuple[_Point, Array, list[Array]]:
-        """The new point of a walk, whether a climb is due, and where that starts."""
-        # The crowded limit can lie beyond a valley of any depth.
-        is_deep, height = thorough, state.best.search.value
-        for place in problem.stresses[:1]:
-            ahead = (state.side == 0) & ~(search.position[place] < crowded.log_factor - 0.5)
-            is_deep |= ahead & (crowded.log_likelihood > height - 1)
-        floor = height - _DEEPEST_VALLEY - 20 * is_deep
-        point = _arrive(state.point, state.origin, state.held, state.side, search, problem.objective(sums), floor)
-        if unbacked is not False and not problem.has_limits:
-            is_shape = state.side >= 2 * len(problem.stresses)
-            fades = unbacked & is_shape & ~thorough & _fades(state.point, point, height)
-            point = point._replace(is_last=point.is_last | fades)
-        climbs = _passed_a_rise(state.point, point, height)
-        foot = choose(point.value > state.point.value, point.position, state.point.position)
-        if unbacked is not False:
-            # The profile may have crossed to another ridge on its way out, which is higher on the way back.
-            returns = unbacked & ~climbs & point.is_last & (state.side == 1)
-            climbs, foot = climbs | returns, choose(returns, point.position, foot)
-        return point, climbs, foot
 
-    def advance(state: _State) -> _State:
-        is_free, no = state.held == _FREE, jnp.bool_(False)
-        enough, most = choose(is_free, (0.0, float(newton.MOST_EVALUATIONS)), (_ROUGHLY, float(_MOST_ROUGH)))
-        # Climbs without a failure at use often follow a ridge to the same limit, in some fifty steps each.
-        rival = None if unbacked is False else jnp.where(is_free & unbacked & ~thorough, _rival(state), -math.inf)
+class _Multistart:
+    """What stays the same during the search of one sample, and the stages of that search."""
 
-        def objective(sums: Taylor) -> Taylor:
-            return _holding(problem.objective(sums), state.held)
+    def __init__(self, problem: Problem, start: Array, thorough: Array) -> None:
+        self.problem = problem
+        self.start = start
+        self.thorough = thorough
+        self.evaluate = jax.jit(problem.objective.evaluate)
+        self.stresses = problem.coordinates.of_stress
+        self.has_limits = triggers.has_limits(problem.model)
+        self.rests_on_form = triggers.rests_on_form(problem)
+        self.limit = small_acceleration_limit(problem)
+        route = triggers.route(problem)
+        self.place_on_route = np.argsort(route.order)
+        self.walk_count = 2 * jnp.where(thorough, len(route.order), route.fast_count)
+        self.no_point = walk.before_first_point(len(start))
 
-        limits = {"enough": enough, "most": most, "rival": rival}
-        search, sums = ended = newton.climb(evaluate, objective, state.search, problem.failures + 1, **limits)
-        best, origin, settled = lax.cond(
-            is_free, lambda: after_climb(state, *ended), lambda: (state.best, state.origin, no)
+    def run(self) -> Result:
+        verdict = self.problem.verdict.astype(int)
+        first = newton.begin(self.start)
+        # A sample whose counts alone settle its status is not searched at all.
+        is_searched = verdict == Status.CONVERGED.code
+        state = _State(
+            search=first,
+            held=jnp.zeros(len(self.start), bool),
+            walk_number=jnp.where(is_searched, _BEFORE_THE_WALKS, self.walk_count).astype(int),
+            origin=self.start,
+            point=self.no_point,
+            incumbent=Candidate(verdict, first, newton.blank_result(self.evaluate, self.start)),
+            ceiling=first.value,
         )
-        point, climbs, foot = lax.cond(is_free, lambda: (state.point, no, origin), lambda: after_stride(state, *ended))
+        state = lax.while_loop(lambda state: state.walk_number < self.walk_count, self.turn, state)
+        return Result(state.incumbent, state.ceiling)
 
-        turns = (state.side < 0) | (point.is_last & ~climbs)
-        side = jnp.where(settled, sides, state.side + turns)
-        held = sum((jnp.where(side // 2 == place, float(index), 0.0) for place, index in enumerate(walked)), 0.0)
-        point, starts_anew = choose(turns, nowhere, point), turns
-        # A family with limits searches its first point too, since that may be stuck already.
-        if not problem.has_limits:
-            opens = turns & (side < sides) & (best.status == Status.CONVERGED.code)
-            opens &= newton.largest(x - y for x, y in zip(best.search.position, origin, strict=True)) == 0
-            point, starts_anew = lax.cond(opens, lambda: opening(best, held, side), lambda: point), turns & ~opens
-        onwards = newton.begin(point.position, [point.stride * each for each in point.tangent])
-        if problem.has_limits:
-            # The profile would stay in a limit of the family for good, although a peak may rise beside it.
-            is_flat = newton.largest(newton.factorise(objective(sums)).inverse_pivots) > 2
-            stuck = ~is_free & is_flat & ~turns & (side < 2 * len(problem.stresses))
-            further = [x + step for x, step in zip(onwards.position, onwards.step, strict=True)]
-            onwards = lax.cond(stuck, lambda: newton.begin(problem.start(further)), lambda: onwards)
-        following = choose(climbs, newton.begin(foot, radius=0.5), choose(starts_anew, newton.begin(origin), onwards))
-        ceiling = jnp.maximum(state.ceiling, search.value)
-        return _State(following, jnp.where(climbs, _FREE, held), side, origin, point, best, ceiling)
+    def turn(self, state: _State) -> _State:
+        """Run one local search, take in what it found, and choose the next."""
+        is_free = ~jnp.any(state.held)
+        search, evaluation = self.local_search(state, is_free)
+        no = jnp.bool_(False)
+        free = lax.cond(
+            is_free,
+            lambda: self.after_free_search(state, search, evaluation),
+            lambda: _AfterFreeSearch(state.incumbent, state.origin, is_settled=no),
+        )
+        held = lax.cond(
+            is_free,
+            lambda: _AfterHeldSearch(state.point, restarts=no, restart_from=state.origin),
+            lambda: self.after_held_search(state, search, evaluation),
+        )
 
-    first, zero = newton.begin(start), jnp.zeros(())
-    nowhere = _Point(first.position, first.step, first.value, zero, zero, zero, jnp.bool_(False))
-    blank = jax.tree.map(lambda _: zero, jax.eval_shape(evaluate, first.position))
-    side = jnp.where(verdict == Status.CONVERGED.code, -1, sides).astype(int)
-    state = _State(
-        first, zero + _FREE, side, first.position, nowhere, Summit(verdict.astype(int), first, blank), first.value
-    )
-    state = lax.while_loop(lambda state: state.side < sides, advance, state)
-    return state.best, state.ceiling
+        # A walk that a free search interrupts goes on afterwards, or ends then.
+        begins_walk = (state.walk_number == _BEFORE_THE_WALKS) | (held.point.is_last & ~held.restarts)
+        following = state._replace(
+            walk_number=jnp.where(free.is_settled, self.walk_count, state.walk_number + begins_walk),
+            origin=free.origin,
+            point=choose(begins_walk, self.no_point, held.point),
+            incumbent=free.incumbent,
+            ceiling=jnp.maximum(state.ceiling, search.value),
+        )
+        following = following._replace(held=self.place_on_route == following.walk_number // 2)
+        if self.has_limits:
+            # Such a family has even the first point of a walk searched, since that may be stuck in a limit already.
+            onwards = self.stride_or_escape(following, evaluation, is_free | begins_walk)
+        else:
+            following = self.skip_first_point(following, begins_walk)
+            onwards = _stride(following.point)
+        onwards = choose(following.point.visited == 0, newton.begin(following.origin), onwards)
+        restart = newton.begin(held.restart_from, radius=TUNING.restart_radius)
+        return following._replace(search=choose(held.restarts, restart, onwards), held=following.held & ~held.restarts)
+
+    def local_search(self, state: _State, is_free: Array) -> tuple[newton.Search, Evaluation]:
+        """Newton's method: to full precision if it is free, and roughly for a point of a profile."""
+        to_beat = None
+        if self.rests_on_form is not False:
+            # The searches of such a sample often follow one ridge to the same limit, in some fifty steps each.
+            gives_way = is_free & self.rests_on_form & ~self.thorough
+            to_beat = jnp.where(gives_way, _height_to_beat(state), -math.inf)
+        return newton.climb(
+            self.evaluate,
+            lambda evaluation: walk.holding(evaluation.log_likelihood, state.held),
+            state.search,
+            self.problem.scale,
+            enough=jnp.where(is_free, 0.0, TUNING.point_tolerance),
+            most=jnp.where(is_free, float(newton.MOST_EVALUATIONS), TUNING.most_evaluations_at_point),
+            incumbent=to_beat,
+        )
+
+    def after_free_search(self, state: _State, search: newton.Search, evaluation: Evaluation) -> _AfterFreeSearch:
+        """Keep the better of this result and the incumbent. The first result also decides whether to walk at all."""
+        found = Candidate(self.status_of(search, evaluation), search, evaluation)
+        is_first = state.walk_number == _BEFORE_THE_WALKS
+        is_first_maximum = is_first & (found.status == Status.CONVERGED.code)
+        doubt = triggers.in_doubt(self.problem, search.position, evaluation.log_likelihood, self.limit)
+        return _AfterFreeSearch(
+            incumbent=choose(is_first | self.overturns(found, state.incumbent), found, state.incumbent),
+            origin=jnp.where(is_first_maximum, search.position, state.origin),
+            is_settled=is_first_maximum & ~(self.thorough | doubt),
+        )
+
+    def after_held_search(self, state: _State, search: newton.Search, evaluation: Evaluation) -> _AfterHeldSearch:
+        """Take the new point of the walk, and decide whether a free search should start here."""
+        height = state.incumbent.search.value
+        side = _walk_of(state, floor=height - self.deepest_valley(state, search))
+        point = walk.arrive(side, state.point, search, evaluation.log_likelihood)
+        if self.rests_on_form is not False and not self.has_limits:
+            is_shape = state.walk_number >= 2 * len(self.stresses)
+            fades = self.rests_on_form & is_shape & ~self.thorough & walk.fades(state.point, point, height)
+            point = point._replace(is_last=point.is_last | fades)
+
+        restarts = walk.deserves_search(state.point, point, height)
+        restart_from = jnp.where(point.value > state.point.value, point.position, state.point.position)
+        if self.rests_on_form is not False:
+            # On its way to large accelerations the profile may have crossed to a narrow ridge, which rises on the way
+            # back. A free search from the last point follows it.
+            turns_back = self.rests_on_form & ~restarts & point.is_last & (state.walk_number == _STRESS_UPWARDS)
+            restarts |= turns_back
+            restart_from = jnp.where(turns_back, point.position, restart_from)
+        return _AfterHeldSearch(point, restarts, restart_from)
+
+    def deepest_valley(self, state: _State, search: newton.Search) -> Array:
+        """How far below the incumbent the walk may sink. The limit of small accelerations can lie beyond any depth."""
+        goes_deep = self.thorough
+        if self.stresses:
+            is_passed = search.position[self.stresses[0]] < self.limit.log_factor - TUNING.limit_passed_by
+            is_high = self.limit.log_likelihood > state.incumbent.search.value - TUNING.limit_worth_reaching_within
+            goes_deep |= (state.walk_number == _STRESS_DOWNWARDS) & ~is_passed & is_high
+        return jnp.where(goes_deep, TUNING.deepest_valley_if_thorough, TUNING.deepest_valley)
+
+    def skip_first_point(self, state: _State, begins_walk: Array) -> _State:
+        """Where a walk begins at the incumbent, its last evaluation says all that a held search there would."""
+        incumbent = state.incumbent
+        is_at_maximum = (incumbent.status == Status.CONVERGED.code) & jnp.all(incumbent.search.position == state.origin)
+
+        def first_point() -> walk.Point:
+            search = incumbent.search._replace(evaluations=jnp.zeros(()))
+            side = _walk_of(state, floor=self.no_point.value)
+            return walk.arrive(side, self.no_point, search, incumbent.evaluation.log_likelihood)  # type: ignore[no-any-return]
+
+        skips = begins_walk & (state.walk_number < self.walk_count) & is_at_maximum
+        return state._replace(point=lax.cond(skips, first_point, lambda: state.point))
+
+    def stride_or_escape(self, state: _State, evaluation: Evaluation, is_elsewhere: Condition) -> newton.Search:
+        """The search for the next point, from fresh starting values if the walk is stuck in a limit of the family.
+
+        The likelihood is flat there, so a profile of stress would stay in the limit for good, although a maximum may
+        rise beside it. `is_elsewhere` says that `evaluation` was not made at the walk's latest point.
+        """
+        onwards = _stride(state.point)
+        factors = newton.factorise(walk.holding(evaluation.log_likelihood, state.held))
+        is_flat = newton.largest(factors.inverse_pivots) > TUNING.stuck_variance
+        is_stuck = is_flat & ~is_elsewhere & (state.walk_number < 2 * len(self.stresses))
+
+        def afresh() -> newton.Search:
+            return newton.begin(self.problem.start(stress_as_at=onwards.position + onwards.step))
+
+        return lax.cond(is_stuck, afresh, lambda: onwards)  # type: ignore[no-any-return]
+
+    def overturns(self, new: Candidate, old: Candidate) -> Array:
+        """Whether a later result takes the incumbent's place.
+
+        A ridge of the acceleration above a maximum means that there is no estimate. A limit of the family alone does
+        not take the maximum's place, and shows in the ceiling.
+        """
+        is_higher = new.search.value > old.search.value + TUNING.same_height
+        is_no_lower = new.search.value > old.search.value - TUNING.same_height
+        apart = new.search.position - old.search.position
+        ran_away = newton.largest(apart[place] for place in self.stresses) > TUNING.stress_ran_away
+        counts = (new.status == Status.CONVERGED.code) | (old.status != Status.CONVERGED.code) | ran_away
+        explains = (new.status != Status.NOT_CONVERGED.code) & (old.status == Status.NOT_CONVERGED.code)
+        return (is_higher & counts) | (explains & is_no_lower)
+
+    def status_of(self, search: newton.Search, evaluation: Evaluation) -> Array:
+        """The code of the `Status` at which a free search has ended."""
+        distance = newton.largest(search.position - self.start)
+        is_in_range = evaluation.has_multiplier_within(LARGEST_MULTIPLIER / TUNING.multiplier_margin)
+        distance = jnp.where(is_in_range, distance, math.inf)
+        # With no failure at the lower stress, nothing holds the acceleration back from either end.
+        is_unopposed = self.problem.at_low_stress.failures == 0
+        ran_at_low_stress = self.problem.at_low_stress.time_on_test != 0
+
+        is_far = distance > TUNING.far_from_start
+        is_rising = (newton.largest(search.step) > TUNING.step_on_ridge) | is_far | is_unopposed
+        if_flat = jnp.where(is_rising & ran_at_low_stress, Status.RIDGE.code, Status.UNIDENTIFIED.code)
+        ran_out = is_far | (is_unopposed & (distance > TUNING.far_from_start_if_unopposed))
+        if_stalled = jnp.where(ran_out, Status.RIDGE.code, Status.NOT_CONVERGED.code)
+        if_no_maximum = jnp.where(search.outcome == newton.FLAT, if_flat, if_stalled)
+        return jnp.where(search.outcome == newton.PEAK, Status.CONVERGED.code, if_no_maximum).astype(int)
 
 
-@jax.jit
-def _holding(at: Taylor, held: Array) -> Taylor:
-    """The objective with one coordinate cut off from the others, and at its own peak."""
-    gradient = [jnp.where(held == i, 0.0, each) for i, each in enumerate(at.gradient)]
-    hessian = [
-        [jnp.where((held == i) | (held == j), -1.0 * (i == j), entry) for j, entry in enumerate(row)]
-        for i, row in enumerate(at.hessian)
-    ]
-    return Taylor(at.value, gradient, hessian)
+def _walk_of(state: _State, floor: Array) -> walk.Walk:
+    direction = jnp.where(state.walk_number % 2 == 0, -1.0, 1.0)
+    return walk.Walk(origin=state.origin, held=state.held, direction=direction, floor=floor)
 
 
-@jax.jit
-def _arrive(
-    previous: _Point, origin: list[Array], held: Numeric, side: Array, search: newton.Search, at: Taylor, floor: Array
-) -> _Point:
-    """The point of the profile that a held search has reached."""
-    outwards, size = jnp.where(side % 2 == 0, -1.0, 1.0), range(len(origin))
-
-    def own(values: list[Array]) -> Array | float:
-        return sum((jnp.where(held == i, value, 0.0) for i, value in enumerate(values)), 0.0)
-
-    def dot(left: Sequence[Array | float], right: list[Array]) -> Array | float:
-        return sum((a * b for a, b in zip(left, right, strict=True)), 0.0)
-
-    column = [own([at.entry(i, j) for j in size]) for i in size]
-    coupling = _holding(at._replace(gradient=column), held)
-    tangent = [jnp.where(held == i, 1.0, x) for i, x in enumerate(newton.solve(newton.factorise(coupling, 1e-4)))]
-    curvature, exact = -dot(column, tangent), search.outcome == newton.PEAK
-    step = [jnp.where(exact, each, 0.0) for each in search.step]
-    position = [x + s for x, s in zip(search.position, step, strict=True)]
-    value = search.value + jnp.where(exact, dot(at.gradient, step) / 2, 0.0)
-    secant = jnp.where(previous.visited > 0, (value - previous.value) / previous.stride, 0.0)
-    slope = jnp.where(exact, outwards * (own(at.gradient) + dot(column, step)), secant)
-
-    longest = jnp.where(search.evaluations < 2, jnp.clip(1.5 * previous.stride, 1.0, 2.5), 1.0)
-    stride = jnp.minimum(1.5 / jnp.sqrt(jnp.abs(jnp.where(exact, curvature, 1.0))), longest)
-    stride = jnp.maximum(stride, 0.1)
-    reach = [(3 + jnp.abs(x)) / stride for x in position]
-    tangent = [
-        outwards * jnp.where(exact | (held == i), jnp.clip(x, -most, most), 0.0)
-        for i, (x, most) in enumerate(zip(tangent, reach, strict=True))
-    ]
-    distance = jnp.abs(own(position) - own(origin))
-    levelled = (distance > 3) & (jnp.abs(slope) < 1e-2) & (jnp.abs(curvature) < 1e-2)
-    # Where float64 runs out, the search has to shorten its stride.
-    hemmed_in = jnp.abs(own(position) - own(previous.position)) < 0.5 * previous.stride
-    sunk = ((value < floor) | hemmed_in) & (slope < 0)
-    is_last = sunk | levelled | (distance > _LONGEST_WALK) | (previous.visited >= _MOST_POINTS) | ~(value > -math.inf)
-    return _Point(position, tangent, value, slope, stride, previous.visited + 1, is_last)
+def _stride(point: walk.Point) -> newton.Search:
+    """The held search that starts one stride along the tangent."""
+    return newton.begin(point.position, point.stride * point.tangent)
 
 
-@jax.jit
-def _passed_a_rise(before: _Point, after: _Point, best: Array) -> Array:
-    """Whether the profile has a peak between two points, or is still rising at its end, and high enough to matter."""
-    rose = (before.slope > 1e-4) | ((before.visited > 0) & (after.value > before.value + _ROUGHLY))
-    fell = (after.slope < 0) | ~(after.value > before.value - _ROUGHLY)
-    peak = rose & fell & (jnp.maximum(before.value, after.value) > best - 2)
-    return peak | (after.is_last & (after.value + 3 * jnp.maximum(after.slope, 0.0) > best + 1e-4))
-
-
-def _fades(before: _Point, after: _Point, best: Array) -> Array:
-    """Whether a profile rises ever more slowly, towards a limit that lies well below the best."""
-    slows = (after.slope > 0) & (after.slope < jnp.minimum(0.6 * before.slope, 0.2))
-    return slows & (after.visited > 3) & (after.value + 4 * after.slope < best - 0.3)
-
-
-def _rival(state: _State) -> Array:
-    """What the next climb has to beat: the best summit, or a higher limit if it starts just under that."""
-    height = jnp.where(state.point.value > state.ceiling - _JUST_UNDER, state.ceiling, state.best.search.value)
-    return jnp.where(state.best.status == Status.NOT_CONVERGED.code, -math.inf, height)
-
-
-def _is_better(new: Summit, old: Summit, stress: list[int]) -> Array:
-    """Whether a later search overturns an earlier one.
-
-    A ridge of the acceleration above a peak means that there is no maximum. A limit of the family alone does not
-    take the peak's place, and shows in the ceiling.
-    """
-    higher, level = new.search.value > old.search.value + SAME_HEIGHT, new.search.value > old.search.value - SAME_HEIGHT
-    settles = (new.status != Status.NOT_CONVERGED.code) & (old.status == Status.NOT_CONVERGED.code)
-    ran_away = newton.largest(new.search.position[i] - old.search.position[i] for i in stress) > 3
-    counts = (new.status == Status.CONVERGED.code) | (old.status != Status.CONVERGED.code) | ran_away
-    return (higher & counts) | (settles & level)
-
-
-def _status(problem: Problem, search: newton.Search, sums: Taylor, start: list[Array]) -> Array:
-    moved = newton.largest(x - x0 for x, x0 in zip(search.position, start, strict=True))
-    moved = jnp.where(problem.is_within(sums, LARGEST_MULTIPLIER / 1e10), moved, math.inf)
-    # With no failure at the lower stress, nothing holds the acceleration back from either end.
-    unopposed, one_stress = (each == 0 for each in problem.least_at_low_stress)
-    still_climbing = (newton.largest(search.step) > 1e-3) | (moved > _FAR) | unopposed
-    flat = jnp.where(still_climbing & ~one_stress, Status.RIDGE.code, Status.UNIDENTIFIED.code)
-    stalled = jnp.where(moved > jnp.where(unopposed, 2.0, _FAR), Status.RIDGE.code, Status.NOT_CONVERGED.code)
-    ended = jnp.where(search.outcome == newton.FLAT, flat, stalled)
-    return jnp.where(search.outcome == newton.PEAK, Status.CONVERGED.code, ended).astype(int)
+def _height_to_beat(state: _State) -> Array:
+    """The incumbent's log-likelihood, or the ceiling if the search starts just under that."""
+    is_under_ceiling = state.point.value > state.ceiling - TUNING.just_under_limit
+    height = jnp.where(is_under_ceiling, state.ceiling, state.incumbent.search.value)
+    return jnp.where(state.incumbent.status == Status.NOT_CONVERGED.code, -math.inf, height)

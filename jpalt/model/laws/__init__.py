@@ -1,6 +1,6 @@
 """Life-stress laws: the factor by which each level of stress accelerates a life. It is 1 at the use level."""
 
-from jpalt.model.laws.base import Contrast, Law
+from jpalt.model.laws.base import Law
 from jpalt.model.laws.factors import FreeFactors, OneFactor
 from jpalt.model.laws.identification import Coverage, Extent, verdict
 from jpalt.model.laws.registry import LAWS, law_named
@@ -9,7 +9,6 @@ from jpalt.model.laws.slopes import Arrhenius, InversePower, LogLinear, SlopeLaw
 __all__ = [
     "LAWS",
     "Arrhenius",
-    "Contrast",
     "Coverage",
     "Extent",
     "FreeFactors",

@@ -2,31 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.base.arrays import Condition, Numeric
+from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError
-from jpalt.model.laws.identification import Extent
 from jpalt.model.parameters import ParameterRecord, Params
 from jpalt.model.stress import Stress
-
-
-class Contrast(NamedTuple):
-    """The two groups of levels that tell most about a parameter of a law, as functions of a level.
-
-    Attributes:
-        distance: Between their features.
-        span: The range of the feature over the whole test.
-    """
-
-    is_low: Callable[[Numeric], Condition]
-    is_high: Callable[[Numeric], Condition]
-    distance: Numeric = 1.0
-    span: Numeric = 1.0
 
 
 class Law:
@@ -68,14 +53,6 @@ class Law:
     def features(self, level: Numeric) -> list[Numeric]:
         """The slope of a level's log factor along each parameter on the real line."""
         raise NotImplementedError
-
-    def contrasts(self, extents: Sequence[Extent]) -> list[Contrast]:
-        """For each parameter, the groups whose failure rates start a search. Here, its own level against use."""
-
-        def contrast(place: int) -> Contrast:
-            return Contrast(lambda x: sum(self.features(x)) == 0, lambda x: self.features(x)[place] == 1)
-
-        return [contrast(place) for place in range(len(extents))]
 
     def levels_of(self, stress: Stress) -> Sequence[Numeric]:
         """The level of each step. A history that names none stays at use."""

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
-from jpalt.base.arrays import Array, Condition, Numeric
+from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, JpaltWarning, require
 from jpalt.base.numerics import namespace
-from jpalt.model.laws.base import Contrast, Law
-from jpalt.model.laws.identification import Extent
+from jpalt.model.laws.base import Law
 from jpalt.model.parameters import ParameterRecord
 from jpalt.model.stress import as_stress_levels
 from jpalt.model.stress.temperatures import LEAST_LIKELY_KELVIN, in_kelvin
@@ -44,17 +42,6 @@ class SlopeLaw(Law):
     @property
     def records(self) -> tuple[ParameterRecord, ...]:
         return (ParameterRecord(self.parameter, "real", "per_stress", "stress"),)
-
-    def contrasts(self, extents: Sequence[Extent]) -> list[Contrast]:
-        """The lower half of the levels that have failures, against the upper half."""
-        ((low, high, least, most),) = extents
-        middle, span = (low + high) / 2, jnp.where(most > least, most - least, jnp.abs(most))
-
-        def is_between(start: Array, end: Array) -> Callable[[Numeric], Condition]:
-            return lambda level: (self.features(level)[0] >= start) & (self.features(level)[0] <= end)
-
-        halves = is_between(low, middle), is_between(middle, high)
-        return [Contrast(*halves, 0.8 * (high - low), jnp.where(span > 0, span, 1.0))]
 
     def _check_levels(self, name: str, levels: np.ndarray) -> None:
         if self.positive and len(levels):

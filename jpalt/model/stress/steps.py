@@ -136,12 +136,6 @@ class Stress(History):
             value = where(time > change, later, value)
         return value
 
-    def spent(self, time: Numeric) -> list[Numeric]:
-        """The time that a unit has spent in each step by `time`."""
-        ends = [*(jnp.where(time > change, change, time) for change in self.changes), time]
-        later = zip(self.changes, ends[1:], strict=True)
-        return [ends[0], *(jnp.where(time > start, end - start, 0.0) for start, end in later)]
-
     def fold(self, update: Callable[[Any, Step], Any], state: Any, of_level: Callable[[Any], Any]) -> Any:
         """Pass `state` through `update` for each step in turn. Each step's value is `of_level` of its level."""
         return fold_steps(update, state, self.levels, self.changes, of_level)

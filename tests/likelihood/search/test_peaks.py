@@ -133,6 +133,6 @@ def test_a_climb_gives_way_only_to_a_rival_that_it_cannot_reach(rival, outcome):
     """-exp(-x) rises to 0, and Newton's method takes some twenty steps to find it flat."""
     with jax.enable_x64(True):
         evaluate = lambda point: taylor(lambda x: -jax.numpy.exp(-x[0]), point)  # noqa: E731
-        search, _ = newton.climb(evaluate, lambda at: at, newton.begin([0.0]), 1.0, rival=rival)
+        search, _ = newton.climb(evaluate, lambda at: at, newton.begin([0.0]), 1.0, incumbent=rival)
     assert float(search.outcome) == outcome
     assert (float(search.evaluations) < 10) == (outcome == newton.STALLED)
