@@ -1,29 +1,37 @@
 """Quantities of a life that have no closed form in general: its mean, and the chance of each cause.
 
-Each is a sum over the steps of a history, because the hazard jumps at a change.
+Each is a sum over the steps of a history, because the hazard jumps at a change. The quadrature is adaptive, and where
+it fails the answer is NaN.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
-from typing import Any
+from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jpalt.base.arrays import Array, Condition, Numeric
-from jpalt.base.tanh_sinh import stretched, tanh_sinh
+from jpalt.base.forward_mode import differentiated_forwards
+from jpalt.base.quadrature import TOLERANCE, integrate_in_logarithm
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress
+from jpalt.model.stress.folding import scan_broadcasting, stacked
 
+# Times that stand for zero and for infinity, and one on the way there from which a tail's slope is taken.
+_EARLIEST = 1e-250
+_FAR = 1e150
 _FOREVER = 1e300
-# Cumulative hazards beyond which no unit is left, to rounding, and beyond which a tail counts as a pure power.
-_NONE_LEFT, _FAR_TAIL = 40.0, 300.0
+# A mean life is integrated between these cumulative hazards. Below the first lies less than its rounding, and beyond
+# the second the tail counts as a pure power.
+_LEAST_HAZARD = 1e-17
+_FAR_TAIL = 300.0
+# The relative rounding of a cumulative hazard or of a time, with room for a steep family to magnify it.
+_ROUNDING = 1e-13
 
 
 def cumulative_hazard_by(model: LifeModel, params: Params, time: Numeric, stress: Stress) -> tuple[Array, Condition]:
@@ -35,80 +43,115 @@ def cumulative_hazard_by(model: LifeModel, params: Params, time: Numeric, stress
 
 
 def mean_life(model: LifeModel, params: Params, stress: Stress) -> Array:
-    """The integral of t(u) exp(-u) over the cumulative hazard u, with its far tail in closed form."""
+    """The mean time to failure, which is infinite where the tail is too heavy."""
+    return mean_residual_life(model, params, 0.0, stress)
 
-    def time_at(reached: Numeric) -> Numeric:
-        return model.time_at(params, reached, stress=stress)
 
-    body = _over_hazard(lambda u: time_at(u) * jnp.exp(-u), model, params, stress, _FAR_TAIL, 200)
-    last = time_at(_FAR_TAIL)
-    growth = jnp.log(time_at(_FAR_TAIL + 1) / last)
+def mean_residual_life(model: LifeModel, params: Params, time: Numeric, stress: Stress) -> Array:
+    """The mean further life of a unit that has survived until `time`. It is NaN if no unit can have."""
+    mean: Array = differentiated_forwards(partial(_mean_residual_life, model), dict(params), time, stress)
+    return mean
+
+
+def _mean_residual_life(model: LifeModel, params: Params, time: Array, stress: Stress) -> Array:
+    """The integral of the further life times exp(-u), over the cumulative hazard u that is gathered after `time`.
+
+    The further life rises with u, so no mass can hide between the nodes.
+    """
+    start = _reached(model, params, time, stress)
+
+    def further_life(gathered: Numeric) -> Array:
+        return jnp.maximum(model.time_at(params, start + gathered, stress=stress) - time, 0.0)
+
+    last = further_life(_FAR_TAIL)
+    growth = jnp.log(further_life(_FAR_TAIL + 1) / last)
     # A survival function that falls no faster than 1 / t has no mean.
-    far, farther = (model.cumulative_hazard(params, np.float64(t), stress=stress) for t in (1e150, _FOREVER))
-    endless = (farther - far <= math.log(1e150) * (1 + 1e-9)) | (growth >= 1) | (last == math.inf)
-    return jnp.where(endless, math.inf, body + last * math.exp(-_FAR_TAIL) / (1 - growth))
+    at_far = model.cumulative_hazard(params, np.float64(_FAR), stress=stress)
+    at_forever = model.cumulative_hazard(params, np.float64(_FOREVER), stress=stress)
+    is_heavy = at_forever - at_far <= math.log(_FOREVER / _FAR) * (1 + 1e-9)
+    is_endless = is_heavy | (growth >= 1) | (last == math.inf)
+
+    def integrand(gathered: Array) -> list[Array]:
+        return [jnp.where(is_endless, 0.0, further_life(gathered) * jnp.exp(-gathered))]
+
+    def over_step(low: Array, high: Array) -> list[Array]:
+        return integrate_in_logarithm(integrand, low, high, tolerance=TOLERANCE + _ROUNDING * start)
+
+    at_changes = [_reached(model, params, change, stress) - start for change in stress.changes]
+    (body,) = _sum_over_steps(over_step, _LEAST_HAZARD, at_changes, _FAR_TAIL, count=1)
+    tail = last * math.exp(-_FAR_TAIL) / (1 - growth)
+    mean = jnp.where(is_endless, math.inf, body + tail)
+    return jnp.where(start < math.inf, mean, math.nan)
 
 
 def incidence(model: LifeModel, params: Params, cause: int, time: Numeric, stress: Stress) -> Array:
-    """The integral of the cause's share of the hazard times exp(-u), over the cumulative hazard u up to H(time)."""
-    part, own = model.parts(params)[cause]
-
-    def density(reached: Array) -> Array:
-        at = jnp.clip(model.time_at(params, reached, stress=stress), 1 / _FOREVER, _FOREVER)
-        return jnp.exp(part.log_hazard(own, at, stress=stress) - model.log_hazard(params, at, stress=stress) - reached)
-
-    reached, exists = cumulative_hazard_by(model, params, time, stress)
-    end = jnp.where(exists & (reached < _NONE_LEFT), reached, _NONE_LEFT)
-    return jnp.where(time > 0, _over_hazard(density, model, params, stress, end, 64), 0.0)
+    """The chance of having failed of one cause by `time`."""
+    chances: list[Array] = differentiated_forwards(partial(_chances_between, model), dict(params), 0.0, time, stress)
+    return chances[cause]
 
 
 def shares_between(model: LifeModel, params: Params, since: Array, time: Array, stress: Stress) -> list[Array]:
-    """The chance of each cause, given a failure in (since, time]. It needs no inverse, and so suits a likelihood."""
-    start = model.cumulative_hazard(params, jnp.where(since > 0, since, time), stress=stress)
-    edges = [since, *(jnp.clip(change, since, time) for change in stress.changes), time]
+    """The chance of each cause, given a failure in (since, time]. It needs no inverse, and so suits a likelihood.
 
-    def densities(low: Array, high: Array, node: Array, weight: Array) -> list[Array]:
-        # The square reaches far enough towards 0 for a hazard that is infinite there.
-        at = jnp.where(high > low, low + (high - low) * node * node, time)
-        surviving = jnp.where(since > 0, start, 0.0) - model.cumulative_hazard(params, at, stress=stress)
-        width = (high - low) * node * weight
-        return [
-            width * jnp.exp(part.log_hazard(own, at, stress=stress) + surviving) for part, own in model.parts(params)
-        ]
-
-    masses = _by_step(densities, edges, 48)
-    return [mass / sum(masses) for mass in masses]
+    It has derivatives in forward mode only, since `differentiated_forwards` would quadruple the code of a Hessian.
+    """
+    chances = _chances_between(model, params, since, time, stress)
+    return [chance / sum(chances) for chance in chances]
 
 
-def _over_hazard(
-    function: Callable[[Array], Numeric], model: LifeModel, params: Params, stress: Stress, end: Numeric, nodes: int
-) -> Array:
-    """The integral of a function of the cumulative hazard, from 0 to `end`."""
-    at_changes = [cumulative_hazard_by(model, params, change, stress) for change in stress.changes]
-    inner = [
-        jnp.where(exists & (reached < end), reached, jnp.where(change > 0, end, 0.0))
-        for change, (reached, exists) in zip(stress.changes, at_changes, strict=True)
-    ]
+def _chances_between(model: LifeModel, params: Params, since: Array, time: Array, stress: Stress) -> list[Array]:
+    """The chance that a unit which has survived until `since` fails of each cause by `time`.
 
-    def term(low: Array, high: Array, node: Array, weight: Array) -> Array:
-        beyond, width = stretched(node, weight, jnp.log1p(high - low), 1.0)
-        return width * function(jnp.where(high > low, low + beyond, end / 2))
+    Their sum has a closed form, against which every panel of the quadrature is checked.
+    """
+    start = _reached(model, params, since, stress)
+    earliest = jnp.maximum(since, _EARLIEST)
+    latest = jnp.clip(time, earliest, _FOREVER)
 
-    return _by_step(term, [0.0, *inner, end], nodes)
+    def densities(at: Array) -> list[Array]:
+        log_surviving = start - model.cumulative_hazard(params, at, stress=stress)
+        log_hazards = model.cause_log_hazards(params, at, stress)
+        return [_or_zero(jnp.exp(log_hazard + log_surviving)) for log_hazard in log_hazards]
+
+    def chance_of_failing(early: Array, late: Array) -> Array:
+        before = model.cumulative_hazard(params, early, stress=stress)
+        after = model.cumulative_hazard(params, late, stress=stress)
+        return _or_zero(jnp.exp(start - before) * -jnp.expm1(before - after))
+
+    def over_step(low: Array, high: Array) -> list[Array]:
+        # A short interval, or one that few units reach, has fewer digits to give.
+        tolerance = TOLERANCE + _ROUNDING * (start + high / (high - low))
+        return integrate_in_logarithm(densities, low, high, chance_of_failing, tolerance)
+
+    chances = _sum_over_steps(over_step, earliest, stress.changes, latest, count=len(model.causes))
+    # Only a shape far below 0.1 leaves failures before the earliest time. They divide as the hazards do there.
+    first = densities(earliest)
+    too_early = jnp.where((since > 0) | (time == 0), 0.0, -jnp.expm1(-_reached(model, params, earliest, stress)))
+    return [chance + _or_zero(too_early * (part / sum(first))) for chance, part in zip(chances, first, strict=True)]
 
 
-def _by_step(term: Callable[..., Any], edges: Sequence[Numeric], nodes: int) -> Any:
-    """The sum of `term(low, high, node, weight)` over a tanh-sinh rule on (0, 1) and each two neighbouring edges."""
-    rule, spans = tanh_sinh(np.arange(nodes), nodes), list(pairwise(edges))
+def _reached(model: LifeModel, params: Params, time: Numeric, stress: Stress) -> Array:
+    """H(time), from 0 to infinity. Its derivatives are sound in forward mode only."""
+    reached = model.cumulative_hazard(params, time, stress=stress)
+    return jnp.where(time > 0, jnp.where(time < math.inf, reached, math.inf), 0.0)
 
-    def add(total: Any, point: tuple[np.ndarray | Array, ...]) -> tuple[Any, None]:
-        step, node, weight = point
-        low, high = spans[0]
-        for place, span in enumerate(spans[1:], 1):
-            low, high = (jnp.where(step == place, new, old) for new, old in zip(span, (low, high), strict=True))
-        terms = term(low, high, node, weight)
-        return terms if total is None else jax.tree.map(jnp.add, total, terms), None
 
-    points = (np.repeat(np.arange(len(spans)), nodes), *(np.tile(each, len(spans)) for each in rule))
-    shapes = jax.eval_shape(lambda point: add(None, point)[0], tuple(each[0] for each in points))
-    return lax.scan(add, jax.tree.map(lambda each: jnp.zeros(each.shape), shapes), points)[0]
+def _or_zero(value: Array) -> Array:
+    """A formula breaks down only where it has underflowed. Were mass lost here, the check of the sum would fail."""
+    return jnp.where(value > 0, value, 0.0)
+
+
+def _sum_over_steps(
+    over_step: Callable[[Array, Array], list[Array]], low: Numeric, inner: Sequence[Numeric], high: Numeric, count: int
+) -> list[Array]:
+    """The sums of `count` integrals over (low, high), which is cut at those of the `inner` points that lie in it."""
+    if not inner:
+        return over_step(jnp.asarray(low), jnp.asarray(high))
+
+    def add_step(sums: list[Numeric], ends: tuple[Array, Array]) -> list[Numeric]:
+        start, end = (jnp.where(each > low, jnp.where(each < high, each, high), low) for each in ends)
+        return [total + part for total, part in zip(sums, over_step(start, end), strict=True)]
+
+    edges = stacked((-math.inf, *inner, math.inf))
+    zeros: list[Numeric] = [0.0] * count
+    return [jnp.asarray(total) for total in scan_broadcasting(add_step, zeros, (edges[:-1], edges[1:]))]
