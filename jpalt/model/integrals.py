@@ -22,8 +22,9 @@ from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress
 from jpalt.model.stress.folding import scan_broadcasting, stacked
 
-# Times that stand for zero and for infinity, and one on the way there from which a tail's slope is taken.
-_EARLIEST = 1e-250
+# A time that stands for zero. A third derivative divides by its cube, which must not underflow.
+_EARLIEST = 1e-90
+# A time that stands for infinity, and one on the way there from which a tail's slope is taken.
 _FAR = 1e150
 _FOREVER = 1e300
 # A mean life is integrated between these cumulative hazards. Below the first lies less than its rounding, and beyond
@@ -124,7 +125,7 @@ def _chances_between(model: LifeModel, params: Params, since: Array, time: Array
         return integrate_in_logarithm(densities, low, high, chance_of_failing, tolerance)
 
     chances = _sum_over_steps(over_step, earliest, stress.changes, latest, count=len(model.causes))
-    # Only a shape far below 0.1 leaves failures before the earliest time. They divide as the hazards do there.
+    # Only a shape below 0.1 leaves failures before the earliest time. They divide as the hazards do there.
     first = densities(earliest)
     too_early = jnp.where((since > 0) | (time == 0), 0.0, -jnp.expm1(-_reached(model, params, earliest, stress)))
     return [chance + _or_zero(too_early * (part / sum(first))) for chance, part in zip(chances, first, strict=True)]
