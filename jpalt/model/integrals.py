@@ -91,13 +91,22 @@ def incidence(model: LifeModel, params: Params, cause: int, time: Numeric, stres
     return chances[cause]
 
 
-def shares_between(model: LifeModel, params: Params, since: Array, time: Array, stress: Stress) -> list[Array]:
+def shares_between(
+    model: LifeModel, params: Params, since: Array, time: Array, stress: Stress, forward_only: bool = False
+) -> list[Array]:
     """The chance of each cause, given a failure in (since, time]. It needs no inverse, and so suits a likelihood.
 
-    It has derivatives in forward mode only, since `differentiated_forwards` would quadruple the code of a Hessian.
+    `forward_only` gives up derivatives in reverse mode, which halves the time that a Hessian takes to compile.
     """
-    chances = _chances_between(model, params, since, time, stress)
-    return [chance / sum(chances) for chance in chances]
+
+    def shares(params: Params, since: Array, time: Array, stress: Stress) -> list[Array]:
+        chances = _chances_between(model, params, since, time, stress)
+        return [chance / sum(chances) for chance in chances]
+
+    if forward_only:
+        return shares(params, since, time, stress)
+    found: list[Array] = differentiated_forwards(shares, dict(params), since, time, stress)
+    return found
 
 
 def _chances_between(model: LifeModel, params: Params, since: Array, time: Array, stress: Stress) -> list[Array]:
