@@ -1,5 +1,6 @@
 """Chances of causes and mean lives, where a rule with fixed nodes would miss the mass."""
 
+import itertools
 import math
 
 import jax
@@ -30,9 +31,7 @@ def chance_of(own, other, since, time):
     low = position(since) if since else high - 50
     cliff = position(other[1]) + own[0] / other[0] * np.arange(-30, 5)
     edges = np.unique(np.clip([*np.linspace(low, high, 60), *cliff], low, high))
-    return sum(
-        integrate.quad(density, *ends, epsabs=0, epsrel=1e-10)[0] for ends in zip(edges, edges[1:], strict=False)
-    )
+    return sum(integrate.quad(density, *ends, epsabs=0, epsrel=1e-10)[0] for ends in itertools.pairwise(edges))
 
 
 def both(values, since, time):
