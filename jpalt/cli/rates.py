@@ -1,107 +1,29 @@
-"""The measurements of `jpalt benchmark`."""
+"""The results of `jpalt benchmark`, and which setting they speak for."""
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import os
-import platform
-import time
-import warnings
-from collections.abc import Callable, Iterator
+import statistics
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-
-import jpalt as jp
-from jpalt.backend import bytes_moved, chosen_backend, core_count, devices
 from jpalt.base.tabular import Table, Tabular
 
-_MODEL = jp.Model(jp.GIED)
-_PARAMS = {"shape": 0.8, "scale": 2.0, "acceleration": 2.0}
-_SCHEME = jp.Scheme([1] * 30)
-_PLAN = jp.Plan.step_stress(_SCHEME, change_time=1.5)
-_TURNS = 3
+# One sample in a thousand may lie on the edge between a peak and a ridge, and fall on either side by rounding.
+_LEAST_AGREEING = 0.999
 
 
-def _draw(count: int) -> Callable[[], object]:
-    return lambda: jp.simulate(_MODEL, _PARAMS, _PLAN, replicates=count, seed=0).time[:, -1]
-
-
-def _samples(count: int) -> jp.Data:
-    with _on(_Place(jax.devices("cpu")[0], "lanes")):
-        return jp.simulate(_MODEL, _PARAMS, _PLAN, replicates=count, seed=0)
-
-
-def _fit(count: int) -> Callable[[], object]:
-    data = _samples(count)
-    return lambda: jp.fit(_MODEL, data).log_likelihood
-
-
-def _posterior(count: int) -> Callable[[], object]:
-    data, priors = _samples(count), dict.fromkeys(_PARAMS, "Gamma(2, 1)")
-    return lambda: jp.posterior(_MODEL, data, priors).estimate("acceleration").value
-
-
-def _design(count: int) -> Callable[[], object]:
-    params = _PARAMS | {"acceleration": 2 + np.arange(count) % 1000 / 250}
-    return lambda: jp.optimal_change_time(_MODEL, params, _SCHEME).change_time
-
-
-class Job(NamedTuple):
-    """`prepare(count)` gives the work to time. Its answers must agree to the relative `tolerance`."""
-
+class Setting(NamedTuple):
     name: str
-    prepare: Callable[[int], Callable[[], object]]
-    sizes: tuple[int, ...]
-    tolerance: float
-
-
-JOBS = (
-    Job("draw", _draw, (1_000, 30_000, 1_000_000), 1e-10),
-    Job("fit", _fit, (1_000, 30_000, 1_000_000), 1e-8),
-    Job("posterior", _posterior, (16, 256, 10_000), 1e-4),
-    Job("design", _design, (16, 256, 10_000), 1e-4),
-)
-
-
-class _Place(NamedTuple):
-    device: Any  # None for all of the default kind
     backend: str
+    command_buffers: bool = False
 
-
-@contextlib.contextmanager
-def _on(place: _Place) -> Iterator[None]:
-    before = os.environ.get("JPALT_BACKEND")
-    os.environ["JPALT_BACKEND"] = place.backend
-    try:
-        with jax.default_device(place.device):
-            yield
-    finally:
-        os.environ.pop("JPALT_BACKEND")
-        os.environ.update({} if before is None else {"JPALT_BACKEND": before})
-
-
-class _Timing(NamedTuple):
-    answers: np.ndarray
-    rate: float
-    compiling: float
-    moved: int
-
-
-def _timed(job: Job, count: int, place: _Place) -> _Timing:
-    work, seconds = job.prepare(count), list[float]()
-    with _on(place):
-        while len(seconds) < 2 or (len(seconds) <= _TURNS and seconds[-1] < 1):
-            start, moved = time.perf_counter(), bytes_moved()
-            answers = np.asarray(work())
-            seconds.append(time.perf_counter() - start)
-    return _Timing(answers, count / min(seconds), seconds[0] - min(seconds), bytes_moved() - moved)
+    @property
+    def environment(self) -> dict[str, str]:
+        return {"JPALT_BACKEND": self.backend, "JPALT_COMMAND_BUFFERS": "on" if self.command_buffers else "off"}
 
 
 class Row(NamedTuple):
-    """One job at one size. `agreeing` is the share of the answers checked that agree with the other back end's."""
+    """One job at one size."""
 
     job: str
     samples: int
@@ -110,64 +32,140 @@ class Row(NamedTuple):
     compile_seconds: float
     bytes_moved: int
     checked: int
-    agreeing: float
+    agreeing: float | None  # the share of the answers checked that agree with the other back end's
+    left_to_xla: list[str]
+
+
+class FailedRow(NamedTuple):
+    """A job at the first size that did not finish. Larger ones were not tried."""
+
+    job: str
+    samples: int
+    reason: str
+    output: str
+
+
+class Trial(NamedTuple):
+    """All the jobs under one setting."""
+
+    setting: Setting
+    rows: list[Row]
+    failures: list[FailedRow]
+
+    @property
+    def agrees(self) -> bool:
+        return all(row.agreeing is None or row.agreeing >= _LEAST_AGREEING for row in self.rows)
+
+    @property
+    def is_usable(self) -> bool:
+        return self.agrees and not self.failures
+
+    @property
+    def speed_up(self) -> float:
+        """The geometric mean over the jobs of the rate over the CPU's, each at its largest size."""
+        largest = {row.job: row for row in self.rows}
+        return statistics.geometric_mean(row.per_second / row.cpu_per_second for row in largest.values())
+
+    def as_record(self) -> dict[str, Any]:
+        return {
+            "name": self.setting.name,
+            "environment": self.setting.environment,
+            "agree": self.agrees,
+            "speed_up": self.speed_up if self.is_usable else None,
+            "results": [row._asdict() for row in self.rows],
+            "failures": [row._asdict() for row in self.failures],
+        }
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Rates(Tabular):
     machine: dict[str, Any]
-    rows: list[Row]
+    checked_against: str  # a back end on the CPU
+    trials: list[Trial]
+
+    @property
+    def best(self) -> Trial | None:
+        """The fastest of the settings that finished every job with the right answers."""
+        return max((each for each in self.trials if each.is_usable), key=lambda each: each.speed_up, default=None)
 
     @property
     def agree(self) -> bool:
-        # One sample in a thousand may lie on the edge between a peak and a ridge.
-        return all(row.agreeing >= 0.999 for row in self.rows)
+        """Whether no answer was wrong, and some setting gave them all."""
+        return all(each.agrees for each in self.trials) and self.best is not None
+
+    @property
+    def _current(self) -> Trial:
+        """The trial of the setting that the user has now."""
+        backend = self.machine["backend"]
+        wanted = (backend, backend == "xla" and self.machine["command_buffers"])
+        matching = (each for each in self.trials if (each.setting.backend, each.setting.command_buffers) == wanted)
+        return next(matching, self.trials[0])
 
     def as_record(self) -> dict[str, Any]:
-        return {"format": 1, **self.machine, "agree": self.agree, "results": [row._asdict() for row in self.rows]}
+        return {
+            "format": 1,
+            **self.machine,
+            "checked_against": self.checked_against,
+            "agree": self.agree,
+            "results": [row._asdict() for row in self._current.rows],
+            "settings": [each.as_record() for each in self.trials],
+            "recommended": self._recommended(),
+        }
+
+    def _recommended(self) -> str | None:
+        """The name of the best setting, or that of the CPU's if none beats it. On a CPU there is no choice to make."""
+        if self.machine["platform"] == "cpu":
+            return None
+        return "lanes" if self.best is None or self.best.speed_up < 1 else self.best.setting.name
 
     def _table(self) -> Table:
-        title = "jpalt {jpalt}, JAX {jax}: the {backend} back end on {devices} x {device}; {cores} CPU cores"
-        columns = {
-            "job": [row.job for row in self.rows],
-            "samples": [f"{row.samples:,}" for row in self.rows],
-            "a second": [f"{row.per_second:,.0f}" for row in self.rows],
-            "on the CPU": [f"{row.cpu_per_second:,.0f}" for row in self.rows],
-            "compiling, s": [f"{row.compile_seconds:.1f}" for row in self.rows],
-            "MB moved": [f"{row.bytes_moved / 1e6:,.1f}" for row in self.rows],
-            "agree": [f"{round(row.agreeing * row.checked):,} of {row.checked:,}" for row in self.rows],
-        }
-        verdict = "agree" if self.agree else "DO NOT AGREE"
-        notes = [f"The answers {verdict} with those of the {self.machine['checked_against']} back end on the CPU."]
-        return Table(title.format(**self.machine), columns, notes)
+        lines = [
+            {"setting": trial.setting.name, **_cells(row)}
+            for trial in self.trials
+            for row in [*trial.rows, *trial.failures]
+        ]
+        columns = {heading: [line[heading] for line in lines] for heading in lines[0]}
+        title = "jpalt {jpalt}, JAX {jax}: {devices} x {device}; {cores} CPU cores"
+        if len(self.trials) == 1:
+            del columns["setting"]
+            title = "jpalt {jpalt}, JAX {jax}: the {backend} back end on {devices} x {device}; {cores} CPU cores"
+        return Table(title.format(**self.machine), columns, self._notes())
+
+    def __str__(self) -> str:
+        return self._table().text(most=None)
+
+    def _notes(self) -> list[str]:
+        notes = []
+        for trial in self.trials:
+            name = trial.setting.name
+            notes += [f"With {name}, {row.job} failed at {row.samples:,}. {row.reason}" for row in trial.failures]
+            notes += sorted({f"With {name}, {sentence}" for row in trial.rows for sentence in row.left_to_xla})
+            if trial.rows:
+                verdict = "agree" if trial.agrees else "DO NOT AGREE"
+                other = f"the {self.checked_against} back end on the CPU"
+                notes.append(f"The answers of {name} {verdict} with those of {other}.")
+        if self.machine["platform"] != "cpu":
+            notes.append(self._advice())
+        return notes
+
+    def _advice(self) -> str:
+        if self.best is None:
+            return "No setting finished every job with the right answers. Run on the CPU, with JAX_PLATFORMS=cpu."
+        variables = " ".join(f"{name}={value}" for name, value in self.best.setting.environment.items())
+        speed = f"{self.best.speed_up:,.2f} times as fast as the CPU, on average over the jobs' largest sizes"
+        if self.best.speed_up < 1:
+            return f"Use JAX_PLATFORMS=cpu. The device's best setting, {variables}, is only {speed}."
+        return f"Use {variables}. It is {speed}."
 
 
-def measure(quick: bool) -> Rates:
-    """Where the default is the CPU's own back end, XLA checks its first answer, and is not timed."""
-    cpu, own = _Place(jax.devices("cpu")[0], "lanes"), _Place(None, chosen_backend())
-    rows = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jp.JpaltWarning)
-        for job in JOBS:
-            if own.backend == "lanes":
-                with _on(cpu._replace(backend="xla")):
-                    expected = np.asarray(job.prepare(1)())
-            for count in job.sizes[: 2 if quick else None]:
-                on_cpu = timing = _timed(job, count, own)
-                if own.backend != "lanes":
-                    on_cpu = _timed(job, count, cpu)
-                    expected = on_cpu.answers
-                same = np.isclose(timing.answers[: len(expected)], expected, job.tolerance, 0, equal_nan=True)
-                figures = timing.rate, on_cpu.rate, timing.compiling, timing.moved
-                rows.append(Row(job.name, count, *figures, len(same), float(same.mean())))
-    machine = {
-        "jpalt": jp.__version__,
-        "jax": jax.__version__,
-        "python": platform.python_version(),
-        "backend": own.backend,
-        "device": devices()[0].device_kind,
-        "devices": len(devices()),
-        "cores": core_count(),
-        "checked_against": "xla" if own.backend == "lanes" else "lanes",
+def _cells(row: Row | FailedRow) -> dict[str, str]:
+    which = {"job": row.job, "samples": f"{row.samples:,}"}
+    if isinstance(row, FailedRow):
+        return which | {"a second": "failed"} | dict.fromkeys(("on the CPU", "compiling, s", "MB moved", "agree"), "-")
+    return which | {
+        "a second": f"{row.per_second:,.0f}",
+        "on the CPU": f"{row.cpu_per_second:,.0f}",
+        "compiling, s": f"{row.compile_seconds:.1f}",
+        "MB moved": f"{row.bytes_moved / 1e6:,.1f}",
+        "agree": "-" if row.agreeing is None else f"{round(row.agreeing * row.checked):,} of {row.checked:,}",
     }
-    return Rates(machine, rows)
