@@ -52,26 +52,18 @@ class Batched:
 
     def __call__(self, *arguments: Any) -> Any:
         inputs, signature, count = described(arguments)
-        arrays = _of_jax(inputs)
-        mesh = meshes.explicit_mesh(arrays)
-        is_concrete = isinstance(count, int) and not is_tracing() and not any(map(is_tracer, arrays))
-        if is_concrete and mesh is None:
+        is_concrete = isinstance(count, int) and not is_tracing() and not any(map(is_tracer, _of_jax(inputs)))
+        if is_concrete:
             trace, results = self.run(signature, inputs, count)
             return trace.structure.unflatten(results)
-        with float64():
-            if mesh is None:
-                results = self._bind(signature, *inputs)
-            else:
-                results = meshes.on_each_device(functools.partial(self._bind, signature), inputs, mesh)
-        return self.trace(signature).structure.unflatten(results)
-
-    def _bind(self, signature: Signature, *inputs: Any) -> list[Any]:
-        """The kernel as a step of the caller's trace."""
-        count = next((each.shape[0] for each in inputs if each.shape[0] != 1), 1)
+        trace = self.trace(signature)
         has_symbolic_shape = not all(isinstance(size, int) for each in inputs for size in each.shape)
-        if is_tracing() or has_symbolic_shape:
-            return xla.mapped(self.trace(signature), inputs, count)
-        return _batched.bind(*inputs, kernel=self, signature=signature, count=count)
+        with float64():
+            if is_tracing() or has_symbolic_shape:
+                results = xla.mapped(trace, inputs, count)
+            else:
+                results = _batched.bind(*inputs, kernel=self, signature=signature, count=count)
+        return trace.structure.unflatten(results)
 
     def backend(self, *arguments: Any) -> str:
         """The back end that these arguments would run on: "lanes", "xla" or "ptx"."""
@@ -202,12 +194,20 @@ def _compiled(
     device: str | None, destination: Destination, *inputs: Any, kernel: Batched, signature: Signature, count: int
 ) -> list[Any]:
     """What XLA compiles for a batch: a call of jpalt's own code where there is any, and else the kernel itself."""
-    # An export must run without this process, and XLA knows best how to divide work between devices.
-    may_call = device is not None and count > 0 and not destination.is_exported and destination.device_count == 1
+    devices = destination.device_count
+    mesh = meshes.mesh_of(inputs)
+    # XLA cannot divide a foreign call between devices. With a mesh that is done here, if the shares are equal.
+    can_divide = devices == 1 or (mesh.size == devices and mesh.are_all_axes_auto and count % devices == 0)
+    # An export must run without this process.
+    may_call = device is not None and count > 0 and can_divide and not destination.is_exported
     program = kernel.program(signature, device) if may_call else None
     if program is not None:
+
+        def call(*share: Any) -> list[Any]:
+            return program.call(share, count // devices, destination.keep_alive)
+
         try:
-            return program.call(inputs, count, destination.keep_alive)
+            return call(*inputs) if devices == 1 else meshes.on_each_device(call, inputs, mesh)
         except CompilerError as error:
             abandon_llvm(error)
     return xla.mapped(kernel.trace(signature), inputs, count, packed=True)

@@ -22,9 +22,11 @@ __all__ = [
     "Literal",
     "Primitive",
     "array_type",
+    "before_each_compilation",
     "constants",
     "define_lowering",
     "define_primitive",
+    "has_started",
     "is_tracer",
     "jaxpr_as_fun",
     "jaxprs_in_params",
@@ -42,6 +44,23 @@ outside_any_trace = jax.core.eval_context
 def is_tracer(value: object) -> bool:
     """Whether a value stands for an array under `jit`, `vmap` or `grad`."""
     return isinstance(value, jax.core.Tracer)
+
+
+def has_started() -> bool:
+    """Whether JAX has made its devices, and with them XLA's threads."""
+    from jax._src import xla_bridge
+
+    return xla_bridge.backends_are_initialized()
+
+
+def before_each_compilation(function: Callable[[], None]) -> None:
+    """Have a function called whenever XLA is about to compile. What it raises stops that."""
+
+    def listener(event: str, value: float, **_: Any) -> None:
+        if event == "/jax/core/compile/backend_compile_duration":
+            function()
+
+    jax.monitoring.register_scalar_listener(listener)
 
 
 def opened(jaxpr: Any) -> Any:

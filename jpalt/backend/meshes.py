@@ -1,4 +1,4 @@
-"""Kernels under a caller's mesh of devices, where the type of an array says how it is split between them."""
+"""Kernels under a caller's mesh of devices."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 _NO_MESH = AbstractMesh((), ())
 
@@ -17,35 +17,56 @@ def without_mesh() -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(_NO_MESH)
 
 
-def explicit_mesh(arrays: Sequence[Any]) -> AbstractMesh | None:
-    """The mesh of these JAX arrays, if it has axes of the kind that `jax.make_mesh` makes by default."""
-    meshes = (jax.typeof(each).sharding.mesh for each in arrays)
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+def mesh_of(arrays: Sequence[Any]) -> AbstractMesh:
+    """The mesh that the caller has set, or else that of these JAX arrays. It may be empty."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(each).sharding.mesh for each in arrays)]
+    return next((mesh for mesh in meshes if not mesh.empty), _NO_MESH)
+
+
+def with_automatic_axes(function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+    """`function(*args, **kwargs)`, leaving it to XLA how the arrays within are split between devices.
+
+    The axes of `jax.make_mesh` are explicit by default. The split of an array is then part of its type, and every
+    loop and every concatenation would have to state it. So it is hidden on the way in, and on the way out each result
+    is split along its leading axes as the arguments were. `jax.sharding.auto_axes` would need the results' splits
+    before their shapes are known.
+    """
+    arrays = [each for each in jax.tree.leaves((args, kwargs)) if isinstance(each, jax.Array)]
+    mesh = mesh_of(arrays)
+    if not mesh.explicit_axes:
+        return function(*args, **kwargs)
+    types = [jax.typeof(each) for each in arrays]
+    automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+
+    def hidden(value: Any) -> Any:
+        return jax.reshard(value, PartitionSpec()) if isinstance(value, jax.Array) else value
+
+    def split(value: Any) -> Any:
+        return jax.reshard(value, _split_like(types, value.shape)) if isinstance(value, jax.Array) else value
+
+    with jax.sharding.use_abstract_mesh(automatic):
+        args, kwargs = jax.tree.map(hidden, (args, kwargs))
+        results = function(*args, **kwargs)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.tree.map(split, results)
+
+
+def _split_like(types: Sequence[Any], shape: tuple[int, ...]) -> PartitionSpec:
+    """The split of the first of these types to be split along leading axes that it has in common with `shape`."""
+    for each in types:
+        common = []
+        for size, own_size, mesh_axes in zip(shape, each.shape, each.sharding.spec, strict=False):
+            if size != own_size:
+                break
+            common.append(mesh_axes)
+        if any(common):
+            return PartitionSpec(*common)
+    return PartitionSpec()
 
 
 def on_each_device(function: Callable[..., list[Any]], inputs: Sequence[Any], mesh: AbstractMesh) -> list[Any]:
-    """`function` of each device's own samples. The results are split between the devices as the samples are.
-
-    Samples do not depend on each other, so no device needs another's. One that is split by its rows is gathered.
-    """
-    splits = [jax.typeof(each).sharding.spec[0] for each in inputs if len(each) > 1]
-    by_sample = PartitionSpec(next(filter(None, splits), None))
+    """`function` of an equal share of the samples on each device. An input with one sample goes to all of them."""
+    by_sample = PartitionSpec(mesh.axis_names)
     specs = tuple(by_sample if len(each) > 1 else PartitionSpec() for each in inputs)
-    concrete = next((each.sharding.mesh for each in inputs if _is_on_a_mesh(each)), None)
-    placed = [
-        jax.reshard(each, NamedSharding(concrete or mesh, spec)) for each, spec in zip(inputs, specs, strict=True)
-    ]
-    # A kernel's jaxpr does not say which of its values differ between devices, so JAX cannot check that.
-    mapped = jax.shard_map(
-        function,
-        mesh=concrete or mesh,
-        in_specs=specs,
-        out_specs=by_sample,
-        axis_names=set(mesh.explicit_axes),
-        check_vma=False,
-    )
-    return mapped(*placed)
-
-
-def _is_on_a_mesh(array: Any) -> bool:
-    return isinstance(getattr(array, "sharding", None), NamedSharding)
+    # A foreign call does not say which of its results differ between devices, so JAX cannot check that.
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=by_sample, check_vma=False)(*inputs)

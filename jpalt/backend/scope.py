@@ -9,6 +9,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from jpalt.backend.meshes import with_automatic_axes
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -27,7 +29,10 @@ def float64() -> Iterator[None]:
 
 
 def needs_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Refuse to run in single precision, and allow the broadcasting that the formulas rely on."""
+    """Make a function of `jpalt.core` independent of its caller's settings.
+
+    It refuses to run in single precision, allows the broadcasting that the formulas rely on, and takes any mesh.
+    """
 
     @functools.wraps(function)
     def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -38,6 +43,6 @@ def needs_float64(function: Callable[P, R]) -> Callable[P, R]:
                 "start-up, or put 'with jax.enable_x64(True):' around your outermost jit, vmap or grad."
             )
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return function(*args, **kwargs)
+            return with_automatic_axes(function, args, kwargs)
 
     return guarded

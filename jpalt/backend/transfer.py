@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.backend import forks
 from jpalt.backend.chunks import joined, map_chunks, slices
 from jpalt.backend.jax_internals import outside_any_trace
 from jpalt.backend.resources import devices
@@ -52,6 +53,7 @@ def compact(inputs: Sequence[Any]) -> list[Any]:
 @contextlib.contextmanager
 def computing(inputs: Sequence[Any]) -> Iterator[list[Any]]:
     """The context for a kernel's run. It gives the devices to use: those of the inputs, or else all."""
+    forks.require_xla()
     placed = holders(inputs)
     available = placed or devices()
     with float64(), jax.transfer_guard("allow"), outside_any_trace(), contextlib.ExitStack() as stack:
