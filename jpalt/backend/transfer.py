@@ -50,6 +50,16 @@ def compact(inputs: Sequence[Any]) -> list[Any]:
     return [x[:1] if isinstance(x, np.ndarray) and not x.strides[0] else x for x in inputs]
 
 
+def like(inputs: Sequence[Any], results: list[np.ndarray]) -> list[Any]:
+    """Results from the host, as JAX arrays on the inputs' device if any of the inputs is one."""
+    placed = [each for each in inputs if not isinstance(each, np.ndarray)]
+    if not placed:
+        return results
+    device = next((each.device for each in placed if each.committed), None)
+    with float64(), jax.transfer_guard("allow"):
+        return jax.device_put(results, device)
+
+
 @contextlib.contextmanager
 def computing(inputs: Sequence[Any]) -> Iterator[list[Any]]:
     """The context for a kernel's run. It gives the devices to use: those of the inputs, or else all."""
@@ -91,13 +101,14 @@ def _explain(error: Exception, device: Any) -> None:
     message = str(error).strip().partition("\n")[0]
     if "RESOURCE_EXHAUSTED" in message or "OUT_OF_MEMORY" in message:
         raise MemoryError(
-            f"The device {device} ({device.device_kind}) has too little free memory ({message}). Stop other programs "
-            "that use it, give fewer samples at a time, or set XLA_PYTHON_CLIENT_PREALLOCATE=false."
+            f"The device {device} ({device.device_kind}) has too little free memory. Stop other programs "
+            "that use it, give fewer samples at a time, or set XLA_PYTHON_CLIENT_PREALLOCATE=false. "
+            f"XLA said: {message}"
         ) from error
     if "CUDA_ERROR" in message:
         raise DeviceError(
-            f"The device {device} ({device.device_kind}) failed ({message}). Run `jpalt benchmark` to see which "
-            "settings work on it."
+            f"The device {device} ({device.device_kind}) failed: {message.removesuffix('.')}. "
+            "`jpalt benchmark` shows which settings work on it."
         ) from error
 
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jpalt.backend import transfer
 from jpalt.backend.chunks import share_out, slices, thread_count, thread_limit
 from jpalt.backend.lanes import machine
 from jpalt.backend.lanes.emission import MOST_GROUPS, Emitted, emit
@@ -24,9 +25,7 @@ from jpalt.backend.lanes.graph import FLOAT
 from jpalt.backend.lanes.schedule import Schedule
 from jpalt.backend.lanes.translation import USUAL_ROWS, translate
 from jpalt.backend.resources import core_count
-from jpalt.backend.scope import float64
 from jpalt.backend.tracing import Trace
-from jpalt.backend.transfer import compact
 
 # Work is counted in operations on one sample. This much is worth starting a thread for.
 _LEAST_TASK = 5e6
@@ -101,13 +100,8 @@ class Program:
         """The results for concrete arrays. They are JAX arrays if any of the inputs is."""
         results = self._empty_results(inputs, count)
         if count:
-            self._fill(results, compact([np.asarray(each) for each in inputs]), count)
-        placed = [each for each in inputs if not isinstance(each, np.ndarray)]
-        if not placed:
-            return results
-        device = next((each.device for each in placed if each.committed), None)
-        with float64(), jax.transfer_guard("allow"):
-            return jax.device_put(results, device)
+            self._fill(results, transfer.compact([np.asarray(each) for each in inputs]), count)
+        return transfer.like(inputs, results)
 
     def call(self, inputs: Sequence[Any], count: int, keep_alive: Callable[[object], None]) -> list[Any]:
         """The results for traced arrays, as a foreign call."""

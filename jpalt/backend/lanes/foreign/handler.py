@@ -180,13 +180,14 @@ _GLOBALS = f"""
 class Handler:
     """A target of `jax.ffi.ffi_call` on one platform. XLA keeps its address, so it must never be freed.
 
-    `routines` are an `Execution` and what that calls.
+    `routines` are an `Execution` and what that calls. They may read pointers that `assign` puts in `variables`.
     """
 
-    def __init__(self, target: str, platform: str, routines: Sequence[Routine]) -> None:
+    def __init__(self, target: str, platform: str, routines: Sequence[Routine], variables: Sequence[str] = ()) -> None:
         every = [_instantiate(), _use(), _release(), _publish(), *routines]
-        text = "\n".join([_GLOBALS, *(each.definition() for each in every)])
-        exported = ["instantiate", "execute", "release", "publish", "type_id", "type_info"]
+        pointers = [f"@{name} = global ptr null" for name in variables]
+        text = "\n".join([_GLOBALS, *pointers, *(each.definition() for each in every)])
+        exported = ["instantiate", "execute", "release", "publish", "type_id", "type_info", *variables]
         self._library = machine.Library(text, exported, hasty=True)
         self._target = target
         self._release = _OF_AN_ENTRY(self._library.address("release"))
@@ -203,6 +204,9 @@ class Handler:
             jax.ffi.register_ffi_target(target, capsules("instantiate", "execute"), platform=platform)
         except jax.errors.JaxRuntimeError as error:
             raise CompilerError(f"XLA refuses the handler: {error}") from error
+
+    def assign(self, variable: str, address: int) -> None:
+        ctypes.c_void_p.from_address(self._library.address(variable)).value = address
 
     def enrol(self, text: str, kernel: int, owner: object) -> Ticket:
         """Make known a kernel with this text. `kernel` is its address or handle, which is valid while `owner` lives."""
