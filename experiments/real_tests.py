@@ -18,14 +18,12 @@ def failure_times(
     Units are drawn from the lives at random, with replacement only if there are too few, and put in groups.
     `on_test` gives the time on test that a life lasts. At each failure, groups are removed at random.
     """
-    random, tests = np.random.default_rng(seed), []
+    random = np.random.default_rng(seed)
+    without_limit = jp.Scheme(scheme.removals, scheme.group_size)
+    tests = []
     for _ in range(count):
         units = on_test(random.choice(lives, scheme.units, replace=scheme.units > len(lives)))
-        groups, times = units.reshape(-1, scheme.group_size).min(1), []
-        for removed in scheme.removals:
-            times.append(groups.min())
-            groups = random.permutation(np.delete(groups, groups.argmin()))[removed:]
-        tests.append(times)
+        tests.append(jp.censor(units.reshape(-1, scheme.group_size), without_limit, seed=random).time)
     return np.array(tests)
 
 

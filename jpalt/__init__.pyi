@@ -79,6 +79,7 @@ from .report.stress_plot import plot_life_stress as plot_life_stress
 from .report.study_plots import plot_coverage as plot_coverage
 from .report.study_plots import plot_mse as plot_mse
 from .report.writing import write_report as write_report
+from .simulation.censoring import censor as censor
 from .simulation.simulate import simulate as simulate
 from .studies.run.forecast import forecast_study as forecast_study
 from .studies.run.merging import merge_study as merge_study

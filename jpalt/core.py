@@ -9,7 +9,7 @@ from jpalt.likelihood.estimators.positions import plotting_positions
 from jpalt.likelihood.terms import log_likelihood, observed_information, score
 from jpalt.likelihood.traceable import fit
 from jpalt.model.observations import Observations, Rows
-from jpalt.simulation.sampling import sample
+from jpalt.simulation.traceable import sample
 
 __all__ = [
     "Observations",

@@ -1,16 +1,13 @@
-"""One arm of one test, drawn row by row.
+"""One arm of one test, drawn row by row, with a kernel for each kind of scheme.
 
-With g units at risk, the cumulative hazard rises by Exp(1) / g until the next failure. The exponential has no memory,
-so that holds whatever the rule has done so far. Each kernel scans over `Ragged` rows, and returns `Drawn` ones.
-A row's `number` is its place in the random stream.
+Each kernel scans over `Ragged` rows, and returns `Drawn` ones. A row's `number` is its place in the random stream.
+Counts of groups are carried as floats.
 """
 
 from __future__ import annotations
 
-import functools
-import itertools
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,26 +15,16 @@ import numpy as np
 from jax import lax
 
 from jpalt.backend import Ragged
-from jpalt.base.arrays import Array, ArrayT, Numeric
+from jpalt.base.arrays import Array, ArrayT
 from jpalt.model.base import LifeModel
-from jpalt.model.observations import UNKNOWN_CAUSE
-from jpalt.model.parameters import Params
 from jpalt.model.scheme import removed_at_time
-from jpalt.model.stress import Stress
-from jpalt.simulation.random import Stream, binomial
+from jpalt.simulation import draws
+from jpalt.simulation.draws import Truth
 
-# Branches of the stream. The counts come last, because they take one more for each place in a group.
-_CAUSE, _MASK, _WITHIN, _COUNT = 1, 2, 3, 4
-_LARGEST = np.finfo(float).max
+# A failure at infinity is never seen, even without a time limit.
+_LATEST_TIME = np.finfo(float).max
 
-
-class Truth(NamedTuple):
-    """What one arm is drawn from. `masking` is the chance that a failure's cause stays unknown."""
-
-    params: Params
-    stress: Stress
-    stream: Stream
-    masking: Numeric | None = None
+_State = TypeVar("_State")
 
 
 class Rule(NamedTuple, Generic[ArrayT]):
@@ -58,21 +45,37 @@ class Drawn(NamedTuple):
     cause: Array | None = None
 
 
+class _Progressive(NamedTuple):
+    cumulative_hazard: Array
+    failures_seen: Array
+
+
 def progressive(model: LifeModel, truth: Truth, time_limit: Array, rows: Ragged) -> tuple[Ragged, Array]:
     """The times under fixed removals, and how many failures were seen, from which the counts follow.
 
     A row is (number, units at risk).
     """
 
-    def step(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Drawn]:
+    def draw_row(state: _Progressive, row: tuple[Array, Array]) -> tuple[_Progressive, Drawn]:
         number, at_risk = row
-        reached, time = _next_failure(model, truth, number, state[0], at_risk)
-        seen = time <= jnp.minimum(time_limit, _LARGEST)
-        drawn = Drawn(jnp.minimum(time, time_limit), cause=_cause(model, truth, number, time, seen))
-        return (reached, state[1] + seen.astype(jnp.int64)), drawn
+        reached, time = draws.next_failure(model, truth, number, state.cumulative_hazard, at_risk)
+        is_seen = time <= jnp.minimum(time_limit, _LATEST_TIME)
+        drawn = Drawn(
+            time=jnp.minimum(time, time_limit), cause=draws.cause_of_failure(model, truth, number, time, is_seen)
+        )
+        failures_seen = state.failures_seen + is_seen.astype(jnp.int64)
+        return _Progressive(cumulative_hazard=reached, failures_seen=failures_seen), drawn
 
-    drawn, (_, seen) = _scan(step, (jnp.zeros(()), jnp.int64(0)), rows)
-    return drawn, seen
+    first = _Progressive(cumulative_hazard=jnp.zeros(()), failures_seen=jnp.int64(0))
+    drawn, last = _scan(draw_row, first, rows)
+    return drawn, last.failures_seen
+
+
+class _ByRule(NamedTuple):
+    cumulative_hazard: Array
+    time: Array
+    groups_left: Array
+    groups_removed: Array
 
 
 def by_rule(model: LifeModel, truth: Truth, rule: Rule[Array], rows: Ragged) -> Ragged:
@@ -84,19 +87,41 @@ def by_rule(model: LifeModel, truth: Truth, rule: Rule[Array], rows: Ragged) -> 
     removals_until = rule.removals_until
     assert removals_until is not None, "only removals at set times go without it"
 
-    def step(state: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], Drawn]:
-        (reached, before, alive, gone), (number, planned, deadline, next_deadline) = state, row
-        reached, time = _next_failure(model, truth, number, reached, alive * rule.group_size)
-        seen = (alive > 0) & (time <= jnp.minimum(deadline, _LARGEST))
-        removed = jnp.where(time < removals_until, planned, 0.0)
-        if rule.chance is not None:
-            removed = binomial(truth.stream.branch(_COUNT), number, jnp.maximum(removed - gone, 0.0), rule.chance)
-        leaving = jnp.where(seen & (time <= next_deadline), 1 + removed, alive)
-        time = jnp.where(alive > 0, jnp.minimum(time, deadline), before)
-        drawn = _row(time, seen, leaving * rule.group_size, _cause(model, truth, number, time, seen))
-        return (reached, time, alive - leaving, gone + removed), drawn
+    def draw_row(state: _ByRule, row: tuple[Array, ...]) -> tuple[_ByRule, Drawn]:
+        number, planned, deadline, next_deadline = row
+        at_risk = state.groups_left * rule.group_size
+        reached, failure_time = draws.next_failure(model, truth, number, state.cumulative_hazard, at_risk)
+        is_seen = (state.groups_left > 0) & (failure_time <= jnp.minimum(deadline, _LATEST_TIME))
 
-    return _scan(step, (jnp.zeros(()), jnp.zeros(()), rule.groups, jnp.zeros(())), rows)[0]
+        removed = jnp.where(failure_time < removals_until, planned, 0.0)
+        if rule.chance is not None:
+            spare = jnp.maximum(removed - state.groups_removed, 0.0)
+            removed = draws.binomial_removal(truth.stream, number, spare, rule.chance)
+        goes_on = is_seen & (failure_time <= next_deadline)
+        leaving = jnp.where(goes_on, 1 + removed, state.groups_left)
+
+        # Once the test has stopped, the empty rows repeat its last time.
+        time = jnp.where(state.groups_left > 0, jnp.minimum(failure_time, deadline), state.time)
+        cause = draws.cause_of_failure(model, truth, number, time, is_seen)
+        drawn = _drawn_row(time=time, failed=is_seen, units_leaving=leaving * rule.group_size, cause=cause)
+        after = _ByRule(
+            cumulative_hazard=reached,
+            time=time,
+            groups_left=state.groups_left - leaving,
+            groups_removed=state.groups_removed + removed,
+        )
+        return after, drawn
+
+    zero = jnp.zeros(())
+    first = _ByRule(cumulative_hazard=zero, time=zero, groups_left=rule.groups, groups_removed=zero)
+    drawn, _ = _scan(draw_row, first, rows)
+    return drawn
+
+
+class _Timed(NamedTuple):
+    cumulative_hazard: Array
+    groups_left: Array
+    next_stop: Array
 
 
 def timed(model: LifeModel, truth: Truth, rule: Rule[Array], numbers: Ragged, stops: Ragged) -> Ragged:
@@ -104,21 +129,38 @@ def timed(model: LifeModel, truth: Truth, rule: Rule[Array], numbers: Ragged, st
 
     A stop is (time, count, share).
     """
-    times = stops.columns[0]
-    hazards = model.cumulative_hazard(truth.params, jnp.maximum(times, times[0]), stress=truth.stress)  # no added zeros
+    stop_times, counts, shares = stops.columns
+    # The rows that pad the stops hold zeros, which must not reach the lifetime.
+    stop_hazards = model.cumulative_hazard(truth.params, jnp.maximum(stop_times, stop_times[0]), stress=truth.stress)
 
-    def step(state: tuple[Array, Array, Array], number: Array) -> tuple[tuple[Array, Array, Array], Drawn]:
-        reached, alive, stop = state
-        due, count, share, reached_then = (each[stop] for each in (*stops.columns, hazards))
-        reached, time = _next_failure(model, truth, number, reached, alive * rule.group_size)
-        seen = (alive > 0) & (time <= due)
-        leaving = jnp.where(seen, 1.0, removed_at_time(alive, count, share))
-        time = jnp.where(seen, time, due)
-        drawn = _row(time, seen, leaving * rule.group_size, _cause(model, truth, number, time, seen))
-        moves_on = ~seen & (alive > leaving)
-        return (jnp.where(moves_on, reached_then, reached), alive - leaving, stop + moves_on.astype(stop.dtype)), drawn
+    def draw_row(state: _Timed, number: Array) -> tuple[_Timed, Drawn]:
+        stop = state.next_stop
+        stop_time = stop_times[stop]
+        at_risk = state.groups_left * rule.group_size
+        reached, failure_time = draws.next_failure(model, truth, number, state.cumulative_hazard, at_risk)
+        fails_first = (state.groups_left > 0) & (failure_time <= stop_time)
+        leaving = jnp.where(fails_first, 1.0, removed_at_time(state.groups_left, counts[stop], shares[stop]))
+        time = jnp.where(fails_first, failure_time, stop_time)
+        cause = draws.cause_of_failure(model, truth, number, time, fails_first)
+        drawn = _drawn_row(time=time, failed=fails_first, units_leaving=leaving * rule.group_size, cause=cause)
 
-    return _scan(step, (jnp.zeros(()), rule.groups, jnp.int32(0)), numbers)[0]
+        # A failure drawn beyond a stop is discarded, and the next is drawn afresh from there.
+        passes_stop = ~fails_first & (state.groups_left > leaving)
+        after = _Timed(
+            cumulative_hazard=jnp.where(passes_stop, stop_hazards[stop], reached),
+            groups_left=state.groups_left - leaving,
+            next_stop=stop + passes_stop.astype(stop.dtype),
+        )
+        return after, drawn
+
+    first = _Timed(cumulative_hazard=jnp.zeros(()), groups_left=rule.groups, next_stop=jnp.int32(0))
+    drawn, _ = _scan(draw_row, first, numbers)
+    return drawn
+
+
+class _Inspected(NamedTuple):
+    cumulative_hazard: Array
+    groups_left: Array
 
 
 def inspected(model: LifeModel, truth: Truth, rule: Rule[Array], rows: Ragged) -> Ragged:
@@ -126,89 +168,51 @@ def inspected(model: LifeModel, truth: Truth, rule: Rule[Array], rows: Ragged) -
 
     A row is (number, time, count, share).
     """
-    truth = lax.stop_gradient(truth)
+    truth = lax.stop_gradient(truth)  # counts have no derivative
 
-    def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Drawn]:
-        (before, alive), (number, time, count, share) = state, row
+    def draw_row(state: _Inspected, row: tuple[Array, ...]) -> tuple[_Inspected, Drawn]:
+        number, time, count, share = row
+        before = state.cumulative_hazard
         reached = model.cumulative_hazard(truth.params, time, stress=truth.stress)
         chance = jnp.where(reached > before, -jnp.expm1(before - reached), 0.0)
-        hit, failed = _failed_groups(truth.stream, number, alive, rule.group_size, chance)
-        leaving = hit + removed_at_time(alive - hit, count, share)
-        drawn = _row(None, failed, leaving * rule.group_size, None)
+        failed_groups, failed = draws.failures_in_interval(
+            truth.stream, number, state.groups_left, rule.group_size, chance
+        )
+        leaving = failed_groups + removed_at_time(state.groups_left - failed_groups, count, share)
+        drawn = _drawn_row(time=None, failed=failed, units_leaving=leaving * rule.group_size, cause=None)
         if model.causes:
-            drawn = drawn._replace(failed=_by_cause(model, truth, number, before, chance, cast(Array, drawn.failed)))
-        return (reached, alive - leaving), drawn
+            by_cause = draws.failures_by_cause(model, truth, number, before, chance, cast(Array, drawn.failed))
+            drawn = drawn._replace(failed=by_cause)
+        return _Inspected(cumulative_hazard=reached, groups_left=state.groups_left - leaving), drawn
 
-    return _scan(step, (jnp.zeros(()), rule.groups), rows)[0]
-
-
-def _scan(step: Callable[[Any, Any], tuple[Any, Drawn]], first: Any, rows: Ragged) -> tuple[Ragged, Any]:
-    """A scan that skips the added rows. A loop that ended at the last row would have no reverse derivative."""
-    step = jax.jit(step)  # traced once, though called twice
-    shapes = jax.eval_shape(step, first, jax.tree.map(lambda column: column[0], rows.columns))[1]
-    blank = jax.tree.map(lambda each: np.zeros((), each.dtype), shapes)
-
-    def unless_added(state: tuple[Array, Any], row: Any) -> tuple[tuple[Array, Any], Drawn]:
-        after, drawn = lax.cond(state[0] < rows.length, step, lambda same, _: (same, blank), state[1], row)
-        return (state[0] + 1, after), drawn
-
-    (_, last), drawn = lax.scan(unless_added, (jnp.int64(0), first), rows.columns)
-    return Ragged(drawn, rows.length), last
+    drawn, _ = _scan(draw_row, _Inspected(cumulative_hazard=jnp.zeros(()), groups_left=rule.groups), rows)
+    return drawn
 
 
-def _next_failure(model: LifeModel, truth: Truth, number: Array, reached: Array, at_risk: Array) -> tuple[Array, Array]:
-    """Its cumulative hazard and time. With no unit at risk they stay finite, so as not to spoil a gradient."""
-    reached = reached - jnp.log(truth.stream.uniform(number)) * jnp.where(at_risk > 0, 1 / at_risk, 0.0)
-    return reached, model.time_at(truth.params, reached, stress=truth.stress)
-
-
-def _row(time: Array | None, failed: Array, leaving: Array, cause: Array | None) -> Drawn:
+def _drawn_row(time: Array | None, failed: Array, units_leaving: Array, cause: Array | None) -> Drawn:
     failed = failed.astype(jnp.int64)
-    return Drawn(time, failed, leaving.astype(jnp.int64) - failed, cause)
+    return Drawn(time=time, failed=failed, censored=units_leaving.astype(jnp.int64) - failed, cause=cause)
 
 
-def _cause(model: LifeModel, truth: Truth, number: Array, time: Array, seen: Array) -> Array | None:
-    """Each cause has its share of the hazard at the time of the failure."""
-    if not model.causes:
-        return None
-    logs = model.cause_log_hazards(truth.params, time, truth.stress)
-    highest = functools.reduce(jnp.maximum, logs)
-    *below, total = itertools.accumulate(jnp.where(log == highest, 1.0, jnp.exp(log - highest)) for log in logs)
-    mark = truth.stream.branch(_CAUSE).uniform(number) * total
-    if truth.masking is not None:
-        seen &= truth.stream.branch(_MASK).uniform(number) > truth.masking
-    return jnp.where(seen, sum((mark > each).astype(jnp.int64) for each in below), UNKNOWN_CAUSE)
+def _scan(
+    draw_row: Callable[[_State, Any], tuple[_State, Drawn]], first: _State, rows: Ragged
+) -> tuple[Ragged, _State]:
+    """The drawn rows and the last state, from a scan that skips the rows that pad a `Ragged`.
 
-
-def _failed_groups(stream: Stream, number: Array, groups: Array, size: Array, chance: Array) -> tuple[Array, Array]:
-    """How many groups have a failure in an interval, and how many units fail.
-
-    The units of each group are looked at in turn until one has failed. One last draw serves all that were skipped.
+    A loop that ended at the last real row would have no reverse derivative.
     """
+    draw_row = jax.jit(draw_row)  # traced once, though called twice
+    first_row = jax.tree.map(lambda column: column[0], rows.columns)
+    _, drawn_shapes = jax.eval_shape(draw_row, first, first_row)
+    blank = jax.tree.map(lambda each: np.zeros((), each.dtype), drawn_shapes)
 
-    def look(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        place, hit, skipped, failed = state
-        trials = jnp.where(place < size, groups - hit, skipped)
-        found = binomial(stream.branch(_COUNT + place), number, trials, chance)
-        first = jnp.where(place < size, found, 0.0)
-        return place + 1, hit + first, skipped + first * (size - 1 - place), failed + found
+    def skip_row(state: _State, _: Any) -> tuple[_State, Drawn]:
+        return state, blank
 
-    start: tuple[Array, ...] = (jnp.zeros(()),) * 4
-    _, hit, _, failed = lax.while_loop(lambda s: s[0] < size + (s[2] > 0).astype(float), look, start)
-    return hit, failed
+    def draw_unless_padding(carried: tuple[Array, _State], row: Any) -> tuple[tuple[Array, _State], Drawn]:
+        index, state = carried
+        state, drawn = lax.cond(index < rows.length, draw_row, skip_row, state, row)
+        return (index + 1, state), drawn
 
-
-def _by_cause(
-    model: LifeModel, truth: Truth, number: Array, before: Array, chance: Array, failed: Array
-) -> list[Array]:
-    """An interval's failures by cause. The shares change inside it, so each failure is given a time first."""
-    codes = [*range(len(model.causes)), *([] if truth.masking is None else [UNKNOWN_CAUSE])]
-
-    def add(index: Array, counts: list[Array]) -> list[Array]:
-        own = truth._replace(stream=truth.stream.branch(attempt=index))
-        reached = before - jnp.log1p(-chance * own.stream.branch(_WITHIN).uniform(number))
-        cause = _cause(model, own, number, model.time_at(truth.params, reached, stress=truth.stress), jnp.bool_(True))
-        assert cause is not None, "the model has causes"
-        return [count + (cause == code).astype(jnp.int64) for code, count in zip(codes, counts, strict=True)]
-
-    return lax.fori_loop(jnp.int64(0), failed, add, [jnp.int64(0)] * len(codes))
+    (_, last), drawn = lax.scan(draw_unless_padding, (jnp.int64(0), first), rows.columns)
+    return Ragged(drawn, rows.length), last

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -14,6 +13,7 @@ import numpy as np
 from jpalt.backend import float64
 from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, as_whole, broadcast_shapes, require_type
+from jpalt.base.memory import require_memory
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations
@@ -23,12 +23,12 @@ from jpalt.simulation.random import MOST_REPLICATES, Stream
 from jpalt.simulation.sampling import check_size, draw_arms
 
 Seed: TypeAlias = int | Sequence[int]
-_ASSUMED_MEMORY = 1 << 37
 
 
 def seed_sequence(seed: Seed) -> np.random.SeedSequence:
     """The stream that a seed names. A tuple of numbers names a stream of its own, such as (study seed, cell)."""
-    parts = [as_whole("seed", part, least=0) for part in (seed if isinstance(seed, tuple | list) else [seed])]
+    given = seed if isinstance(seed, tuple | list) else [seed]
+    parts = [as_whole("seed", part, least=0) for part in given]
     if not parts:
         raise InputError("seed is empty, but it must be a whole number or a tuple of them.")
     return np.random.SeedSequence(parts[0], spawn_key=parts[1:])
@@ -69,9 +69,10 @@ def simulate(
     for arm in plan.arms:
         model.check_stress(arm.stress, "the plan has")
     values = model.checked(params)
-    wanted = () if replicates is None else (as_whole("replicates", replicates),)
     shapes = {name: value.shape for name, value in values.items()}
-    batch = broadcast_shapes({**shapes, "the plan's stress": plan.batch_shape, "replicates": wanted})
+    shapes["the plan's stress"] = plan.batch_shape
+    shapes["replicates"] = () if replicates is None else (as_whole("replicates", replicates),)
+    batch = broadcast_shapes(shapes)
     return draw(model, values, plan, batch, seed, as_whole("start", start, least=0))
 
 
@@ -89,11 +90,13 @@ def draw(
     `masking` is the chance that a failure's cause stays unknown.
     """
 
-    def shaped(column: np.ndarray) -> np.ndarray:
-        return column.reshape(*(batch if len(column) > 1 else (1,) * len(batch)), -1)
+    def in_batch_shape(column: np.ndarray) -> np.ndarray:
+        # A column that all the samples share stays one row.
+        shape = batch if len(column) > 1 else (1,) * len(batch)
+        return column.reshape(*shape, -1)
 
     flat = draw_observations(model, values, plan, batch, seed, start, masking)
-    return Data.unchecked(jax.tree.map(shaped, flat), plan, model.causes)
+    return Data.unchecked(jax.tree.map(in_batch_shape, flat), plan, model.causes)
 
 
 @float64()
@@ -115,19 +118,13 @@ def draw_observations(
             f"Replicates {start:,} to {start + count:,} were asked for, but a seed has from 1 to {MOST_REPLICATES:,}. "
             "Ask for fewer, or use a further seed."
         )
-    if (size := 8 * count * plan.rows) > (memory := _memory()):
-        raise InputError(
-            f"{count:,} replicates of {plan.rows:,} rows need {size / 1e9:,.0f} GB or more, but this machine has "
-            f"{memory / 1e9:,.0f} GB. Draw them piece by piece with start=, or run a study."
-        )
+    require_memory(
+        count * plan.rows,
+        what=f"{count:,} replicates of {plan.rows:,} rows",
+        remedy="Draw them piece by piece with start=, or run a study",
+    )
     high, low = seed_sequence(seed).generate_state(2, np.uint32)
     with jax.transfer_guard("allow"):  # the plan's own few numbers have to reach the device
-        numbers = start + (jnp if on_device else np).arange(count)
-        return draw_arms(model, values, plan.arms, Stream((high, low), numbers), batch, masking)
-
-
-def _memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_MEMORY
+        xp = jnp if on_device else np
+        stream = Stream(key=(high, low), replicate=start + xp.arange(count))
+        return draw_arms(model, values, plan.arms, stream, batch, masking)

@@ -19,7 +19,8 @@ from jpalt.backend import batched
 from jpalt.model.plan.from_data import run_to
 from jpalt.model.scheme.keywords import in_words, scheme_of
 from jpalt.model.scheme.removal_patterns import format_removals, parse_removals
-from jpalt.simulation.random import Stream, binomial
+from jpalt.simulation.binomial import binomial
+from jpalt.simulation.random import Stream
 
 SEEDED = settings(derandomize=True, deadline=None, database=None)
 PARAMS = {"shape": 1.5, "scale": 2.0, "acceleration": 2.0}

@@ -11,30 +11,54 @@ from jpalt.model.scheme.scheme import RULE_DEFAULTS, BinomialScheme, Scheme, Tim
 
 KEYS = ("removals", "units", "failures", "group_size", *RULE_DEFAULTS, "removal_chance", "times", "shares", "inspected")
 
+_DEFAULTS = {**RULE_DEFAULTS, "inspected": False}
+_RULES_IN_WORDS = {
+    "removals_until": "no removals from time {:g}",
+    "time_limit": "time limit {:g}",
+    "min_failures": "at least {:,} failures",
+    "min_time": "running at least until {:g}",
+}
+
 
 def scheme_of(**options: Any) -> Scheme:
     """The scheme that some of `KEYS` describe. `units` counts groups. None or a default counts as absent."""
-    for key in options.keys() - KEYS:
-        raise unknown("key of a scheme", key, KEYS)
-    defaults = {**RULE_DEFAULTS, "inspected": False}
-    given = {k: v for k, v in options.items() if v is not None and not (k in defaults and v == defaults[k])}
+    for key in options:
+        if key not in KEYS:
+            raise unknown("key of a scheme", key, KEYS)
+    given = {key: value for key, value in options.items() if not _is_absent(key, value)}
     if "times" in given:
-        _refuse(given, ("failures", "removal_chance", *RULE_DEFAULTS), "does not go with removals at set times")
-        if "units" not in given:
-            raise InputError("Removals at set times need units as well.")
-        return Scheme.timed(**given)
+        return _at_set_times(given)
     _refuse(given, ("shares", "inspected"), "needs times, which are not given")
-    units, failures = given.pop("units", None), given.pop("failures", None)
     if "removal_chance" in given:
         _refuse(given, ("removals",), "does not go with removal_chance, which draws the removals at random")
-        if units is None or failures is None:
-            raise InputError("removal_chance needs units and failures as well.")
-        return Scheme.binomial(units, failures, given.pop("removal_chance"), **given)
-    if "removals" not in given:
+        return _binomial(**given)
+    return _at_failures(**given)
+
+
+def _is_absent(key: str, value: Any) -> bool:
+    return value is None or (key in _DEFAULTS and value == _DEFAULTS[key])
+
+
+def _at_set_times(given: dict[str, Any]) -> Scheme:
+    _refuse(given, ("failures", "removal_chance", *RULE_DEFAULTS), "does not go with removals at set times")
+    if "units" not in given:
+        raise InputError("Removals at set times need units as well.")
+    return Scheme.timed(**given)
+
+
+def _binomial(removal_chance: float, units: int | None = None, failures: int | None = None, **rest: Any) -> Scheme:
+    if units is None or failures is None:
+        raise InputError("removal_chance needs units and failures as well.")
+    return Scheme.binomial(units, failures, removal_chance, **rest)
+
+
+def _at_failures(removals: Any = None, units: int | None = None, failures: int | None = None, **rest: Any) -> Scheme:
+    if removals is None:
         if units is None:
             raise InputError("Give either removals, or units with an optional failures.")
-        given["removals"] = (Scheme.complete(units) if failures is None else Scheme.type2(units, failures)).removals
-    scheme = Scheme(**given)
+        plain = Scheme.complete(units) if failures is None else Scheme.type2(units, failures)
+        removals = plain.removals
+    scheme = Scheme(removals, **rest)
     if failures not in (None, scheme.failures):
         raise InputError(f"failures is {failures}, but removals has {scheme.failures} entries, one for each failure.")
     if units not in (None, scheme.groups):
@@ -50,27 +74,29 @@ def _refuse(given: dict[str, Any], keys: tuple[str, ...], reason: str) -> None:
 
 def in_words(scheme: Scheme) -> str:
     """A scheme as a phrase for a report."""
-    size = f"{scheme.groups:,} " + (f"groups of {scheme.group_size}" if scheme.group_size > 1 else "units")
-    if isinstance(scheme, TimedScheme):
-        parts = [size, f"{'inspected' if scheme.inspected else 'watched, with removals'} at {_listed(scheme.times)}"]
-        if any(scheme.removals):
-            parts.append(f"removals {format_removals(scheme.removals[:-1])} and then all")
-        if any(scheme.shares[:-1]):
-            parts.append(f"shares removed {_listed(scheme.shares)}")
-        return "; ".join(parts)
-    parts = [size, f"{scheme.failures:,} failures planned"]
+    size = f"{scheme.groups:,} units" if scheme.group_size == 1 else f"{scheme.groups:,} groups of {scheme.group_size}"
+    phrases = _set_times_in_words(scheme) if isinstance(scheme, TimedScheme) else _failures_in_words(scheme)
+    return "; ".join([size, *phrases])
+
+
+def _set_times_in_words(scheme: TimedScheme) -> list[str]:
+    how = "inspected" if scheme.inspected else "watched, with removals"
+    phrases = [f"{how} at {_listed(scheme.times)}"]
+    if any(scheme.removals):
+        phrases.append(f"removals {format_removals(scheme.removals[:-1])} and then all")
+    if any(scheme.shares[:-1]):
+        phrases.append(f"shares removed {_listed(scheme.shares)}")
+    return phrases
+
+
+def _failures_in_words(scheme: Scheme) -> list[str]:
+    phrases = [f"{scheme.failures:,} failures planned"]
     if isinstance(scheme, BinomialScheme):
-        parts.append(f"binomial removals with chance {scheme.chance:g}")
+        phrases.append(f"binomial removals with chance {scheme.chance:g}")
     elif any(scheme.removals):
-        parts.append(f"removals {format_removals(scheme.removals)}")
-    rules = {
-        "removals_until": "no removals from time {:g}",
-        "time_limit": "time limit {:g}",
-        "min_failures": "at least {:,} failures",
-        "min_time": "running at least until {:g}",
-    }
+        phrases.append(f"removals {format_removals(scheme.removals)}")
     options = scheme.options()
-    return "; ".join(parts + [words.format(options[key]) for key, words in rules.items() if key in options])
+    return phrases + [words.format(options[key]) for key, words in _RULES_IN_WORDS.items() if key in options]
 
 
 def _listed(values: Iterable[float]) -> str:

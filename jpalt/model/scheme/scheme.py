@@ -1,4 +1,4 @@
-"""Censoring schemes."""
+"""Censoring schemes: removals at failures under a stopping rule, binomial removals, and removals at set times."""
 
 from __future__ import annotations
 
@@ -17,6 +17,10 @@ from jpalt.base.numerics import namespace
 from jpalt.model.scheme.removal_patterns import MOST_FAILURES, parse_removals
 
 RULE_DEFAULTS = {"time_limit": math.inf, "min_failures": 0, "min_time": 0.0, "removals_until": math.inf}
+
+_MOST_REMOVALS_SHOWN = 30
+# 0.29 * 100 is just under 29 in binary, so a share of the survivors is raised by this factor before it is rounded down.
+_ROUNDING_ALLOWANCE = 1 + 2.0**-51
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +78,7 @@ class Scheme:
         self._set(
             removals=_as_removals(self.removals, "planned failure"),
             group_size=as_whole("group_size", self.group_size),
-            time_limit=_one_number("time_limit", self.time_limit, "one positive time, or math.inf", above=0),
+            time_limit=_one_number("time_limit", self.time_limit, "one positive time, or math.inf", may_be_zero=False),
             min_failures=as_whole("min_failures", self.min_failures, least=0),
             min_time=_one_number("min_time", self.min_time, "one finite time, zero or more", most=np.finfo(float).max),
             removals_until=_one_number("removals_until", self.removals_until, "one time, zero or more, or math.inf"),
@@ -93,6 +97,7 @@ class Scheme:
             )
 
     def _set(self, **values: Any) -> None:
+        """Set fields while the scheme is being made, although it is frozen."""
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
@@ -156,10 +161,13 @@ class Scheme:
             >>> jp.Scheme.type2(10, failures=3).removals
             (0, 0, 7)
         """
-        units, failures = as_whole("units", units), as_whole("failures", failures)
+        units = as_whole("units", units)
+        failures = as_whole("failures", failures)
         if failures > units:
             raise InputError(f"failures is {failures}, but there are only {units} units. Write type2(units, failures).")
-        return Scheme([*_no_removals("failures", failures)[1:], units - failures])
+        removals = _no_removals("failures", failures)
+        removals[-1] = units - failures
+        return Scheme(removals)
 
     @staticmethod
     def first_failure(groups: int, group_size: int) -> Scheme:
@@ -206,7 +214,8 @@ class Scheme:
         """
         if as_whole("failures", failures) > as_whole("units", units):
             raise InputError(f"failures is {failures}, but there are only {units} units. Plan fewer failures.")
-        return BinomialScheme(Scheme.type2(units, failures).removals, group_size, chance=chance, **rule)  # type: ignore[arg-type]
+        removals = Scheme.type2(units, failures).removals
+        return BinomialScheme(removals, group_size, chance=chance, **rule)  # type: ignore[arg-type]
 
     @staticmethod
     def timed(
@@ -263,12 +272,15 @@ class Scheme:
         """The most rows that the record of one test needs."""
         if not self.min_time:
             return self.failures
-        return self.failures + self.removals[-1] if self.removals_until == math.inf else self.groups
+        # A test that runs on may see the failure of any group that was not removed.
+        if self.removals_until == math.inf:
+            return self.failures + self.removals[-1]
+        return self.groups
 
     @property
     def is_progressive(self) -> bool:
         """Whether the removals are fixed, and only the last failure or the time limit stops the test."""
-        return self.has_fixed_removals and self._changed(**RULE_DEFAULTS).keys() <= {"time_limit"}
+        return self.has_fixed_removals and self._unlike(**RULE_DEFAULTS).keys() <= {"time_limit"}
 
     @property
     def leaving(self) -> NDArray[np.int64]:
@@ -284,20 +296,25 @@ class Scheme:
 
     def deadlines(self, count: int) -> NDArray[np.float64]:
         """The stopping rule, failure by failure: the time until which the test waits for each of the first `count`."""
-        earlier = np.arange(count)
-        planned = np.where(earlier < self.min_failures, math.inf, self.time_limit)
-        return np.where(earlier < self.failures, planned, self.min_time or -math.inf)
+        failures_before = np.arange(count)
+        if_planned = np.where(failures_before < self.min_failures, math.inf, self.time_limit)
+        # Without a min_time, the test does not wait at all for a failure beyond those planned.
+        if_unplanned = self.min_time or -math.inf
+        return np.where(failures_before < self.failures, if_planned, if_unplanned)
 
     def options(self) -> dict[str, Any]:
         """The keywords from which `scheme_of` makes this scheme, without those that have their default."""
-        return {"removals": list(self.removals), **self._changed(group_size=1, **RULE_DEFAULTS)}
+        return {"removals": list(self.removals), **self._unlike(group_size=1, **RULE_DEFAULTS)}
 
-    def _changed(self, **defaults: Any) -> dict[str, Any]:
+    def _unlike(self, **defaults: Any) -> dict[str, Any]:
+        """Those of the named fields that differ from the given defaults."""
         return {name: getattr(self, name) for name, default in defaults.items() if getattr(self, name) != default}
 
     def __repr__(self) -> str:
-        shown = [str(count) for count in self.removals[:30]] + (["..."] if self.failures > 30 else [])
-        named = {"group_size": self.group_size, "time_limit": self.time_limit, **self._changed(**RULE_DEFAULTS)}
+        shown = [str(count) for count in self.removals[:_MOST_REMOVALS_SHOWN]]
+        if self.failures > _MOST_REMOVALS_SHOWN:
+            shown.append("...")
+        named = {"group_size": self.group_size, "time_limit": self.time_limit, **self._unlike(**RULE_DEFAULTS)}
         return f"Scheme([{', '.join(shown)}], {_keywords(named)})"
 
 
@@ -311,11 +328,12 @@ class BinomialScheme(Scheme):
     def __post_init__(self) -> None:
         super().__post_init__()
         chance = _one_number("chance", self.chance, "one number from 0 to 1: write 0.2 for 20%", most=1)
-        self._set(chance=chance, removals=(0,) * (self.failures - 1) + (sum(self.removals),))
+        all_at_the_end = (0,) * (self.failures - 1) + (sum(self.removals),)
+        self._set(chance=chance, removals=all_at_the_end)
 
     def options(self) -> dict[str, Any]:
         sizes = {"units": self.groups, "failures": self.failures, "removal_chance": self.chance}
-        return sizes | self._changed(group_size=1, **RULE_DEFAULTS)
+        return sizes | self._unlike(group_size=1, **RULE_DEFAULTS)
 
     def __repr__(self) -> str:
         return f"Scheme.binomial({_keywords(self.options()).replace('removal_', '')})"
@@ -332,31 +350,29 @@ class TimedScheme(Scheme):
     has_fixed_removals: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        times = np.atleast_1d(as_floats("times", self.times))
-        if times.ndim != 1 or not times.size:
-            raise InputError(f"times has the shape {times.shape}, but it must list one time or more.")
-        require("times", times, (times > 0) & (times < np.inf), "each must be positive and finite")
-        require("times", times, np.diff(times, prepend=0) > 0, "it is no later than the one before; put them in order")
-        removals, shares = np.zeros(len(times) - 1, np.int64), np.zeros(len(times) - 1)
-        if self.removals is not None and np.size(self.removals):
-            removals = _before_last("removals", np.array(_as_removals(self.removals, "time")), times)
-        if self.shares is not None:
-            shares = as_floats("shares", self.shares)
-            require("shares", shares, (shares >= 0) & (shares <= 1), "a share lies from 0 to 1: write 0.25 for 25%")
-            shares = _before_last("shares", shares, times)
+        times = _as_set_times(self.times)
+        removals = _removals_before_last(self.removals, times)
+        shares = _shares_before_last(self.shares, times)
         if removals.any() and shares.any():
             raise InputError("Both removals and shares say how many leave at each time. Give only one of them.")
         size = as_whole("units", self.size)
         require("removals", removals, removals <= size, f"there are only {size} on test")
         if not isinstance(self.inspected, bool | np.bool_):
             raise InputError(f"inspected is {self.inspected!r}, but it must be True or False.")
-        for name, value in self._changed(**RULE_DEFAULTS).items():
+        for name, value in self._unlike(**RULE_DEFAULTS).items():
             if (name, value) != ("time_limit", times[-1]):
                 raise InputError(
                     f"{name} is {value!r}, but removals at set times end at their last time. Leave it out."
                 )
-        self._set(size=size, times=tuple(times.tolist()), time_limit=times[-1], inspected=bool(self.inspected))
-        self._set(removals=(*removals.tolist(), 0), shares=(*shares.tolist(), 1.0))
+        self._set(
+            size=size,
+            times=tuple(times.tolist()),
+            time_limit=times[-1],
+            inspected=bool(self.inspected),
+            # At the last time, all who remain leave.
+            removals=(*removals.tolist(), 0),
+            shares=(*shares.tolist(), 1.0),
+        )
         super().__post_init__()
 
     @property
@@ -370,7 +386,10 @@ class TimedScheme(Scheme):
 
     @property
     def rows(self) -> int:
-        return len(self.times) + (0 if self.inspected else self.size - 1)
+        if self.inspected:
+            return len(self.times)
+        # If every group fails, none is left for the last time.
+        return len(self.times) + self.size - 1
 
     def options(self) -> dict[str, Any]:
         named = {"units": self.size, "times": list(self.times)}
@@ -378,7 +397,7 @@ class TimedScheme(Scheme):
             named["removals"] = list(self.removals)
         if any(self.shares[:-1]):
             named["shares"] = list(self.shares)
-        return named | self._changed(inspected=False, group_size=1)
+        return named | self._unlike(inspected=False, group_size=1)
 
     def __repr__(self) -> str:
         return f"Scheme.timed({_keywords(self.options())})"
@@ -387,8 +406,7 @@ class TimedScheme(Scheme):
 def removed_at_time(survivors: ArrayT, removals: Numeric, share: Numeric) -> ArrayT:
     """How many of the surviving groups leave at a set time, as floats, given that time's count and share."""
     xp = namespace(survivors)
-    # 0.29 * 100 is just under 29 in binary.
-    return xp.minimum(survivors, removals + xp.floor(share * survivors * (1 + 2.0**-51)))
+    return xp.minimum(survivors, removals + xp.floor(share * survivors * _ROUNDING_ALLOWANCE))
 
 
 def _as_removals(given: object, each: str) -> tuple[int, ...]:
@@ -398,9 +416,10 @@ def _as_removals(given: object, each: str) -> tuple[int, ...]:
     return tuple(removals.tolist())
 
 
-def _one_number(name: str, given: object, rule: str, above: float = -1, most: float = math.inf) -> float:
+def _one_number(name: str, given: object, rule: str, may_be_zero: bool = True, most: float = math.inf) -> float:
+    """A number from 0 to `most`. `rule` says that in words."""
     value = as_floats(name, given)
-    if value.ndim or not (0 <= value <= most and value > above):
+    if value.ndim or not 0 <= value <= most or (value == 0 and not may_be_zero):
         raise InputError(f"{name} is {given!r}, but it must be {rule}.")
     return float(value)
 
@@ -414,7 +433,31 @@ def _no_removals(name: str, failures: int) -> list[int]:
     return [0] * int(failures)
 
 
+def _as_set_times(given: object) -> NDArray[np.float64]:
+    times = np.atleast_1d(as_floats("times", given))
+    if times.ndim != 1 or not times.size:
+        raise InputError(f"times has the shape {times.shape}, but it must list one time or more.")
+    require("times", times, (times > 0) & (times < np.inf), "each must be positive and finite")
+    require("times", times, np.diff(times, prepend=0) > 0, "it is no later than the one before; put them in order")
+    return times
+
+
+def _removals_before_last(given: Any, times: NDArray[np.float64]) -> np.ndarray:
+    if given is None or not np.size(given):
+        return np.zeros(len(times) - 1, np.int64)
+    return _before_last("removals", np.array(_as_removals(given, "time")), times)
+
+
+def _shares_before_last(given: object, times: NDArray[np.float64]) -> np.ndarray:
+    if given is None:
+        return np.zeros(len(times) - 1)
+    shares = as_floats("shares", given)
+    require("shares", shares, (shares >= 0) & (shares <= 1), "a share lies from 0 to 1: write 0.25 for 25%")
+    return _before_last("shares", shares, times)
+
+
 def _before_last(name: str, values: np.ndarray, times: NDArray[np.float64]) -> np.ndarray:
+    """A value for each time but the last, from a list that may have one for the last too."""
     if values.shape not in (times.shape, times[1:].shape):
         raise InputError(f"{name} has {values.size} entries, but there are {times.size} times. Give one for each time.")
     return values[: len(times) - 1]
