@@ -66,6 +66,7 @@ from .model.targets import Function as Function
 from .model.targets import Hazard as Hazard
 from .model.targets import Incidence as Incidence
 from .model.targets import MeanLife as MeanLife
+from .model.targets import MeanResidualLife as MeanResidualLife
 from .model.targets import Quantile as Quantile
 from .model.targets import Reliability as Reliability
 from .model.targets import Target as Target

@@ -25,6 +25,7 @@ from jpalt.model.targets import (
     Incidence,
     LifeTarget,
     MeanLife,
+    MeanResidualLife,
     Parameter,
     Quantile,
     Reliability,
@@ -136,6 +137,8 @@ def examine(
         if not isinstance(target, LifeTarget) or target.stress != AT_USE:
             return each
         time = each.interval.estimate if isinstance(target, Quantile | MeanLife) else float(np.asarray(target.at))
+        if isinstance(target, MeanResidualLife):
+            time += each.interval.estimate
         beyond = time > max(oldest, at_use) or time == math.inf
         return each._replace(
             basis=BEYOND if beyond else STRESSED if time > at_use else EARLY if time < first else OBSERVED
@@ -269,9 +272,9 @@ def label_of(target: Target, units: Units) -> str:
         return target.name
     if isinstance(target, Quantile):
         label = "Median life" if target.at == 0.5 else f"B{100 * float(np.asarray(target.at)):.10g} life"
-    elif isinstance(target, Reliability | Hazard | Incidence):
+    elif isinstance(target, Reliability | Hazard | Incidence | MeanResidualLife):
         unit = "" if not units.time else f" ({units.time})" if " " in units.time else f" {units.time}"
-        label = f"{type(target).__name__} at {float(np.asarray(target.at)):,.12g}{unit}"
+        label = f"{target.label.replace('_', ' ').capitalize()} at {float(np.asarray(target.at)):,.12g}{unit}"
     else:
         label = "Mean life"
     cause = [f"{target.cause}{'' if isinstance(target, Incidence) else ' alone'}"] if target.cause else []

@@ -14,7 +14,7 @@ from jpalt.base.tabular import Table
 from jpalt.inference.compare import names_of
 from jpalt.model.base import law_of
 from jpalt.model.stress import Stress
-from jpalt.model.targets import MeanLife, Quantile
+from jpalt.model.targets import MeanLife, MeanResidualLife, Quantile
 from jpalt.report.concerns import POOR_FIT, check_text, concerns_of, p_text
 from jpalt.report.drawing import LITERAL, number, percentage, printable, with_unit
 from jpalt.report.findings import (
@@ -133,7 +133,7 @@ def _texts(quantity: Quantity) -> list[str]:
 def _labelled(quantity: Quantity, found: Findings) -> str:
     record = found.fit.model.records.get(quantity.label)
     if record is None or record.role != "stress":
-        is_time = isinstance(quantity.target, Quantile | MeanLife)
+        is_time = isinstance(quantity.target, Quantile | MeanLife | MeanResidualLife)
         return with_unit(label_of(quantity.target, found.units), found.units.time if is_time else None)
     cause, _, own = quantity.label.rpartition(".")
     name = own.replace("_", " ").capitalize()
@@ -145,7 +145,7 @@ def _labelled(quantity: Quantity, found: Findings) -> str:
 def _leading(found: Findings, check: Check) -> list[Html]:
     def card(quantity: Quantity, remark: str) -> list[str]:
         value, lower, upper = _texts(quantity)
-        is_time = isinstance(quantity.target, Quantile | MeanLife)
+        is_time = isinstance(quantity.target, Quantile | MeanLife | MeanResidualLife)
         label, unit = (quantity.label, found.units.time or "") if is_time else (_labelled(quantity, found), "")
         bounds = "fixed, not estimated" if quantity.label in found.fit.fixed else f"{lower} to {upper} {unit}".strip()
         return [label, value, bounds, remark]

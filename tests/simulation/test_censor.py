@@ -35,8 +35,9 @@ def test_censored_lives_are_distributed_as_simulated_tests(scheme):
 
 def test_a_seed_fixes_the_sample_and_rows_fix_the_groups():
     lives, scheme = np.arange(1.0, 13), jp.Scheme([6, 0, 0, 2])
-    first, again, other = (jp.censor(lives, scheme, seed).time.tolist() for seed in (1, 1, 2))
-    assert first == again != other
+    first, again = ([tuple(jp.censor(lives, scheme, seed).time) for seed in range(20)] for _ in range(2))
+    assert first == again
+    assert len(set(first)) > 10
     assert jp.censor(lives.reshape(4, 3), jp.Scheme.first_failure(4, 3)).time.tolist() == [1, 4, 7, 10]
     assert jp.censor([2, 2, 2, 5], jp.Scheme.type1(4, 2)).counts.failed == 3
     assert jp.censor([2, 5], jp.Scheme.type1(2, 1)).counts.failed == 0

@@ -27,8 +27,10 @@ _OPERATIONS: dict[str, Callable[..., Numeric]] = {
     "erfc": erfc,
     "Phi": lambda x: 0.5 * erfc(-x * 0.5**0.5),
     "gamma": lambda x: jnp.exp(special.log_gamma(jnp.asarray(x, float))),
-    "gammainc": lambda shape, x: jnp.exp(special.gamma_logs(*jnp.asarray([shape, x], float))[0]),
-    "gammaincc": lambda shape, x: jnp.exp(special.gamma_logs(*jnp.asarray([shape, x], float))[1]),
+    "sech": lambda x: 1 / jnp.cosh(x),
+    "gammainc": lambda shape, x: jnp.exp(special.incomplete_gamma(shape, x).log_lower),
+    "gammaincc": lambda shape, x: jnp.exp(special.incomplete_gamma(shape, x).log_upper),
+    "betainc": lambda a, b, x: jnp.exp(special.log_incomplete_beta(a, b, jnp.log(x) - jnp.log1p(-x))),
 }
 # The dot in a name such as "wear.scale", and what stands for it while the text is parsed.
 _DOT_IN_NAME = re.compile(r"\b([^\W\d]\w*)\.(?=[^\W\d])")

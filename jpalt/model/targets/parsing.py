@@ -21,6 +21,7 @@ from jpalt.model.targets.targets import (
     Hazard,
     Incidence,
     MeanLife,
+    MeanResidualLife,
     Parameter,
     Quantile,
     Reliability,
@@ -30,8 +31,16 @@ from jpalt.model.targets.targets import (
 
 _BY_NAME: dict[str, Callable[..., Target]] = {
     "mttf": MeanLife,
-    **{kind.label: kind for kind in (Reliability, Hazard, Quantile, MeanLife, Incidence)},
+    "mrl": MeanResidualLife,
+    **{kind.label: kind for kind in (Reliability, Hazard, Quantile, MeanLife, MeanResidualLife, Incidence)},
 }
+_B_LIFE = re.compile(r"b(\d+\.?\d*)")
+# Text in quotes, which stays as it is, or a temperature with its unit, such as 85C
+_QUOTED_OR_TEMPERATURE = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])([-+]?[\d.]{1,40} ?\xb0?[CFK])\b""", re.IGNORECASE)
+
+# A function's range is read off this many random points, whose coordinates have these standard deviations in turn.
+_TRIAL_POINTS = 2048
+_TRIAL_DEVIATIONS = (0.5, 2, 8, 20)
 
 
 def as_target(model: LifeModel, target: TargetLike) -> Target:
@@ -66,7 +75,7 @@ def usual_name(text: str) -> str:
 
 
 def _refuse(model: LifeModel, text: str) -> NoReturn:
-    forms = ["reliability(T)", "hazard(T)", "quantile(P)", "B10", "mttf"]
+    forms = ["reliability(T)", "hazard(T)", "quantile(P)", "B10", "mttf", "mean_residual_life(T)"]
     if model.causes:
         forms.append("incidence(T, cause=C)")
     raise unknown("target", text, (*model.parameters, *forms))
@@ -74,20 +83,20 @@ def _refuse(model: LifeModel, text: str) -> NoReturn:
 
 def _life_target(text: str) -> Target | None:
     """The quantity of the life that a text names, if it names one."""
-    call = parse_call(text)
-    name, arguments, options = call or ("", [], {})
-    if life := re.fullmatch(r"b(\d+\.?\d*)", name):
-        if not 0 < float(life[1]) < 100:
-            raise InputError(f"{text!r} is no B life: the percentage must lie between 0 and 100, as in B10.")
-        name, arguments = "quantile", [float(f"{life[1]}e-2"), *arguments]
-    name, arguments = ("quantile", [0.5, *arguments]) if name == "median" else (name, arguments)
+    call = parse_call(_with_temperatures_quoted(text))
+    if call is None:
+        return None
+    name, arguments, options = call
+    if probability := _probability_named(name, text):
+        name = "quantile"
+        arguments = [probability, *arguments]
     if name not in _BY_NAME:
         return None
     if "changes" in options and "stress" in options:
         options["stress"] = Stress(options["stress"], options.pop("changes"))
     try:
         target = _BY_NAME[name](*arguments, **options)
-    except TypeError:
+    except TypeError:  # the arguments do not suit this kind of target
         target = None
     if target is None or target.shape:
         raise InputError(
@@ -97,11 +106,33 @@ def _life_target(text: str) -> Target | None:
     return target
 
 
+def _with_temperatures_quoted(text: str) -> str:
+    """`parse_call` cannot read 85C, but it passes "85C" on, and a level of stress may be given so."""
+    return _QUOTED_OR_TEMPERATURE.sub(lambda match: repr(match[1]) if match[1] else match[0], text)
+
+
+def _probability_named(name: str, text: str) -> float | None:
+    """The probability of a quantile that has a name of its own, such as "b10" or "median"."""
+    if name == "median":
+        return 0.5
+    b_life = _B_LIFE.fullmatch(name)
+    if b_life is None:
+        return None
+    percentage = b_life[1]
+    if not 0 < float(percentage) < 100:
+        raise InputError(f"{text!r} is no B life: the percentage must lie between 0 and 100, as in B10.")
+    # Read as a decimal, so that B0.7 is exactly the quantile at 0.007, which 0.7 / 100 is not.
+    return float(f"{percentage}e-2")
+
+
 @lru_cache(maxsize=64)
 def _find_range(model: LifeModel, function: Callable[[Mapping[str, Array]], Numeric]) -> str:
-    spread = np.random.default_rng(0).normal(size=(len(model.parameters), 2048)) * np.tile([0.5, 2, 8, 20], 512)
+    """The narrowest range that holds a function's values over a wide spread of the parameters."""
+    normals = np.random.default_rng(0).normal(size=(len(model.parameters), _TRIAL_POINTS))
+    coordinates = normals * np.resize(_TRIAL_DEVIATIONS, _TRIAL_POINTS)
     params = {
-        n: np.exp(x) if model.is_positive(n) else np.sinh(x) for n, x in zip(model.parameters, spread, strict=True)
+        name: np.exp(coordinate) if model.is_positive(name) else np.sinh(coordinate)
+        for name, coordinate in zip(model.parameters, coordinates, strict=True)
     }
     try:
         with jax.enable_x64(True), jax.debug_nans(False):
@@ -113,4 +144,6 @@ def _find_range(model: LifeModel, function: Callable[[Mapping[str, Array]], Nume
             "A target function must take one dict of parameters and return one number, using jax.numpy in place of "
             f"math or NumPy, and jnp.where in place of if. JAX said: {str(error).splitlines()[0]}"
         ) from error
-    return "real" if (values < 0).any() else "positive" if (values > 1).any() else "probability"
+    if (values < 0).any():
+        return "real"
+    return "positive" if (values > 1).any() else "probability"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, TypeAlias
 
@@ -15,18 +16,20 @@ from jpalt.base.arrays import Array, NumberOrArray, Numeric, NumericT
 from jpalt.base.errors import InputError, as_floats, require, unknown
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import cause_name
-from jpalt.model.integrals import cumulative_hazard_by, incidence, mean_life
+from jpalt.model.integrals import cumulative_hazard_by, incidence, mean_life, mean_residual_life
 from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress, as_stress
 
 RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "probability": (0.0, 1.0)}
+# A target's attributes that hold arrays. All its others are static under `jit`.
+_TRACED_ATTRIBUTES = ("at", "stress")
 
 
 class Target:
     """A quantity of interest. Targets are pytrees, so a new time or probability does not recompile a kernel.
 
-    `Reliability`, `Hazard`, `Quantile`, `MeanLife`, `Incidence` and `Function` make one. Wherever a target is asked
-    for, a parameter's name, text such as "B10" or a plain function of the parameters will also do.
+    `Reliability`, `Hazard`, `Quantile`, `MeanLife`, `MeanResidualLife`, `Incidence` and `Function` make one. Wherever a
+    target is asked for, a parameter's name, text such as "B10" or a plain function of the parameters will also do.
 
     Attributes:
         name: What tables call it.
@@ -65,9 +68,11 @@ class Target:
     def unbounded(self, model: LifeModel, params: Params) -> Numeric:
         """The quantity on a scale with no ends: itself, its logarithm, or -log(-log p). It rises with the quantity."""
         value = self.value(model, params)
-        return (
-            value if self.range == "real" else jnp.log(value) if self.range == "positive" else -jnp.log(-jnp.log(value))
-        )
+        if self.range == "real":
+            return value
+        if self.range == "positive":
+            return jnp.log(value)
+        return -jnp.log(-jnp.log(value))
 
     def excess(self, model: LifeModel, params: Params, unbounded: Numeric) -> Numeric:
         """A smooth function that is positive where the quantity exceeds a value on the unbounded scale."""
@@ -81,7 +86,9 @@ class Target:
         with np.errstate(over="ignore"):
             if self.range == "real":
                 return unbounded
-            return np.exp(unbounded) if self.range == "positive" else np.exp(-np.exp(-unbounded))
+            if self.range == "positive":
+                return np.exp(unbounded)
+            return np.exp(-np.exp(-unbounded))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,20 +99,27 @@ class Target:
         return self.name
 
     def __eq__(self, other: object) -> bool:
-        (mine, my_kind), (theirs, their_kind) = jax.tree.flatten(self), jax.tree.flatten(other)
-        return {my_kind} == {their_kind} and all(map(np.array_equal, mine, theirs))
+        my_arrays, my_structure = jax.tree.flatten(self)
+        other_arrays, other_structure = jax.tree.flatten(other)
+        same_structure = operator.eq(my_structure, other_structure)
+        return same_structure and all(map(np.array_equal, my_arrays, other_arrays))
 
     def __hash__(self) -> int:
         return hash(jax.tree.structure(self))
 
     def tree_flatten(self) -> tuple[list[Numeric], tuple[tuple[str, ...], tuple[Any, ...]]]:
-        arrays = {key: vars(self)[key] for key in ("at", "stress") if key in vars(self)}
-        return list(arrays.values()), (tuple(arrays), tuple(i for i in vars(self).items() if i[0] not in arrays))
+        attributes = vars(self)
+        traced = tuple(name for name in _TRACED_ATTRIBUTES if name in attributes)
+        static = tuple((name, value) for name, value in attributes.items() if name not in traced)
+        return [attributes[name] for name in traced], (traced, static)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[tuple[str, ...], tuple[Any, ...]], arrays: list[Numeric]) -> Target:
+    def tree_unflatten(cls, structure: tuple[tuple[str, ...], tuple[Any, ...]], arrays: list[Numeric]) -> Target:
+        traced, static = structure
+        # The constructor's checks could not take traced arrays.
         target = cls.__new__(cls)
-        vars(target).update(static[1], **dict(zip(static[0], arrays, strict=True)))
+        vars(target).update(static)
+        vars(target).update(zip(traced, arrays, strict=True))
         return target
 
 
@@ -113,7 +127,8 @@ class Parameter(Target):
     """One of the model's own parameters."""
 
     def __init__(self, name: str, range: str) -> None:
-        self.name, self.range = name, range
+        self.name = name
+        self.range = range
 
     def value(self, model: LifeModel, params: Params) -> Numeric:
         return params[self.name]
@@ -143,37 +158,49 @@ class Function(Target):
     ) -> None:
         if range and range not in RANGES:
             raise unknown("range", range, RANGES)
-        self.function, self.range = function, range
+        self.function = function
+        self.range = range
         self.name = name or getattr(function, "__name__", "function").replace("<lambda>", "function")
 
     def value(self, model: LifeModel, params: Params) -> Array:
-        def scalar(*values: Array) -> Array:
-            return jnp.asarray(self.function(dict(zip(model.parameters, values, strict=True))), float).reshape(())
+        def at_one_point(*values: Array) -> Array:
+            point = dict(zip(model.parameters, values, strict=True))
+            return jnp.asarray(self.function(point), float).reshape(())
 
-        return jnp.vectorize(scalar)(*(params[name] for name in model.parameters))
+        return jnp.vectorize(at_one_point)(*(params[name] for name in model.parameters))
 
 
 class LifeTarget(Target):
     """A quantity of the life under some stress: the whole unit's, or the one it would have with one cause alone."""
 
-    label: ClassVar[str]
-    at: np.ndarray | None = None
+    label: ClassVar[str]  # what text and tables call this kind of target
+    at: np.ndarray | None = None  # the times or probabilities, if it takes any
     stress: Stress
     cause: str | None
 
-    def _under(self, change_time: ArrayLike | None, stress: Stress | ArrayLike | None, cause: str | None) -> None:
-        self.stress, self.cause = as_stress(stress, change_time), None if cause is None else cause_name(cause)
+    def _set_conditions(
+        self, change_time: ArrayLike | None, stress: Stress | ArrayLike | None, cause: str | None
+    ) -> None:
+        self.stress = as_stress(stress, change_time)
+        self.cause = None if cause is None else cause_name(cause)
 
     @property
     def change_time(self) -> NumberOrArray:
         """When the stress of a two-level test is raised; None at use conditions, or under levels of stress."""
-        return None if self.stress.levels or not self.stress.changes else self.stress.change_time
+        if self.stress.levels or not self.stress.changes:
+            return None
+        return self.stress.change_time
 
     @property
     def name(self) -> str:  # type: ignore[override]
-        point = "" if self.at is None else "..." if np.ndim(self.at) else f"{float(self.at):.12g}"
-        parts = [point, self.stress.arguments(), f"cause={self.cause!r}" if self.cause else ""]
-        return f"{self.label}({', '.join(filter(None, parts))})".removesuffix("()")
+        arguments = []
+        if self.at is not None:
+            arguments.append("..." if np.ndim(self.at) else f"{float(self.at):.12g}")
+        if conditions := self.stress.arguments():
+            arguments.append(conditions)
+        if self.cause:
+            arguments.append(f"cause={self.cause!r}")
+        return f"{self.label}({', '.join(arguments)})" if arguments else self.label
 
     def check(self, model: LifeModel) -> None:
         if self.cause is not None:
@@ -183,15 +210,20 @@ class LifeTarget(Target):
             model.check_stress(self.stress, f"the target {self.name} has")
 
     def _life(self, model: LifeModel, params: Params) -> tuple[LifeModel, Params]:
-        return (model, params) if self.cause is None else model.parts(params)[model.cause_index(self.cause)]
+        """The model and the parameters of the life that is meant: the whole unit's, or that of one cause alone."""
+        if self.cause is None:
+            return model, params
+        return model.parts(params)[model.cause_index(self.cause)]
 
 
-def _times(time: ArrayLike, ends: bool) -> np.ndarray:
+def _as_times(time: ArrayLike, *, may_be_zero: bool, may_be_infinite: bool) -> np.ndarray:
     times = as_floats("time", time).copy()
-    if ends:
-        require("time", times, times >= 0, "it must be zero or more")
-    else:
-        require("time", times, (times > 0) & (times < math.inf), "it must be positive and finite")
+    allowed = times >= 0 if may_be_zero else times > 0
+    rule = "it must be zero or more" if may_be_zero else "it must be positive"
+    if not may_be_infinite:
+        allowed &= times < math.inf
+        rule += " and finite"
+    require("time", times, allowed, rule)
     return times
 
 
@@ -213,7 +245,8 @@ class Reliability(LifeTarget):
         reliability(1000, stress=353.15)
     """
 
-    label, range = "reliability", "probability"
+    label = "reliability"
+    range = "probability"
     at: np.ndarray
 
     def __init__(
@@ -224,8 +257,8 @@ class Reliability(LifeTarget):
         stress: Stress | ArrayLike | None = None,
         cause: str | None = None,
     ) -> None:
-        self.at = _times(time, ends=True)
-        self._under(change_time, stress, cause)
+        self.at = _as_times(time, may_be_zero=True, may_be_infinite=True)
+        self._set_conditions(change_time, stress, cause)
 
     def value(self, model: LifeModel, params: Params) -> Array:
         reached, exists = cumulative_hazard_by(*self._life(model, params), self.at, self.stress)
@@ -254,7 +287,8 @@ class Hazard(LifeTarget):
         hazard(2, change_time=1)
     """
 
-    label, range = "hazard", "positive"
+    label = "hazard"
+    range = "positive"
     at: np.ndarray
 
     def __init__(
@@ -265,8 +299,8 @@ class Hazard(LifeTarget):
         stress: Stress | ArrayLike | None = None,
         cause: str | None = None,
     ) -> None:
-        self.at = _times(time, ends=False)
-        self._under(change_time, stress, cause)
+        self.at = _as_times(time, may_be_zero=False, may_be_infinite=False)
+        self._set_conditions(change_time, stress, cause)
 
     def value(self, model: LifeModel, params: Params) -> Array:
         return jnp.exp(self.unbounded(model, params))
@@ -294,7 +328,8 @@ class Quantile(LifeTarget):
         quantile(0.1, stress=3)
     """
 
-    label, range = "quantile", "positive"
+    label = "quantile"
+    range = "positive"
     at: np.ndarray
 
     def __init__(
@@ -307,7 +342,7 @@ class Quantile(LifeTarget):
     ) -> None:
         self.at = as_floats("probability", probability).copy()
         require("probability", self.at, (self.at > 0) & (self.at < 1), "it must lie between 0 and 1: write 0.1 for B10")
-        self._under(change_time, stress, cause)
+        self._set_conditions(change_time, stress, cause)
 
     def value(self, model: LifeModel, params: Params) -> Array:
         life, own = self._life(model, params)
@@ -338,7 +373,8 @@ class MeanLife(LifeTarget):
         3.0
     """
 
-    label, range = "mean_life", "positive"
+    label = "mean_life"
+    range = "positive"
 
     def __init__(
         self,
@@ -347,10 +383,51 @@ class MeanLife(LifeTarget):
         stress: Stress | ArrayLike | None = None,
         cause: str | None = None,
     ) -> None:
-        self._under(change_time, stress, cause)
+        self._set_conditions(change_time, stress, cause)
 
     def value(self, model: LifeModel, params: Params) -> Array:
         return mean_life(*self._life(model, params), self.stress)
+
+
+class MeanResidualLife(LifeTarget):
+    """The mean further life of a unit that has survived until a time: E[T - t | T > t].
+
+    It is infinite where the mean life is. It is NaN where no unit survives so long, or if its integral does not
+    converge.
+
+    Args:
+        time: Zero or more, and finite; an array gives many points at once.
+        change_time: When the stress of a two-level test is raised. By default the unit stays at use conditions.
+        stress: A constant level or a `Stress`, for a model with a law.
+        cause: Under competing risks, take this cause as if it were the only one.
+
+    Raises:
+        InputError: For a time that is negative or infinite, or both a change time and a stress.
+
+    Example:
+        >>> import jpalt as jp
+        >>> fit = jp.fit(jp.Model(jp.Exponential, effect=None), jp.Data([1, 2, 6]))
+        >>> round(fit.interval(jp.MeanResidualLife(10)).estimate, 6)
+        3.0
+    """
+
+    label = "mean_residual_life"
+    range = "positive"
+    at: np.ndarray
+
+    def __init__(
+        self,
+        time: ArrayLike,
+        change_time: ArrayLike | None = None,
+        *,
+        stress: Stress | ArrayLike | None = None,
+        cause: str | None = None,
+    ) -> None:
+        self.at = _as_times(time, may_be_zero=True, may_be_infinite=False)
+        self._set_conditions(change_time, stress, cause)
+
+    def value(self, model: LifeModel, params: Params) -> Array:
+        return mean_residual_life(*self._life(model, params), self.at, self.stress)
 
 
 class Incidence(LifeTarget):
@@ -371,7 +448,8 @@ class Incidence(LifeTarget):
         incidence(5, cause='wear')
     """
 
-    label, range = "incidence", "probability"
+    label = "incidence"
+    range = "probability"
     at: np.ndarray
 
     def __init__(
@@ -384,8 +462,8 @@ class Incidence(LifeTarget):
     ) -> None:
         if not cause_name(cause):
             raise InputError("An incidence needs a cause: write Incidence(5, 'wear'). For all, use Reliability.")
-        self.at = _times(time, ends=True)
-        self._under(change_time, stress, cause)
+        self.at = _as_times(time, may_be_zero=True, may_be_infinite=True)
+        self._set_conditions(change_time, stress, cause)
 
     def value(self, model: LifeModel, params: Params) -> Array:
         return incidence(model, params, model.cause_index(self.cause or ""), self.at, self.stress)
