@@ -122,7 +122,8 @@ class Rates(Tabular):
         lines = [
             {"setting": trial.setting.name, **_cells(row)}
             for trial in self.trials
-            for row in [*trial.rows, *trial.failures]
+            for rows in (trial.rows, trial.failures)
+            for row in rows
         ]
         columns = {heading: [line[heading] for line in lines] for heading in lines[0]}
         title = "jpalt {jpalt}, JAX {jax}: {devices} x {device}; {cores} CPU cores"

@@ -12,6 +12,9 @@ from jax import lax
 
 from jpalt.backend import Ragged, batched, float64, over_rows
 from jpalt.backend.lanes.machine import host
+from jpalt.backend.lanes.schedule import Schedule
+from jpalt.backend.lanes.translation import translate
+from jpalt.backend.tracing import described
 from jpalt.base.numerics import neighbours
 
 EDGES = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, 2.5, -3.0, 1e-300, 1e300, -1e300, np.inf, -np.inf, np.nan]
@@ -168,6 +171,20 @@ def test_reducing(shape):
     x = rng.normal(size=(40, *shape))
     x[20:] = np.where(rng.random(x[20:].shape) < 0.1, rng.choice([0, np.inf, -np.inf, np.nan], x[20:].shape), x[20:])
     assert_agree(kernel, x, rtol=1e-13, atol=1e-14)
+
+
+def test_independent_reductions_share_a_loop():
+    def kernel(x):
+        growth = jnp.exp(x)
+        mean, largest = growth.mean(), growth.max()
+        spread = ((growth - mean) ** 2).sum()
+        return spread, (growth / largest).prod(), (x > 0).sum(), (x > 2).any(), x.reshape(2, 12).min(1)
+
+    x = np.random.default_rng(14).normal(size=(19, 24))
+    assert_agree(kernel, x, rtol=1e-13)
+    outputs = translate(batched(kernel).trace(described((x,))[1]), row_lanes=0).outputs
+    # One loop stores the exponentials, one has the four reductions that come first, and one the two that follow.
+    assert sum(node.op == "loop" and node.turns == 24 for node in Schedule(outputs).nodes) == 3
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (6, 7)])

@@ -4,7 +4,7 @@ The passes are those of any small compiler, and run in this order.
 
 | Pass | Modules |
 |---|---|
-| Inline calls, and drop dead code | `flattening` |
+| Inline calls, drop dead code, and choose which steps share a loop | `flattening`, `fusion` |
 | Lower arrays to a `graph` of scalars | `translation`, `interpreter`, `control_flow`, `arrays` |
 | The rule for each primitive | `elementwise`, `rearranging`, `indexing`, `reductions` |
 | Mathematical functions as arithmetic | `elementary`, `trigonometric`, `special` |

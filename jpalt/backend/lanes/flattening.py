@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,8 +25,6 @@ _IDENTITIES = {"copy", "copy_p", "stop_gradient", "optimization_barrier", "name"
 # Jitted functions of `base.numerics` that have a rule of their own, which is quicker than their definition, with
 # their numbers of arguments and of results
 _INTRINSICS = {"exp_as_pair": (1, 2), "log_of_pair": (2, 1)}
-# Stands for the reader of a variable that more than one loop reads.
-_SEVERAL = object()
 
 
 class Variable:
@@ -38,7 +36,7 @@ class Variable:
         self.shape = aval.shape
         self.dtype = aval.dtype
         self.value = value  # of a constant
-        self.is_reused = False  # whether several loops will read it
+        self.is_reused = False  # whether several loops will read it, which `fusion` finds out
 
 
 class Step(NamedTuple):
@@ -58,34 +56,24 @@ class Function(NamedTuple):
     outputs: list[Variable]
 
 
-def flattened(closed: Any, elementwise: Container[str]) -> Function:
-    """The steps of a jaxpr. Those named in `elementwise` will be fused into the loop of the step that reads them."""
+def flattened(closed: Any) -> Function:
     jaxpr = jax_internals.opened(closed)
     if jaxpr.effects:
         raise UnsupportedError("a side effect, such as jax.debug.print")
     inputs = [Variable(each.aval) for each in jaxpr.invars]
     steps: list[Step] = []
     outputs = _inline(closed, inputs, steps)
-    return Function(inputs, _live_steps(steps, outputs, elementwise), outputs)
+    return Function(inputs, _live_steps(steps, outputs), outputs)
 
 
-def _live_steps(steps: list[Step], outputs: list[Variable], elementwise: Container[str]) -> list[Step]:
-    """The steps that the outputs need. The same backward pass marks the variables that are reused."""
-    # For each live variable, the step in whose loop it is read
-    readers: dict[Variable, object] = dict.fromkeys(outputs, _SEVERAL)
+def _live_steps(steps: list[Step], outputs: list[Variable]) -> list[Step]:
+    """The steps that the outputs need."""
+    needed = set(outputs)
     live = []
     for step in reversed(steps):
-        its_readers = [readers[each] for each in step.outputs if each in readers]
-        if not its_readers:
-            continue
-        for each in step.outputs:
-            each.is_reused = readers.get(each) is _SEVERAL
-        has_one_reader = its_readers[0] is its_readers[-1] is not _SEVERAL
-        reader = its_readers[0] if step.name in elementwise and has_one_reader else step
-        for each in step.inputs:
-            if readers.setdefault(each, reader) is not reader:
-                readers[each] = _SEVERAL
-        live.append(step)
+        if not needed.isdisjoint(step.outputs):
+            needed.update(step.inputs)
+            live.append(step)
     return live[::-1]
 
 

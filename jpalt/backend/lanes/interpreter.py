@@ -12,6 +12,7 @@ import numpy as np
 from jpalt.backend.lanes import arrays, elementary, elementwise, indexing, rearranging, reductions
 from jpalt.backend.lanes.arrays import Array, Index
 from jpalt.backend.lanes.flattening import Function, Step, Variable, flattened
+from jpalt.backend.lanes.fusion import fused
 from jpalt.backend.lanes.graph import Graph, Node, UnsupportedError
 from jpalt.backend.tracing import Leaf
 
@@ -60,9 +61,9 @@ class Interpreter:
         self.reads_padding |= not self.lengths.keys().isdisjoint(read)
 
     def function(self, jaxpr: Any) -> Function:
-        """A jaxpr, flattened."""
+        """A jaxpr, flattened and fused."""
         if id(jaxpr) not in self._functions:
-            self._functions[id(jaxpr)] = flattened(jaxpr, _ELEMENTWISE)
+            self._functions[id(jaxpr)] = fused(flattened(jaxpr), _ELEMENTWISE)
         return self._functions[id(jaxpr)]
 
     def run(self, function: Function, inputs: Sequence[Array]) -> list[Array]:

@@ -17,6 +17,12 @@ from jpalt.backend.lanes import elementwise
 from jpalt.backend.lanes.arrays import Array, Index, Shape, fold, in_buffer, interleaved, offset
 from jpalt.backend.lanes.graph import BOOL, Graph, Node
 
+# For each of JAX's reductions, its `how`
+COMBINERS = {
+    "reduce_sum": "add",
+    "reduce_prod": "mul",
+    **{f"reduce_{how}": how for how in ("max", "min", "and", "or", "xor")},
+}
 # What one element of a reduction is taken to cost. It is high enough that a loop over such elements is not unrolled.
 _COST_OF_A_REDUCTION = 100
 
@@ -35,17 +41,31 @@ def identity(graph: Graph, how: str, dtype: np.dtype) -> Node:
     return graph.constant(value, dtype)
 
 
+def _reduce_together(shape: Shape, *operands: Array, hows: Sequence[str], axes: Sequence[int]) -> list[Array]:
+    """Reductions of arrays of one shape, which share the loop over `axes`."""
+    graph = operands[0].graph
+    whole_shape = operands[0].shape
+    reduced_shape = tuple(whole_shape[axis] for axis in axes)
+    parts = list(zip(hows, operands, strict=True))
+
+    @functools.cache
+    def totals_at(index: Index) -> list[Node]:
+        def step(along: Index, totals: list[Node]) -> list[Node]:
+            place = interleaved(len(whole_shape), axes, along, index)
+            return [elementwise.RULES[how](total, x.at(place)) for (how, x), total in zip(parts, totals, strict=True)]
+
+        start = [identity(graph, how, x.dtype) for how, x in parts]
+        return fold(graph, reduced_shape, start, step, sum(x.cost for x in operands))
+
+    def result(number: int) -> Array:
+        dtype = operands[number].dtype
+        return Array(graph, shape, dtype, lambda index: totals_at(index)[number], _COST_OF_A_REDUCTION).evaluated()
+
+    return [result(number) for number in range(len(operands))]
+
+
 def reduce(how: str, shape: Shape, x: Array, axes: Sequence[int], **_: Any) -> Array:
-    reduced_shape = tuple(x.shape[axis] for axis in axes)
-
-    def element(index: Index) -> Node:
-        def step(along: Index, total: list[Node]) -> list[Node]:
-            term = x.at(interleaved(len(x.shape), axes, along, index))
-            return [elementwise.RULES[how](total[0], term)]
-
-        return fold(x.graph, reduced_shape, [identity(x.graph, how, x.dtype)], step, x.cost)[0]
-
-    return Array(x.graph, shape, x.dtype, element, _COST_OF_A_REDUCTION).evaluated()
+    return _reduce_together(shape, x, hows=[how], axes=axes)[0]
 
 
 def _arg_extreme(how: str, shape: Shape, x: Array, axes: Sequence[int], index_dtype: Any) -> Array:
@@ -109,9 +129,8 @@ def _dot(shape: Shape, a: Array, b: Array, dimension_numbers: Any, preferred_ele
 
 
 RULES = {
-    "reduce_sum": functools.partial(reduce, "add"),
-    "reduce_prod": functools.partial(reduce, "mul"),
-    **{f"reduce_{how}": functools.partial(reduce, how) for how in ("max", "min", "and", "or", "xor")},
+    **{name: functools.partial(reduce, how) for name, how in COMBINERS.items()},
+    "reductions": _reduce_together,  # a step that `fusion` makes
     "argmax": functools.partial(_arg_extreme, "max"),
     "argmin": functools.partial(_arg_extreme, "min"),
     "cumsum": functools.partial(_cumulative, "add"),
