@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import jax_internals, meshes, xla
-from jpalt.backend.choice import CompilerError, abandon_llvm, chosen_backend
+from jpalt.backend.choice import CompilerError, abandon_llvm, chosen_backend, compiling
 from jpalt.backend.jax_internals import Destination, is_tracer
 from jpalt.backend.scope import float64
 from jpalt.backend.tracing import Signature, Trace, described, is_tracing, traced
@@ -96,17 +96,16 @@ class Batched:
     def _translated(self, backend: str, signature: Signature) -> Program | None:
         from jpalt.backend.lanes.graph import UnsupportedError
 
-        try:
-            module = importlib.import_module(_PROGRAM_MODULES[backend])
-        except (ImportError, OSError) as error:  # llvmlite's own library does not load
-            abandon_llvm(error)
-            return None
-        try:
-            with _without_collection():
-                return module.Program(self.trace(signature))
-        except UnsupportedError as reason:
-            _log.info("%s runs through XLA, because it holds %s.", self._name, reason)
-            return None
+        with _without_collection():
+            trace = self.trace(signature)
+            try:
+                with compiling(UnsupportedError):
+                    return importlib.import_module(_PROGRAM_MODULES[backend]).Program(trace)
+            except UnsupportedError as reason:
+                _log.info("%s runs through XLA, because it holds %s.", self._name, reason)
+            except CompilerError as error:
+                abandon_llvm(error)
+        return None
 
     def run(self, signature: Signature, inputs: Sequence[Any], count: int) -> tuple[Trace, list[Any]]:
         """The trace that describes the results for concrete arrays, and those results."""

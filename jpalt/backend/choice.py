@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import threading
 import warnings
+from collections.abc import Iterator
 
 from jpalt.backend import resources
 from jpalt.base.errors import InputError, JpaltWarning
@@ -14,7 +16,18 @@ _failing = threading.Lock()
 
 
 class CompilerError(RuntimeError):
-    """LLVM could not compile or link a kernel."""
+    """A kernel could not be made into machine code, although it holds nothing that is known to be unsupported."""
+
+
+@contextlib.contextmanager
+def compiling(*passing: type[Exception]) -> Iterator[None]:
+    """Raise any failure within as a `CompilerError`, but for these kinds. Whatever its cause, XLA may still succeed."""
+    try:
+        yield
+    except (CompilerError, MemoryError, Warning, *passing):
+        raise
+    except Exception as error:
+        raise CompilerError(f"{type(error).__name__}: {error}") from error
 
 
 def chosen_backend(device: str | None = None) -> str:

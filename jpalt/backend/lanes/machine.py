@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 
-from jpalt.backend.choice import CompilerError
+from jpalt.backend.choice import compiling
 from jpalt.backend.lanes.instructions import Code
 from jpalt.base import cache
 
@@ -118,14 +118,12 @@ class Library:
     """
 
     def __init__(self, text: str, exported: Sequence[str], hasty: bool) -> None:
-        try:
+        with compiling():
             builder = llvm.JITLibraryBuilder().add_object_img(_cached_object_code(text, hasty)).add_current_process()
             for name in exported:
                 builder.export_symbol(name)
             with _one_at_a_time:
                 self._linked = builder.link(_linker(), f"library{next(_numbers)}")
-        except RuntimeError as error:
-            raise CompilerError(str(error)) from error
 
     def address(self, name: str) -> int:
         return int(self._linked[name])

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import transfer
+from jpalt.backend.choice import compiling
 from jpalt.backend.chunks import share_out, slices, thread_count, thread_limit
 from jpalt.backend.lanes import machine
 from jpalt.backend.lanes.emission import MOST_GROUPS, Emitted, emit
@@ -182,7 +183,8 @@ class Program:
             return self._hasty_variant
 
     def _compile(self, own: frozenset[int], hasty: bool) -> _Variant:
-        return _Variant(own, emit(self._schedule, self._leaves, set(own), self._lanes), hasty)
+        with compiling():
+            return _Variant(own, emit(self._schedule, self._leaves, set(own), self._lanes), hasty)
 
     def _padded(self, position: int, array: Any, variant: _Variant, library: Any) -> Any:
         """An input with the zeros that the kernel expects after its rows. It adds those of its own inputs itself."""

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jpalt.backend.choice import CompilerError
+from jpalt.backend.choice import compiling
 from jpalt.backend.lanes import machine
 from jpalt.backend.lanes.foreign import layout
 from jpalt.backend.lanes.foreign.layout import CALL_FRAME
@@ -199,11 +199,9 @@ class Handler:
         def capsules(*names: str) -> Any:
             return {name: jax.ffi.pycapsule(self._library.address(name)) for name in names}
 
-        try:
+        with compiling():
             jax.ffi.register_ffi_type(target, capsules("type_id", "type_info"), platform=platform)
             jax.ffi.register_ffi_target(target, capsules("instantiate", "execute"), platform=platform)
-        except jax.errors.JaxRuntimeError as error:
-            raise CompilerError(f"XLA refuses the handler: {error}") from error
 
     def assign(self, variable: str, address: int) -> None:
         ctypes.c_void_p.from_address(self._library.address(variable)).value = address
