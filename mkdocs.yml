@@ -79,6 +79,7 @@ nav:
       - studies.md
       - tables.md
       - backend.md
+      - gpu.md
   - Reference:
       - Names and commands: reference.md
       - input-formats.md

@@ -51,8 +51,11 @@ def _others_can_write(path: Path, is_parent: bool) -> bool:
     # Under a sticky parent, such as /tmp, nobody can replace another's folder.
     if is_parent and status.st_mode & stat.S_ISVTX:
         return False
-    group = status.st_mode & stat.S_IWGRP and not (is_parent and _is_own_group(status.st_gid))
-    return bool(group or status.st_mode & stat.S_IWOTH)
+    if status.st_mode & stat.S_IWOTH:
+        return True
+    if not status.st_mode & stat.S_IWGRP:
+        return False
+    return not (is_parent and _is_own_group(status.st_gid))
 
 
 def _is_own_group(group: int) -> bool:
@@ -61,7 +64,8 @@ def _is_own_group(group: int) -> bool:
     import pwd
 
     try:
-        entry, user = grp.getgrgid(group), pwd.getpwuid(os.getuid()).pw_name
+        entry = grp.getgrgid(group)
+        user = pwd.getpwuid(os.getuid()).pw_name
     except KeyError:
         return False
     return entry.gr_name == user and set(entry.gr_mem) <= {user}
@@ -77,9 +81,10 @@ def load(key: str) -> bytes | None:
     if path := _entry(key):
         with contextlib.suppress(OSError):
             whole = path.read_bytes()
-            if hashlib.sha256(whole[_DIGEST_BYTES:]).digest() == whole[:_DIGEST_BYTES]:
-                path.touch()
-                return whole[_DIGEST_BYTES:]
+            content = whole[_DIGEST_BYTES:]
+            if hashlib.sha256(content).digest() == whole[:_DIGEST_BYTES]:
+                path.touch()  # so that `trim` sees it as lately used
+                return content
     return None
 
 
