@@ -31,8 +31,9 @@ def compare(
     law = model_options.law_for(data)
     if other_law and law is None:
         raise InputError("--other-law is for a test with levels of stress. Give --law and --use as well.")
-    laws = law and [law, *(_like(law, name, data) for name in other_law or [])]
-    lifetimes, effects = model_options.lifetimes(), model_options.effects()
+    laws = None if law is None else [law, *(_like(law, name, data) for name in other_law or [])]
+    lifetimes = model_options.lifetimes()
+    effects = model_options.effects()
     ranking = rank(data, lifetimes, effects, laws=laws, shared=model_options.shared_names())
     print(ranking.to_json() if as_json else ranking)
     if source.stress_hint and not as_json:
@@ -45,9 +46,11 @@ def _like(law: Law, name: str, data: Data) -> Law:
     """Another law on the same levels. Free factors cannot reach a use level that was not tested."""
     from jpalt.model.laws import SlopeLaw, law_named
 
-    kind, levels = law_named(name), data.stress.distinct_levels().tolist()
+    kind = law_named(name)
+    levels = data.stress.distinct_levels().tolist()
     if kind.kelvin and not law.kelvin:
         raise InputError(
             f"{kind.__name__} needs the levels in kelvin. Give it as --law, and the others as --other-law."
         )
-    return kind.for_test(law.use if issubclass(kind, SlopeLaw) and law.use is not None else levels[0], levels)
+    use = law.use if issubclass(kind, SlopeLaw) and law.use is not None else levels[0]
+    return kind.for_test(use, levels)

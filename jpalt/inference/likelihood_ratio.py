@@ -17,6 +17,8 @@ from jpalt.model.laws import FreeFactors, SlopeLaw
 from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress
 
+# Any law passes through two levels exactly, and beyond a dozen the levels are measured on each unit, not set.
+_LEAST_LEVELS = 3
 _MOST_LEVELS = 12
 
 
@@ -34,11 +36,16 @@ class LikelihoodRatio(Tabular):
         from scipy.special import chdtrc
 
         statistic = np.maximum(2 * gain, 0.0)
-        return cls(unboxed(statistic), unboxed(chdtrc(degrees_of_freedom, statistic)), degrees_of_freedom, hypothesis)
+        return cls(
+            statistic=unboxed(statistic),
+            p_value=unboxed(chdtrc(degrees_of_freedom, statistic)),
+            degrees_of_freedom=degrees_of_freedom,
+            hypothesis=hypothesis,
+        )
 
     def _table(self) -> Table:
         columns = {"statistic": np.ravel(self.statistic), "p_value": np.ravel(self.p_value)}
-        notes = [f"{self.degrees_of_freedom} degrees of freedom."] * (self.degrees_of_freedom > 1)
+        notes = [f"{self.degrees_of_freedom} degrees of freedom."] if self.degrees_of_freedom > 1 else []
         return Table(f"Likelihood-ratio test of {self.hypothesis}", columns, notes)
 
 
@@ -51,9 +58,9 @@ def free_factors_for(model: LifeModel, data: Data, fixed: Params) -> tuple[LifeM
             "The test of a law needs one sample, and a law whose parameter and life at use were both fitted."
         )
     levels = [level for level, (failed, _) in data.counts_by_level().items() if failed]
-    if not 3 <= len(levels) <= _MOST_LEVELS:
+    if not _LEAST_LEVELS <= len(levels) <= _MOST_LEVELS:
         raise InputError(
-            f"Units failed at {len(levels)} levels, but the test of a law needs 3 to {_MOST_LEVELS}: "
+            f"Units failed at {len(levels)} levels, but the test of a law needs {_LEAST_LEVELS} to {_MOST_LEVELS}: "
             "any law passes through two levels exactly."
         )
     law = FreeFactors(levels)
@@ -61,15 +68,19 @@ def free_factors_for(model: LifeModel, data: Data, fixed: Params) -> tuple[LifeM
     free: LifeModel = wider[0]
     if isinstance(model, CompetingRisks):
         shared = [name for name in model.shared if name not in model.neutral]
-        shared += law.parameters if len(shared) < len(model.shared) else ()
+        if len(shared) < len(model.shared):
+            # Causes that share the law share its free factors.
+            shared += law.parameters
         free = CompetingRisks(dict(zip(model.causes, wider, strict=True)), shared)
     return free, _at_levels(data, levels)
 
 
 def _at_levels(data: Data, levels: list[float]) -> Data:
     """The data without units that ran only at other levels, and with the clock stopped before any other level."""
-    rows, (first, *later) = data.observations, data.stress.levels
-    kept, end = np.isin(first, levels), np.full(data.time.shape, math.inf)
+    rows = data.observations
+    first, *later = data.stress.levels
+    kept = np.isin(first, levels)
+    end = np.full(data.time.shape, math.inf)
     for level, change in zip(later, data.stress.changes, strict=True):
         end = np.where(np.isin(level, levels), end, np.minimum(end, change))
     if (rows.failed[~kept | (rows.time > end)] > 0).any():
@@ -77,9 +88,9 @@ def _at_levels(data: Data, levels: list[float]) -> Data:
             "The test of a law needs a failure in every step up to the last that has one, but some step has none. "
             "Compare laws by AIC instead."
         )
-    stress = Stress.unchecked(
-        [np.where(np.isin(x, levels), x, levels[0]) for x in (first, *later)], data.stress.changes
-    )
+    # No unit now runs at another level, so any level that the law knows can stand in for it.
+    known_levels = [np.where(np.isin(level, levels), level, levels[0]) for level in data.stress.levels]
+    stress = Stress.unchecked(known_levels, data.stress.changes)
     since = None if rows.since is None else np.minimum(rows.since, end)
     rows = rows._replace(time=np.minimum(rows.time, end), censored=rows.censored * kept, stress=stress, since=since)
     return Data.unchecked(rows, None, data.causes)

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from jpalt.base.errors import InputError, JpaltWarning, require_type
+from jpalt.base.errors import InputError, require_type
 from jpalt.base.tabular import Table, Tabular
+from jpalt.inference.interval_censoring import interval_censored_survival
 from jpalt.model.data import Data
-from jpalt.model.observations import Observations
+from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.plan.from_data import histories_of
 from jpalt.model.stress import Stress
-
-_TOLERANCE, _MOST_ROUNDS = 1e-9, 2000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,7 +103,7 @@ def turnbull(data: Data) -> Turnbull:
         >>> jp.turnbull(data).survival.round(6).tolist()
         [0.75, 0.5]
     """
-    return Turnbull(**_stacked([(history, falls_of(rows)) for history, rows in _checked_arms("turnbull", data)]))
+    return Turnbull(**_stacked([(history, turnbull_table(rows)) for history, rows in _checked_arms("turnbull", data)]))
 
 
 def arms_of(rows: Observations[np.ndarray]) -> list[tuple[Stress, Observations[np.ndarray]]]:
@@ -113,12 +111,13 @@ def arms_of(rows: Observations[np.ndarray]) -> list[tuple[Stress, Observations[n
     histories, place = histories_of(rows)
     order = np.argsort(place, kind="stable")
     edges = np.searchsorted(place[order], np.arange(len(histories) + 1))
-    return [(history, rows_at(rows, order[a:b])) for history, a, b in zip(histories, edges, edges[1:], strict=False)]
+    return [(history, rows_at(rows, order[edges[arm] : edges[arm + 1]])) for arm, history in enumerate(histories)]
 
 
 def rows_at(
     rows: Observations[np.ndarray], chosen: int | list[int] | np.ndarray | tuple[slice, np.ndarray]
 ) -> Observations[np.ndarray]:
+    """Every column at an index."""
     return jax.tree.map(lambda column: column[chosen], rows)
 
 
@@ -129,11 +128,12 @@ def is_inspected(rows: Observations[np.ndarray]) -> bool:
 
 def product_limit(time: np.ndarray, failed: np.ndarray, censored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Units at risk at each row, and the survival after it, for times in order along the last axis."""
-    left = np.cumsum(censored, -1) - censored
+    censored_before = np.cumsum(censored, -1) - censored
+    failed_before = np.cumsum(failed, -1) - failed
     # Units censored at a tied time were still at risk for every failure at that time.
     opens_tie = np.concatenate([np.ones_like(time[..., :1], bool), time[..., 1:] != time[..., :-1]], -1)
-    left = np.maximum.accumulate(np.where(opens_tie, left, 0), -1) + np.cumsum(failed, -1) - failed
-    at_risk = (failed + censored).sum(-1, keepdims=True) - left
+    censored_before = np.maximum.accumulate(np.where(opens_tie, censored_before, 0), -1)
+    at_risk = (failed + censored).sum(-1, keepdims=True) - censored_before - failed_before
     return at_risk, np.cumprod(1 - failed / np.maximum(at_risk, 1), -1)
 
 
@@ -141,68 +141,30 @@ def life_table(rows: Observations[np.ndarray]) -> dict[str, np.ndarray]:
     """The Kaplan-Meier estimate of some rows, whatever their stress."""
     live = rows.failed + rows.censored > 0
     time, place = np.unique(rows.time[live], return_inverse=True)
-    failed, censored = (np.bincount(place, each[live]).astype(np.int64) for each in (rows.failed, rows.censored))
+    failed = np.bincount(place, rows.failed[live]).astype(np.int64)
+    censored = np.bincount(place, rows.censored[live]).astype(np.int64)
     at_risk, survival = product_limit(time, failed, censored)
+    # Greenwood's formula.
     with np.errstate(divide="ignore", invalid="ignore"):
         stderr = survival * np.sqrt(np.cumsum(failed / at_risk / (at_risk - failed)))
     counts = {"at_risk": at_risk, "failed": failed, "censored": censored}
     return {"time": time, **counts, "survival": survival, "stderr": stderr}
 
 
-def falls_of(rows: Observations[np.ndarray]) -> dict[str, np.ndarray]:
-    """Turnbull's estimate of some rows, whatever their stress."""
+def turnbull_table(rows: Observations[np.ndarray]) -> dict[str, np.ndarray]:
+    """Turnbull's estimate of some rows, whatever their stress: each interval in which it falls, and its value after."""
     if rows.since is None or not is_inspected(rows):
         table = life_table(rows)
-        time, survival = (table[name][table["failed"] > 0] for name in ("time", "survival"))
-        return {"since": time, "time": time, "survival": survival}
-    failing, leaving = rows.failed > 0, rows.censored > 0
-    lower = np.concatenate([rows.since[failing], rows.time[leaving]])
-    upper = np.concatenate([rows.time[failing], np.full(leaving.sum(), math.inf)])
-    counts = np.concatenate([rows.failed[failing], rows.censored[leaving]]).astype(float)
-    # At one time, an exact failure opens first, then intervals close, and then those that exclude it open.
-    times, rank = np.unique(np.concatenate([lower, upper]), return_inverse=True)
-    opens, closes = 3 * rank[: len(lower)] + 2 * (lower < upper), 3 * rank[len(lower) :] + 1
-    ends = np.unique(np.concatenate([opens, closes]))
-    # All the mass lies in the innermost intervals: an opening followed at once by a closing.
-    inner = np.flatnonzero((ends[:-1] % 3 != 1) & (ends[1:] % 3 == 1))
-    starts, stops = ends[inner], ends[inner + 1]
-    failed = _most_likely(np.searchsorted(starts, opens), np.searchsorted(stops, closes, "right"), counts, len(inner))
-    kept = (np.diff(failed) > _TOLERANCE / counts.sum()) & (times[stops // 3] < math.inf)
-    return {"since": times[starts // 3][kept], "time": times[stops // 3][kept], "survival": (1 - failed[1:])[kept]}
-
-
-def _most_likely(first: np.ndarray, last: np.ndarray, counts: np.ndarray, cells: int) -> np.ndarray:
-    """The F, rising from F[0] = 0 to F[cells] = 1, that maximises the sum of counts log(F[last] - F[first]).
-
-    Self-consistency steps alone can take millions of rounds, so each is followed by an iterative convex minorant
-    step, as Wellner and Zhan proposed.
-    """
-    from scipy.optimize import isotonic_regression
-
-    def at_ends(values: np.ndarray, sign: float) -> np.ndarray:
-        return np.bincount(last, values, cells + 1) + sign * np.bincount(first, values, cells + 1)
-
-    def log_likelihood(cdf: np.ndarray) -> float:
-        with np.errstate(divide="ignore"):
-            return float(weights @ np.log(cdf[last] - cdf[first]))
-
-    weights, cdf = counts / counts.sum(), np.linspace(0, 1, cells + 1)
-    for _ in range(_MOST_ROUNDS):
-        # The slope along each cell's mass. At the maximum, none is above 1.
-        slopes = -np.cumsum(at_ends(weights / (cdf[last] - cdf[first]), -1))[:-1]
-        if slopes.max() < 1 + _TOLERANCE:
-            return cdf
-        cdf = np.append(0.0, np.cumsum(np.diff(cdf) * np.maximum(slopes, 0)))
-        cdf /= cdf[-1]
-        chances = cdf[last] - cdf[first]
-        gradient, curvature = at_ends(weights / chances, -1)[1:-1], at_ends(weights / chances**2, 1)[1:-1]
-        aim = isotonic_regression(cdf[1:-1] + gradient / curvature, weights=curvature).x
-        aim, reached = np.concatenate([[0.0], aim.clip(0, 1), [1.0]]), log_likelihood(cdf)
-        tries = ((1 - share) * cdf + share * aim for share in 0.5 ** np.arange(10))
-        cdf = next((each for each in tries if log_likelihood(each) >= reached - 1e-15), cdf)
-    if slopes.max() > 1 + 1e-5:
-        warnings.warn("Turnbull's estimate has not settled, so its steps are approximate.", JpaltWarning, stacklevel=4)
-    return cdf
+        fails = table["failed"] > 0
+        return {"since": table["time"][fails], "time": table["time"][fails], "survival": table["survival"][fails]}
+    fails = rows.failed > 0
+    survives = rows.censored > 0
+    since, time, survival = interval_censored_survival(
+        lower=np.concatenate([rows.since[fails], rows.time[survives]]),
+        upper=np.concatenate([rows.time[fails], np.full(survives.sum(), math.inf)]),
+        counts=np.concatenate([rows.failed[fails], rows.censored[survives]]).astype(float),
+    )
+    return {"since": since, "time": time, "survival": survival}
 
 
 def incidences_of(rows: Observations[np.ndarray], causes: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -212,16 +174,22 @@ def incidences_of(rows: Observations[np.ndarray], causes: int) -> tuple[np.ndarr
     it is not known who was at risk, or if no cause is known.
     """
     failing = rows_at(rows, rows.failed > 0)
-    if failing.cause is None or not (known := failing.failed[failing.cause >= 0].sum()):
+    if failing.cause is None:
+        return None
+    known = failing.failed[failing.cause != UNKNOWN_CAUSE].sum()
+    if not known:
         return None
     table = life_table(rows)
-    time, place = table["time"], np.searchsorted(table["time"], failing.time)
+    time = table["time"]
+    place = np.searchsorted(time, failing.time)
     if failing.since is not None and (np.append(0.0, time)[place] > failing.since).any():
         return None
+    # Each failure takes its share of the survival just before it.
     each_failure = np.append(1.0, table["survival"][:-1]) / table["at_risk"]
     by_cause = [np.bincount(place, failing.failed * (failing.cause == code), len(time)) for code in range(causes)]
     steps = np.cumsum(each_failure * by_cause, -1) * (failing.failed.sum() / known)
-    return time[table["failed"] > 0], np.minimum(steps, 1.0)[:, table["failed"] > 0]
+    fails = table["failed"] > 0
+    return time[fails], np.minimum(steps, 1.0)[:, fails]
 
 
 def _checked_arms(name: str, data: Data) -> list[tuple[Stress, Observations[np.ndarray]]]:

@@ -120,9 +120,11 @@ class Resampler:
 def _strata(rows: Observations[np.ndarray]) -> np.ndarray:
     """Stress that differs from unit to unit is part of what is resampled; only arms are by design."""
     if not rows.stress.levels:
-        return np.where(rows.stress.change_time == 0, 0, np.where(rows.stress.change_time == math.inf, 1, 2))
+        # Units stressed from the start, those never stressed, and all others. Their order is part of the random stream.
+        (change,) = rows.stress.changes
+        return np.select([change == 0, change == math.inf], [0, 1], 2)
     histories, place = histories_of(rows)
-    return place * are_arms(histories, rows)
+    return place if are_arms(histories, rows) else np.zeros_like(place)
 
 
 def _masking(fits: Estimates) -> np.ndarray | None:

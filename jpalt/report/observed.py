@@ -14,7 +14,7 @@ from jpalt.base.arrays import Array
 from jpalt.base.errors import InputError
 from jpalt.inference.fit import Fit
 from jpalt.inference.goodness import hazards_by
-from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, rows_at
+from jpalt.inference.nonparametric import arms_of, is_inspected, rows_at, turnbull_table
 from jpalt.model.base import LifeModel, law_of
 from jpalt.model.data import Data
 from jpalt.model.laws import Law
@@ -139,7 +139,7 @@ def longest_at_use(fit: Fit) -> float:
 
 
 def _steps(rows: Observations[np.ndarray], stress: Stress, name: str) -> Steps:
-    falls = falls_of(rows)
+    falls = turnbull_table(rows)
     heights, kept = np.append(1.0, falls["survival"]), _thinned(falls["survival"], MOST_STEPS)
     leavers = np.unique(rows.time[rows.censored > 0])
     leavers = leavers[_evenly(leavers, MOST_STEPS // 5)]

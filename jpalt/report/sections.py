@@ -11,7 +11,7 @@ import numpy as np
 
 from jpalt.base.confidence import percent
 from jpalt.base.interval_names import LABELS
-from jpalt.inference.nonparametric import arms_of, falls_of, is_inspected, life_table, rows_at
+from jpalt.inference.nonparametric import arms_of, is_inspected, life_table, rows_at, turnbull_table
 from jpalt.model.base import law_of
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations
@@ -154,7 +154,7 @@ def _as_given(rows: Observations[np.ndarray], data: Data, units: Units, is_arm: 
     if data.causes:
         columns["Cause"] = np.where(rows.failed > 0, np.array([*data.causes, "unknown"])[rows.cause], "")
     if is_arm:
-        falls = falls_of(rows)
+        falls = turnbull_table(rows)
         done = np.searchsorted(falls["time"], rows.time, "right")
         known = rows.time <= np.append(falls["since"], math.inf)[done]
         name = f"{'Turnbull' if is_inspected(data.observations) else 'Kaplan-Meier'} survival"

@@ -18,6 +18,7 @@ def test_three_exponential_failures_get_the_exact_gamma_interval():
     assert fit.interval("rate", 0.9, "profile").lower > 1.1 * exact[0]
 
 
+@pytest.mark.filterwarnings("ignore:.*calibrated bound of scale is unreliable")
 def test_ten_failures_are_covered_as_often_as_promised_and_piece_by_piece():
     fit = jp.fit(GIED, jp.simulate(GIED, HARD_PARAMS, HARD_PLAN, 700, seed=3))
     calibrated, profile = (fit.interval("scale", 0.8, method, resamples=49) for method in ("calibrated", "profile"))
@@ -74,3 +75,14 @@ def test_a_profile_is_picked_up_beyond_a_stretch_that_cannot_be_followed():
     lower = fit.interval("B10", method="profile").lower
     assert not np.isnan(lower[fit.converged]).any()
     assert 0.98 * 0.7 < lower[fit.converged & (fit.data.counts.failed_before == 0)].min() < 0.705
+
+
+def test_a_bound_that_is_open_for_lack_of_resamples_is_not_reliable():
+    # At the upper bound of the life at use, nearly every simulated test has no failure there, and so no maximum.
+    plan = jp.Plan.constant_stress(jp.Scheme.type1(10, 1.0), jp.Scheme.type1(10, 1.0))
+    fit = jp.fit(jp.Model(jp.Exponential), plan.observe([0.6], [0.1, 0.3, 0.4, 0.8]))
+    with pytest.warns(jp.JpaltWarning, match="too few of the 100 simulated tests"):
+        few = fit.interval("B10", method="calibrated", resamples=100)
+    assert few.upper_open and not few.reliable and "reliable" in str(few)
+    many = fit.interval("B10", method="calibrated", resamples=20_000)
+    assert many.reliable and not many.upper_open
