@@ -73,6 +73,7 @@ nav:
       - schemes.md
       - lifetimes.md
       - intervals.md
+      - estimators.md
       - reports.md
       - planning.md
       - bayes.md

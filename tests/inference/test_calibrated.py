@@ -84,5 +84,6 @@ def test_a_bound_that_is_open_for_lack_of_resamples_is_not_reliable():
     with pytest.warns(jp.JpaltWarning, match="too few of the 100 simulated tests"):
         few = fit.interval("B10", method="calibrated", resamples=100)
     assert few.upper_open and not few.reliable and "reliable" in str(few)
-    many = fit.interval("B10", method="calibrated", resamples=20_000)
-    assert many.reliable and not many.upper_open
+    fuller = jp.fit(fit.model, plan.observe([0.1, 0.2, 0.4, 0.6, 0.7, 0.9], [0.1, 0.3, 0.4, 0.8]))
+    closed = fuller.interval("B10", method="calibrated", resamples=100)
+    assert closed.reliable and not closed.upper_open

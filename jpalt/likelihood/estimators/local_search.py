@@ -101,10 +101,9 @@ def minimise(problem: Problem, objective: Objective, likeliest: Params, thorough
         likeliest: The maximum likelihood estimate, or NaN where there is none.
         thorough: Whether to try every start in any case.
     """
-    from_data = list(problem.start())
+    from_data = [_or_else(each, 0.0) for each in problem.start()]
     first = [jnp.where(jnp.isnan(x), y, x) for x, y in zip(problem.position(likeliest), from_data, strict=True)]
-    # The counts alone may show that there is no estimate, as when nothing failed.
-    is_hopeless = problem.verdict != Status.CONVERGED.code
+    is_hopeless = _is_among(problem.verdict, Status.NEVER_ENDED, Status.UNDERFLOW)
 
     # Traced once, however many derivatives are taken.
     @jax.jit
@@ -137,7 +136,10 @@ def minimise(problem: Problem, objective: Objective, likeliest: Params, thorough
         in_doubt=jnp.asarray(thorough),
     )
     state = lax.while_loop(goes_on, attempt, state)
-    return state.best, -state.best.height / _or_else(state.scaling.factor, 1.0)
+    # Counts that leave the likelihood without a maximum need not do so to a penalised one. They only explain a failure.
+    is_explained = _is_among(problem.verdict, Status.NO_FAILURES, Status.UNIDENTIFIED)
+    status = jnp.where(is_explained & (state.best.status != Status.CONVERGED.code), problem.verdict, state.best.status)
+    return state.best._replace(status=status), -state.best.height / _or_else(state.scaling.factor, 1.0)
 
 
 def _local_search(
@@ -209,6 +211,10 @@ def _is_better(new: Minimum, old: Minimum) -> Array:
     """Whether a search went lower, or as low and can say why it ended where the earlier one could not."""
     explains = (old.status == Status.NOT_CONVERGED.code) & (new.height > old.height - TUNING.same_height)
     return explains | (new.height > old.height + TUNING.same_height)
+
+
+def _is_among(code: Array, one: Status, other: Status) -> Array:
+    return (code == one.code) | (code == other.code)
 
 
 def _next_point(search: newton.Search) -> list[Array]:
