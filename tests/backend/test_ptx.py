@@ -205,3 +205,27 @@ def test_the_translator_faults_where_a_gpu_would(source, target, local, fault):
 def test_the_translator_refuses_what_it_does_not_know(instruction):
     with pytest.raises(NotImplementedError):
         Translated(COPY.replace("ret;", f"{instruction};"))
+
+
+# LLVM chooses these only now and then, so they are held to values worked by hand.
+RARE_INSTRUCTIONS = {
+    "bfe.u64 %rd5, 0xABCD, 4, 8": 0xBC,
+    "bfe.s64 %rd5, 0xABCD, 4, 8": -0x44,
+    "bfe.s32 %r1, 0x80000000, 28, 8; cvt.s64.s32 %rd5, %r1": -8,
+    "bfi.b64 %rd5, 0x123, 0xFFFF, 4, 8": 0xF23F,
+    "prmt.b32 %r1, 0x33221180, 0x77665544, 0x8741; cvt.u64.u32 %rd5, %r1": 0xFF774411,
+    "clz.b64 %r1, 0x100; cvt.u64.u32 %rd5, %r1": 55,
+    "shf.r.clamp.b32 %r1, 0x12345678, 0xABCD, 40; cvt.u64.u32 %rd5, %r1": 0xABCD,
+    "shr.s64 %rd5, -9, 200": -1,
+    "mov.b64 {%r1, %r2}, 0x100000002; mov.b64 %rd5, {%r2, %r1}": 0x200000001,
+    "cvt.rzi.s64.f64 %rd5, 0d7FF8000000000000": -(2**63),
+}
+
+
+@needs_compiler
+def test_the_translators_rare_instructions():
+    stores = [f"{text}; st.global.u64 [%rd2+{8 * place}], %rd5;" for place, text in enumerate(RARE_INSTRUCTIONS)]
+    memory = np.zeros(len(stores), np.int64)
+    words = [memory.ctypes.data, memory.ctypes.data, 0]
+    Translated(COPY.replace("ret;", "\n".join(stores))).launch(1, 1, words, writable=[(words[0], memory.nbytes)])
+    assert memory.tolist() == list(RARE_INSTRUCTIONS.values())
