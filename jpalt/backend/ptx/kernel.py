@@ -19,14 +19,13 @@ from jpalt.backend.ptx.emission import ENTRY, emit
 from jpalt.backend.tracing import Trace
 from jpalt.base import cache
 
-__all__ = ["ARCHITECTURES", "ENTRY", "LEAST_ARCHITECTURE", "LEAST_DRIVER", "Address", "Kernel", "Launch"]
+__all__ = ["ARCHITECTURES", "ENTRY", "LEAST_ARCHITECTURE", "Address", "Kernel", "Launch"]
 
 # Compute capabilities, as 10 major + minor. The driver compiles PTX that was written for its device or an older one.
 ARCHITECTURES = (52, 60, 70, 75, 80, 86, 89, 90)
 LEAST_ARCHITECTURE = ARCHITECTURES[0]
-# PTX 7.8 is the first version that has them all. It came with CUDA 11.8, which the driver calls 11080.
+# PTX 7.8 is the first version that has them all.
 _PTX_VERSION = "+ptx78"
-LEAST_DRIVER = 11080
 _TRIPLE = "nvptx64-nvidia-cuda"
 # A launch takes 4,096 bytes of parameters.
 _MOST_PARAMETERS = 512
