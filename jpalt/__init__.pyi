@@ -53,8 +53,10 @@ from .model.families.loglogistic import LogLogistic as LogLogistic
 from .model.families.lognormal import LogNormal as LogNormal
 from .model.families.weibull import Weibull as Weibull
 from .model.laws import Arrhenius as Arrhenius
+from .model.laws import Eyring as Eyring
 from .model.laws import FreeFactors as FreeFactors
 from .model.laws import InversePower as InversePower
+from .model.laws import Law as Law
 from .model.laws import LogLinear as LogLinear
 from .model.lifetime import Lifetime as Lifetime
 from .model.model import Model as Model

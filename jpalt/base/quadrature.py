@@ -22,6 +22,8 @@ TOLERANCE = 1e-8
 MOST_PANELS = 400
 # As a share of the range. A panel that fails at this width is not divided again.
 NARROWEST = 1e-11
+# Stands for zero as a limit in the logarithm. A third derivative divides by its cube, which must not underflow.
+NEARLY_ZERO = 1e-90
 
 # The Gauss rule's error grows as this power of a panel's width, which says how wide to make the next panel.
 _ORDER = 20

@@ -46,7 +46,7 @@ def new_units(
     if rank > size:
         raise InputError(f"rank is {rank}, but there are only {size} units. Give a rank from 1 to size.")
     history, model = as_stress(stress, change_time), samples.model
-    model.check_stress(history, "the prediction has")
+    model.check_stress(history, "the prediction has", complete=False)
     what = "change_time" if stress is None else "stress"
     if broadcast_shapes({"the batch": samples.batch, what: history.shape}) != samples.batch:
         raise InputError(f"{what} has the shape {history.shape}. Give one, or one for each sample.")

@@ -20,7 +20,7 @@ from jpalt.model.base import LifeModel, require_model
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.data import Data
 from jpalt.model.families import LIFETIMES
-from jpalt.model.laws import LAWS, Law
+from jpalt.model.laws import LAWS, Eyring, Law
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import EFFECTS, Model
 from jpalt.model.stress import AT_USE, Stress
@@ -193,7 +193,8 @@ def for_each_cause(model: Model, causes: Sequence[str], shared: Sequence[str]) -
 def laws_for(stress: Stress, use: float, kelvin: bool) -> list[Law]:
     """Every law that can describe some levels. Temperatures are never guessed."""
     laws = []
-    for kind in LAWS.values():
+    # Eyring's law is so near to Arrhenius's that no test tells them apart.
+    for kind in (kind for kind in LAWS.values() if kind is not Eyring):
         if kind.kelvin and not kelvin:
             continue
         with contextlib.suppress(InputError):

@@ -23,7 +23,7 @@ from jpalt.model.laws import Law
 from jpalt.model.model import Model
 from jpalt.model.observations import Observations
 from jpalt.model.parameters import ParameterRecord, Params
-from jpalt.model.stress import Stress
+from jpalt.model.stress import StepHistory, Stress
 
 # Some terms of one row's log-likelihood, each of which is to be summed over the rows.
 RowTerms: TypeAlias = Callable[[LifeModel, Params, Observations], Sequence[Array]]
@@ -43,8 +43,8 @@ class _GivenFactors(Law):
     def records(self) -> tuple[ParameterRecord, ...]:
         return tuple(ParameterRecord(f"log factor {step}", "real", role="stress") for step in range(self.steps))
 
-    def history(self, stress: Stress) -> Stress:
-        return Stress.unchecked(range(self.steps), stress.changes)
+    def history(self, stress: Stress) -> StepHistory:
+        return StepHistory(tuple(range(self.steps)), stress.changes)
 
     def log_factor(self, params: Params, level: Numeric) -> Numeric:
         return params[self.parameters[int(level)]]
@@ -73,7 +73,9 @@ def has_few_predictors(model: LifeModel, rows: Ragged, coordinates: Coordinates)
     steps = 1 + len(rows.columns.stress.changes)
     count = len(coordinates.names)
     predictors = count - len(coordinates.of_stress) + steps
-    return isinstance(model, Model) and count > _MOST_WITHOUT_PREDICTORS and predictors < min(count, MOST_UNROLLED)
+    if not isinstance(model, Model) or model.varying or rows.columns.stress.slopes:
+        return False
+    return count > _MOST_WITHOUT_PREDICTORS and predictors < min(count, MOST_UNROLLED)
 
 
 def sums_by_predictors(

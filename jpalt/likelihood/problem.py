@@ -18,7 +18,7 @@ from jpalt.likelihood.starting_values import starting_position
 from jpalt.likelihood.summaries import CauseSummary, totals_of
 from jpalt.likelihood.terms import closed_form_multiplier
 from jpalt.model.base import LifeModel
-from jpalt.model.laws import Coverage, Extent, verdict
+from jpalt.model.laws import Coverage, Extent, Law, verdict
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 
@@ -102,20 +102,21 @@ class Problem:
         for cause in self._causes:
             if any(own != name and name in self.names for own, name in cause.names.items()):
                 codes.append(_verdict_on_cause(cause))
-            if self._free_in_law(cause):
-                codes.append(self._verdict_on_law(cause))
+            for law in cause.model.laws:
+                free = self._free_in_law(cause)
+                if places := [place for place in free if cause.law_records[place] in law.records]:
+                    codes.append(self._verdict_on_law(cause, law, places))
         return functools.reduce(lambda code, later: jnp.where(code == Status.CONVERGED.code, later, code), codes)
 
-    def _verdict_on_law(self, cause: CauseSummary) -> Array:
-        places = self._free_in_law(cause)
+    def _verdict_on_law(self, cause: CauseSummary, law: Law, places: list[int]) -> Array:
         extents = [Extent._make(each) for each in zip(*cause.extents, strict=True)]
         over_failures = functools.partial(cause.over_failures, places=places)
         coverage = Coverage(
             records=[cause.law_records[place] for place in places],
             extents=[extents[place] for place in places],
             stepped=self.is_stepped,
-            anchored=any(cause.names[own] in self.fixed for own in cause.model.scales),
-            over_failures=None if cause.model.law.is_categorical else over_failures,
+            anchored=any(cause.names[own] in self.fixed for own in cause.model.anchors(law)),
+            over_failures=None if law.is_categorical else over_failures,
         )
         return verdict(coverage)
 

@@ -83,7 +83,9 @@ def _law_from_rates(cause: CauseSummary, totals: Totals) -> dict[str, Numeric]:
     slopes = jnp.log(ratio) / jnp.where(is_factor, 1.0, _DISTANCE_OF_HALVES * failing_range)
     is_stepped = (totals.first_change > 0) & (totals.first_change < math.inf)
     shrinkage = jnp.where(is_stepped, _SHRINKAGE_IF_STEPPED, _SHRINKAGE)
-    reals = shrinkage * jnp.where(jnp.abs(slopes) < math.inf, slopes, 0.0)
+    # The rates say nothing of how a parameter of the lifetime varies, so its law starts at no effect.
+    accelerates = np.arange(len(cause.law_records)) < len(cause.model.law.records if cause.model.law else ())
+    reals = shrinkage * jnp.where(accelerates & (jnp.abs(slopes) < math.inf), slopes, 0.0)
     return {record.name: record.from_real(real) for record, real in zip(cause.law_records, reals, strict=True)}
 
 

@@ -17,7 +17,6 @@ from jpalt.model.base import LifeModel
 from jpalt.model.laws import Extent
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.parameters import ParameterRecord, Params
-from jpalt.model.stress import Stress
 
 # The weight of a survivor, beside a failure's 1, in the typical level of a step. It counts only if nothing failed.
 _WEIGHT_OF_SURVIVOR = 1e-9
@@ -78,7 +77,7 @@ class CauseSummary:
     Attributes:
         model: The cause's own model.
         names: The name in the whole model of each of its parameters.
-        law_records: The parameters of its law, under its own names.
+        law_records: The parameters of its laws, under its own names. Those of the acceleration come first.
         failures: How many count as its own. Failures of unknown cause are split evenly.
         extents: The range of each of the law's features, as one `Extent` of vectors.
     """
@@ -88,7 +87,7 @@ class CauseSummary:
         self.rows = rows
         self._place = place
         self._cause_count = len(whole.causes)
-        self.law_records: Sequence[ParameterRecord] = self.model.law.records if self.model.law else ()
+        self.law_records: Sequence[ParameterRecord] = [record for law in self.model.laws for record in law.records]
         self._is_factor = np.array([record.is_positive for record in self.law_records], bool)
         self._shares_law = any(self.names[record.name] == record.name for record in self.law_records)
         # Each of these is a pass over the rows, which must be made here and not inside a later loop.
@@ -117,14 +116,14 @@ class CauseSummary:
         return row.failed * 1.0 if self._shares_law else self.own_failures(row)
 
     def _steps(self, row: Observations) -> _Steps:
-        law = self.model.law
         time = jnp.where(row.units > 0, row.time, 0.0)
-        steps = (law.history(row.stress) if law else Stress.unchecked([0.0])).steps_until(time)
+        steps = self.model.history(row.stress).steps_until(time)
+        features = [feature for law in self.model.laws for feature in law.features(steps.level)]
         has_begun = time > steps.start
         has_ended = time > steps.end
         was_there = ~has_ended if row.since is None else ~has_ended | (row.since < steps.end)
         return _Steps(
-            features=jnp.stack(law.features(steps.level)) if law else jnp.zeros((0, 1)),
+            features=jnp.stack(features) if features else jnp.zeros((0, 1)),
             start=steps.start,
             spent=jnp.where(has_begun, jnp.where(has_ended, steps.end, time) - steps.start, 0.0),
             may_have_left=has_begun & was_there,
@@ -208,13 +207,13 @@ class CauseSummary:
             return weight, jnp.where(weight > 0, weight * self._steps(row).features, 0.0)
 
         weight, weighted = over_rows(terms, self.rows)
-        return list(weighted / weight)
+        return list(weighted / weight)[: len(self.model.law.records)]
 
     def longest_age(self, params: Params) -> Array:
         """About the greatest age that a unit reached, as a smooth function of the law's parameters."""
         if not self._typical_features:
             return self._longest_spent.sum()
-        pairs = zip(self.law_records, self._typical_features, strict=True)
+        pairs = zip(self.model.law.records, self._typical_features, strict=True)
         log_factors = functools.reduce(jnp.add, [record.to_real(params[record.name]) * x for record, x in pairs])
         return jnp.sum(self._longest_spent * jnp.exp(log_factors))
 

@@ -15,7 +15,6 @@ from jpalt.model.data import Data
 from jpalt.model.integrals import shares_between
 from jpalt.model.observations import Observations, Rows, observations_of
 from jpalt.model.parameters import Params
-from jpalt.model.stress import Stress
 
 
 def traced(model: LifeModel, data: Data | Rows | Observations) -> Observations:
@@ -31,7 +30,7 @@ def without_blanks(rows: Observations) -> Observations:
     live = (rows.failed + rows.censored > 0) & (rows.time > 0)
     earliest = jnp.min(jnp.where(live, rows.time, jnp.inf), -1, keepdims=True)
     time = jnp.where(live, rows.time, jnp.where(earliest < jnp.inf, earliest, 1.0))
-    stress = Stress.unchecked(rows.stress.levels, [jnp.where(live, each, jnp.inf) for each in rows.stress.changes])
+    stress = rows.stress.with_changes([jnp.where(live, each, jnp.inf) for each in rows.stress.changes])
     since = None if rows.since is None else jnp.where(live, rows.since, time)
     return Observations(time, rows.failed, jnp.where(live, rows.censored, 0.0), stress, since, rows.cause)
 

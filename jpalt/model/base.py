@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, overload
 
 import numpy as np
@@ -206,9 +206,25 @@ class LifeModel:
         """How a parameter follows the unit of time: "none", "time", "rate" or "log_time"."""
         return self.records[name].unit if name in self.records else "none"
 
-    def check_stress(self, stress: Stress, what: str) -> None:
-        """Refuse a history that the model cannot describe. `what` is a subject and verb: "the data have"."""
-        laws = [model.law for model, _ in self.components if model.law]
+    @property
+    def laws(self) -> list[Law]:
+        """Every law of every cause: those of the accelerations, and those of parameters that vary with stress."""
+        return [law for part, _ in self.components for law in part.laws]
+
+    @property
+    def stresses(self) -> tuple[str, ...]:
+        """The names of the stresses that its laws read. It is empty if there is one stress without a name."""
+        return tuple(dict.fromkeys(name for law in self.laws for name in law.stresses))
+
+    def check_stress(self, stress: Stress, what: str, complete: bool = True) -> None:
+        """Refuse a history that the model cannot describe.
+
+        Args:
+            stress: The history.
+            what: A subject and verb, such as "the data have".
+            complete: Whether it must name every stress. A target need not, and leaves the others at use.
+        """
+        laws = self.laws
         if not laws and stress.is_stressed:
             if stress.levels:
                 raise InputError(
@@ -220,6 +236,26 @@ class LifeModel:
             )
         for law in laws:
             law.check(stress, what)
+        for name in stress.names:
+            if name not in self.stresses:
+                raise InputError(
+                    f"The model has no law for the stress {name!r}, which {what}. Its stresses are "
+                    f"{', '.join(self.stresses)}. Add a law for it, or leave it out."
+                )
+        for name in self.stresses:
+            if complete and stress.names and name not in stress.names:
+                raise InputError(
+                    f"The model has a law for the stress {name!r}, but {what} only {', '.join(stress.names)}. "
+                    "Give its level too, even if that is the use level."
+                )
+        self._check_varying_without_ramp(stress, what)
+
+    def _check_varying_without_ramp(self, stress: Stress, what: str) -> None:
+        if stress.slopes and any(part.varying for part, _ in self.components):
+            raise InputError(
+                f"A parameter that varies with stress needs constant levels or steps, but {what} a ramp. "
+                "Leave varying out, or give the ramp as many short steps."
+            )
 
     def check_names(self, params: Params, complete: bool = True) -> None:
         """Refuse unknown parameters, and missing ones if `complete`."""
@@ -258,13 +294,27 @@ def require_model(model: object) -> None:
 
 def law_of(model: LifeModel) -> Law | None:
     """A law of the model that takes levels by value, if it has one. All such have the same use level."""
-    return next((part.law for part, _ in model.components if part.has_levels), None)
+    return next((law for law in model.laws if law.use is not None), None)
+
+
+def check_use_levels(laws: Sequence[Law], whose: str) -> None:
+    """Refuse laws that disagree on what use conditions are. `whose` is the subject of the error's sentence."""
+    kinds = {(law.use is None, bool(law.stresses)) for law in laws}
+    levels = {pair for law in laws for pair in (law.use.items() if law.stresses else [("", law.use)])}
+    if len(kinds) > 1 or len(levels) > len({name for name, _ in levels}):
+        listed = ", ".join(dict.fromkeys("no law" if law.use is None else repr(law) for law in laws))
+        raise InputError(
+            f"{whose} disagree on the use conditions ({listed}). Give their laws one use level for each stress, and "
+            "name the stresses in all of them or in none."
+        )
 
 
 def _described(part: Part) -> dict[str, Any]:
     described = {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
-    if part.has_levels:
-        described |= {"law": part.law.name, "use": part.law.use}
+    if part.law and part.has_levels:
+        described |= part.law.to_dict()
+    if part.varying:
+        described["varying"] = {name: law.to_dict() for name, law in part.varying.items()}
     return described
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import softplus
-from jpalt.model.base import LifeModel
+from jpalt.model.base import LifeModel, check_use_levels
 from jpalt.model.lifetime.inverse import invert
 from jpalt.model.limits import MOST_CAUSES
 from jpalt.model.model import Model
@@ -51,9 +51,7 @@ class CompetingRisks(LifeModel):
             raise InputError(f"The causes are {list(models)}, but competing risks need two or more, each with a name.")
         for cause, model in self.models.items():
             require_type(f"The model of {cause!r}", model, Model, "jp.Model(jp.Weibull)")
-        if len({model.law.use for model in self.models.values() if model.law}) > 1:
-            laws = ", ".join(f"{cause}: {model}" for cause, model in self.models.items())
-            raise InputError(f"The causes disagree on the use conditions ({laws}). Give their laws one use level.")
+        check_use_levels([law for model in self.models.values() for law in model.laws], "The causes")
         self.causes = tuple(self.models)
         self.shared = tuple(dict.fromkeys([shared] if isinstance(shared, str) else shared))
         self._records = {name: self._shared_record(name) for name in self.shared}

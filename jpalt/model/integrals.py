@@ -16,14 +16,12 @@ from jax import lax
 
 from jpalt.base.arrays import Array, Condition, Numeric
 from jpalt.base.forward_mode import differentiated_forwards
-from jpalt.base.quadrature import TOLERANCE, integrate_in_logarithm
+from jpalt.base.quadrature import NEARLY_ZERO, TOLERANCE, integrate_in_logarithm
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.stress import Stress
 from jpalt.model.stress.folding import scan_broadcasting, stacked
 
-# A time that stands for zero. A third derivative divides by its cube, which must not underflow.
-_EARLIEST = 1e-90
 # A time that stands for infinity, and one on the way there from which a tail's slope is taken.
 _FAR = 1e150
 _FOREVER = 1e300
@@ -115,7 +113,7 @@ def _chances_between(model: LifeModel, params: Params, since: Array, time: Array
     Their sum has a closed form, against which every panel of the quadrature is checked.
     """
     start = _reached(model, params, since, stress)
-    earliest = jnp.maximum(since, _EARLIEST)
+    earliest = jnp.maximum(since, NEARLY_ZERO)
     latest = jnp.clip(time, earliest, _FOREVER)
 
     def densities(at: Array) -> list[Array]:

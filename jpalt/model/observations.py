@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.backend import Ragged
-from jpalt.base.arrays import Array, Numeric
+from jpalt.base.arrays import Array, Numeric, compact, is_traced
 from jpalt.base.errors import InputError, unknown
 from jpalt.base.numerics import namespace
 from jpalt.model.base import LifeModel
-from jpalt.model.stress import AT_USE, Stress, compact
+from jpalt.model.stress import AT_USE, Stress
 
 UNKNOWN_CAUSE = -1
 # `np.ndarray` in `Data`, and `Array` in a kernel.
@@ -104,28 +104,40 @@ class Observations(NamedTuple, Generic[Column]):
 def observations_of(model: LifeModel, data: Any) -> Observations:
     """The columns of `Data`, `Rows` or `Observations` that the model reads, with the causes in the model's order."""
     given: Observations = data if isinstance(data, Observations) else data.observations
-    stress, cause = given.stress, given.cause if model.causes else None
-    laws = [part.law for part, _ in model.components if part.law]
-    if not laws:
-        stress = AT_USE
-    elif laws[0].use is not None and not stress.levels and stress.changes:
-        # A traced change time cannot be seen to be infinite, and must not pass for use conditions.
-        laws[0].check(Stress.raised_at(0.0) if isinstance(stress.change_time, jax.Array) else stress, "the data have")
-        stress = AT_USE
-    named = getattr(data, "causes", model.causes)
-    if cause is not None and named != model.causes:
-        for name in named:
-            if name not in model.causes:
-                raise unknown("cause in the data", name, model.causes)
-        places = namespace(cause).asarray([*map(model.causes.index, named), UNKNOWN_CAUSE])
-        cause = places[compact(cause)]
-    return given._replace(stress=stress, cause=cause)
+    cause = _in_models_order(given.cause, getattr(data, "causes", model.causes), model) if model.causes else None
+    return given._replace(stress=_stress_for(model, given.stress), cause=cause)
+
+
+def _stress_for(model: LifeModel, stress: Stress) -> Stress:
+    """A stress that the model cannot feel becomes `AT_USE`, for which a kernel pays nothing."""
+    if not model.laws:
+        return AT_USE
+    law = model.laws[0]
+    if law.use is None or stress.levels or not stress.changes:
+        return stress
+    # A traced change cannot be seen to be infinite, and must not pass for use conditions.
+    law.check(Stress.raised_at(0.0) if is_traced(stress) else stress, "the data have")
+    return AT_USE
+
+
+def _in_models_order(cause: Numeric | None, named: tuple[str, ...], model: LifeModel) -> Numeric | None:
+    """Codes that stand for the causes `named`, as places among the model's causes."""
+    if cause is None or named == model.causes:
+        return cause
+    for name in named:
+        if name not in model.causes:
+            raise unknown("cause in the data", name, model.causes)
+    # The code of an unknown cause is -1, and so picks the last entry.
+    places = namespace(cause).asarray([*map(model.causes.index, named), UNKNOWN_CAUSE])
+    recoded: Numeric = places[compact(cause)]
+    return recoded
 
 
 def flat_batch(array: Numeric, batch_shape: tuple[int, ...], rest: int = 0) -> np.ndarray | Array:
     """An array with a batch's axes made into one, which has length 1 if all samples share it. `rest` axes follow."""
     array = compact(array if isinstance(array, jax.Array) else np.asarray(array))
-    own, trailing = array.shape[: array.ndim - rest], array.shape[array.ndim - rest :]
+    own = array.shape[: array.ndim - rest]
+    trailing = array.shape[array.ndim - rest :]
     if math.prod(own) == 1:
         return array.reshape(1, *trailing)
     return namespace(array).broadcast_to(array, (*batch_shape, *trailing)).reshape(-1, *trailing)
@@ -137,7 +149,8 @@ def as_ragged(observations: Observations, batch_shape: tuple[int, ...] | None = 
     batch = tuple(own_batch) if batch_shape is None else batch_shape
 
     def flat(column: Numeric) -> np.ndarray | Array:
-        return flat_batch((jnp if isinstance(column, jax.Array) else np).atleast_1d(column), batch, 1)
+        xp = jnp if is_traced(column) else np
+        return flat_batch(xp.atleast_1d(column), batch, 1)
 
     def by_row(column: Numeric) -> np.ndarray | Array:
         column = flat(column)

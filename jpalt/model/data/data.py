@@ -3,35 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.arrays import NumberOrArray, Numeric
+from jpalt.base.arrays import Numeric
 from jpalt.base.tabular import Table, Tabular
+from jpalt.model.data.counts import Counts, counts_by_level, counts_of
 from jpalt.model.data.validation import checked_columns
+from jpalt.model.data.wording import by_stress, columns_of_stress
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations, Rows
-from jpalt.model.stress import AT_USE, Stress, compact
-
-_MOST_LISTED = 12
-
-
-class Counts(NamedTuple):
-    """Units in each sample, and on each side of the first change of stress.
-
-    "Before" includes a use arm and any constant level, and "after" the accelerated arm of a two-level test.
-    A failure that was found at an inspection counts at the inspection.
-    """
-
-    units: NumberOrArray
-    failed: NumberOrArray
-    censored: NumberOrArray
-    failed_before: NumberOrArray
-    failed_after: NumberOrArray
-    censored_before: NumberOrArray
-    censored_after: NumberOrArray
+from jpalt.model.stress import AT_USE, Stress
 
 
 @jax.tree_util.register_pytree_node_class
@@ -48,6 +32,7 @@ class Data(Tabular):
         change_time: When their stress was raised in a two-level test: `math.inf` for a use arm, 0 for an
             accelerated arm.
         stress: In place of `change_time`: one `Stress` for all rows, or a constant level or a `Stress` for each.
+            For several stresses, a dict with one of those for each name.
         since: For inspected units: the failures came in (since, time]. It is 0 for left censoring, and equals
             `time` for a failure that was seen exactly.
         cause: The name of the failures' cause; None where it is unknown, or the row has no failure.
@@ -82,8 +67,17 @@ class Data(Tabular):
         since: ArrayLike | None = None,
         cause: Any = None,
     ) -> None:
-        given = {"time": time, "failed": failed, "censored": censored, "change_time": change_time}
-        self._hold(*checked_columns(given | {"stress": stress, "since": since, "cause": cause}), None)
+        given = {
+            "time": time,
+            "failed": failed,
+            "censored": censored,
+            "change_time": change_time,
+            "stress": stress,
+            "since": since,
+            "cause": cause,
+        }
+        observations, causes = checked_columns(given)
+        self._hold(observations, causes, plan=None)
 
     @classmethod
     def unchecked(cls, observations: Observations[Numeric], plan: Any = None, causes: tuple[str, ...] = ()) -> Data:
@@ -111,7 +105,8 @@ class Data(Tabular):
             observations = observations._replace(stress=Stress.raised_at(math.inf))
         shape = observations.shape
         self.observations = jax.tree.map(lambda column: np.broadcast_to(column, shape), observations)
-        self.causes, self.plan = causes, plan
+        self.causes = causes
+        self.plan = plan
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "observations" not in state:  # pickled by release 0.2.0
@@ -168,29 +163,22 @@ class Data(Tabular):
     @property
     def counts(self) -> Counts:
         """How many units failed and were censored on each side of the change, for each sample."""
-        late = self.time > (self.stress.changes[0] if self.stress.changes else math.inf)
-        failed, censored = self.failed.sum(-1), self.censored.sum(-1)
-        failed_after, censored_after = self.failed.sum(-1, where=late), self.censored.sum(-1, where=late)
-        totals = [failed + censored, failed, censored, failed - failed_after, failed_after]
-        totals += [censored - censored_after, censored_after]
-        return Counts(*(totals if self.batch_shape else map(int, totals)))
+        return counts_of(self.observations)
 
-    def counts_by_level(self) -> dict[float, tuple[int, int]]:
+    def counts_by_level(self) -> dict[Any, tuple[int, int]]:
         """How many units failed and were censored at each level of stress, summed over a batch.
 
         Returns:
-            The pair (failed, censored) for each level. It is empty for a test whose levels have no values.
+            The pair (failed, censored) for each level. It is empty for a test whose levels have no values. Under
+            several stresses a level is a tuple, in the order of `stress.names`. On a ramp a unit counts at the level
+            that it had reached.
 
         Example:
             >>> import jpalt as jp
             >>> jp.Data([900, 120], failed=[1, 2], censored=[9, 0], stress=[350, 390]).counts_by_level()
             {350.0: (1, 9), 390.0: (2, 0)}
         """
-        level = self.stress.in_force(self.time, self.stress.levels) if self.stress.levels else None
-        return {
-            each: (int(self.failed.sum(where=level == each)), int(self.censored.sum(where=level == each)))
-            for each in self.stress.distinct_levels().tolist()
-        }
+        return counts_by_level(self.observations)
 
     def counts_by_cause(self) -> dict[str | None, int]:
         """How many units failed of each cause, and of an unknown one (None), summed over a batch.
@@ -212,7 +200,11 @@ class Data(Tabular):
         counts = self.counts._asdict()
         if not self.stress.levels:
             return counts
-        levels = [{"level": x, "failed": d, "censored": c} for x, (d, c) in self.counts_by_level().items()]
+        names = self.stress.names
+        levels = [
+            {"level": dict(zip(names, level, strict=True)) if names else level, "failed": failed, "censored": censored}
+            for level, (failed, censored) in self.counts_by_level().items()
+        ]
         return {name: counts[name] for name in ("units", "failed", "censored")} | {"levels": levels}
 
     @property
@@ -224,7 +216,8 @@ class Data(Tabular):
         """Some samples of a batch."""
         if not self.batch_shape:
             raise IndexError("This is one sample, not a batch. Its rows are in .time, .failed and .censored.")
-        picked = (*(index if isinstance(index, tuple) else (index,)), slice(None))
+        samples = index if isinstance(index, tuple) else (index,)
+        picked = (*samples, slice(None))
         plan = self.plan and self.plan.for_samples(self.batch_shape, index)
         return Data.unchecked(jax.tree.map(lambda column: column[picked], self.observations), plan, self.causes)
 
@@ -235,47 +228,22 @@ class Data(Tabular):
         units = "1 unit" if total.units == 1 else f"{total.units:,} units"
         lines = [f"{samples}{units}: {total.failed:,} failed, {total.censored:,} censored."]
         if self.is_stressed:
-            lines.append(self._by_stress(total))
+            lines.append(by_stress(self.observations, total))
         if self.since is not None:
             inspected = int(self.failed.sum(where=self.since < self.time))
             lines.append(f"{inspected:,} of the failures are known only to lie between two times.")
         if self.causes:
-            counts = [
-                f"{name or 'unknown'} {count:,}" for name, count in self.counts_by_cause().items() if name or count
-            ]
+            listed = [(name, count) for name, count in self.counts_by_cause().items() if name or count]
+            counts = [f"{name or 'unknown'} {count:,}" for name, count in listed]
             lines.append(f"Failures by cause: {', '.join(counts)}.")
         return lines
 
-    def _by_stress(self, total: Counts) -> str:
-        if self.stress.levels:
-            levels = self.stress.distinct_levels()
-            if len(levels) > _MOST_LISTED:
-                return f"{len(levels):,} levels of stress, from {levels[0]:g} to {levels[-1]:g}."
-            sides = {f"At {level:g}": counts for level, counts in self.counts_by_level().items()}
-        else:
-            changes, before, after = np.unique(compact(self.change_time)), "Before the change", "After it"
-            if set(changes[:3].tolist()) <= {0.0, math.inf}:
-                before, after = "Use arm", "Accelerated arm"
-            elif len(changes) == 1:
-                before += f" at {changes[0]:g}"
-            sides = {
-                before: (total.failed_before, total.censored_before),
-                after: (total.failed_after, total.censored_after),
-            }
-        return " ".join(
-            f"{side}: {failed:,} failed, {censored:,} censored." for side, (failed, censored) in sides.items()
-        )
-
     def columns(self) -> dict[str, np.ndarray]:
         """Every column by name, in the data's own shape."""
-        levels, changes = cast(tuple[tuple[np.ndarray, ...], ...], (self.stress.levels, self.stress.changes))
         columns = {"since": self.since, "time": self.time, "failed": self.failed, "censored": self.censored}
-        if levels and changes:
-            columns |= {f"stress_{k}": each for k, each in enumerate(levels)}
-            columns |= {f"change_time_{k}": each for k, each in enumerate(changes, 1)}
-        else:
-            columns |= {"stress": levels[0]} if levels else {"change_time": self.change_time}
-        return {name: column for name, column in (columns | {"cause": self.cause}).items() if column is not None}
+        of_stress = columns_of_stress(self.stress, taken=[*columns, "cause", "sample"])
+        everything = columns | of_stress | {"cause": self.cause}
+        return {name: column for name, column in everything.items() if column is not None}
 
     def _table(self) -> Table:
         columns = {name: column.reshape(-1) for name, column in self.columns().items()}
@@ -289,5 +257,7 @@ class Data(Tabular):
     @classmethod
     def tree_unflatten(cls, causes: tuple[str, ...], columns: Observations) -> Data:
         data = cls.__new__(cls)
-        data.observations, data.causes, data.plan = Observations(*columns), causes, None
+        data.observations = Observations(*columns)
+        data.causes = causes
+        data.plan = None
         return data

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.base import LifeModel
 from jpalt.model.data.data import Data
+from jpalt.model.laws import Law
 from jpalt.model.model import Model
+from jpalt.model.stress import Stress
+from jpalt.model.stress.stress import shown
 from jpalt.model.support import POSITIVE
 
 
@@ -22,21 +25,36 @@ def check_data(model: LifeModel, data: Data, known: Collection[str] = ()) -> Non
     for cause, (part, names) in zip(model.causes or [None], model.components, strict=True):
         if part.lifetime.support != POSITIVE:
             _check_support(part, data, cause)
-        anchors = [*part.neutral, *part.scales]
-        if part.has_levels and not any(names[own] in known for own in anchors):
-            levels = data.stress.distinct_levels()
-            if len(levels) < 2:
-                found = f"only the level {levels[0]:.12g}" if len(levels) else "no levels of stress"
-                raise InputError(
-                    f"The law {part.law!r} needs two or more levels, but the data have {found}. Give the level of "
-                    f"each unit as stress, or a known {names[anchors[0]]} (fixed), or use effect=None and no stress."
-                )
+        fixed = [own for own, name in names.items() if name in known]
+        for law in part.laws:
+            if law.use is not None and not any(own in fixed for own in part.anchors(law)):
+                _check_levels(law, data.stress, fixed, names)
+
+
+def _check_levels(law: Law, stress: Stress, fixed: Collection[str], names: Mapping[str, str]) -> None:
+    """A law that must be estimated needs two levels. Whether several stresses can be told apart is a fit's status."""
+    if stress.names or stress.slopes or any(own in fixed for own in law.parameters):
+        return
+    levels = stress.distinct_levels()
+    if len(levels) < 2:
+        found = f"only the level {shown(levels[0], stress.labels)}" if len(levels) else ""
+        raise InputError(
+            f"The law {law!r} needs two or more levels, but the data have {found or 'no levels of stress'}. Give the "
+            f"level of each unit as stress, or a known {names[law.parameters[0]]} (fixed), or use effect=None and no "
+            "stress."
+        )
 
 
 def _check_support(model: Model, data: Data, cause: str | None) -> None:
     """Only rows whose age is their time can be judged without the parameters."""
     since = data.time if data.since is None else data.since
-    exact = data.failed * (since == data.time) * (cause is None or data.cause == cause)
+    is_own_exact_failure = (since == data.time) & (cause is None or data.cause == cause)
+    exact = np.where(is_own_exact_failure, data.failed, 0)
     reached = np.where(data.censored > 0, data.time, np.where(data.failed > 0, since, 0.0))
-    at_use = model.effect != "time" or (not data.stress.levels and reached <= data.change_time)
+    if model.effect == "hazard" or not model.laws:
+        at_use = np.True_
+    elif data.stress.levels:
+        at_use = np.False_
+    else:
+        at_use = reached <= data.stress.changes[0]
     model.lifetime.check_times(reached, exact, at_use)

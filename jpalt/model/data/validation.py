@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jpalt.base.arrays import compact
 from jpalt.base.errors import (
     FAILURE_RULE,
     TIME_RULE,
@@ -21,7 +23,7 @@ from jpalt.base.errors import (
 )
 from jpalt.model.causes import cause_name
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
-from jpalt.model.stress import Stress, as_stress, compact, side_by_side
+from jpalt.model.stress import Stress, stress_by_row
 
 
 def checked_times(time: ArrayLike, name: str = "time") -> np.ndarray:
@@ -52,44 +54,49 @@ def cause_codes(cause: object, codes: dict[str, int]) -> np.ndarray:
 
 def checked_columns(given: dict[str, Any]) -> tuple[Observations[np.ndarray], tuple[str, ...]]:
     """The arguments of `Data` as observations, and the names of the causes."""
-    time, (failed, censored) = checked_times(given["time"]), _counts(given["failed"], given["censored"])
-    stress = _stress_by_row(given["stress"], given["change_time"])
+    time = checked_times(given["time"])
+    failed, censored = _counts(given["failed"], given["censored"])
+    stress = stress_by_row(given["stress"], given["change_time"])
     since = None if given["since"] is None else checked_times(given["since"], "since")
     codes: dict[str, int] = {}
     cause = None if given["cause"] is None else cause_codes(given["cause"], codes)
     causes = tuple(codes)
-    shapes: dict[str, np.ndarray | Stress | None] = {
-        "time": time,
-        "failed": failed,
-        "censored": censored,
-        "since": since,
-        "cause": cause,
-    }
-    shapes["stress" if stress.levels else "change_time"] = stress
-    shape = broadcast_shapes({name: column.shape for name, column in shapes.items() if column is not None})
-    if not shape or 0 in shape:
-        raise InputError(f"The data have the shape {shape}, but they need at least one row: give a list of times.")
+    columns = Observations(time, failed, censored, stress, since, cause)
+    _check_shapes(columns)
     refuse_failure_at_zero(time, failed)
     if since is not None:
         rule = "it is after its row's time; give the inspection before the failure as since, and the next as time"
         require("since", since, since <= time, rule)
-        since = since if ((since < time) & (failed > 0)).any() else None
+        if not ((since < time) & (failed > 0)).any():
+            columns = columns._replace(since=None)
     if cause is not None:
         cause, causes = _of_failures(cause, causes, failed)
+        columns = columns._replace(cause=cause)
     for concern in _concerns(given, failed + censored):
         warnings.warn(concern, JpaltWarning, stacklevel=3)
-    return Observations(time, failed, censored, stress, since, cause), causes
+    return columns, causes
+
+
+def _check_shapes(columns: Observations) -> None:
+    named: dict[str, np.ndarray | Stress | None] = columns._asdict()
+    stress = named.pop("stress")
+    named["stress" if columns.stress.levels else "change_time"] = stress
+    shape = broadcast_shapes({name: column.shape for name, column in named.items() if column is not None})
+    if not shape or 0 in shape:
+        raise InputError(f"The data have the shape {shape}, but they need at least one row: give a list of times.")
 
 
 def _counts(failed: ArrayLike | None, censored: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """A boolean column that is given alone is an event flag, so each row holds one unit either way."""
-    flags = failed if censored is None else censored if failed is None else None
-    if flags is not None and _is_boolean(flags):
-        marked = as_counts("failed" if censored is None else "censored", flags)
-        return (marked, 1 - marked) if censored is None else (1 - marked, marked)
-    return as_counts("failed", 1 if failed is None else failed), as_counts(
-        "censored", 0 if censored is None else censored
-    )
+    if censored is None and failed is not None and _is_boolean(failed):
+        flags = as_counts("failed", failed)
+        return flags, 1 - flags
+    if failed is None and censored is not None and _is_boolean(censored):
+        flags = as_counts("censored", censored)
+        return 1 - flags, flags
+    failures = as_counts("failed", 1 if failed is None else failed)
+    survivors = as_counts("censored", 0 if censored is None else censored)
+    return failures, survivors
 
 
 def _is_boolean(values: ArrayLike) -> bool:
@@ -98,22 +105,12 @@ def _is_boolean(values: ArrayLike) -> bool:
     return array.dtype == bool or (array.dtype == object and all(isinstance(x, bool | np.bool_) for x in array.flat))
 
 
-def _stress_by_row(stress: Any, change_time: ArrayLike | None) -> Stress:
-    if stress is None:
-        return as_stress(change_time=math.inf if change_time is None else change_time)
-    change_time = None if isinstance(change_time, float) and change_time == math.inf else change_time
-    if isinstance(stress, Stress):
-        return as_stress(stress, change_time).map(lambda each: np.asarray(each)[..., None])
-    if isinstance(stress, list | tuple) and any(isinstance(each, Stress) for each in stress):
-        return side_by_side([as_stress(each, change_time) for each in stress], [1] * len(stress))
-    return as_stress(stress, change_time)
-
-
 def _of_failures(cause: np.ndarray, causes: tuple[str, ...], failed: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """Without the labels that only survivors have, such as "censored"."""
     cause = np.where(failed > 0, cause, UNKNOWN_CAUSE)
     kept = np.unique(cause[cause != UNKNOWN_CAUSE])
-    return np.where(cause == UNKNOWN_CAUSE, cause, np.searchsorted(kept, cause)), tuple(causes[i] for i in kept)
+    renumbered = np.where(cause == UNKNOWN_CAUSE, cause, np.searchsorted(kept, cause))
+    return renumbered, tuple(causes[code] for code in kept)
 
 
 def _concerns(given: dict[str, Any], units: np.ndarray) -> list[str]:
@@ -124,7 +121,9 @@ def _concerns(given: dict[str, Any], units: np.ndarray) -> list[str]:
             "Some rows have failed=0 and censored is not given, so they hold no unit and are left out. If they are "
             "survivors, give censored=1 - failed, or failed as booleans; if they are padding, give censored=0."
         )
-    indexes = {name: column.index for name, column in given.items() if hasattr(getattr(column, "index", 0), "equals")}
+    if isinstance(given["stress"], Mapping):
+        given = given | {f"stress[{name!r}]": column for name, column in given["stress"].items()}
+    indexes = {name: column.index for name, column in given.items() if _has_pandas_index(column)}
     first = next(iter(indexes), "")
     if others := [name for name, index in indexes.items() if not index.equals(indexes[first])]:
         concerns.append(
@@ -138,3 +137,7 @@ def _concerns(given: dict[str, Any], units: np.ndarray) -> list[str]:
                 "For one sample, pass the column itself: frame['name'], not frame[['name']]."
             )
     return concerns
+
+
+def _has_pandas_index(column: object) -> bool:
+    return hasattr(getattr(column, "index", None), "equals")

@@ -5,9 +5,9 @@ from __future__ import annotations
 from jpalt.base.errors import unknown
 from jpalt.model.laws.base import Law
 from jpalt.model.laws.factors import FreeFactors
-from jpalt.model.laws.slopes import SlopeLaw
+from jpalt.model.laws.slopes import Arrhenius, Eyring, InversePower, LogLinear
 
-LAWS: dict[str, type[Law]] = {law.__name__: law for law in (*SlopeLaw.__subclasses__(), FreeFactors)}
+LAWS: dict[str, type[Law]] = {law.__name__: law for law in (Arrhenius, InversePower, LogLinear, FreeFactors, Eyring)}
 
 
 def law_named(name: str) -> type[Law]:

@@ -7,14 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, JpaltWarning, require
-from jpalt.base.numerics import namespace
+from jpalt.base.numerics import expm1_over, namespace
 from jpalt.model.laws.base import Law
-from jpalt.model.parameters import ParameterRecord
-from jpalt.model.stress import as_stress_levels
+from jpalt.model.parameters import ParameterRecord, Params
+from jpalt.model.stress import Stress, as_stress_levels
 from jpalt.model.stress.temperatures import LEAST_LIKELY_KELVIN, in_kelvin
 
 BOLTZMANN = 8.617333262e-5  # eV / K
@@ -42,6 +43,20 @@ class SlopeLaw(Law):
     @property
     def records(self) -> tuple[ParameterRecord, ...]:
         return (ParameterRecord(self.parameter, "real", "per_stress", "stress"),)
+
+    def _check_history(self, stress: Stress, name: str = "A level of stress") -> None:
+        if not (stress.slopes and self.positive):
+            super()._check_history(stress, name)
+            return
+        if np.any(np.asarray(stress.slopes[-1]) < 0):
+            raise InputError(
+                f"The last ramp falls without end, and so reaches 0, but {self.positive}. "
+                "End it at a level with Stress.linear(times, levels)."
+            )
+        first, rate = np.broadcast_arrays(stress.levels[0], stress.slopes[0])
+        rises_from_zero = (first == 0) & (rate > 0) & (not self.kelvin)
+        levels = [first[~rises_from_zero], *map(np.ravel, stress.levels[1:])]
+        self._check_levels(name, np.unique(np.concatenate(levels)))
 
     def _check_levels(self, name: str, levels: np.ndarray) -> None:
         if self.positive and len(levels):
@@ -104,6 +119,29 @@ class Arrhenius(SlopeLaw):
             )
 
 
+class Eyring(Arrhenius):
+    """Eyring's law for temperature: Arrhenius's, times the temperature over that at use.
+
+    Args:
+        use: The temperature of use conditions, as for `Arrhenius`.
+        cryogenic: As for `Arrhenius`.
+
+    Raises:
+        InputError: For a temperature at or below 0 K.
+
+    Example:
+        >>> import jpalt as jp
+        >>> round(float(jp.Eyring(313.15).factor({"activation_energy": 0.7}, 353.15)), 1)
+        21.3
+    """
+
+    formula = "(x / use) exp(activation_energy (1 / use - 1 / x) / k), with k = 8.617333262e-5 eV/K"
+    positive = "Eyring's law takes temperatures in kelvin, above 0; add 273.15 to degrees Celsius"
+
+    def offset(self, level: Numeric) -> Numeric:
+        return namespace(level).log(level / self.use)
+
+
 class InversePower(SlopeLaw):
     """Life falls as a power of the stress, as it often does with voltage or load. Its parameter is `exponent`.
 
@@ -126,6 +164,16 @@ class InversePower(SlopeLaw):
     def features(self, level: Numeric) -> list[Numeric]:
         return [namespace(level).log(level / self.use)]
 
+    def mean_factor(self, params: Params, first: Numeric, last: Numeric) -> Numeric:
+        power = params["exponent"] + 1
+        high = jnp.where(last > first, last, first)
+        low = jnp.where(last > first, first, last)
+        # In the logarithm of the levels' ratio, the mean keeps its digits along a ramp that is nearly level.
+        log_ratio = jnp.log(jnp.where(low > 0, low / high, 1.0))
+        of_highest = expm1_over(power * log_ratio, 1.0) / expm1_over(log_ratio, 1.0)
+        from_zero = jnp.where(power > 0, 1 / power, jnp.inf)
+        return self.factor(params, high) * jnp.where(low > 0, of_highest, from_zero)
+
 
 class LogLinear(SlopeLaw):
     """The logarithm of life falls in a straight line with the stress. Its parameter is `slope`.
@@ -147,3 +195,6 @@ class LogLinear(SlopeLaw):
 
     def features(self, level: Numeric) -> list[Numeric]:
         return [level - self.use]
+
+    def mean_factor(self, params: Params, first: Numeric, last: Numeric) -> Numeric:
+        return self.factor(params, first) * expm1_over(params["slope"] * (last - first), 1.0)

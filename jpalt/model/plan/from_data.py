@@ -7,13 +7,14 @@ import math
 import jax
 import numpy as np
 
+from jpalt.base.arrays import compact
 from jpalt.base.errors import InputError
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations
 from jpalt.model.plan.observing import observe_arm
 from jpalt.model.plan.plan import Arm, Plan
 from jpalt.model.scheme import BinomialScheme, Scheme, TimedScheme
-from jpalt.model.stress import Stress, compact
+from jpalt.model.stress import Stress
 
 # A scheme has a row for each unit that might fail, which counted data can make far longer than the data.
 _MOST_INFERRED_ROWS = 100_000
@@ -22,7 +23,9 @@ _MOST_INFERRED_ARMS = 64
 
 def histories_of(rows: Observations[np.ndarray]) -> tuple[list[Stress], np.ndarray]:
     """The stress histories of one sample, the mildest first, and each row's place among them: -1 for an empty row."""
-    live, (leaves, tree) = rows.failed + rows.censored > 0, jax.tree.flatten(rows.stress)
+    live = rows.failed + rows.censored > 0
+    leaves, tree = jax.tree.flatten(rows.stress)
+    # In a two-level test the later change is the milder.
     sign = 1.0 if rows.stress.levels else -1.0
     distinct, among = np.unique(sign * np.stack(leaves, -1)[live], axis=0, return_inverse=True)
     place = np.full(len(live), -1)
@@ -34,12 +37,13 @@ def are_arms(histories: list[Stress], rows: Observations[np.ndarray]) -> bool:
     """Whether the histories look set by design, and not measured on each unit."""
     if rows.stress.levels:
         return 0 < 2 * len(histories) <= max(2, (rows.failed + rows.censored).sum())
-    return len(histories) == 1 or [each.change_time for each in histories] == [math.inf, 0.0]
+    return len(histories) == 1 or [each.changes for each in histories] == [(math.inf,), (0.0,)]
 
 
 def evident_plan(data: Data) -> Plan | None:
     """The plan of data that are plainly complete, Type I, (progressive) Type II or inspected in each arm."""
-    first = (data[(0,) * len(data.batch_shape)] if data.batch_shape else data).observations
+    first_sample = data[(0,) * len(data.batch_shape)] if data.batch_shape else data
+    first = first_sample.observations
     histories, place = histories_of(first)
     if not are_arms(histories, first) or len(histories) > _MOST_INFERRED_ARMS:
         return None
@@ -56,18 +60,23 @@ def _rows_at(rows: Observations[np.ndarray], chosen: np.ndarray) -> Observations
 
 
 def _differ_only_in_times(batch: Observations[np.ndarray], first: Observations[np.ndarray], place: np.ndarray) -> bool:
-    columns = [jax.tree.leaves((each.failed, each.censored, each.stress)) for each in (batch, first)]
-    if batch.since is not None or not all((compact(a) == b).all() for a, b in zip(*columns, strict=True)):
+    if batch.since is not None or not (first.failed == 1).all():
         return False
-    rising = not first.censored.any() or (np.diff(batch.time)[..., place[1:] == place[:-1]] >= 0).all()
-    return bool(rising and (first.failed == 1).all())
+    of_batch = jax.tree.leaves((batch.failed, batch.censored, batch.stress))
+    of_first = jax.tree.leaves((first.failed, first.censored, first.stress))
+    if not all((compact(column) == shared).all() for column, shared in zip(of_batch, of_first, strict=True)):
+        return False
+    # Removals belong to the i-th failure, so with any of them each arm's times must be in order.
+    is_same_arm = place[1:] == place[:-1]
+    return bool(not first.censored.any() or (np.diff(batch.time)[..., is_same_arm] >= 0).all())
 
 
 def _by_time(rows: Observations[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each distinct time at which units left, and how many of them failed and were censored."""
     rows = _rows_at(rows, rows.failed + rows.censored > 0)
     times, place = np.unique(rows.time, return_inverse=True)
-    failed, censored = (np.bincount(place, each).astype(np.int64) for each in (rows.failed, rows.censored))
+    failed = np.bincount(place, rows.failed).astype(np.int64)
+    censored = np.bincount(place, rows.censored).astype(np.int64)
     return times, failed, censored
 
 
@@ -126,20 +135,27 @@ def _check_arm(arm: Observations[np.ndarray], scheme: Scheme) -> None:
         interval = np.minimum(np.searchsorted(scheme.times, failing.time), len(scheme.times) - 1)
         if (np.array([0.0, *scheme.times])[interval] != since).any():
             raise InputError("Their failures do not all lie between one of its inspections and the next.")
-        seen, removals = np.bincount(interval, failing.failed, len(scheme.times)), None
+        seen = np.bincount(interval, failing.failed, len(scheme.times))
+        removals = None
     elif (since < failing.time).any():
         raise InputError("It sees each failure exactly, but they are inspected.")
     else:
         seen = np.repeat(times, failed)
         removals = _binomial_removals(scheme, failed, censored) if isinstance(scheme, BinomialScheme) else None
-    expected = observe_arm(scheme, {}, seen, removals)
-    mine, theirs = ({t: (d, c) for t, d, c in zip(*_by_time(each), strict=True)} for each in (expected, arm))
-    for time in sorted(mine.keys() | theirs.keys()):
-        if (due := mine.get(time, (0, 0))) != (found := theirs.get(time, (0, 0))):
+    expected = _counts_at_times(observe_arm(scheme, {}, seen, removals))
+    observed = _counts_at_times(arm)
+    for time in sorted(expected.keys() | observed.keys()):
+        due = expected.get(time, (0, 0))
+        found = observed.get(time, (0, 0))
+        if due != found:
             raise InputError(
                 f"At time {time:g} it has {due[0]} failed and {due[1]} censored, "
                 f"but they have {found[0]} and {found[1]}."
             )
+
+
+def _counts_at_times(rows: Observations[np.ndarray]) -> dict[float, tuple[int, int]]:
+    return {time: (failed, censored) for time, failed, censored in zip(*_by_time(rows), strict=True)}
 
 
 def _binomial_removals(scheme: Scheme, failed: np.ndarray, censored: np.ndarray) -> np.ndarray:

@@ -46,9 +46,8 @@ def observe_arm(
     if causes is None:
         return rows
     by_row = np.full(rows.shape, UNKNOWN_CAUSE)
-    by_row[np.broadcast_to(rows.failed, rows.shape) > 0] = np.broadcast_to(
-        causes, (*rows.shape[:-1], times.shape[-1])
-    ).flat
+    is_failure = np.broadcast_to(rows.failed, rows.shape) > 0
+    by_row[is_failure] = np.broadcast_to(causes, (*rows.shape[:-1], times.shape[-1])).flat
     return rows._replace(cause=by_row)
 
 
@@ -61,11 +60,40 @@ def _in_order(scheme: Scheme, times: np.ndarray, causes: np.ndarray | None) -> t
         rule = "it follows a later one; give failure times in increasing order, as the removals are"
         require("time", times, np.insert(rising, 0, True, axis=-1), rule)
     order = np.argsort(times, -1, kind="stable")
-    return np.take_along_axis(times, order, -1), None if causes is None else np.take_along_axis(causes, order, -1)
+    if causes is not None:
+        causes = np.take_along_axis(causes, order, -1)
+    return np.take_along_axis(times, order, -1), causes
 
 
 def _by_rule(scheme: Scheme, times: np.ndarray, removals: ArrayLike | None) -> Observations[np.ndarray]:
-    seen, planned = times.shape[-1], scheme.failures
+    """The rows under the stopping rule: one for each failure, and spare ones up to the most that the scheme has."""
+    seen = times.shape[-1]
+    deadlines = _checked_deadlines(scheme, times)
+    leaving = 1 + _removed(scheme, times, removals)
+    alive = scheme.groups - np.cumsum(np.insert(leaving, 0, 0, axis=-1), -1)
+    require("time", times, alive[..., :-1] > 0, "no unit was left on test by then; check the removals and the times")
+    # The survivors leave with the last failure if that stopped the test, and otherwise in the first spare row.
+    survivors = alive[..., -1:]
+    last = times[..., -1:] if seen else np.zeros((*times.shape[:-1], 1))
+    stopped = last > deadlines[-1]
+    if stopped.any() == stopped.all():
+        stopped = stopped.all()  # so that the samples of a batch share one column of counts
+    spare_rows = scheme.rows - seen
+    with_last_failure = np.where(stopped & (np.arange(seen) == seen - 1), survivors, 0)
+    in_spare_rows = np.where(~stopped & (np.arange(spare_rows) == 0), survivors, 0)
+    leaving = _end_to_end(leaving + with_last_failure, in_spare_rows)
+    failed = (np.arange(scheme.rows) < seen).astype(np.int64)
+    if spare_rows:
+        times = _end_to_end(times, np.repeat(np.maximum(last, deadlines[-1]), spare_rows, -1))
+    if isinstance(scheme, BinomialScheme) and removals is not None:
+        _check_last_removal(scheme, removals, leaving)
+    return Observations(times, failed, leaving * scheme.group_size - failed)
+
+
+def _checked_deadlines(scheme: Scheme, times: np.ndarray) -> np.ndarray:
+    """The time by which each failure had to come, and one more for the stop, if these failures met them."""
+    seen = times.shape[-1]
+    planned = scheme.failures
     least = planned if scheme.time_limit == math.inf else scheme.min_failures
     if not least <= seen <= scheme.rows:
         raise InputError(_wrong_number(scheme, seen))
@@ -75,22 +103,7 @@ def _by_rule(scheme: Scheme, times: np.ndarray, removals: ArrayLike | None) -> O
     require("time", times, within | (np.arange(seen) >= planned), rule)
     rule = f"the scheme stops at min_time, {scheme.min_time:g}, once {planned} have failed; leave out later failures"
     require("time", times, within, rule)
-    leaving = 1 + _removed(scheme, times, removals)
-    alive = scheme.groups - np.cumsum(np.insert(leaving, 0, 0, axis=-1), -1)
-    require("time", times, alive[..., :-1] > 0, "no unit was left on test by then; check the removals and the times")
-    # The survivors leave with the last failure if that stopped the test, and otherwise in a row of their own.
-    last = times[..., -1:] if seen else np.zeros((*times.shape[:-1], 1))
-    stopped = last > deadlines[-1]
-    stopped = stopped if stopped.any() != stopped.all() else stopped.all()
-    survivors, spare = alive[..., -1:], np.arange(scheme.rows - seen) == 0
-    leaving = leaving + np.where(stopped, survivors, 0) * (np.arange(seen) == seen - 1)
-    leaving = _end_to_end(leaving, np.where(stopped, 0, survivors) * spare)
-    failed = (np.arange(scheme.rows) < seen).astype(np.int64)
-    if len(spare):
-        times = _end_to_end(times, np.repeat(np.maximum(last, deadlines[-1]), len(spare), -1))
-    if isinstance(scheme, BinomialScheme) and removals is not None:
-        _check_last_removal(scheme, removals, leaving)
-    return Observations(times, failed, leaving * scheme.group_size - failed)
+    return deadlines
 
 
 def _wrong_number(scheme: Scheme, seen: int) -> str:
@@ -100,10 +113,9 @@ def _wrong_number(scheme: Scheme, seen: int) -> str:
     if scheme.min_time:
         bound = f"has at most {scheme.rows}" if seen > scheme.rows else f"plans at least {scheme.failures}"
         return f"{start} {bound}. Give every failure up to the stop, and no more."
-    return (
-        f"{start} plans {'at most ' * (scheme.time_limit < math.inf)}{scheme.failures}. "
-        "Give one time for each entry of removals; only a time_limit can end a test sooner."
-    )
+    planned = f"at most {scheme.failures}" if scheme.time_limit < math.inf else scheme.failures
+    remedy = "Give one time for each entry of removals; only a time_limit can end a test sooner."
+    return f"{start} plans {planned}. {remedy}"
 
 
 def _removed(scheme: Scheme, times: np.ndarray, removals: ArrayLike | None) -> np.ndarray:
@@ -119,7 +131,8 @@ def _removed(scheme: Scheme, times: np.ndarray, removals: ArrayLike | None) -> n
     if not count <= given.shape[-1] <= seen:
         raise InputError(f"removals has {given.shape[-1]} entries, but there are {seen} failures. Give one for each.")
     broadcast_shapes({"time": times.shape[:-1], "removals": given.shape[:-1]})
-    made, spare = given[..., :count], scheme.removals[-1]
+    made = given[..., :count]
+    spare = scheme.removals[-1]
     require("removals", made, np.cumsum(made, -1) <= spare, f"only {spare} can be spared in all")
     require("removals", made, (made == 0) | allowed, f"none is made from time {scheme.removals_until:g} on")
     if scheme.chance in (0, 1):
@@ -141,7 +154,8 @@ def _check_last_removal(scheme: BinomialScheme, removals: ArrayLike, leaving: np
 
 
 def _timed(scheme: TimedScheme, times: np.ndarray) -> Observations[np.ndarray]:
-    seen, stops = times.shape[-1], np.array(scheme.times)
+    seen = times.shape[-1]
+    stops = np.array(scheme.times)
     rule = f"the scheme stops at {scheme.time_limit:g}; give only the failures seen by then"
     require("time", times, times <= scheme.time_limit, rule)
     interval = np.searchsorted(stops, times)
@@ -158,9 +172,9 @@ def _timed(scheme: TimedScheme, times: np.ndarray) -> Observations[np.ndarray]:
 def _inspected(
     scheme: TimedScheme, seen: Any, failed_groups: ArrayLike | None, codes: dict[str, int]
 ) -> Observations[np.ndarray]:
-    by_cause = [
-        _by_inspection("failures", each, scheme) for each in (seen.values() if isinstance(seen, Mapping) else [seen])
-    ]
+    """A row for each inspection and cause. An inspection's survivors leave in the row of its last cause."""
+    counts = seen.values() if isinstance(seen, Mapping) else [seen]
+    by_cause = [_by_inspection("failures", each, scheme) for each in counts]
     if not by_cause:
         raise InputError("The mapping of causes is empty. Give the failures that each inspection found.")
     broadcast_shapes({f"cause {i + 1}": each.shape for i, each in enumerate(by_cause)})
@@ -174,15 +188,18 @@ def _inspected(
         rule = f"each of them holds from 1 to {scheme.group_size} of that inspection's failures"
         require("failed_groups", hit, (hit <= total) & (total <= hit * scheme.group_size), rule)
     removed = _removed_at_stops(scheme, hit, "failures" if scheme.group_size == 1 else "failed_groups")
-    censored = ((hit + removed) * scheme.group_size - total)[..., None] * (
-        np.arange(len(by_cause)) == len(by_cause) - 1
+    survivors = (hit + removed) * scheme.group_size - total
+    causes = len(by_cause)
+    censored = np.where(np.arange(causes) == causes - 1, survivors[..., None], 0)
+    rows = Observations(
+        time=np.repeat(scheme.times, causes),
+        failed=failed.reshape(*failed.shape[:-2], -1),
+        censored=censored.reshape(*censored.shape[:-2], -1),
+        since=np.repeat((0.0, *scheme.times[:-1]), causes),
     )
-    since, time = (np.repeat(each, len(by_cause)) for each in ((0.0, *scheme.times[:-1]), scheme.times))
-    cause = (
-        np.tile([cause_code(label, codes) for label in seen], len(scheme.times)) if isinstance(seen, Mapping) else None
-    )
-    failed, censored = (each.reshape(*each.shape[:-2], -1) for each in (failed, censored))
-    return Observations(time, failed, censored, since=since, cause=cause)
+    if isinstance(seen, Mapping):
+        return rows._replace(cause=np.tile([cause_code(label, codes) for label in seen], len(scheme.times)))
+    return rows
 
 
 def _by_inspection(name: str, given: object, scheme: TimedScheme) -> np.ndarray:
@@ -197,7 +214,8 @@ def _by_inspection(name: str, given: object, scheme: TimedScheme) -> np.ndarray:
 
 
 def _removed_at_stops(scheme: TimedScheme, failed_groups: np.ndarray, name: str) -> np.ndarray:
-    alive, removed = np.full((*failed_groups.shape[:-1], 1), scheme.groups), []
+    alive = np.full((*failed_groups.shape[:-1], 1), scheme.groups)
+    removed = []
     for index, (count, share) in enumerate(zip(scheme.removals, scheme.shares, strict=True)):
         alive = alive - failed_groups[..., index, None]
         rule = f"fewer than that were still on test before time {scheme.times[index]:g}"

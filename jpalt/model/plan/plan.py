@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,8 @@ from jpalt.model.data import Data
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.plan.observing import observe_arm
 from jpalt.model.scheme import Scheme
-from jpalt.model.stress import AT_USE, Stress, joined_rows, side_by_side
+from jpalt.model.stress import AT_USE, Stress, as_stress, joined_rows, side_by_side
+from jpalt.model.stress.levels import own_copy
 
 
 @dataclass(frozen=True, init=False)
@@ -70,11 +71,11 @@ class Plan:
             require_type("scheme", arm.scheme, Scheme, "jp.Scheme([4, 2, 4]) or jp.Scheme.complete(20)")
 
     @classmethod
-    def of(cls, *arms: tuple[Scheme, Stress]) -> Plan:
+    def of(cls, *arms: tuple[Scheme, Stress | Mapping[str, Any]]) -> Plan:
         """A test of any number of arms, each a scheme and the `Stress` that its units run under.
 
         Args:
-            *arms: Pairs (scheme, stress).
+            *arms: Pairs (scheme, stress). For several stresses, a dict with a level or a `Stress` for each.
 
         Returns:
             The plan.
@@ -90,11 +91,11 @@ class Plan:
         """
         if not arms or not all(isinstance(arm, tuple | list) and len(arm) == 2 for arm in arms):
             raise InputError("Give each arm as a pair: jp.Plan.of((scheme, jp.Stress(3)), (other, jp.Stress(4))).")
-        for _, stress in arms:
-            require_type(
-                "The stress of an arm", stress, Stress, "jp.Stress(353.15) or jp.Stress([2, 3], changes=[250])"
-            )
-        plan = cls(tuple(Arm(*arm) for arm in arms))
+        histories = [as_stress(stress) if isinstance(stress, Mapping) else stress for _, stress in arms]
+        for stress in histories:
+            example = "jp.Stress(353.15) or jp.Stress([2, 3], changes=[250])"
+            require_type("The stress of an arm", stress, Stress, example)
+        plan = cls(tuple(Arm(scheme, stress) for (scheme, _), stress in zip(arms, histories, strict=True)))
         _ = plan.stress  # arms that cannot stand side by side are refused here
         return plan
 
@@ -119,8 +120,7 @@ class Plan:
         Raises:
             InputError: If a change time is negative.
         """
-        changes = as_change_time(change_time)
-        return cls((Arm(scheme, changes.copy() if changes.ndim else float(changes)),))
+        return cls((Arm(scheme, own_copy(as_change_time(change_time))),))
 
     @classmethod
     def constant_stress(cls, use: Scheme, accelerated: Scheme) -> Plan:
@@ -213,17 +213,20 @@ class Plan:
             >>> adaptive.observe([0.4, 0.8, 1.9]).censored.tolist()
             [4, 0, 6]
         """
-        if len(times) == 1 < len(self.arms) and isinstance(times[0], tuple | list) and len(times[0]) == len(self.arms):
+        are_in_one_list = len(times) == 1 and isinstance(times[0], tuple | list) and len(times[0]) == len(self.arms)
+        if are_in_one_list and len(self.arms) > 1:
             times = tuple(times[0])
         if len(times) != len(self.arms) or any(np.isscalar(each) for each in times):
             form = "observe(use_times, accelerated_times)" if len(self.arms) > 1 else "observe([t1, t2, ...])"
             raise InputError(f"This plan needs one list of failure times for each of its arms: write {form}.")
-        more = {"removals": removals, "cause": cause, "failed_groups": failed_groups}
+        removals = self._for_each_arm("removals", removals)
+        cause = self._for_each_arm("cause", cause)
+        failed_groups = self._for_each_arm("failed_groups", failed_groups)
         codes: dict[str, int] = {}
-        parts = [
-            observe_arm(arm.scheme, codes, *given)._replace(stress=arm.stress.map(_on_rows))
-            for arm, *given in zip(self.arms, times, *map(self._for_each_arm, more, more.values()), strict=True)
-        ]
+        parts = []
+        for place, arm in enumerate(self.arms):
+            rows = observe_arm(arm.scheme, codes, times[place], removals[place], cause[place], failed_groups[place])
+            parts.append(rows._replace(stress=arm.stress.map(_on_rows)))
         return Data.unchecked(join_arms(parts), self, tuple(codes))
 
     def _for_each_arm(self, name: str, given: Any) -> Sequence[Any]:
@@ -250,13 +253,17 @@ def join_arms(parts: list[Observations]) -> Observations:
     if len(parts) == 1:
         return parts[0]
     widths = [shape[-1] for shape in shapes]
-    time, failed, censored = (joined_rows(each, widths) for each in zip(*(part[:3] for part in parts), strict=True))
-    since = cause = None
-    if any(part.since is not None for part in parts):
-        since = joined_rows([part.time if part.since is None else part.since for part in parts], widths)
-    if any(part.cause is not None for part in parts):
-        cause = joined_rows([UNKNOWN_CAUSE if part.cause is None else part.cause for part in parts], widths)
-    return Observations(time, failed, censored, side_by_side([part.stress for part in parts], widths), since, cause)
+    joined: dict[str, Any] = {"stress": side_by_side([part.stress for part in parts], widths)}
+    for name in Observations._fields:
+        if name != "stress" and any(getattr(part, name) is not None for part in parts):
+            joined[name] = joined_rows([_column(part, name) for part in parts], widths)
+    return parts[0]._replace(**joined)
+
+
+def _column(part: Observations, name: str) -> Numeric:
+    """One arm's column, or what it would hold in an arm that lacks it."""
+    column = getattr(part, name)
+    return {"since": part.time, "cause": UNKNOWN_CAUSE}[name] if column is None else column
 
 
 def _on_rows(value: Numeric) -> np.ndarray:

@@ -1,22 +1,25 @@
-"""The history that a user's arguments stand for, and the histories of several arms side by side."""
+"""The history that a user's arguments stand for. Here the two-level test becomes a history like any other."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.arrays import Array, Numeric, compact, is_traced
 from jpalt.base.errors import InputError, as_change_time
-from jpalt.model.stress.levels import as_stress_levels, own_copy
-from jpalt.model.stress.steps import AT_USE, Stress
+from jpalt.model.stress.joining import side_by_side, together
+from jpalt.model.stress.levels import levels_and_labels, own_copy
+from jpalt.model.stress.stress import AT_USE, Stress
+
+# A history, constant levels, or a dict with one of those for each named stress.
+StressLike: TypeAlias = Stress | ArrayLike | Mapping[str, Any]
 
 
-def as_stress(stress: Stress | ArrayLike | None = None, change_time: ArrayLike | None = None) -> Stress:
-    """The history that a user gives: a `Stress`, constant levels, the change time of a two-level test, or none."""
+def as_stress(stress: StressLike | None = None, change_time: ArrayLike | None = None) -> Stress:
+    """The history that a user gives as `stress`, or as the change time of a two-level test, or not at all."""
     if stress is None and change_time is None:
         return AT_USE
     if stress is None:
@@ -25,22 +28,30 @@ def as_stress(stress: Stress | ArrayLike | None = None, change_time: ArrayLike |
         raise InputError("Both stress and change_time are given. Put the change into jp.Stress(levels, changes).")
     if isinstance(stress, Stress):
         return stress
-    return Stress.unchecked([own_copy(as_stress_levels(stress))])
+    if isinstance(stress, Mapping):
+        return together({name: _of_one_name(name, each, as_stress) for name, each in stress.items()})
+    levels, labels = levels_and_labels(stress)
+    return Stress.unchecked([own_copy(levels)], categories=(("", labels),) if labels else ())
 
 
-def side_by_side(histories: Sequence[Stress], widths: Sequence[int]) -> Stress:
-    """Histories joined along their last axis, each repeated to its width: the stress of the rows of several arms."""
-    if len({bool(each.levels) for each in histories}) > 1:
-        raise InputError("Some units have levels of stress and others have none. Give the use level by its value too.")
-    steps = 1 + max(len(each.changes) for each in histories)
-    equally_long = [each.with_steps(steps) for each in histories]
-    return jax.tree.map(lambda *columns: joined_rows(columns, widths), *equally_long)
+def stress_by_row(stress: Any, change_time: ArrayLike | None = None) -> Stress:
+    """The same for data, whose last axis runs over rows: one history for them all, or a level or history for each."""
+    if stress is None:
+        return as_stress(change_time=math.inf if change_time is None else change_time)
+    if isinstance(change_time, float) and change_time == math.inf:
+        change_time = None
+    if isinstance(stress, Stress):
+        return as_stress(stress, change_time).map(lambda each: np.asarray(each)[..., None])
+    if isinstance(stress, Mapping) and change_time is None:
+        return together({name: _of_one_name(name, each, stress_by_row) for name, each in stress.items()})
+    if isinstance(stress, list | tuple) and any(isinstance(each, Stress | Mapping) for each in stress):
+        return side_by_side([as_stress(each, change_time) for each in stress], [1] * len(stress))
+    return as_stress(stress, change_time)
 
 
-def joined_rows(columns: Sequence[Numeric], widths: Sequence[int]) -> np.ndarray | Array:
-    """Columns end to end along the last axis. What all samples share stays unrepeated."""
-    xp = jnp if is_traced(columns) else np
-    pieces = [compact(xp.atleast_1d(column)) for column in columns]
-    batch = np.broadcast_shapes(*(piece.shape[:-1] for piece in pieces))
-    widened = [xp.broadcast_to(piece, (*batch, width)) for piece, width in zip(pieces, widths, strict=True)]
-    return xp.concatenate(widened, -1)
+def _of_one_name(name: str, given: Any, read: Any) -> Stress:
+    try:
+        stress: Stress = read(given)
+    except InputError as error:
+        raise InputError(f"In the stress {name!r}: {error}") from None
+    return stress

@@ -207,7 +207,7 @@ class LifeTarget(Target):
             model.cause_index(self.cause)
         # A model without acceleration is the same at every change time.
         if self.stress.levels or model.neutral:
-            model.check_stress(self.stress, f"the target {self.name} has")
+            model.check_stress(self.stress, f"the target {self.name} has", complete=False)
 
     def _life(self, model: LifeModel, params: Params) -> tuple[LifeModel, Params]:
         """The model and the parameters of the life that is meant: the whole unit's, or that of one cause alone."""
