@@ -312,9 +312,9 @@ def check_use_levels(laws: Sequence[Law], whose: str) -> None:
 def _described(part: Part) -> dict[str, Any]:
     described = {"lifetime": part.lifetime.name, "effect": part.effect, "survival": part.lifetime.survival}
     if part.law and part.has_levels:
-        described |= part.law.to_dict()
+        described |= part.law.as_plain_values()
     if part.varying:
-        described["varying"] = {name: law.to_dict() for name, law in part.varying.items()}
+        described["varying"] = {name: law.as_plain_values() for name, law in part.varying.items()}
     return described
 
 

@@ -133,7 +133,7 @@ class Law:
             terms.append(offset)
         return sum(terms[1:], terms[0])
 
-    def to_dict(self) -> dict[str, Any]:
+    def as_plain_values(self) -> dict[str, Any]:
         """Its name and its use level, as plain values."""
         return {"law": self.name, "use": dict(self.use) if self.stresses else self.use}
 
@@ -254,8 +254,8 @@ class TermsLaw(Law):
     def features(self, level: Level) -> list[Numeric]:
         return self.terms.features(level)
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"terms": dict(self.terms.texts)}
+    def as_plain_values(self) -> dict[str, Any]:
+        return super().as_plain_values() | {"terms": dict(self.terms.texts)}
 
     def _check_history(self, stress: Stress, name: str = "A level of stress") -> None:
         self.terms.check(self.history(stress), stress.categories)

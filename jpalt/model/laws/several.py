@@ -92,8 +92,10 @@ class SeveralStresses(Law):
         """The parameters of one stress's law, under that law's own names."""
         return {own: params[f"{name}.{own}"] for own in self.laws[name].parameters}
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"stresses": {name: law.to_dict() for name, law in self.laws.items()}}
+    def as_plain_values(self) -> dict[str, Any]:
+        return super().as_plain_values() | {
+            "stresses": {name: law.as_plain_values() for name, law in self.laws.items()}
+        }
 
     def _check_history(self, stress: Stress, name: str = "") -> None:
         for own, law in self.laws.items():

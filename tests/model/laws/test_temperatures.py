@@ -22,7 +22,7 @@ def test_a_temperature_may_have_its_unit():
     for column in (list, np.array, pd.Series):
         assert jp.Data([1, 2], stress=column(["-40 C", "300K"])).stress.distinct_levels().tolist() == [233.15, 300]
     with pytest.raises(jp.InputError, match="85 V"):
-        jp.Stress("85 V")
+        jp.Quantile(0.1, stress="85 V").check(MODEL)
 
 
 @pytest.mark.parametrize(
