@@ -25,6 +25,7 @@ class Case(NamedTuple):
     hazards: Hazards | None
     start: Callable[[np.ndarray], list[float]]
     loss: Callable[[jp.Data], Loss] | None = None  # in place of `hazards`, for a test that is not of two levels
+    thinning: int = 1  # a slow case is timed on fewer samples, by this factor
 
     def draw(self, replicates: int | None, seed: int = 1) -> jp.Data:
         return jp.simulate(self.model, self.params, self.plan, replicates, seed)
@@ -85,6 +86,25 @@ def chen(t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x[0] + np.log(raised / t) + raised, np.expm1(raised)
 
 
+def exponentiated_weibull(t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shape, power, scale = np.exp(x[:3])
+    raised = (t / scale) ** power
+    log_base = np.log(-np.expm1(-raised))
+    cumulative = -np.log(-np.expm1(shape * log_base))
+    return np.log(shape * power * raised / t) - raised + (shape - 1) * log_base + cumulative, cumulative
+
+
+def nested(t: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The family `NESTED`, by the chain rule from the inside out."""
+    b, rate, theta, a = np.exp(x[:4])
+    log_ratio = -np.log1p(np.expm1(rate * t) / b)
+    inner = -np.expm1(theta * log_ratio)
+    log_inner_slope = np.log(theta * rate / b) + rate * t + (theta + 1) * log_ratio
+    log_density = np.log(a) + (a - 1) * np.log(inner) + log_inner_slope - inner**a - np.log(-np.expm1(-1))
+    cumulative = -np.log(np.expm1(1 - inner**a) / np.expm1(1))
+    return log_density + cumulative, cumulative
+
+
 def weibull_loss(failed: np.ndarray, units: np.ndarray, log_age: np.ndarray, log_factor: np.ndarray, x: float) -> float:
     """Minus the log-likelihood at the log shape x, with the scale profiled out."""
     shape, failures = np.exp(x), failed.sum()
@@ -137,6 +157,8 @@ CHEN = jp.Lifetime(
     log_hazard=lambda t, rate, power: jnp.log(rate * power) + (power - 1) * jnp.log(t) + t**power,
     cumulative_hazard=lambda t, rate, power: rate * jnp.expm1(t**power),
 )
+# Four parameters in nested transformations, as papers build new families. Many of its samples lie on a ridge.
+NESTED = jp.Lifetime.from_formula("Nested", cdf="(1-exp(-(1-(b/(b+exp(l*t)-1))^th)^a))/(1-exp(-1))")
 THIRTY = jp.Scheme([1, 2, 1, 0, 0, 1, 0, 1, 0, 2, 1, 0, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2])
 STEPS = jp.Stress([2, 3, 4], changes=[0.7, 1.0])
 FIFTEEN = [1, 0, 1, 0, 1, 1, 2, 3, 0, 2, 0, 1, 0, 1, 2]
@@ -219,5 +241,23 @@ CASES = [
         None,
         lambda time: [0.0, 0.0, 0.0],
         causes_loss,
+    ),
+    Case(
+        "Exponentiated Weibull",
+        jp.Model(jp.ExponentiatedWeibull),
+        {"shape": 1.5, "power": 1.2, "scale": 2.0, "acceleration": 2.0},
+        jp.Plan.step_stress(jp.Scheme([1] * 20), 1.2),
+        exponentiated_weibull,
+        lambda time: [0.0, 0.0, np.log(time.mean())],
+        thinning=16,
+    ),
+    Case(
+        "Formula with four parameters",
+        jp.Model(NESTED, "hazard"),
+        {"b": 2.0, "l": 0.8, "th": 1.2, "a": 1.5, "acceleration": 2.0},
+        jp.Plan.constant_stress(*[jp.Scheme("10, 0*29", group_size=2)] * 2),
+        nested,
+        lambda time: [0.0] * 4,
+        thinning=128,
     ),
 ]

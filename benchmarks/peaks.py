@@ -10,6 +10,7 @@ import numpy as np
 
 import jpalt as jp
 from benchmarks import dense_search
+from jpalt.likelihood.fitting import SEARCHES
 
 TRUTHS = {
     "Weibull": (1.5, 2.0),
@@ -63,12 +64,14 @@ def main() -> None:
     parser.add_argument("--families", nargs="+", default=list(TRUTHS))
     parser.add_argument("--laws", nargs="+", default=list(LAWS))
     parser.add_argument("--seed", type=int, default=2)
-    arguments, total = parser.parse_args(), np.zeros(4, int)
+    parser.add_argument("--search", choices=SEARCHES, default="fast")
+    arguments = parser.parse_args()
+    total = np.zeros(4, int)
     print(f"{'':40}{'converged':>10}{'agree':>8}{'boundary':>9}{'missed':>7}")
     for family, effect, law in itertools.product(arguments.families, ("time", "hazard"), arguments.laws):
         model, params, features = setting(family, effect, law)
         data = draw(model, params, arguments.samples, arguments.seed)
-        fit = jp.fit(model, data)
+        fit = jp.fit(model, data, search=arguments.search)
         lead = dense_search.highest(family, effect, data, features)[0] - fit.log_likelihood
         flagged = fit.higher_at_boundary
         counts = np.sum([fit.converged, np.abs(lead) <= MARGIN, flagged, (lead > MARGIN) & ~flagged], 1)

@@ -13,6 +13,7 @@ from jpalt.backend import Ragged, batched
 from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.base.errors import unknown
 from jpalt.likelihood import newton
+from jpalt.likelihood.arms import by_arm
 from jpalt.likelihood.derivatives import slopes, vector
 from jpalt.likelihood.problem import Problem
 from jpalt.likelihood.search.lbfgs import lbfgs_position
@@ -114,7 +115,8 @@ def fit_batch(
     thorough = not batch if search is None else search == "thorough"
     known = {name: flat_batch(value, batch) for name, value in fixed.items()}
     kernel = maximise if solver == "newton" else maximise_by_lbfgs
-    found = batched(kernel, model)(as_ragged(observations, batch), known, np.bool_(thorough))
+    model, rows = by_arm(model, observations)
+    found = batched(kernel, model)(as_ragged(rows, batch), known, np.bool_(thorough))
     count = math.prod(batch)
     # Samples that share every column have been fitted once.
     return jax.tree.map(lambda each: each if len(each) == count else each.repeat(count), found)  # type: ignore[no-any-return]

@@ -53,9 +53,8 @@ _LEAST_PIVOT = 1e-4
 _PIVOT_DOUBT = 1e-4
 
 # Along a bent ridge the quadratic model promises only a part of the rise. So a search gives way to the incumbent only
-# if its decrement is below the first share of what it lacks, kept between the other two numbers.
+# if its decrement is below this share of what it lacks, and below the second number.
 _HOPELESS_SHARE = 0.01
-_ALWAYS_LEVEL = 1e-3
 _NEVER_LEVEL = 0.01
 # Near a maximum half the decrement is left to gain. A little more lets a search for the incumbent itself go on.
 _REACHABLE_SHARE = 0.6
@@ -214,6 +213,7 @@ def update(
     enough: Numeric = 0.0,
     most: Numeric | None = None,
     incumbent: Numeric | None = None,
+    level: Numeric = 0.0,
 ) -> Search:
     """Accept or refuse the point just evaluated, and choose the next.
 
@@ -224,6 +224,7 @@ def update(
         enough: A rough search ends as at a peak once it is promised less than this rise.
         most: How many evaluations it may make.
         incumbent: A value that it has to beat. It stalls once it has levelled off below that.
+        level: Below this decrement it has levelled off, however little it lacks.
     """
     at = at.stacked()
     factors = factorise(at, 1 / search.radius)
@@ -243,7 +244,8 @@ def update(
     if_stationary = jnp.where(is_curved, if_curved, FLAT)
     ending = jnp.where(is_unforced & (decrement < _DECREMENT), if_stationary, RUNNING)
     if incumbent is not None:
-        ending = jnp.where(is_curved & is_unforced & _is_beaten(decrement, incumbent - at.value), STALLED, ending)
+        is_beaten = _is_beaten(decrement, incumbent - at.value, level)
+        ending = jnp.where(is_curved & is_unforced & is_beaten, STALLED, ending)
     ending = jnp.where(is_unforced & (decrement < 2 * enough), PEAK, ending)
 
     is_finite = jnp.abs(at.value + decrement + length + jnp.sum(factors.pivots)) < jnp.inf
@@ -270,9 +272,9 @@ def _diagonal(matrix: Array) -> Array:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
-def _is_beaten(decrement: Array, lacking: Array) -> Array:
+def _is_beaten(decrement: Array, lacking: Array, level: Numeric) -> Array:
     """Whether a search has levelled off, and is still `lacking` more than it can gain."""
-    is_level = decrement < jnp.clip(_HOPELESS_SHARE * lacking, _ALWAYS_LEVEL, _NEVER_LEVEL)
+    is_level = decrement < jnp.clip(_HOPELESS_SHARE * lacking, level, _NEVER_LEVEL)
     return is_level & (_REACHABLE_SHARE * decrement < lacking)
 
 

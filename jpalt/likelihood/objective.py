@@ -64,13 +64,10 @@ class Objective:
             return _profiled(*sums, self._failures)  # type: ignore[no-any-return]
         return Evaluation(log_likelihood=sums[0])
 
-    def _terms(self, model: LifeModel, params: Params, row: Observations) -> Sequence[Array]:
+    def _terms(self, model: LifeModel, params: Params, row: Observations, forward_only: bool = True) -> Sequence[Array]:
         """What must be summed over the rows: the terms of A and of B, or only their difference."""
-        log_hazard, cumulative_hazard = row_terms(model, params, row)
+        log_hazard, cumulative_hazard = row_terms(model, params, row, forward_only)
         return (log_hazard, cumulative_hazard) if self._is_profiled else (log_hazard - cumulative_hazard,)
-
-    def _terms_at(self, row: Observations, point: list[Array]) -> Sequence[Array]:
-        return self._terms(self._model, self._coordinates.params(point), row)
 
     def _sums(self, position: Array) -> list[Quadratic]:
         """Each term's sum and its derivatives. They are taken row by row, so that all share one loop over the rows."""
@@ -83,7 +80,11 @@ class Objective:
 
         def unrolled_derivatives(row: Observations) -> Taylor:
             # Jitted, so that it is traced once however many derivatives are taken.
-            return taylor(jax.jit(functools.partial(self._terms_at, row)), point)
+            @jax.jit
+            def terms(point: list[Array]) -> Sequence[Array]:
+                return self._terms(self._model, self._coordinates.params(point), row)
+
+            return taylor(terms, point)
 
         return [each.stacked() for each in over_rows(unrolled_derivatives, self._rows).unzipped()]
 
@@ -91,7 +92,7 @@ class Objective:
         """For many coordinates that all reach the row, as those of many causes do."""
 
         def term(place: int, point: list[Array]) -> Array:
-            return self._terms_at(row, point)[place]
+            return self._terms(self._model, self._coordinates.params(point), row, forward_only=False)[place]
 
         places = range(2 if self._is_profiled else 1)
         derivatives = [quadratic(functools.partial(term, place), position, reverse=True) for place in places]

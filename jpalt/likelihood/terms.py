@@ -32,45 +32,51 @@ def without_blanks(rows: Observations) -> Observations:
     time = jnp.where(live, rows.time, jnp.where(earliest < jnp.inf, earliest, 1.0))
     stress = rows.stress.with_changes([jnp.where(live, each, jnp.inf) for each in rows.stress.changes])
     since = None if rows.since is None else jnp.where(live, rows.since, time)
-    return Observations(time, rows.failed, jnp.where(live, rows.censored, 0.0), stress, since, rows.cause)
+    return rows._replace(time=time, censored=jnp.where(live, rows.censored, 0.0), stress=stress, since=since)
 
 
 def closed_form_multiplier(model: LifeModel, rows: Observations) -> str | None:
     """The parameter m, if any, in which the log-likelihood is (failures) log m - m (a sum that has no m in it).
 
-    The gain of a failure in an interval is not of that form, and neither is a sum of several causes' hazards.
+    The chance of a failure in an interval is not of that form, and neither is a sum of several causes' hazards.
     """
     return model.multiplier if rows.since is None else None
 
 
-def row_terms(model: LifeModel, params: Params, row: Observations) -> tuple[Array, Array]:
-    """Each row's gain and loss. The log-likelihood is the sum of the gains less that of the losses.
+def row_terms(model: LifeModel, params: Params, row: Observations, forward_only: bool = False) -> tuple[Array, Array]:
+    """Each row's two terms. The log-likelihood is the sum of the first less the sum of the second.
 
-        d failures at t:       gain d log h(t)                      loss d H(t)
-        d failures in (s, t]:  gain d log(1 - exp(H(s) - H(t)))     loss d H(s)
-        c survivors at t:                                           loss c H(t)
+                                  log hazard term                 cumulative hazard term
+        d failures at t           d log h(t)                      d H(t)
+        d failures in (s, t]      d log(1 - exp(H(s) - H(t)))     d H(s)
+        c survivors at t                                          c H(t)
 
-    A known cause takes its own hazard in place of h, or its share of the interval's failures.
+    A known cause takes its own hazard in place of h, or its share of the interval's failures. `forward_only` gives up
+    reverse-mode derivatives of that share, which then compiles sooner.
     """
-    time, failed, censored, stress, since, cause = row
-    failed, censored = failed * 1.0, censored * 1.0  # first, so that a back end converts the counts only once
-    reached = model.cumulative_hazard(params, time, stress=stress)
-    gain = model.log_hazard(params, time, stress=stress)
-    if cause is not None:
-        gain = _of_cause(cause, model.cause_log_hazards(params, time, stress), gain)
-    if since is None:
-        return _times(failed, gain), _times(jnp.where(time > 0, failed + censored, 0.0), reached)
-    inspected = (since < time) & (failed > 0)
-    started = inspected & (since > 0)
-    at_start = jnp.where(started, model.cumulative_hazard(params, jnp.where(started, since, time), stress=stress), 0.0)
-    within = log1mexp(jnp.where(inspected, reached - at_start, 1.0))
-    if cause is not None:
-        shares = shares_between(model, params, jnp.where(inspected, since, time / 2), time, stress)
-        within += jnp.log(_of_cause(cause, shares, 1.0))
-    survivors = _times(jnp.where(time > 0, censored, 0.0), reached)
-    return _times(failed, jnp.where(inspected, within, gain)), survivors + _times(
-        failed, jnp.where(inspected, at_start, reached)
-    )
+    # The counts become floats first, so that a back end converts them only once.
+    failed = row.failed * 1.0
+    censored = row.censored * 1.0
+    at_time = model.cumulative_hazard(params, row.time, stress=row.stress)
+    log_hazard = model.log_hazard(params, row.time, stress=row.stress)
+    if row.cause is not None:
+        log_hazard = _of_cause(row.cause, model.cause_log_hazards(params, row.time, row.stress), unknown=log_hazard)
+    if row.since is None:
+        return _times(failed, log_hazard), _times(jnp.where(row.time > 0, failed + censored, 0.0), at_time)
+
+    # Rows with exact times get harmless stand-ins, which keep the derivatives of the unused branch finite.
+    is_interval = (row.since < row.time) & (failed > 0)
+    starts_late = is_interval & (row.since > 0)
+    since = jnp.where(starts_late, row.since, row.time)
+    at_since = jnp.where(starts_late, model.cumulative_hazard(params, since, stress=row.stress), 0.0)
+    log_chance = log1mexp(jnp.where(is_interval, at_time - at_since, 1.0))
+    if row.cause is not None:
+        since = jnp.where(is_interval, row.since, row.time / 2)
+        shares = shares_between(model, params, since, row.time, row.stress, forward_only)
+        log_chance += jnp.log(_of_cause(row.cause, shares, unknown=1.0))
+    of_survivors = _times(jnp.where(row.time > 0, censored, 0.0), at_time)
+    of_failures = _times(failed, jnp.where(is_interval, at_since, at_time))
+    return _times(failed, jnp.where(is_interval, log_chance, log_hazard)), of_survivors + of_failures
 
 
 def _times(count: Array, term: Numeric) -> Array:
@@ -79,9 +85,11 @@ def _times(count: Array, term: Numeric) -> Array:
 
 
 def _of_cause(cause: Array, by_cause: Sequence[Numeric], unknown: Numeric) -> Numeric:
+    """The value of each row's own cause."""
+    chosen = unknown
     for place, value in enumerate(by_cause):
-        unknown = jnp.where(cause == place, value, unknown)
-    return unknown
+        chosen = jnp.where(cause == place, value, chosen)
+    return chosen
 
 
 @needs_float64
@@ -112,8 +120,8 @@ def log_likelihood(model: LifeModel, params: Params, data: Data | Rows | Observa
     """
     model.check_names(params)
     per_row = {name: jnp.asarray(value, float)[..., None] for name, value in params.items()}
-    gains, losses = row_terms(model, per_row, without_blanks(traced(model, data)))
-    return jnp.sum(gains - losses, -1)
+    log_hazards, cumulative_hazards = row_terms(model, per_row, without_blanks(traced(model, data)))
+    return jnp.sum(log_hazards - cumulative_hazards, -1)
 
 
 @needs_float64

@@ -15,7 +15,7 @@ from jpalt.backend.scope import needs_float64
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError
 from jpalt.likelihood.estimators import BaseEstimator, EstimatorLike, as_estimator
-from jpalt.likelihood.fitting import entry_of
+from jpalt.likelihood.fitting import Found, entry_of
 from jpalt.likelihood.terms import log_likelihood, observed_information, score, traced
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
@@ -77,10 +77,8 @@ def fit(
         [-0.125 -0.125]
     """
     model.check_names(fixed or {}, complete=False)
-    rows, known = (
-        observations_of(model, data),
-        {name: jnp.asarray(value, float) for name, value in (fixed or {}).items()},
-    )
+    rows = observations_of(model, data)
+    known = {name: jnp.asarray(value, float) for name, value in (fixed or {}).items()}
     batch = np.broadcast_shapes(rows.shape[:-1], *(value.shape for value in known.values()))
     estimator = as_estimator(method)
     if differentiable and not estimator.has_likelihood:
@@ -91,13 +89,26 @@ def fit(
         given = Data.unchecked(_on_host(estimator, rows), getattr(data, "plan", None), model.causes)
     flat = estimator.fit_samples(model, given, constants, batch, "newton", search)
     found = jax.tree.map(lambda each: jnp.reshape(each, batch), flat)
-    params, converged = dict(zip(model.parameters, found.params, strict=True)), found.status == Status.CONVERGED.code
-    units = [value if model.is_positive(name) else 1.0 for name, value in params.items()]
-    by_row = [[entry_of(found.covariance, i, j) * (a * b) for j, b in enumerate(units)] for i, a in enumerate(units)]
-    covariance = jnp.stack([jnp.stack(row, -1) for row in by_row], -2)
-    value = jnp.where(converged & estimator.has_likelihood, found.log_likelihood, jnp.nan)
-    estimate = Estimate(params, covariance, value, converged, found.status.astype(int))
+    converged = found.status == Status.CONVERGED.code
+    estimate = Estimate(
+        params=dict(zip(model.parameters, found.params, strict=True)),
+        covariance=_covariance_matrix(model, found),
+        log_likelihood=jnp.where(converged & estimator.has_likelihood, found.log_likelihood, jnp.nan),
+        converged=converged,
+        status=found.status.astype(int),
+    )
     return _with_derivatives(model, estimate, traced(model, rows), known) if differentiable else estimate
+
+
+def _covariance_matrix(model: LifeModel, found: Found[Array]) -> Array:
+    """The search's covariance, taken from the real line to the parameters themselves by the delta method."""
+    pairs = zip(model.records.values(), found.params, strict=True)
+    slopes = [record.bijector.slope(value) for record, value in pairs]
+    rows = [
+        jnp.stack([entry_of(found.covariance, i, j) * (first * second) for j, second in enumerate(slopes)], -1)
+        for i, first in enumerate(slopes)
+    ]
+    return jnp.stack(rows, -2)
 
 
 def _on_host(estimator: BaseEstimator, inputs: Any, dtype: type | None = None) -> Any:
@@ -111,9 +122,11 @@ def _constant(value: Array) -> Array:
 
 
 def _with_derivatives(model: LifeModel, estimate: Estimate, rows: Observations, known: Params) -> Estimate:
+    """The same estimate, as a function of the rows and the known parameters that JAX can differentiate."""
     converged = estimate.converged
 
     def masked(value: Numeric, axes: int, otherwise: Numeric) -> Array:
+        """`value` for the samples that have a maximum. It has `axes` more axes than the batch."""
         return jnp.where(converged.reshape(converged.shape + (1,) * axes), value, otherwise)
 
     # What a sample without a maximum sends back is NaN, and must not reach an input that samples share.
@@ -121,14 +134,15 @@ def _with_derivatives(model: LifeModel, estimate: Estimate, rows: Observations, 
     known = {name: masked(value, 0, lax.stop_gradient(value)) for name, value in known.items()}
     free = {name: value for name, value in estimate.params.items() if name not in known}
     params = {**_root(model, free, rows, known), **known}
-    covariance, value = _covariance(model, params, rows, known), log_likelihood(model, params, rows)
-    params = {name: masked(params[name], 0, jnp.nan) for name in model.parameters}
     return estimate._replace(
-        params=params, covariance=masked(covariance, 2, jnp.nan), log_likelihood=masked(value, 0, jnp.nan)
+        params={name: masked(params[name], 0, jnp.nan) for name in model.parameters},
+        covariance=masked(_inverse_information(model, params, rows, known), 2, jnp.nan),
+        log_likelihood=masked(log_likelihood(model, params, rows), 0, jnp.nan),
     )
 
 
-def _covariance(model: LifeModel, params: Params, rows: Observations, known: Params) -> Array:
+def _inverse_information(model: LifeModel, params: Params, rows: Observations, known: Params) -> Array:
+    """The inverse of the free parameters' observed information, with zeros for the known ones."""
     free = np.array([name not in known for name in model.parameters])
     both = free[:, None] & free
     information = jnp.where(both, observed_information(model, params, rows), np.eye(len(free)))
@@ -146,7 +160,9 @@ def _root(model: LifeModel, free: dict[str, Array], rows: Observations, known: P
 
 @_root.defjvp
 def _root_jvp(model: LifeModel, primals: _Arguments, tangents: _Arguments) -> tuple[dict[str, Array], dict[str, Array]]:
-    free, (_, rows, known) = _root(model, *primals), primals
-    _, push = jax.jvp(lambda rows, known: score(model, {**free, **known}, rows), (rows, known), tangents[1:])
-    moves = jnp.sum(_covariance(model, {**free, **known}, rows, known) * push[..., None, :], -1)
+    """The implicit function theorem: the estimates move by the inverse information times the change in the score."""
+    _, rows, known = primals
+    free = _root(model, *primals)
+    _, change = jax.jvp(lambda rows, known: score(model, {**free, **known}, rows), (rows, known), tangents[1:])
+    moves = jnp.sum(_inverse_information(model, {**free, **known}, rows, known) * change[..., None, :], -1)
     return free, {name: moves[..., i] for i, name in enumerate(model.parameters) if name in free}

@@ -157,9 +157,9 @@ class _Multistart:
     def local_search(self, state: _State, is_free: Array) -> tuple[newton.Search, Evaluation]:
         """Newton's method: to full precision if it is free, and roughly for a point of a profile."""
         to_beat = None
-        if self.rests_on_form is not False:
-            # The searches of such a sample often follow one ridge to the same limit, in some fifty steps each.
-            gives_way = is_free & self.rests_on_form & ~self.thorough
+        if self.has_limits or self.rests_on_form is not False:
+            # Later searches of such samples often follow a ridge to a limit that is no higher, in fifty steps or more.
+            gives_way = is_free & ~self.thorough & (self.has_limits | self.rests_on_form)
             to_beat = jnp.where(gives_way, _height_to_beat(state), -math.inf)
         return newton.climb(
             self.evaluate,
@@ -169,6 +169,7 @@ class _Multistart:
             enough=jnp.where(is_free, 0.0, TUNING.point_tolerance),
             most=jnp.where(is_free, float(newton.MOST_EVALUATIONS), TUNING.most_evaluations_at_point),
             incumbent=to_beat,
+            level=jnp.where(self.rests_on_form, TUNING.level_decrement, 0.0),
         )
 
     def after_free_search(self, state: _State, search: newton.Search, evaluation: Evaluation) -> _AfterFreeSearch:

@@ -88,6 +88,9 @@ class Tuning(NamedTuple):
     restart_radius: float = 0.5
     # A search from this close under the height of a known limit is taken to lead there again.
     just_under_limit: float = 0.1
+    # Where only the family's form settles the acceleration, a search below the incumbent is given up at this Newton
+    # decrement. In a family with limits that would lose the maxima which lie a little above a ridge.
+    level_decrement: float = 1e-3
 
     # What a free search has found (multistart.py)
 

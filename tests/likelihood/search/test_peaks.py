@@ -133,6 +133,24 @@ def test_a_climb_gives_way_only_to_a_rival_that_it_cannot_reach(rival, outcome):
     """-exp(-x) rises to 0, and Newton's method takes some twenty steps to find it flat."""
     with jax.enable_x64(True):
         evaluate = lambda point: taylor(lambda x: -jax.numpy.exp(-x[0]), point)  # noqa: E731
-        search, _ = newton.climb(evaluate, lambda at: at, newton.begin([0.0]), 1.0, incumbent=rival)
+        search, _ = newton.climb(evaluate, lambda at: at, newton.begin([0.0]), 1.0, incumbent=rival, level=1e-3)
     assert float(search.outcome) == outcome
     assert (float(search.evaluations) < 10) == (outcome == newton.STALLED)
+
+
+def test_either_search_gives_a_sample_the_same_fit_alone_and_in_a_batch():
+    """Nothing at this sample's first peak suggests the second, so only the thorough search finds it."""
+    model, plan = jp.Model(jp.Gompertz), jp.Plan.step_stress(peaks.SCHEME, 0.19629534220113207)
+    data = jp.simulate(model, {"shape": 0.5, "rate": 0.3, "acceleration": 2}, plan, replicates=8, seed=1, start=6280)
+    heights = {}
+    for search in ("fast", "thorough"):
+        heights[search] = jp.fit(model, data[5], search=search).log_likelihood
+        assert jp.fit(model, data, search=search).log_likelihood[5] == heights[search]
+        with jax.enable_x64(True):
+            assert jp.core.fit(model, data[5], search=search).log_likelihood == heights[search]
+    dense = dense_search.highest("Gompertz", "time", data, [[0.0], [1.0]])[0][5]
+    assert heights["fast"] + 1e-3 < heights["thorough"] == pytest.approx(dense, abs=1e-4)
+    assert jp.fit(model, data[5]).log_likelihood == heights["thorough"]
+    assert jp.fit(model, data).log_likelihood[5] == heights["fast"]
+    with pytest.raises(jp.InputError, match="thorough"):
+        jp.fit(model, data, search="thorogh")
