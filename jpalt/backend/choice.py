@@ -24,9 +24,9 @@ def compiling(*passing: type[Exception]) -> Iterator[None]:
     """Raise any failure within as a `CompilerError`, but for these kinds. Whatever its cause, XLA may still succeed."""
     try:
         yield
-    except (CompilerError, MemoryError, Warning, *passing):
-        raise
     except Exception as error:
+        if isinstance(error, (CompilerError, MemoryError, Warning, *passing)):
+            raise
         raise CompilerError(f"{type(error).__name__}: {error}") from error
 
 

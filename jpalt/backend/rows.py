@@ -35,7 +35,7 @@ def over_rows(terms: Callable[[Any], Any], rows: Ragged, combine: Any = "add") -
     On a CPU, a quotient within `terms` is a product with a reciprocal, which can differ in the last bit.
     """
     columns, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, rows.columns))
-    one_row = structure.unflatten([jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in columns])
+    one_row = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in columns])
     length = rows.length
     if length is None:
         length = max(len(each) for each in columns if each.ndim)

@@ -186,7 +186,7 @@ def traced(kernel: Callable[..., Any], signature: Signature) -> Trace:
             else:
                 lengths.append(None)
         # The caller gets the columns cut back to their length, and has no use for the length itself.
-        return tree.unflatten([Ragged(part.columns) if is_ragged(part) else part for part in parts])
+        return jax.tree.unflatten(tree, [Ragged(part.columns) if is_ragged(part) else part for part in parts])
 
     with _within_kernel(), float64(), without_mesh():
         types = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in signature.leaves]

@@ -78,7 +78,7 @@ def computing(inputs: Sequence[Any]) -> Iterator[list[Any]]:
                 )
         try:
             yield available
-        except jax.errors.JaxRuntimeError as error:
+        except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises the second after a first success
             _explain(error, available[0])
             raise
 

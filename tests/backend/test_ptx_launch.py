@@ -155,6 +155,31 @@ def test_a_failure_names_its_cause_and_leaves_the_kernel_usable(gpu, change, kin
     assert kernel(np.ones(2)).tolist() == [-1, -1]
 
 
+def test_a_study_keeps_its_finished_work_when_a_launch_fails(gpu, monkeypatch, tmp_path):
+    gpu_stand_in.forget_kernels_afterwards(monkeypatch)
+    specification = {
+        "replicates": 50,
+        "model": {"lifetime": "Exponential"},
+        "plan": {"change_time": 0.3},
+        "schemes": {"one": {"removals": [1] * 20}},
+    }
+
+    def study(name, rates):
+        params = {"rate": rates, "acceleration": 2.0}
+        return jp.run_study(specification | {"params": params}, tmp_path / name, progress=False, extend=True).summary
+
+    study("gpu", [1.0])
+    gpu.failures = {"cuLaunchKernel": code("ILLEGAL_ADDRESS")}
+    with pytest.raises(DeviceError, match="CUDA_ERROR_ILLEGAL_ADDRESS"):
+        study("gpu", [1.0, 2.0])
+    gpu.failures = {}
+    launches_for_one_cell = len(gpu.launches)
+    found = study("gpu", [1.0, 2.0])
+    assert len(gpu.launches) == 2 * launches_for_one_cell
+    monkeypatch.setenv("JPALT_BACKEND", "lanes")
+    np.testing.assert_array_equal(found["bias"], study("cpu", [1.0, 2.0])["bias"])
+
+
 def test_without_a_device_or_a_driver_it_says_so(monkeypatch):
     monkeypatch.setenv("JPALT_BACKEND", "ptx")
     monkeypatch.setattr(resources, "nvidia_devices", list)

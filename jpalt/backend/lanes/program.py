@@ -220,7 +220,7 @@ class Program:
         in_task, in_block = _group_counts(math.ceil(count / group), group * work, max(most_in_block, 1), threads)
 
         division = Division(
-            count=count,
+            samples=count,
             samples_in_task=in_task * group,
             threads=threads,
             scratch_bytes=emitted.scratch_bytes,

@@ -36,6 +36,8 @@ _UNKNOWN_KERNEL = (
     "that runs anywhere, use jax.export, or compile it with JPALT_BACKEND=xla."
 )
 _OF_AN_ENTRY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+# XLA keeps a handler's address for good, even if Ctrl-C stops Python from learning that it was registered.
+_never_unloaded: list[machine.Library] = []
 _allocate = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_size_t)(("PyMem_RawMalloc", ctypes.pythonapi))
 
 
@@ -178,7 +180,7 @@ _GLOBALS = f"""
 
 
 class Handler:
-    """A target of `jax.ffi.ffi_call` on one platform. XLA keeps its address, so it must never be freed.
+    """A target of `jax.ffi.ffi_call` on one platform.
 
     `routines` are an `Execution` and what that calls. They may read pointers that `assign` puts in `variables`.
     """
@@ -189,6 +191,7 @@ class Handler:
         text = "\n".join([_GLOBALS, *pointers, *(each.definition() for each in every)])
         exported = ["instantiate", "execute", "release", "publish", "type_id", "type_info", *variables]
         self._library = machine.Library(text, exported, hasty=True)
+        _never_unloaded.append(self._library)
         self._target = target
         self._release = _OF_AN_ENTRY(self._library.address("release"))
         self._publish = _OF_AN_ENTRY(self._library.address("publish"))

@@ -26,7 +26,7 @@ ALIGNMENT = 64
 class Division(NamedTuple):
     """How a batch is divided. Each thread needs `memory_bytes`: first its scratch memory, and then its frames."""
 
-    count: int
+    samples: int
     samples_in_task: int
     threads: int
     scratch_bytes: int
@@ -123,11 +123,11 @@ def _work() -> Routine:
     frames = code.element("i8", scratch, sizes["scratch_bytes"])
     with code.forever():
         start = code.add_atomically(code.place("%job", _JOB, "next_sample"), sizes["samples_in_task"])
-        with code.when(f"sge i64 {start}, {sizes['count']}"):
+        with code.when(f"sge i64 {start}, {sizes['samples']}"):
             _finish(code)
         end = code.let(f"add i64 {start}, {sizes['samples_in_task']}")
-        is_whole = code.let(f"icmp sle i64 {end}, {sizes['count']}")
-        stop = code.let(f"select i1 {is_whole}, i64 {end}, i64 {sizes['count']}")
+        is_whole = code.let(f"icmp sle i64 {end}, {sizes['samples']}")
+        stop = code.let(f"select i1 {is_whole}, i64 {end}, i64 {sizes['samples']}")
         code.do(f"call void {kernel}(ptr {words}, i64 {start}, i64 {stop}, ptr {scratch}, ptr {frames})")
     return code
 
