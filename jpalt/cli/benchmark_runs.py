@@ -16,6 +16,7 @@ import numpy as np
 import jpalt as jp
 from jpalt.backend import chosen_backend, core_count, devices, thread_count
 from jpalt.base.errors import InputError
+from jpalt.base.progress import counting
 from jpalt.cli import benchmark_jobs
 from jpalt.cli.benchmark_child import Outcome, in_child
 from jpalt.cli.benchmark_jobs import Job, Timing, answers, on_cpu, timed
@@ -112,12 +113,14 @@ def _checked_by_xla(job: Job) -> Iterator[Row]:
 def _measure_device(machine: dict[str, Any], jobs: Sequence[Job]) -> Rates:
     settings = _ON_NVIDIA if machine["platform"] == "cuda" else (_XLA,)
     trials = [Trial(setting, rows=[], failures=[]) for setting in settings]
-    for job in jobs:
-        task = functools.partial(_timings, job)
-        reference = in_child(_NO_CACHES | _LANES.environment | {"JAX_PLATFORMS": "cpu"}, task)
-        for trial in trials:
-            outcome = in_child(_NO_CACHES | trial.setting.environment | _with_cpu_too(), task)
-            _record(trial, job, outcome, reference)
+    with counting(len(jobs), "jobs") as advance:
+        for job in jobs:
+            task = functools.partial(_timings, job)
+            reference = in_child(_NO_CACHES | _LANES.environment | {"JAX_PLATFORMS": "cpu"}, task)
+            for trial in trials:
+                outcome = in_child(_NO_CACHES | trial.setting.environment | _with_cpu_too(), task)
+                _record(trial, job, outcome, reference)
+            advance(1)
     return Rates(machine, checked_against="lanes", trials=trials)
 
 
