@@ -29,8 +29,8 @@ def binomial(stream: Stream, row: Array, trials: Array, chance: Array) -> Array:
 
 
 class _Inversion(NamedTuple):
-    count: Array
-    probability: Array  # of exactly this count
+    successes: Array
+    probability: Array  # of exactly so many
     remainder: Array  # the uniform draw, less the probabilities of the smaller counts
 
 
@@ -41,23 +41,23 @@ def _by_inversion(uniform: Array, trials: Array, chance: Array) -> Array:
 
     def next_count(state: _Inversion) -> _Inversion:
         return _Inversion(
-            count=state.count + 1,
-            probability=state.probability * (odds * (trials - state.count) / (state.count + 1)),
+            successes=state.successes + 1,
+            probability=state.probability * (odds * (trials - state.successes) / (state.successes + 1)),
             remainder=state.remainder - state.probability,
         )
 
     def is_unfinished(state: _Inversion) -> Array:
-        return (state.remainder > state.probability) & (state.count < largest)
+        return (state.remainder > state.probability) & (state.successes < largest)
 
     none = _Inversion(
-        count=jnp.zeros_like(uniform), probability=jnp.exp(trials * jnp.log1p(-chance)), remainder=uniform
+        successes=jnp.zeros_like(uniform), probability=jnp.exp(trials * jnp.log1p(-chance)), remainder=uniform
     )
-    return lax.while_loop(is_unfinished, next_count, none).count
+    return lax.while_loop(is_unfinished, next_count, none).successes
 
 
 class _Rejection(NamedTuple):
     attempt: Array  # the branch of the stream to draw from next
-    count: Array
+    successes: Array
     is_rejected: Array
 
 
@@ -85,11 +85,11 @@ def _by_rejection(stream: Stream, row: Array, trials: Array, chance: Array, is_w
         mode = jnp.floor((trials + 1) * chance)
         is_under_curve = log_height <= log_probability(jnp.clip(count, 0, trials)) - log_probability(mode)
         is_accepted = is_under_curve & (count >= 0) & (count <= trials)
-        return _Rejection(attempt=state.attempt + 2, count=count, is_rejected=~is_accepted)
+        return _Rejection(attempt=state.attempt + 2, successes=count, is_rejected=~is_accepted)
 
     # Inversion has used the branch 0.
-    first = _Rejection(attempt=jnp.int64(1), count=jnp.zeros_like(trials), is_rejected=is_wanted)
-    return lax.while_loop(lambda state: state.is_rejected, propose, first).count
+    first = _Rejection(attempt=jnp.int64(1), successes=jnp.zeros_like(trials), is_rejected=is_wanted)
+    return lax.while_loop(lambda state: state.is_rejected, propose, first).successes
 
 
 def _stirling(x: Array) -> Array:

@@ -52,16 +52,16 @@ def count_expression() -> None:
 
 
 def memoised(function: Callable[P, R]) -> Callable[P, R]:
-    """Remember a function's results, by its positional arguments, until the work in hand ends."""
+    """Remember a function's results until the work in hand ends."""
 
     @functools.wraps(function)
     def remembering(*args: P.args, **kwargs: P.kwargs) -> R:
         work = _current_work.get()
-        if work is None or kwargs:
+        if work is None:
             return function(*args, **kwargs)
-        key = (function, *args)
+        key = (function, *args, *kwargs.items())
         if key not in work.results:
-            work.results[key] = function(*args)
+            work.results[key] = function(*args, **kwargs)
         return work.results[key]
 
     return remembering

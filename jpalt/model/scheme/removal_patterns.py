@@ -259,7 +259,7 @@ class _Parser:
 
 
 def _as_count(value: Fraction | int) -> int:
-    if abs(value) > LARGEST_COUNT:
+    if not -LARGEST_COUNT <= value <= LARGEST_COUNT:
         raise _NoCountError("holds a number too large to count")
     if value < 0 or value.denominator != 1:
         raise _NoCountError(f"holds {float(value):g}, which is not a whole number, zero or more")
