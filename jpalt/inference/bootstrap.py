@@ -190,7 +190,7 @@ class Bootstrap(Tabular):
             scores = self._gather("scores", group, self._scores) if "bca" in methods else None
             found = []
             for target, original in zip(wanted, originals, strict=True):
-                own = Linearised._make(each[group] for each in original)
+                own: Linearised[np.ndarray] = Linearised._make(each[group] for each in original)
                 drawn = self._drawn(refits, target)
                 skewness = None if scores is None else self._skewness(group, target, drawn, scores)
                 by_method = [bootstrap_bounds(method, target, own, drawn, levels, skewness) for method in methods]

@@ -114,9 +114,8 @@ class Divergence(MinimumEstimator):
         one_failure = rows._replace(failed=jnp.ones_like(rows.failed), censored=jnp.zeros_like(rows.censored))
 
         def objective(params: Params) -> Array:
-            expected = 0.0
-            for outcomes in _outcomes(model, params, design):
-                expected += jnp.sum(design.censored * outcomes.weighted(self.beta))
+            kinds = _outcomes(model, params, design)
+            expected = sum(jnp.sum(design.censored * outcomes.weighted(self.beta)) for outcomes in kinds)
             hazard_term, cumulative_term = row_terms(model, params, one_failure)
             survival = -model.cumulative_hazard(params, rows.time, stress=rows.stress)
             observed = self._power(rows.failed, hazard_term - cumulative_term) + self._power(rows.censored, survival)
@@ -254,8 +253,8 @@ def _sandwich(
 
 def _covariance(sandwich: _Sandwich) -> np.ndarray:
     """J^-1 K J^-1 of each sample. It is NaN where J is singular, or where K's integral diverges at time 0."""
-    bread = np.moveaxis(np.array(sandwich.bread), -1, 0)
-    meat = np.moveaxis(np.array(sandwich.meat), -1, 0)
+    bread: np.ndarray = np.moveaxis(np.array(sandwich.bread), -1, 0)
+    meat: np.ndarray = np.moveaxis(np.array(sandwich.meat), -1, 0)
     with np.errstate(all="ignore"):
         # J is scaled to a unit diagonal, since a density's power can be of any size.
         size = 1 / np.sqrt(np.diagonal(bread, axis1=1, axis2=2))

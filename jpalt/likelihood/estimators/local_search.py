@@ -91,9 +91,9 @@ class _State(NamedTuple):
 def minimise(problem: Problem, objective: Objective, likeliest: Params, thorough: Array) -> tuple[Minimum, Array]:
     """The lowest point that the local searches reach, and the objective there.
 
-    The first starts from the maximum likelihood estimate, and the next two on each side of where it ended. If it found
-    no minimum, or they beat it, or the search is `thorough`, more start from the data alone and on each side of the
-    first start along each coordinate. The lowest gives the status, so a local minimum above a ridge is no estimate.
+    The first starts from the maximum likelihood estimate, two on each side of where it ended, and one from the data
+    alone. If the first found no minimum, or another beat it, or the search is `thorough`, more start on each side of it
+    along each coordinate. The lowest gives the status, so a local minimum above a ridge is no estimate.
 
     Args:
         problem: The sample, with every free parameter as a coordinate.
@@ -111,7 +111,7 @@ def minimise(problem: Problem, objective: Objective, likeliest: Params, thorough
         return -objective(problem.params(position))
 
     def goes_on(state: _State) -> Array:
-        attempts = jnp.where(state.in_doubt, _FIRST_DISPLACED + 2 * len(first), _FROM_DATA)
+        attempts = jnp.where(state.in_doubt, _FIRST_DISPLACED + 2 * len(first), _FIRST_DISPLACED)
         return ~is_hopeless & (state.attempt < attempts)
 
     def attempt(state: _State) -> _State:

@@ -78,7 +78,7 @@ def plotting_positions(rows: Data | Rows | Observations) -> PlottingPositions:
         ...     print(positions.mean, positions.midpoint)
         [0.6 0.2 0.4 0.8] [0.625 0.125 0.375 0.875]
     """
-    given = rows if isinstance(rows, Observations) else rows.observations
+    given: Observations = rows if isinstance(rows, Observations) else rows.observations
     if is_tracing():
         # A kernel's rows are in order, and a sort would keep it from the fast back end.
         return _of_ordered_rows(given)
