@@ -27,7 +27,7 @@ Objective: TypeAlias = Callable[[Params], Array]
 class Tuning(NamedTuple):
     """The constants of the search. Lengths are in the coordinates of `Problem`, which are mostly logarithms.
 
-    `benchmarks.estimators` counts the minima that a fast search misses, and chose the first two.
+    `benchmarks.estimators` counts the minima that a fast search misses, by which the first two were chosen.
 
     Attributes:
         along_valley: How far from the first minimum two further starts lie, in its direction of least curvature. In a
