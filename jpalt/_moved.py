@@ -22,7 +22,6 @@ MODULES = {
     "jpalt.bayes.methods": "jpalt.bayes.api",
     "jpalt.bayes.metropolis": "jpalt.bayes.engines.metropolis",
     "jpalt.bayes.minimising": "jpalt.bayes.estimates",
-    "jpalt.bayes.moments": "jpalt.bayes.integration.moments",
     "jpalt.bayes.nodes": "jpalt.bayes.integration.nodes",
     "jpalt.bayes.noise": "jpalt.bayes.integration.conditional_laws",
     "jpalt.bayes.predictive": "jpalt.bayes.integration.predictive",
@@ -125,6 +124,9 @@ MODULES = {
 
 # Classes that were renamed, or did not move with their module: (old module, old name) to (module, name).
 CLASSES: dict[tuple[str, str], tuple[str, str]] = {
+    ("jpalt.bayes.chains", "Settings"): ("jpalt.bayes.engines.draws", "Settings"),
+    ("jpalt.bayes.sampling", "Diagnostics"): ("jpalt.bayes.engines.draws", "Diagnostics"),
+    ("jpalt.bayes.tails", "Survey"): ("jpalt.bayes.stored", "Discarded"),
     ("jpalt.model.lifetime", "_checked"): ("jpalt.model.lifetime.lifetime", "checked_family"),
 }
 

@@ -9,77 +9,107 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.bayes.engines.mcmc import Sampler
-from jpalt.bayes.engines.quadrature import Quadrature
-from jpalt.bayes.integration import divergence
-from jpalt.bayes.integration.moments import Moments, exact_moments
-from jpalt.bayes.integration.nodes import Nodes
+from jpalt.base.errors import InputError
+from jpalt.bayes.engines.base import Answer, Answers, Engine, Request
+from jpalt.bayes.integration.checked import CheckedMoments, Findings
+from jpalt.bayes.integration.divergence import CONVERGES
+from jpalt.bayes.integration.node_moments import collapsed_moments
 from jpalt.bayes.losses import Loss
 from jpalt.model.targets import Target
 
+# From the most special kind of mean to the most general.
+_KINDS_OF_MEAN = ("powers", "exponentials", "any")
+
 
 class Integral(NamedTuple):
-    """An estimate or a risk of each sample.
-
-    Attributes:
-        ray: Along which it diverges.
-        rim: Its share on the rim.
-        error: Its error indicator, or its Monte Carlo standard error.
-    """
+    """An estimate or a risk of each sample, and what was found of the means that it is made of."""
 
     value: np.ndarray
-    ray: np.ndarray
-    rim: np.ndarray
-    error: np.ndarray
+    findings: Findings
 
 
-_COLUMNS = len(Integral._fields)
+class Minimum(NamedTuple):
+    """The estimate that minimises a loss, and its risk. Each is refined alone, as one may exist without the other."""
+
+    estimate: Integral
+    risk: Integral
 
 
-def minimise(
-    source: Quadrature | Sampler,
-    survey: divergence.Survey[np.ndarray],
-    target: Target,
-    losses: Sequence[Loss],
-    wanted: np.ndarray,
-) -> dict[Loss, tuple[Integral, Integral]]:
-    """The estimate under each loss, and its risk. Each is refined by itself, as one may exist without the other.
-
-    They are NaN for samples that are not `wanted`, and under a loss that the target's range rules out.
-    """
-    samples, groups = source.samples, defaultdict(list)
-    nothing = Integral(*np.full((_COLUMNS, samples.count), np.nan))
-    answers = dict.fromkeys(losses, (nothing, nothing))
-    for loss in answers:
+def minimise(engine: Engine, target: Target, losses: Sequence[Loss], wanted: np.ndarray) -> dict[Loss, Minimum]:
+    """The minimum of each loss. It is NaN for samples that are not `wanted`, and if the target's range rules it out."""
+    unknown = np.full(len(wanted), np.nan)
+    nothing = Integral(unknown, Findings.of(np.full(len(wanted), CONVERGES), unknown))
+    minima = dict.fromkeys(losses, Minimum(nothing, nothing))
+    # Losses are asked for together if they treat a conjugate multiplier alike.
+    groups = defaultdict(list)
+    for loss in minima:
         if not (loss.needs_positive and target.range == "real"):
-            groups[exact_moments(samples.layout.conjugate, target, loss.only_powers)].append(loss)
+            groups[collapsed_moments(engine.samples.layout.conjugate, target, loss.means)].append(loss)
 
-    def question(exact: type[Moments] | None, group: list[Loss], nodes: Nodes, parts: np.ndarray) -> np.ndarray:
-        probes = divergence.Probes(samples, nodes.index, survey)
-        nodes = nodes.enough_for(target) if exact else nodes.expanded()
-        moments = (exact if exact and nodes.collapsed else Moments)(nodes, probes, target)
-        found = np.zeros((len(group), 2, _COLUMNS, len(parts)))
-        for k in np.flatnonzero(parts.reshape(len(parts), -1, 2).any((0, 2))):
-            found[k] = _minimised(group[k], moments)
-        return found.reshape(-1, _COLUMNS, len(parts)).transpose(2, 0, 1)
-
-    for exact, group in groups.items():
-        suspect = np.repeat([loss.grows_exponentially(target.range) for loss in group], 2)
-        parts = np.repeat(wanted[:, None], len(suspect), 1)
-        found = source.answer(functools.partial(question, exact, group), parts, _COLUMNS, exact is None, suspect)
+    for group in groups.values():
+        # Each loss has two parts, its estimate and its risk, and each part has a value and a ray.
+        request = Request(
+            wanted=np.repeat(wanted[:, None], 2 * len(group), 1),
+            columns=2,
+            means=max((loss.means for loss in group), key=_KINDS_OF_MEAN.index),
+            grows_exponentially=np.repeat([loss.grows_exponentially(target.range) for loss in group], 2),
+            is_risk=np.tile([False, True], len(group)),
+        )
+        answers = engine.expect(target, functools.partial(_ask, group), request)
         for k, loss in enumerate(group):
-            answers[loss] = Integral(*found[:, 2 * k].T), Integral(*found[:, 2 * k + 1].T)
-    return answers
+            minima[loss] = Minimum(_part(answers, 2 * k), _part(answers, 2 * k + 1))
+    return minima
 
 
-def _minimised(loss: Loss, moments: Moments) -> list[Integral]:
-    moments.forget_verdicts()
-    value = loss.minimiser(moments)
-    estimate, lacking = Integral(value, moments.ray, moments.rim, moments.error), np.isnan(value)
-    risk = value if lacking.all() else loss.risk(moments, value)
-    found = estimate, Integral(risk, moments.ray, moments.rim, moments.error)
-    # What diverges needs no finer grid.
-    return [
-        each._replace(error=np.where(lacking & (estimate.ray != divergence.CONVERGES), 0.0, each.error))
-        for each in found
-    ]
+def _ask(losses: list[Loss], moments: CheckedMoments, parts: np.ndarray) -> Answer:
+    value = np.zeros((*parts.shape, 2))
+    error, boundary, beyond = np.zeros((3, *parts.shape))
+    for k, loss in enumerate(losses):
+        if not parts[:, 2 * k : 2 * k + 2].any():
+            continue
+        for part, (found, findings) in enumerate(_minimum(loss, moments), 2 * k):
+            value[:, part, 0] = found
+            value[:, part, 1] = findings.ray
+            error[:, part] = findings.error
+            boundary[:, part] = findings.boundary
+            beyond[:, part] = findings.beyond
+    return Answer(value, error, boundary, beyond)
+
+
+def _minimum(loss: Loss, moments: CheckedMoments) -> Minimum:
+    moments.restart()
+    estimate = Integral(_by_sample(loss, "minimiser", loss.minimiser(moments), moments), moments.findings)
+    is_missing = np.isnan(estimate.value)
+    if is_missing.all():
+        risk = estimate
+    else:
+        risk = Integral(_by_sample(loss, "risk", loss.risk(moments, estimate.value), moments), moments.findings)
+    # What diverges needs no more nodes.
+    diverges = is_missing & (estimate.findings.ray != CONVERGES)
+
+    def settled(integral: Integral) -> Integral:
+        findings = integral.findings
+        return Integral(integral.value, findings._replace(error=np.where(diverges, 0.0, findings.error)))
+
+    return Minimum(settled(estimate), settled(risk))
+
+
+def _by_sample(loss: Loss, method: str, found: np.ndarray, moments: CheckedMoments) -> np.ndarray:
+    """What a method of a loss gave, which may be the user's."""
+    if np.shape(found) != moments.findings.ray.shape:
+        raise InputError(
+            f"The {method} of {loss} gave {'nothing' if found is None else f'the shape {np.shape(found)}'}, but it "
+            "must give one number for each sample, as the means of `moments` do."
+        )
+    return np.asarray(found, float)
+
+
+def _part(answers: Answers, part: int) -> Integral:
+    value, ray = answers.value[:, part].T
+    findings = Findings(
+        ray=np.nan_to_num(ray, nan=CONVERGES).astype(int),
+        error=answers.error[:, part],
+        boundary=answers.boundary[:, part],
+        beyond=answers.beyond[:, part],
+    )
+    return Integral(value, findings)

@@ -6,23 +6,29 @@ import dataclasses
 import math
 import numbers
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jpalt.base.arrays import NumberOrArray
+from jpalt.backend import float64
+from jpalt.base.arrays import ArrayT, NumberOrArray
 from jpalt.base.errors import InputError, as_floats, require_type
+from jpalt.base.numerics import namespace
 from jpalt.base.tabular import unboxed
+from jpalt.bayes.moments import Moments
 from jpalt.bayes.notation import parse_form
-
-if TYPE_CHECKING:
-    from jpalt.bayes.integration.moments import Moments
 
 
 @dataclass(frozen=True, repr=False)
 class Loss:
     """A loss L(a, x) for the estimate a of a true value x. Call it as `loss(estimate, truth)`.
+
+    For a loss of your own, subclass it and write `formula` and `minimiser`. Its constants are dataclass fields.
+
+    Attributes:
+        means: The most general kind of mean that the loss takes: "powers" of x and log x, "exponentials" of x and
+            1 / x, or "any", which allows `Moments.expect`. The first two let a multiplier be integrated exactly.
 
     Example:
         >>> import jpalt as jp
@@ -30,25 +36,29 @@ class Loss:
         (True, [1.0, 4.0])
     """
 
-    only_powers: ClassVar[bool] = True  # whether the means of powers and of the logarithm are all that it needs
+    means: ClassVar[Literal["powers", "exponentials", "any"]] = "any"
     _may_be_zero: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if not (isinstance(value, numbers.Real) and math.isfinite(value) and (value or self._may_be_zero)):
-                rule = "a finite number" + ("" if self._may_be_zero else " other than zero, where the loss vanishes")
+            is_finite = isinstance(value, numbers.Real) and math.isfinite(value)
+            if not is_finite or (value == 0 and not self._may_be_zero):
+                rule = "a finite number"
+                if not self._may_be_zero:
+                    rule += " other than zero, where the loss vanishes"
                 raise InputError(f"The {field.name} of {type(self).__name__} is {value!r}, but it must be {rule}.")
             object.__setattr__(self, field.name, float(value))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{value:.12g}' for value in dataclasses.astuple(self))})"
+        constants = ", ".join(f"{value:.12g}" for value in dataclasses.astuple(self))
+        return f"{type(self).__name__}({constants})"
 
     def __call__(self, estimate: ArrayLike, truth: ArrayLike) -> NumberOrArray:
         """The loss, element by element; NaN where it needs a positive truth and has none."""
         truth = as_floats("truth", truth)
-        with np.errstate(all="ignore"):
-            loss = self._loss(as_floats("estimate", estimate), truth)
+        with np.errstate(all="ignore"), float64():
+            loss = np.asarray(self.formula(as_floats("estimate", estimate), truth))
         return unboxed(np.where(truth > 0, loss, np.nan) if self.needs_positive else loss)
 
     @property
@@ -58,23 +68,34 @@ class Loss:
 
     @property
     def integral(self) -> str:
-        """What must be finite for the estimate to exist."""
-        raise NotImplementedError
+        """What must be finite for the estimate to exist, as a message names it."""
+        return "a posterior mean that it needs"
 
     def grows_exponentially(self, range: str) -> bool:
         """Whether what it integrates outgrows every power, for a quantity of this range."""
         return False
 
+    def formula(self, estimate: ArrayT, truth: ArrayT) -> ArrayT:
+        """L(a, x), element by element. Write it with `jax.numpy`, so that `risk` can integrate it."""
+        raise InputError(f"{type(self).__name__} has no formula. Give it the method formula(self, estimate, truth).")
+
     def minimiser(self, moments: Moments) -> np.ndarray:
-        """The Bayes estimate; NaN where a mean that it needs diverges."""
-        raise NotImplementedError
+        """The Bayes estimate of each sample, from posterior means such as `moments.expect(function)`."""
+        raise InputError(f"{type(self).__name__} has no minimiser. Give it the method minimiser(self, moments).")
 
     def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         """The posterior mean of that estimate's loss; NaN where it diverges."""
-        raise NotImplementedError
+        return moments.expect(_LossAt(self), estimate)
 
-    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+
+@dataclass(frozen=True)
+class _LossAt:
+    """A loss as a function of the truth. Equal losses give equal functions, which are compiled once."""
+
+    loss: Loss
+
+    def __call__(self, truth: ArrayT, estimate: ArrayT) -> ArrayT:
+        return self.loss.formula(estimate, truth)
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,6 +106,8 @@ class SquaredError(Loss):
         >>> SquaredError()(3.0, 1.0)
         4.0
     """
+
+    means = "powers"
 
     @property
     def needs_positive(self) -> bool:
@@ -100,7 +123,7 @@ class SquaredError(Loss):
     def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return moments.weighted_square(0.0, estimate)
 
-    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    def formula(self, estimate: ArrayT, truth: ArrayT) -> ArrayT:
         return (estimate - truth) ** 2
 
 
@@ -120,6 +143,7 @@ class AlBayyati(Loss):
     """
 
     power: float
+    means = "powers"
     _may_be_zero = True
 
     @property
@@ -136,7 +160,7 @@ class AlBayyati(Loss):
     def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return moments.weighted_square(self.power, estimate)
 
-    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    def formula(self, estimate: ArrayT, truth: ArrayT) -> ArrayT:
         return truth**self.power * (estimate - truth) ** 2
 
 
@@ -158,7 +182,7 @@ class Linex(Loss):
     """
 
     asymmetry: float
-    only_powers = False
+    means = "exponentials"
 
     @property
     def needs_positive(self) -> bool:
@@ -177,7 +201,7 @@ class Linex(Loss):
     def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return self.asymmetry * (moments.weighted_mean(0.0) - estimate)
 
-    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    def formula(self, estimate: ArrayT, truth: ArrayT) -> ArrayT:
         return _linex(self.asymmetry * (estimate - truth))
 
 
@@ -197,7 +221,7 @@ class InvariantLinex(Loss):
     """
 
     asymmetry: float
-    only_powers = False
+    means = "exponentials"
 
     @property
     def integral(self) -> str:
@@ -214,7 +238,7 @@ class InvariantLinex(Loss):
         curved = np.expm1(moments.log_inverse_exponential(asymmetry * estimate, 0.0) - asymmetry)
         return curved - asymmetry * (estimate * np.exp(moments.log_power(-1.0)) - 1)
 
-    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    def formula(self, estimate: ArrayT, truth: ArrayT) -> ArrayT:
         return _linex(self.asymmetry * (estimate / truth - 1))
 
 
@@ -234,6 +258,7 @@ class GeneralEntropy(Loss):
     """
 
     power: float
+    means = "powers"
 
     @property
     def integral(self) -> str:
@@ -245,8 +270,8 @@ class GeneralEntropy(Loss):
     def risk(self, moments: Moments, estimate: np.ndarray) -> np.ndarray:
         return self.power * (moments.mean_log() - np.log(estimate))
 
-    def _loss(self, estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
-        return _linex(self.power * np.log(estimate / truth))
+    def formula(self, estimate: ArrayT, truth: ArrayT) -> ArrayT:
+        return _linex(self.power * namespace(truth).log(estimate / truth))
 
 
 _LOSSES = {each.__name__: each for each in (SquaredError, AlBayyati, Linex, InvariantLinex, GeneralEntropy)}
@@ -272,5 +297,6 @@ def as_loss(loss: Loss | str) -> Loss:
     return loss
 
 
-def _linex(exponent: np.ndarray) -> np.ndarray:
-    return np.where(exponent == np.inf, np.inf, np.expm1(exponent) - exponent)
+def _linex(exponent: ArrayT) -> ArrayT:
+    xp = np if isinstance(exponent, np.floating) else namespace(exponent)
+    return xp.where(exponent == np.inf, np.inf, xp.expm1(exponent) - exponent)  # type: ignore[no-any-return]

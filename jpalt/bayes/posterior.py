@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,16 +15,16 @@ from numpy.typing import ArrayLike
 from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, JpaltWarning, as_floats
 from jpalt.base.tabular import Table, Tabular, unboxed
-from jpalt.bayes import prediction
-from jpalt.bayes.batch import Samples
-from jpalt.bayes.engines.mcmc import Diagnostics, Sampler
-from jpalt.bayes.engines.quadrature import Quadrature
+from jpalt.bayes import prediction, stored
+from jpalt.bayes.cautions import CAUTIONS
+from jpalt.bayes.engines.approximations import Approximation
+from jpalt.bayes.engines.base import Engine
+from jpalt.bayes.engines.draws import Diagnostics
 from jpalt.bayes.estimates import minimise
-from jpalt.bayes.integration import divergence
 from jpalt.bayes.losses import Loss, SquaredError, as_loss
-from jpalt.bayes.quantiles import Summaries, as_probabilities, interval_kind
-from jpalt.bayes.reasons import BEYOND_THE_GRID, Verdicts, stated_error
-from jpalt.bayes.results import ROUGH, Bounds, Estimate, explanations
+from jpalt.bayes.quantiles import Summaries, Summary, as_probabilities, interval_kind
+from jpalt.bayes.reasons import Verdicts
+from jpalt.bayes.results import Bounds, Estimate, explanations
 from jpalt.model.data import Data
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Parameter, Target, TargetLike
@@ -36,15 +37,17 @@ class Posterior(Tabular):
     Attributes:
         model: The model.
         data: The data.
-        method: "quadrature", "nuts" or "metropolis".
+        method: The one that was used, such as "quadrature".
         parameters: The names of the parameters that are not fixed.
         priors: The prior of each, as text.
         fixed: The values of the others.
         proper: Whether there is a posterior. Where there is none, every result is NaN.
         reason: Why there is none, or "".
         mend: What would give one, or "".
-        error: For quadrature, a measured bound on the relative error of the normalising constant. For a sampler,
-            the largest Monte Carlo standard error of a parameter's location, in posterior standard deviations.
+        error: For quadrature and importance sampling, a measured bound on the relative error of the normalising
+            constant. For a Markov chain, the largest Monte Carlo standard error of a parameter's location, in
+            posterior standard deviations. For an approximation, NaN.
+        cautions: For each doubt that the method can raise, such as "chains that have not mixed", whether it holds.
 
     Example:
         The posterior of this rate is Gamma(5, 10).
@@ -61,27 +64,36 @@ class Posterior(Tabular):
         (8.2, 1.49)
     """
 
-    def __init__(
-        self,
-        samples: Samples,
-        data: Data,
-        method: str,
-        survey: divergence.Survey[np.ndarray],
-        ray: np.ndarray,
-        source: Quadrature | Sampler,
-    ) -> None:
-        self._samples, self._survey, self._source = samples, survey, source
-        self.model, self.data, self.method, self.parameters = samples.model, data, method, samples.names
-        self.priors = {name: prior.text for name, prior in samples.priors.items()}
-        self.fixed = {name: unboxed(value) for name, value in samples.fixed.items()}
-        self._verdicts = Verdicts(samples, survey.settled, ray, source)
-        self._proper = self._verdicts.proper
-        self.proper = self._shaped(self._proper)
-        self.error = self._shaped(source.error if isinstance(source, Sampler) else stated_error(source.error))
-        self.reason, self.mend = map(self._shaped, self._verdicts.words.T)
-        if not samples.batch:
+    def __init__(self, engine: Engine, data: Data) -> None:
+        self._adopt(engine, data)
+        if not self._samples.batch:
             for note in explanations(self.reason, self.mend) or self._doubts():
                 warnings.warn(note, JpaltWarning, stacklevel=3)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_engine" in state:
+            vars(self).update(state)
+        else:
+            self._adopt(stored.engine_of(state), state["data"])
+
+    def _adopt(self, engine: Engine, data: Data) -> None:
+        samples = engine.samples
+        self._engine = engine
+        self._samples = samples
+        self._verdicts = Verdicts(engine)
+        self._proper = self._verdicts.proper
+        self.model = samples.model
+        self.data = data
+        self.method = engine.method
+        self.parameters = samples.names
+        self.priors = {name: prior.text for name, prior in samples.priors.items()}
+        self.fixed = {name: unboxed(value) for name, value in samples.fixed.items()}
+        self.proper = self._shaped(self._proper)
+        self.reason = self._shaped(self._verdicts.reason)
+        self.mend = self._shaped(self._verdicts.mend)
+        self.error = self._shaped(engine.stated_error(engine.indicator))
+        flags = engine.cautions() | {"modes": engine.survey.has_several_modes}
+        self.cautions = {CAUTIONS[key].phrase: self._shaped(flag & self._proper) for key, flag in flags.items()}
 
     def estimate(self, target: TargetLike, loss: Loss | str | None = None) -> Estimate:
         """The estimate that minimises the posterior mean of a loss, squared error by default, and that mean.
@@ -98,7 +110,9 @@ class Posterior(Tabular):
         Raises:
             InputError: For an unknown target or loss, or a parameter that is fixed.
         """
-        return self._estimates(self._target(target), [SquaredError() if loss is None else as_loss(loss)], warn=True)[0]
+        found = self._estimates(self._target(target), [SquaredError() if loss is None else as_loss(loss)])
+        self._warn(_faults(found))
+        return found[0]
 
     def estimates(self, target: TargetLike, losses: Sequence[Loss | str]) -> list[Estimate]:
         """`estimate` under each of several losses, which share much of the work.
@@ -115,7 +129,9 @@ class Posterior(Tabular):
         """
         if not isinstance(losses, list | tuple):
             raise InputError(f"losses is {losses!r}, but it must be a list, such as ['SquaredError', 'Linex(0.5)'].")
-        return self._estimates(self._target(target), list(map(as_loss, losses)), warn=True)
+        found = self._estimates(self._target(target), list(map(as_loss, losses)))
+        self._warn(_faults(found))
+        return found
 
     def quantile(self, target: TargetLike, probability: ArrayLike) -> NumberOrArray:
         """The value below which a target lies with a posterior probability.
@@ -131,7 +147,10 @@ class Posterior(Tabular):
             InputError: For an unknown target, or a probability out of range.
         """
         shares = as_probabilities(probability)
-        return _with_last(self._of_target(self._target(target), lambda each: each.quantiles(shares)), shares.shape)
+        target = self._target(target)
+        found = self._of_target(target, lambda each: each.quantiles(shares))
+        self._warn(_doubt_of_quantiles(target.name, found))
+        return _with_last(found.values, shares.shape)
 
     def median(self, target: TargetLike) -> NumberOrArray:
         """The posterior median, which exists whenever the posterior does.
@@ -161,8 +180,9 @@ class Posterior(Tabular):
         Raises:
             InputError: For an unknown target or method, or a level outside 0 to 1.
         """
-        target, kind = self._target(target), interval_kind(level, method)
-        return Bounds(target.name, *kind, *_columns(self._of_target(target, lambda each: each.interval(*kind))))
+        bounds = self._interval(self._target(target), level, method)
+        self._warn(bounds.describe())
+        return bounds
 
     def density(self, target: TargetLike, values: ArrayLike) -> NumberOrArray:
         """The marginal posterior density of a target.
@@ -178,7 +198,8 @@ class Posterior(Tabular):
             InputError: For an unknown target, or values that are not numbers.
         """
         points = as_floats("values", values)
-        return _with_last(self._of_target(self._target(target), lambda each: each.densities(points)), points.shape)
+        found = self._of_target(self._target(target), lambda each: each.densities(points))
+        return _with_last(found.values, points.shape)
 
     def predict(
         self,
@@ -212,7 +233,10 @@ class Posterior(Tabular):
         Raises:
             InputError: If the rank exceeds the size, or the model does not have that stress or cause.
         """
-        return self._predict(prediction.new_units(self._samples, rank, size, change_time, stress, cause), level, method)
+        units = prediction.new_units(self._samples, rank, size, change_time, stress, cause)
+        bounds = self._predict(units, level, method)
+        self._warn(bounds.describe())
+        return bounds
 
     def predictive_quantile(
         self,
@@ -242,8 +266,9 @@ class Posterior(Tabular):
         """
         units = prediction.new_units(self._samples, rank, size, change_time, stress, cause)
         shares = as_probabilities(probability)
-        found = Summaries.of_units(self._source, self._proper, units).quantiles(shares)
-        return _with_last(found.reshape(*self._samples.batch, -1), shares.shape)
+        found = self._of_units(units, lambda each: each.quantiles(shares))
+        self._warn(_doubt_of_quantiles(units.name, found))
+        return _with_last(found.values, shares.shape)
 
     def predict_censored(
         self, rank: int = 1, row: int | None = None, level: float = 0.95, method: str = "equal_tailed"
@@ -269,17 +294,19 @@ class Posterior(Tabular):
             >>> round(post.predict_censored().estimate, 2)
             4.49
         """
-        return self._predict(prediction.censored_units(self._samples, rank, row), level, method)
+        bounds = self._predict(prediction.censored_units(self._samples, rank, row), level, method)
+        self._warn(bounds.describe())
+        return bounds
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """A sampler's draws of each parameter, with the axes (*batch, chains, draws)."""
-        return self._sampler("draws").draws()
+        """The draws of each parameter, as (*batch, chains, draws). Weighted points are resampled."""
+        return self._engine.chains().by_parameter()
 
     @property
     def diagnostics(self) -> Diagnostics:
         """A sampler's R-hat, effective sample sizes, divergences and acceptance rate."""
-        return self._sampler("diagnostics").diagnostics
+        return self._engine.diagnostics()
 
     def to_arviz(self) -> Any:
         """A sampler's draws for ArviZ, which must be installed.
@@ -288,7 +315,7 @@ class Posterior(Tabular):
             A `DataTree`, or `InferenceData` before ArviZ 1. The axes of chain and draw come first.
 
         Raises:
-            InputError: For a posterior by quadrature, which has no draws.
+            InputError: For a posterior by quadrature or by an approximation, which has no draws.
 
         Example:
             >>> import jpalt as jp
@@ -296,40 +323,67 @@ class Posterior(Tabular):
             >>> jp.posterior(model, data, method="metropolis").to_arviz().posterior["rate"].shape  # doctest: +SKIP
             (4, 1000)
         """
-        return self._sampler("draws").to_arviz()
+        return self._engine.chains().to_arviz()
 
     def describe(self) -> list[str]:
         """The priors, the method's own checks and any faults, in sentences for a report."""
-        samples = self._samples
-        priors = [f"{name} ~ {text}{' (default)' * (name in samples.defaults)}" for name, text in self.priors.items()]
-        lines = [f"Priors: {'; '.join(priors)}."]
-        if any("T" in self.priors[name] for name in samples.defaults):
-            lines.append("T is each sample's last time on test.")
-        if any("/ S" in self.priors[name] for name in samples.defaults):
-            lines.append("S is the range of the log factor over each sample's levels when the law's parameter is 1.")
+        lines = self._describe_priors()
         if self.fixed:
             known = [f"{name} = {x:g}" if np.ndim(x) == 0 else f"{name} by sample" for name, x in self.fixed.items()]
             lines.append(f"Fixed: {', '.join(known)}.")
-        if self._proper.any() and isinstance(self._source, Sampler):
-            lines.append(self._source.describe())
-        elif self._proper.any():
-            worst = stated_error(self._source.error[self._proper]).max()
-            lines.append(f"Quadrature, with an estimated relative error of {worst:.1g}.")
+        if self._samples.rewritten is not None:
+            lines.append("The product of spacings stands in for the likelihood.")
+        if self._proper.any():
+            lines.append(self._engine.describe(self._proper))
         return [*lines, *self._doubts(), *explanations(self.reason, self.mend)]
 
+    def _describe_priors(self) -> list[str]:
+        defaults = self._samples.defaults
+        priors = [
+            f"{name} ~ {text} (default)" if name in defaults else f"{name} ~ {text}"
+            for name, text in self.priors.items()
+        ]
+        lines = [f"Priors: {'; '.join(priors)}."]
+        if any("T" in self.priors[name] for name in defaults):
+            lines.append("T is each sample's last time on test.")
+        if any("/ S" in self.priors[name] for name in defaults):
+            lines.append("S is the range of the log factor over each sample's levels when the law's parameter is 1.")
+        if self._samples.layout.joint_prior is not None:
+            lines.append("The function log_prior is added to the logarithm of their density.")
+        return lines
+
+    def _doubts(self) -> list[str]:
+        notes = []
+        for phrase, advice in CAUTIONS.values():
+            count = np.count_nonzero(self.cautions.get(phrase, False))
+            if count and self._samples.batch:
+                notes.append(f"In {count:,} samples the posterior has {phrase}. {advice}")
+            elif count:
+                notes.append(f"The posterior has {phrase}. {advice}")
+        return notes
+
     def _table(self) -> Table:
-        count, notes, parts = self._samples.count, self.describe(), []
+        count = self._samples.count
+        has_intervals = not isinstance(self._engine, Approximation)
+        notes = self.describe()
+        figures: dict[str, list[NumberOrArray]] = defaultdict(list)
         for name in self.parameters:
-            mean, bounds = self._estimates(self._target(name), [SquaredError()])[0], self.interval(name)
-            numbers = (mean.value, np.sqrt(mean.risk), bounds.estimate, bounds.lower, bounds.upper)
-            parts.append(np.reshape(numbers, (5, count)))
+            target = self._target(name)
+            (mean,) = self._estimates(target, [SquaredError()])
+            figures["mean"].append(mean.value)
+            figures["sd"].append(np.sqrt(mean.risk))
             notes += explanations(np.where(self.proper, mean.reason, ""), mean.mend)
-        columns = {"sample": np.repeat(np.arange(count), len(parts))} if self._samples.batch else {}
+            if has_intervals:
+                bounds = self._interval(target, 0.95, "equal_tailed")
+                figures["median"].append(bounds.estimate)
+                figures["lower"].append(bounds.lower)
+                figures["upper"].append(bounds.upper)
+                notes += bounds.describe()
+        columns = {"sample": np.repeat(np.arange(count), len(self.parameters))} if self._samples.batch else {}
         columns["parameter"] = np.tile(self.parameters, count).tolist()
-        columns |= dict(
-            zip(("mean", "sd", "median", "lower", "upper"), np.stack(parts, -1).reshape(5, -1), strict=True)
-        )
-        return Table(f"Posterior ({self.model}), with 95% equal-tailed intervals", columns, notes)
+        columns |= {figure: np.stack(by_parameter, -1).ravel() for figure, by_parameter in figures.items()}
+        title = f"Posterior ({self.model})"
+        return Table(f"{title}, with 95% equal-tailed intervals" if has_intervals else title, columns, notes)
 
     def _summary(self) -> Table:
         if not self._samples.batch:
@@ -337,32 +391,33 @@ class Posterior(Tabular):
         counts = {"samples": [self._samples.count], "proper": [int(self._proper.sum())]}
         return Table(f"Posteriors ({self.model})", counts, [*self.describe(), "to_frame() summarises each sample."])
 
-    def _estimates(self, target: Target, losses: list[Loss], warn: bool = False) -> list[Estimate]:
-        by_element, found = [self._under_each(each, losses) for each in _elements(target)], []
+    def _estimates(self, target: Target, losses: list[Loss]) -> list[Estimate]:
+        by_element = [(each, minimise(self._engine, each, losses, self._proper)) for each in _elements(target)]
+        found = []
         for loss in losses:
-            fields = zip(*(each[loss] for each in by_element), strict=True)
-            shaped = (self._shaped(np.stack(field, 1), target.shape) for field in fields)
-            found.append(Estimate(target.name, str(loss), *shaped))
-        for each in found if warn and not self._samples.batch and self.proper else ():
-            # A sampler's Monte Carlo error is expected, and is no cause for a warning.
-            is_rough = self.method == "quadrature" and np.any(each.error > stated_error(ROUGH))
-            for note in each.describe() if is_rough else explanations(each.reason, each.mend):
-                warnings.warn(note, JpaltWarning, stacklevel=3)
+            explained = [self._verdicts.explained(element, loss, minima[loss]) for element, minima in by_element]
+            fields = (self._shaped(np.stack(field, 1), target.shape) for field in zip(*explained, strict=True))
+            found.append(Estimate(target.name, str(loss), *fields))
         return found
 
-    def _under_each(self, target: Target, losses: list[Loss]) -> dict[Loss, tuple[np.ndarray, ...]]:
-        answers = minimise(self._source, self._survey, target, losses, self._proper)
-        return {loss: self._verdicts.explained(target, loss, *answer) for loss, answer in answers.items()}
+    def _interval(self, target: Target, level: float, method: str) -> Bounds:
+        level, method = interval_kind(level, method)
+        return _bounds(target.name, level, method, self._of_target(target, lambda each: each.interval(level, method)))
 
     def _predict(self, units: prediction.Units, level: float, method: str) -> Bounds:
-        kind = interval_kind(level, method)
-        found = Summaries.of_units(self._source, self._proper, units).interval(*kind)
-        return Bounds(units.name, *kind, *_columns(found.reshape(*self._samples.batch, -1)))
+        level, method = interval_kind(level, method)
+        return _bounds(units.name, level, method, self._of_units(units, lambda each: each.interval(level, method)))
 
-    def _of_target(self, target: Target, ask: Callable[[Summaries], np.ndarray]) -> np.ndarray:
+    def _of_target(self, target: Target, ask: Callable[[Summaries], Summary]) -> Summary:
         """Some numbers for each element of a target, as (*batch, *target.shape, numbers)."""
-        found = np.stack([ask(Summaries.of_target(self._source, self._proper, each)) for each in _elements(target)], 1)
-        return found.reshape(*self._samples.batch, *target.shape, found.shape[-1])
+        by_element = [ask(Summaries(self._engine, each, self._proper)) for each in _elements(target)]
+        shape = (*self._samples.batch, *target.shape, by_element[0].values.shape[-1])
+        return Summary(*(np.stack(field, 1).reshape(shape) for field in zip(*by_element, strict=True)))
+
+    def _of_units(self, units: prediction.Units, ask: Callable[[Summaries], Summary]) -> Summary:
+        """The same for a time of failure, as (*batch, numbers)."""
+        found = ask(Summaries(self._engine, units, self._proper & (units.size >= units.rank)))
+        return Summary(*(field.reshape(*self._samples.batch, -1) for field in found))
 
     def _target(self, given: TargetLike) -> Target:
         target = as_target(self.model, given)
@@ -374,17 +429,11 @@ class Posterior(Tabular):
             raise InputError(f"{target} is fixed, so it has no posterior. Ask for {' or '.join(self.parameters)}.")
         return Parameter(target.name, "positive" if self._samples.is_positive(target.name) else "real")
 
-    def _sampler(self, wanted: str) -> Sampler:
-        if not isinstance(self._source, Sampler):
-            raise InputError(f"Quadrature has no {wanted}. Use method='nuts' or 'metropolis'.")
-        return self._source
-
-    def _doubts(self) -> list[str]:
-        if isinstance(self._source, Sampler):
-            return self._source.doubts()
-        rough = self._source.error[self._proper] > max(ROUGH, self._source.tolerance)
-        where = f"In {rough.sum():,} samples the" if self._samples.batch else "The"
-        return [f"{where} quadrature fell short of its tolerance. {BEYOND_THE_GRID[1]}"] if rough.any() else []
+    def _warn(self, notes: Iterable[str]) -> None:
+        """Only one sample warns, and one without a posterior has done so already. A batch's results say it all."""
+        if not self._samples.batch and self.proper:
+            for note in notes:
+                warnings.warn(note, JpaltWarning, stacklevel=3)
 
     def _shaped(self, array: np.ndarray, trailing: tuple[int, ...] = ()) -> NumberOrArray:
         return unboxed(array.reshape(self._samples.batch + trailing))
@@ -396,9 +445,21 @@ def _elements(target: Target) -> list[Target]:
     return [jax.tree.map(lambda leaf, at=at: np.broadcast_to(leaf, shape)[at], target) for at in np.ndindex(shape)]
 
 
+def _faults(estimates: list[Estimate]) -> Iterator[str]:
+    """Why some are missing, and which are doubtful. A sampler's ordinary Monte Carlo error is no fault."""
+    for each in estimates:
+        yield from each.describe() if np.any(each.doubtful) else explanations(each.reason, each.mend)
+
+
+def _doubt_of_quantiles(name: str, found: Summary) -> Iterator[str]:
+    if found.doubtful.any():
+        yield f"A quantile of {name} fell short of the tolerance. {CAUTIONS['rough'].advice}"
+
+
+def _bounds(name: str, level: float, method: str, found: Summary) -> Bounds:
+    median, lower, upper = (unboxed(found.values[..., k]) for k in range(3))
+    return Bounds(name, level, method, median, lower, upper, doubtful=unboxed(found.doubtful.any(-1)))
+
+
 def _with_last(found: np.ndarray, shape: tuple[int, ...]) -> NumberOrArray:
     return unboxed(found.reshape(found.shape[:-1] + shape))
-
-
-def _columns(found: np.ndarray) -> list[NumberOrArray]:
-    return [unboxed(found[..., k]) for k in range(found.shape[-1])]

@@ -1,8 +1,7 @@
-"""Quantiles, intervals and densities of one quantity, each from the coarsest grid that is good enough for it."""
+"""Quantiles, intervals and densities of one quantity, each from the fewest nodes that are good enough for it."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,64 +9,58 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError, as_level, unknown
-from jpalt.bayes.engines.mcmc import Sampler
-from jpalt.bayes.engines.quadrature import Quadrature
-from jpalt.bayes.integration.marginals import Drawn, Marginal, marginal_of, multiplier_power
-from jpalt.bayes.integration.nodes import Nodes
-from jpalt.bayes.integration.predictive import TimeToFailure
-from jpalt.bayes.prediction import Units, share_failed
-from jpalt.model.targets import Quantile, Target
+from jpalt.bayes.engines.base import Answer, Engine, Request
+from jpalt.bayes.integration.marginals import Distribution
+from jpalt.bayes.prediction import Units
+from jpalt.model.targets import Target
 
 INTERVALS = ("equal_tailed", "shortest")
 
 
+class Summary(NamedTuple):
+    """Some numbers for each sample, as (samples, numbers), and whether each fell well short of the tolerance."""
+
+    values: np.ndarray
+    doubtful: np.ndarray
+
+
 class Summaries(NamedTuple):
-    """Each method gives an array of (samples, numbers), with NaN for the samples that are not `wanted`."""
+    """The summaries of a target, or of the time at which some units fail. They are NaN where they are not `wanted`."""
 
-    source: Quadrature | Sampler
+    engine: Engine
+    quantity: Target | Units
     wanted: np.ndarray
-    marginal: Callable[[Nodes], Marginal | Drawn]
-    expands: bool = False
 
-    @classmethod
-    def of_target(cls, source: Quadrature | Sampler, proper: np.ndarray, target: Target) -> Summaries:
-        if isinstance(target, Quantile) and isinstance(source, Quadrature):
-            return cls.of_units(source, proper, share_failed(target))
-        expands = multiplier_power(source.samples.layout.conjugate, target) is None
-        return cls(source, proper, functools.partial(marginal_of, target=target), expands)
+    def quantiles(self, probabilities: np.ndarray) -> Summary:
+        return self._at_each(probabilities, lambda distribution, at: distribution.quantile(at))
 
-    @classmethod
-    def of_units(cls, source: Quadrature | Sampler, proper: np.ndarray, units: Units) -> Summaries:
-        tolerance = source.tolerance if isinstance(source, Quadrature) else np.inf
-        marginal = functools.partial(TimeToFailure, units=units, tolerance=tolerance)
-        return cls(source, proper & (units.size >= units.rank), marginal)
+    def densities(self, values: np.ndarray) -> Summary:
+        return self._at_each(values, lambda distribution, at: distribution.density(at))
 
-    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        return self._at_each(probabilities, lambda marginal, at: marginal.quantile(at))
-
-    def densities(self, values: np.ndarray) -> np.ndarray:
-        return self._at_each(values, lambda marginal, at: marginal.density(at))
-
-    def interval(self, level: float, method: str) -> np.ndarray:
+    def interval(self, level: float, method: str) -> Summary:
         """The median and the two ends."""
         if method == "equal_tailed":
             return self.quantiles(np.array([0.5, (1 - level) / 2, (1 + level) / 2]))
 
-        def question(nodes: Nodes, _: np.ndarray) -> np.ndarray:
-            lower, upper, error = self.marginal(nodes).shortest(level)
-            return np.stack([lower, upper, np.zeros_like(error), error], 1)[:, None]
+        def ask(distribution: Distribution, _: np.ndarray) -> Answer:
+            lower, upper, error = distribution.shortest(level)
+            return Answer(np.stack([lower, upper], 1)[:, None], error[:, None])
 
-        ends = self.source.answer(question, self.wanted[:, None], 4, self.expands)[:, 0, :2]
-        return np.concatenate([self.quantiles(np.array([0.5])), ends], 1)
+        ends = self.engine.distribution(self.quantity, ask, Request(self.wanted[:, None], columns=2))
+        median = self.quantiles(np.array([0.5]))
+        is_rough = np.repeat(ends.error > self.engine.rough_error, 2, 1)
+        return Summary(np.hstack([median.values, ends.value[:, 0]]), np.hstack([median.doubtful, is_rough]))
 
     def _at_each(
-        self, points: np.ndarray, read: Callable[[Marginal | Drawn, np.ndarray], tuple[np.ndarray, np.ndarray]]
-    ) -> np.ndarray:
-        def question(nodes: Nodes, parts: np.ndarray) -> np.ndarray:
-            found, error = read(self.marginal(nodes), np.where(parts, points.ravel(), np.nan).T)
-            return np.stack([found.T, np.zeros(parts.shape), error.T], -1)
+        self, points: np.ndarray, read: Callable[[Distribution, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    ) -> Summary:
+        def ask(distribution: Distribution, parts: np.ndarray) -> Answer:
+            found, error = read(distribution, np.where(parts, points.ravel(), np.nan).T)
+            return Answer(found.T[..., None], error.T)
 
-        return self.source.answer(question, np.repeat(self.wanted[:, None], points.size, 1), 3, self.expands)[..., 0]
+        request = Request(np.repeat(self.wanted[:, None], points.size, 1), columns=1)
+        answers = self.engine.distribution(self.quantity, ask, request)
+        return Summary(answers.value[..., 0], doubtful=answers.error > self.engine.rough_error)
 
 
 def as_probabilities(probability: ArrayLike) -> np.ndarray:
@@ -80,7 +73,8 @@ def as_probabilities(probability: ArrayLike) -> np.ndarray:
 
 def interval_kind(level: float, method: str) -> tuple[float, str]:
     """The checked level and method of an interval."""
-    level, name = as_level(level), str(method).replace("-", "_")
+    level = as_level(level)
+    name = str(method).replace("-", "_")
     if name not in INTERVALS:
         raise unknown("interval method", method, INTERVALS)
     return level, name

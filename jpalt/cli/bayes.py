@@ -56,15 +56,22 @@ def bayes(
     predict: Predictions = None,
     predict_censored: CensoredRanks = None,
     method: Annotated[
-        str | None, typer.Option(help="quadrature (the default up to four axes), nuts or metropolis.")
+        str | None,
+        typer.Option(
+            help="quadrature (the default up to three axes), importance (the default beyond), nuts or metropolis; "
+            "or, for estimates alone, lindley or tierney-kadane."
+        ),
     ] = None,
+    spacings: Annotated[
+        bool, typer.Option("--spacings", help="Put the product of spacings in the place of the likelihood.")
+    ] = False,
     draws: Annotated[int, typer.Option(help="Draws from each of a sampler's four chains.")] = 1000,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
 ) -> None:
     """Bayes estimates, credible intervals and prediction bounds for one test."""
     from jpalt.base.tabular import plain
-    from jpalt.bayes.api import posterior
+    from jpalt.bayes.api import ESTIMATES_ONLY, posterior
     from jpalt.bayes.losses import parse_loss
     from jpalt.model.targets.parsing import as_target
 
@@ -76,12 +83,24 @@ def bayes(
     kind = "shortest" if shortest else "equal_tailed"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JpaltWarning)  # the notes say the same
-        post = posterior(model, data, _priors(prior or []), method and method.lower(), known, draws=draws, seed=seed)
+        post = posterior(
+            model,
+            data,
+            _priors(prior or []),
+            method and method.lower().replace("-", "_"),
+            known,
+            draws=draws,
+            seed=seed,
+            likelihood="spacings" if spacings else "likelihood",
+        )
         estimates = [found for each in targets for found in post.estimates(each, losses)]
-    intervals = [post.interval(each, level, kind) for each in targets]
-    predictions = [post.predict(level=level, method=kind, **future) for future in futures]
-    predictions += [post.predict_censored(rank, level=level, method=kind) for rank in predict_censored or []]
-    notes = [note for each in estimates for note in each.describe()] if post.proper else []
+        intervals = [] if post.method in ESTIMATES_ONLY else [post.interval(each, level, kind) for each in targets]
+        predictions = [post.predict(level=level, method=kind, **future) for future in futures]
+        predictions += [post.predict_censored(rank, level=level, method=kind) for rank in predict_censored or []]
+    notes = []
+    if post.proper:
+        notes += [note for each in estimates for note in each.describe()]
+        notes += [note for each in (*intervals, *predictions) for note in each.describe()]
     result = {
         **_header(post),
         "level": level,
@@ -130,7 +149,9 @@ def _header(post: Posterior) -> dict[str, Any]:
     header |= {"failed": counts.failed}
     header |= {"censored": counts.censored, "method": post.method, "proper": post.proper, "error": post.error}
     header |= {"priors": post.priors, "fixed": post.fixed}
-    return header if post.method == "quadrature" else header | {"diagnostics": vars(post.diagnostics)}
+    if post.method in ("importance", "nuts", "metropolis"):
+        header["diagnostics"] = vars(post.diagnostics)
+    return header
 
 
 def _bounds(bounds: Bounds) -> dict[str, Any]:

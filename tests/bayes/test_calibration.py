@@ -8,7 +8,7 @@ import pytest
 from scipy import special
 
 import jpalt as jp
-from jpalt.bayes.reasons import stated_error
+from jpalt.bayes.engines.quadrature import stated_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
 
@@ -73,7 +73,7 @@ def test_an_integrand_that_rises_along_a_curved_ridge_is_not_refined():
     model = jp.Model(jp.Weibull)
     data = jp.Plan.step_stress(SCHEME, 0.3).observe([0.35, 0.38, 0.47, 0.54, 0.56, 0.61, 0.83, 0.84, 0.85, 1.08])
     post = jp.posterior(model, data, dict.fromkeys(model.parameters, "Gamma(2, 1)"))
-    levels = set(post._source._kept)
+    levels = set(post._engine._kept)
     assert "E[exp(2 x)] is infinite" in post.estimate("shape", jp.Linex(-2)).reason
-    assert max(post._source._kept) == max(levels)
+    assert max(post._engine._kept) == max(levels)
     assert post.estimate("shape", jp.Linex(-0.5)).exists

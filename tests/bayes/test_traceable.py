@@ -57,6 +57,6 @@ def test_it_lowers_for_cuda():
 
 
 def test_it_refuses_too_many_parameters():
-    model = jp.CompetingRisks(dict.fromkeys("ab", jp.Model(jp.Weibull)))
-    with jax.enable_x64(True), pytest.raises(jp.InputError, match="6 unknown parameters"):
+    model = jp.CompetingRisks(dict.fromkeys("abcde", jp.Model(jp.Weibull)))
+    with jax.enable_x64(True), pytest.raises(jp.InputError, match="15 unknown parameters"):
         core.posterior(model, ROWS)

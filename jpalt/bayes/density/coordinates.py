@@ -68,6 +68,12 @@ class Bijector:
         """The logarithm of the derivative of `real`, less `log_width`."""
         return -sum(self._overshoots(x))
 
+    def log_jacobian(self, x: ArrayT) -> ArrayT | float:
+        """The logarithm of the derivative of `value`, less `log_width`."""
+        if self.record.is_positive:
+            return self.log_slope(x) + self.real(x)
+        return self.log_slope(x)
+
     @property
     def log_width(self) -> Numeric:
         """The part of that logarithm which does not depend on the coordinate."""

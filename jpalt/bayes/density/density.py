@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jpalt.backend import Ragged, over_rows
 from jpalt.base.arrays import Array, Numeric
@@ -30,6 +31,8 @@ class Layout(NamedTuple):
         conjugate: The multiplier, if its prior lets it be integrated exactly.
         proportional: Whether the last of `free` only multiplies H, by whatever function.
         relative: The parameters whose priors are stated with the last time on test as the unit of time.
+        joint_prior: A user's function of all the parameters, which is added to the log density of their priors.
+        few_rays: Whether the tails are probed along a few rays only, as suits many parameters with proper priors.
     """
 
     model: LifeModel
@@ -37,6 +40,8 @@ class Layout(NamedTuple):
     conjugate: str | None
     proportional: bool
     relative: tuple[str, ...]
+    joint_prior: Callable[[Params], Numeric] | None = None
+    few_rays: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -131,19 +136,59 @@ def log_density_taylor(layout: Layout, sample: Sample, outer: list[Array], inner
 
 def row_sums(layout: Layout, sample: Sample, point: Sequence[Array]) -> RowSums:
     """The pass at a point. Its last coordinate need only be near enough to the mass that nothing overflows."""
-    params = _params(layout, sample, point)
+    params = params_at(layout, sample, point)
     others = zip(layout.free[:-1], point, strict=False)
     gain, exposure = _over_rows(layout.model, params, sample)
-    log_prior = sum(_log_prior(layout, sample, params, *each) for each in others)
-    return RowSums(log_prior + gain, exposure, _factor(layout, sample, params))
+    priors = sum(_one_log_prior(layout, sample, params, *each) for each in others)
+    return RowSums(priors + gain, exposure, _factor(layout, sample, params))
 
 
 def log_density_from(layout: Layout, sample: Sample, sums: RowSums, point: Sequence[Array]) -> Array:
     """The log density at a point that differs from that of `sums` in its last coordinate alone."""
-    params = _params(layout, sample, point)
+    params = params_at(layout, sample, point)
     ratio = _factor(layout, sample, params) / sums.factor
-    log_prior = _log_prior(layout, sample, params, layout.free[-1], point[-1])
-    return sums.gain + log_prior + sample.failures * jnp.log(ratio) - ratio * sums.exposure
+    prior = _one_log_prior(layout, sample, params, layout.free[-1], point[-1])
+    return sums.gain + prior + sample.failures * jnp.log(ratio) - ratio * sums.exposure
+
+
+def log_prior(layout: Layout, sample: Sample, point: Sequence[Array]) -> Array:
+    """The log density of the free coordinates under their own, independent priors, up to a constant."""
+    params = params_at(layout, sample, point)
+    total = jnp.zeros(())
+    for name, x in zip(layout.free, point, strict=True):
+        total += _one_log_prior(layout, sample, params, name, x)
+    return total
+
+
+def joint_log_prior(layout: Layout, params: Params) -> Array | float:
+    """What the user's `log_prior` adds."""
+    if layout.joint_prior is None:
+        return 0.0
+    return jnp.asarray(layout.joint_prior(dict(params)), float)
+
+
+def log_jacobian(layout: Layout, sample: Sample, point: Sequence[Array]) -> Array:
+    """What a log density of the free parameters gains when it is stated for their coordinates, up to a constant."""
+    total = jnp.zeros(())
+    for name, x in zip(layout.free, point, strict=True):
+        total += sample.bijectors[name].log_jacobian(x)
+    return total
+
+
+def log_density_of_all(layout: Layout, sample: Sample, point: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """The log density of a point that includes any conjugate multiplier, and the coordinate of every parameter.
+
+    The multiplier times its conditional rate is a gamma variable that is independent of the other parameters. A
+    sampler moves the standardised logarithm of that variable, as the point's last entry, which straightens a ridge.
+    """
+    free = list(point[: len(layout.free)])
+    value, log_rate = log_density(layout, sample, free)
+    if not layout.conjugate:
+        return or_impossible(value), free
+    shape = gamma_shape(layout, sample)
+    log_gamma = jnp.log(shape) + point[-1] * lax.rsqrt(shape)
+    value = value + shape * log_gamma - jnp.exp(log_gamma)
+    return or_impossible(value), [*free, log_gamma - log_rate]
 
 
 def gamma_shape(layout: Layout, sample: Sample) -> Array:
@@ -157,13 +202,14 @@ def or_impossible(log_value: Array) -> Array:
     return jnp.where(jnp.abs(log_value) < jnp.inf, log_value, -jnp.inf)
 
 
-def _params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
+def params_at(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
+    """The fixed parameters, and the free ones at a point."""
     return {**sample.fixed} | {n: sample.bijectors[n].value(x) for n, x in zip(layout.free, point, strict=True)}
 
 
 def _row_params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
     """The parameters for the sums over the rows, with a conjugate multiplier at one of its units."""
-    params = _params(layout, sample, point)
+    params = params_at(layout, sample, point)
     if layout.conjugate:
         is_relative = layout.conjugate in layout.relative
         params[layout.conjugate] = jnp.exp(_log_unit(layout, sample, params, layout.conjugate)) if is_relative else 1.0
@@ -173,8 +219,10 @@ def _row_params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[
 def _with_priors(
     layout: Layout, sample: Sample, point: Sequence[Array], gain: Array, loss: Array
 ) -> tuple[Array, Array]:
-    params = _params(layout, sample, point)
-    gain = sum((_log_prior(layout, sample, params, *each) for each in zip(layout.free, point, strict=True)), gain)
+    params = params_at(layout, sample, point)
+    gain = sum((_one_log_prior(layout, sample, params, *each) for each in zip(layout.free, point, strict=True)), gain)
+    if layout.joint_prior is not None:
+        gain += joint_log_prior(layout, params)
     if not layout.conjugate:
         return gain - loss, jnp.zeros(())
     log_rate = jnp.log(sample.priors[layout.conjugate].rate + loss)
@@ -214,7 +262,7 @@ def _log_unit(layout: Layout, sample: Sample, params: Params, name: str) -> Nume
     return model.lifetime.traits.time_power(own_name, own) * jnp.log(sample.last.time)
 
 
-def _log_prior(layout: Layout, sample: Sample, params: Params, name: str, x: Array) -> Array:
+def _one_log_prior(layout: Layout, sample: Sample, params: Params, name: str, x: Array) -> Array:
     """The log prior density of a coordinate."""
     prior, bijector, value = sample.priors[name], sample.bijectors[name], params[name]
     real, log_slope = bijector.real(x), bijector.log_slope(x)

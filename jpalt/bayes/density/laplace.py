@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Generic, NamedTuple
 
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 
 from jpalt.backend import Ragged, over_rows
 from jpalt.base.arrays import Array, ArrayT, Numeric, NumericT
+from jpalt.base.numerics import namespace
 from jpalt.bayes.density.coordinates import Bijector
 from jpalt.bayes.density.density import Layout, Sample, log_density, log_density_taylor
 from jpalt.likelihood import newton
@@ -21,6 +21,7 @@ from jpalt.model.observations import Observations
 _WIDEST = 1.25
 _LEAST_CURVATURE = 0.02
 _RADIUS = 3.0
+_SETTLED = 0.01
 
 
 class Laplace(NamedTuple, Generic[NumericT]):
@@ -39,6 +40,11 @@ class Laplace(NamedTuple, Generic[NumericT]):
         """The standard deviation of each coordinate."""
         return [sum(each**2 for each in row) ** 0.5 for row in self.root]
 
+    @property
+    def log_volume(self) -> Numeric:
+        """The logarithm of the determinant of `root`."""
+        return sum(namespace(scale).log(scale) for scale in self.scales)
+
     def inner(self) -> Laplace[NumericT]:
         """That of the other coordinates, with the outermost at its centre."""
         return Laplace(self.centre[1:], [row[1:] for row in self.root[1:]])
@@ -54,23 +60,51 @@ class Mode(NamedTuple, Generic[ArrayT]):
     log_density: ArrayT
     decrement: ArrayT
 
+    @property
+    def settled(self) -> ArrayT:
+        """Whether the search found a mode."""
+        return self.decrement < _SETTLED
 
-def find_mode(layout: Layout, sample: Sample) -> Mode[Array]:
-    """The mode of a posterior, from the family's starting values."""
+
+def find_mode(
+    layout: Layout, sample: Sample, start: list[Array], stiffness: Sequence[Numeric]
+) -> tuple[Mode[Array], Array]:
+    """A local mode of a posterior, and the log rate of any conjugate multiplier there.
+
+    Args:
+        layout: What is static in the posterior.
+        sample: The data and the priors.
+        start: The point from which the search begins.
+        stiffness: For each coordinate, the precision of a normal factor that holds it near its start. It is 0 for a
+            plain mode. A large one gives the mode of the other coordinates given that one.
+    """
     if not layout.free:
-        return Mode(Laplace([], []), log_density(layout, sample, [])[0], jnp.zeros(()))
-    start = _start(layout, sample)
-    unscaled = Laplace(start, [[0.0] * k + [1.0] for k in range(len(start))])
+        value, log_rate = log_density(layout, sample, [])
+        return Mode(Laplace([], []), value, jnp.zeros(())), log_rate
+
+    def held(point: list[Array]) -> Taylor:
+        value, gradient, hessian = log_density_taylor(layout, sample, [], point)
+        for k, precision in enumerate(stiffness):
+            moved = point[k] - start[k]
+            value -= precision * moved**2 / 2
+            gradient[k] -= precision * moved
+            hessian[k][k] -= precision
+        return Taylor(value, gradient, hessian)
+
+    identity = [[0.0] * k + [1.0] for k in range(len(start))]
     bijectors = [sample.bijectors[name] for name in layout.free]
-    return climb(
-        functools.partial(log_density_taylor, layout, sample, []),
-        unscaled,
+    mode = climb(
+        held,
+        Laplace(start, identity),
         bijectors,
-        1e6,
-        1e-8,
-        150,
-        1 + sample.failures,
+        widening=1e6,
+        near=1e-8,
+        evaluations=150,
+        size=1 + sample.failures,
     )
+    if not layout.conjugate:
+        return mode, jnp.zeros(())
+    return mode, log_density(layout, sample, mode.laplace.centre)[1]
 
 
 def climb(
@@ -126,7 +160,7 @@ def climb(
     return Mode(Laplace(point(ahead), root), search.value, jnp.where(is_kept, decrement, jnp.inf))
 
 
-def _start(layout: Layout, sample: Sample) -> list[Array]:
+def starting_point(layout: Layout, sample: Sample) -> list[Array]:
     """The family's starting values with no effect of stress, or just inside a prior's bound that they lie beyond."""
     assert isinstance(sample.rows, Ragged)
     last = sample.last.time

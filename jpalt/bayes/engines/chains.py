@@ -7,23 +7,15 @@ from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jpalt.backend import Ragged, batched
 from jpalt.base.arrays import Array, ArrayT
-from jpalt.bayes.density import Layout, Sample, gamma_shape, log_density, or_impossible
+from jpalt.bayes.density import Layout, Sample, log_density_of_all
 from jpalt.bayes.density.laplace import Laplace
+from jpalt.bayes.engines.draws import Settings
 from jpalt.bayes.engines.metropolis import metropolis, step_count
-
-
-class Settings(NamedTuple):
-    """The length and number of the chains."""
-
-    draws: int
-    warmup: int
-    chains: int
 
 
 class Run(NamedTuple, Generic[ArrayT]):
@@ -62,14 +54,7 @@ def _standardised(
     layout: Layout, sample: Sample, laplace: Laplace[Array], standard: Sequence[Array]
 ) -> tuple[Array, list[Array]]:
     """From roughly standard normal coordinates to the log density, and to the parameters' own coordinates."""
-    point = laplace.at(standard)
-    value, log_rate = log_density(layout, sample, point)
-    if layout.conjugate:
-        # The multiplier times its conditional rate is independent of the rest, which straightens their ridge.
-        shape = gamma_shape(layout, sample)
-        log_gamma = jnp.log(shape) + standard[-1] * lax.rsqrt(shape)
-        value, point = value + shape * log_gamma - jnp.exp(log_gamma), [*point, log_gamma - log_rate]
-    return or_impossible(value), point
+    return log_density_of_all(layout, sample, [*laplace.at(standard), *standard[len(layout.free) :]])
 
 
 def _start(count: int, key: Array, number: Array, chain: Array) -> tuple[Array, Array]:

@@ -3,251 +3,224 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias
 
 import numpy as np
 
-from jpalt.backend import busy_threads, keep_freed_memory, map_chunks
-from jpalt.bayes.batch import Samples, picked
-from jpalt.bayes.integration.divergence import DISTANT, Survey, least_fall
+from jpalt.base.errors import InputError
+from jpalt.bayes.batch import picked
+from jpalt.bayes.engines.base import MOST_BEYOND, Answer, Answers, Request
+from jpalt.bayes.engines.weighted import GROUP_NODES, Question, WeightedEngine
+from jpalt.bayes.integration.divergence import DISTANT
 from jpalt.bayes.integration.error import spectrum
-from jpalt.bayes.integration.nodes import BLOCK, Axis, Grid, Nodes, gamma_nodes
-from jpalt.bayes.integration.rule import Rule
-from jpalt.bayes.integration.walks import MOST_NODES, walked
+from jpalt.bayes.integration.grid import Grid, gamma_nodes
+from jpalt.bayes.integration.marginals import Distribution
+from jpalt.bayes.integration.rule import FIRST_GRIDS, FirstGrid, Rule
+from jpalt.bayes.integration.survey import Survey
+from jpalt.bayes.integration.walks import MOST_NODES, lay_grid
+from jpalt.bayes.prediction import Units, share_failed
+from jpalt.bayes.results import ROUGH, UNRESOLVED
+from jpalt.model.targets import Quantile, Target
 
-# From nodes and a mask of (samples, parts) to (samples, parts, columns), whose last two columns are the share on the
-# rim and the error. Parts share what can be worked out once, and each gets the answer that it would get alone.
-Question: TypeAlias = Callable[[Nodes, np.ndarray], np.ndarray]
+# `FIRST_GRIDS` suit any posterior at the usual tolerance. One whose density has fallen by `_NO_PLATEAU` at every probe
+# can do with less depth, and with wider spacings up to the loose tolerance. Otherwise much of its mass may lie just
+# under the floor.
+_USUAL_TOLERANCE = 2e-4
+_LOOSE_TOLERANCE = 5e-3
+_NO_PLATEAU = 25.0
+_SHALLOW_DEPTH = 12.0
+_WIDEST_STEP = 0.85
 
-# By the number of axes: the first grid's spacings, its depth, and about how many nodes it has. The outermost axis has
-# the most skewed density.
-FIRST_GRIDS = {
-    0: ((), 0.0, 64),
-    1: ((0.25,), 24.0, 128),
-    2: ((0.5, 0.64), 14.0, 400),
-    3: ((0.6, 0.78, 0.78), 12.0, 1800),
-    4: ((0.65, 0.85, 0.85, 0.85), 11.0, 12000),
-}
-# Those suit any posterior at the first tolerance. One whose density has fallen by `_NO_PLATEAU` at every probe can do
-# with less depth, and with wider spacings up to the second. Otherwise much of its mass may lie just under the floor.
-_USUAL_TOLERANCE, _LOOSE_TOLERANCE = 2e-4, 5e-3
-_NO_PLATEAU, _SHALLOW_DEPTH, _WIDEST_STEP = 25.0, 12.0, 0.85
-# This level is coarse and very deep. It only shows whether an integrand has begun to fall where the posterior ends.
+# A refinement multiplies the spacing by the first factor along the axes that are worst resolved, and by the second
+# along the others. It doubles the depth, which lengthens each line by about the third.
+_REFINEMENTS = 9
+_MUCH_FINER = 0.62
+_LITTLE_FINER = 0.85
+_LONGER = 1.3
+# An axis counts among the worst resolved if its spectrum is at least this share of the worst one's.
+_NEARLY_WORST = 0.2
+
+# This grid is coarse and very deep. It only shows whether an integrand has begun to fall where the posterior ends. It
+# is laid if the first grid has the smaller share at its boundary, and the larger share on its own means no estimate.
 DEEP = -1
-_DEEP_STEP, _DEEP_DEPTH = 1.2, 300.0
-_LEVELS = 9
+_DEEP_STEP = 1.2
+_DEEP_DEPTH = 300.0
+_SUSPECT_SHARE = 0.02
+_ENDLESS_SHARE = 0.1
+
 _NEAR_OVERFLOW = 500.0  # of a logarithm
-# For each axis after the first: fewer make more calls, and more leave the processor's cache.
-_GROUP_NODES = 1 << 19
-_KEPT_BYTES = 600 << 20
+# tests/bayes/measure_error.py holds the stated error against the true one.
+_SAFETY = 25.0
+_SMALL_INDICATOR = 2e-4
 
 
-class Quadrature:
-    """Answers questions on the coarsest grid that is good enough for each sample.
+def stated_error(indicator: np.ndarray | float) -> np.ndarray:
+    """A bound on the quadrature's relative error.
 
-    A sample's grids depend on it alone. They are kept up to a fixed number of bytes, and otherwise made again.
-
-    Attributes:
-        error: The indicator of the relative error of each sample's normalising constant.
+    The smaller the indicator, the more a sharp feature that it overlooks can exceed it. So a small one counts by its
+    square root.
     """
+    return _SAFETY * np.maximum(indicator, np.sqrt(_SMALL_INDICATOR * indicator))  # type: ignore[no-any-return]
 
-    def __init__(self, samples: Samples, survey: Survey[np.ndarray], usable: np.ndarray, tolerance: float) -> None:
-        self.samples, self._survey, self.tolerance = samples, survey, tolerance
-        keep_freed_memory()
-        axes = len(samples.layout.free)
-        falls_away = least_fall(samples.layout, survey) > _NO_PLATEAU
-        grids = zip(_lighter_grid(axes, tolerance), FIRST_GRIDS[axes], strict=True)
-        step, self._first_depth, nodes = (np.array([usual, light])[falls_away.astype(int)] for light, usual in grids)
-        # The spacing along each axis and the likely number of nodes, by level. Each grid sets those of the next.
-        self._steps = {0: step, DEEP: np.full_like(step, _DEEP_STEP)}
-        self._sizes = {0: nodes, DEEP: np.full(samples.count, 2.0 * FIRST_GRIDS[axes][2])}
-        self._forget()
-        self.error = self.answer(_own_error, usable[:, None], 2)[:, 0, -1]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in ("_kept", "_lock")}
+class Quadrature(WeightedEngine):
+    """Answers questions on the coarsest grid that is good enough for each sample."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._forget()
+    method = "quadrature"
+    unresolved = (
+        "The quadrature could not resolve the integral.",
+        "Use narrower or bounded priors, such as LogUniform(low, high), or try method='nuts'.",
+    )
 
-    def _forget(self) -> None:
-        self._kept: dict[int, list[Grid]] = {}
-        self._room, self._lock = _KEPT_BYTES, threading.Lock()
+    def __init__(self, survey: Survey, tolerance: float) -> None:
+        super().__init__(survey)
+        self._axes = len(self.samples.layout.free)
+        self.tolerance = tolerance
+        self.most_error = max(UNRESOLVED, tolerance)
+        self.rough_error = max(ROUGH, tolerance)
+        self.conjugate = self.samples.layout.conjugate
+        self.group_nodes = GROUP_NODES * max(self._axes - 1, 1)
 
-    def answer(
-        self,
-        question: Question,
-        wanted: np.ndarray,
-        columns: int,
-        expands: bool = False,
-        suspect: np.ndarray | bool = False,
-    ) -> np.ndarray:
-        """The answers as (samples, parts, columns), NaN where they are not `wanted`.
+        usual = FIRST_GRIDS[self._axes]
+        light = _lighter_grid(self._axes, tolerance)
+        falls_away = survey.least_fall > _NO_PLATEAU
+        self._first_depth = np.where(falls_away, light.depth, usual.depth)
+        # The spacing along each axis and the likely number of nodes, by refinement. Each grid sets those of the next.
+        steps = np.where(falls_away[:, None], light.steps, usual.steps)
+        self._steps = {0: steps, DEEP: np.full_like(steps, _DEEP_STEP)}
+        self._sizes = {
+            0: np.where(falls_away, light.nodes, usual.nodes),
+            DEEP: np.full(self.samples.count, 2.0 * usual.nodes),
+        }
+        self.indicator = self._own_indicator()
 
-        Args:
-            question: What to compute.
-            wanted: A mask of (samples, parts).
-            columns: Their number in each part.
-            expands: Whether the question puts the multiplier on an axis of its own.
-            suspect: The parts whose integrand may rise again far beyond the first grid.
-        """
-        answers, pending = np.full((*wanted.shape, columns), np.nan), wanted.copy()
+    @staticmethod
+    def require_few_axes(axes: int) -> None:
+        if axes not in FIRST_GRIDS:
+            raise InputError(
+                f"Quadrature would need {axes} axes, but can have {max(FIRST_GRIDS)}. Use method='importance'."
+            )
+
+    def distribution(
+        self, quantity: Target | Units, ask: Callable[[Distribution, np.ndarray], Answer], request: Request
+    ) -> Answers:
+        if isinstance(quantity, Quantile):
+            quantity = share_failed(quantity)
+        return super().distribution(quantity, ask, request)
+
+    def describe(self, proper: np.ndarray) -> str:
+        return f"Quadrature, with an estimated relative error of {stated_error(self.indicator[proper]).max():.1g}."
+
+    def stated_error(self, indicator: np.ndarray) -> np.ndarray:
+        return stated_error(indicator)
+
+    def cautions(self) -> dict[str, np.ndarray]:
+        return {"rough": self.indicator > self.rough_error}
+
+    def answer(self, question: Question, request: Request, expands: bool = False) -> Answers:
+        answers = Answers.blank(request)
+        pending = request.wanted.copy()
         errors = []
-        for level in range(_LEVELS):
-            nodes = self._sizes[level] * (gamma_nodes(level) if expands else 1)
-            if level:
+        for refinement in range(_REFINEMENTS):
+            if refinement:
+                nodes = self._sizes[refinement] * (gamma_nodes(refinement) if expands else 1)
                 pending &= (nodes <= MOST_NODES)[:, None]
-            self._ask(question, level, pending, answers, expands)
-            if not level and self.samples.layout.free:
-                # No refinement helps an integrand that is still rising at the end of the deepest grid.
-                doubtful = pending & (suspect | (answers[..., -2] > 0.02)) & (answers[..., -1] > 0)
-                deep = np.zeros_like(answers)
-                self._ask(question, DEEP, doubtful, deep, expands)
-                endless = deep[..., -2] > 0.1
-                answers[endless, -2:], pending = np.inf, pending & ~endless
-            errors.append(answers[..., -1].copy())
-            # An error that three refinements have not halved is not the grid's fault.
-            pending &= (errors[-1] > self.tolerance) & (level < 4 or errors[-1] < errors[-4] / 2)
-            if level and self._later_depth(level) == _DEEP_DEPTH:
-                # A finer grid has less weight on its rim, but reaches no further.
-                pending &= answers[..., -2] <= self.tolerance
+            self._ask(question, refinement, pending, answers, expands)
+            # It takes the deepest grids to reach a far tail, and a risk is not worth them.
+            pending &= ~(request.is_risk & (answers.beyond > MOST_BEYOND))
+            if not refinement and self._axes:
+                pending &= ~self._mark_endless(question, request, pending, answers, expands)
+            errors.append(answers.error.copy())
+            pending &= answers.error > self.tolerance
+            if refinement >= 4:
+                # An error that three refinements have not halved is not the grid's fault.
+                pending &= errors[-1] < errors[-4] / 2
+            if refinement and self._later_depth(refinement) == _DEEP_DEPTH:
+                # A finer grid has less weight at its boundary, but reaches no further.
+                pending &= answers.boundary <= self.tolerance
             if not pending.any():
                 break
         return answers
 
-    def _ask(self, question: Question, level: int, pending: np.ndarray, answers: np.ndarray, expands: bool) -> None:
-        asked = np.any(pending, axis=1)
-        if not asked.any():
-            return
-        kept = [grid for grid in self._kept.get(level, ()) if asked[grid.index].any()]
-        missing = asked.copy()
-        for grid in kept:
-            missing[grid.index] = False
-        index = np.flatnonzero(missing)
-        group = _GROUP_NODES * max(len(self.samples.layout.free) - 1, 1)
-        jobs = [*kept, *(index[piece] for piece in _pieces(self._sizes[level][index], group))]
+    def _mark_endless(
+        self, question: Question, request: Request, pending: np.ndarray, answers: Answers, expands: bool
+    ) -> np.ndarray:
+        """Find the parts whose integrand is still rising at the end of the deepest grid. No refinement helps them."""
+        is_suspect = request.grows_exponentially | (answers.boundary > _SUSPECT_SHARE)
+        deep = Answers.blank(request)
+        self._ask(question, DEEP, pending & is_suspect & (answers.error > 0), deep, expands)
+        is_endless = deep.boundary > _ENDLESS_SHARE
+        answers.boundary[is_endless] = np.inf
+        answers.error[is_endless] = np.inf
+        return is_endless
 
-        def work(chunk: slice) -> None:
-            job = jobs[chunk.start]
-            with np.errstate(all="ignore"):
-                for grid in [job] if isinstance(job, Grid) else self._grids(job, level):
-                    sizes = np.diff(grid.starts, append=grid.weight.size) * asked[grid.index]
-                    places = np.flatnonzero(sizes)
-                    limit = _GROUP_NODES / gamma_nodes(max(level, 0)) if expands else np.inf
-                    for piece in _pieces(sizes[places], limit):
-                        some = grid.subset(np.isin(np.arange(len(sizes)), places[piece]))
-                        parts = pending[some.index]
-                        answers[some.index] = np.where(parts[..., None], question(some, parts), answers[some.index])
-                    grid.lighten()
+    def _likely_sizes(self, index: np.ndarray, refinement: int) -> np.ndarray:
+        return self._sizes[refinement][index]  # type: ignore[no-any-return]
 
-        # A thread beyond the cores would only add its own arrays to those in the cache.
-        map_chunks(work, len(jobs), 1, threads=busy_threads())
-
-    def _grids(self, index: np.ndarray, level: int) -> Iterator[Grid]:
-        """The grids of some samples, in halves if they turn out too large to hold together."""
-        grid = self._grid(index, level)
+    def _make(self, index: np.ndarray, refinement: int) -> Iterator[Grid]:
+        """In halves, if the grids turn out too large to hold together."""
+        rule = Rule(
+            steps=list(self._steps[refinement][index].T),
+            depth=self._later_depth(refinement) if refinement else self._first_depth[index],
+            mode=picked(self.survey.mode, index),
+            reach=picked(self.survey.reach, index),
+        )
+        grid = lay_grid(self.samples, index, rule, max(refinement, 0))
         if grid is None:
             for half in np.array_split(index, 2):
-                yield from self._grids(half, level)
+                yield from self._make(half, refinement)
             return
-        with self._lock:
-            if level != DEEP:
-                self._plan_next(grid)
-            # Its outer sums and its marginals may take as much again.
-            if 2 * grid.nbytes <= self._room:
-                self._room -= 2 * grid.nbytes
-                self._kept[level] = [*self._kept.get(level, ()), grid]
+        self._count_lost_mass(grid)
+        if refinement != DEEP:
+            self._plan_next(grid)
         yield grid
+
+    def _count_lost_mass(self, grid: Grid) -> None:
+        """Add what may lie beyond the range of float64 to a new grid's least error."""
+        for axis, ends in zip(grid.axes, picked(self.survey.reach, grid.index), strict=True):
+            is_distant = np.bincount(axis.owner, (np.abs(axis.x) > DISTANT).any(1), len(grid.index)) > 0
+            is_distant &= np.isfinite(ends).any(0)
+            if is_distant.any():
+                lost = self.survey.out_of_reach(grid.subset(is_distant), axis.name, self.tolerance)
+                grid.least_error[is_distant] += lost
+        for x in grid.given.values():
+            # Where the sum of H leaves float64, the grid ends at a cliff, and more mass may lie beyond than before it.
+            grid.least_error[:] += 10 * grid.total(np.where(np.abs(x) > _NEAR_OVERFLOW, grid.weight, 0.0))
 
     def _plan_next(self, grid: Grid) -> None:
         """Refine most the axes along which the posterior is worst resolved."""
-        level, roughness = grid.level, np.zeros((len(grid.index), len(grid.axes)))
+        roughness = np.zeros((len(grid.index), len(grid.axes)))
         for axis, profile in enumerate(grid.weight_profiles):
-            roughness[:, axis] = spectrum(*profile)[-1]
-        factors = np.where(roughness >= 0.2 * roughness.max(1, keepdims=True, initial=0.0), 0.62, 0.85)
-        steps = self._steps.setdefault(level + 1, self._steps[0].copy())
-        sizes = self._sizes.setdefault(level + 1, np.full(self.samples.count, np.inf))
-        steps[grid.index] = self._steps[level][grid.index] * factors
-        likely = np.diff(grid.starts, append=grid.weight.size) * np.prod(1.3 / factors, 1)
+            roughness[:, axis] = spectrum(profile)[-1]
+        worst = roughness.max(1, keepdims=True, initial=0.0)
+        factors = np.where(roughness >= _NEARLY_WORST * worst, _MUCH_FINER, _LITTLE_FINER)
+        likely = grid.sizes * np.prod(_LONGER / factors, 1)
+        following = grid.refinement + 1
+        with self._lock:
+            if following not in self._steps:
+                self._steps[following] = self._steps[0].copy()
+                self._sizes[following] = np.full(self.samples.count, np.inf)
+        self._steps[following][grid.index] = self._steps[grid.refinement][grid.index] * factors
         # No finer grid reaches what this one has lost.
-        sizes[grid.index] = np.where(grid.least_error > self.tolerance, np.inf, likely)
+        self._sizes[following][grid.index] = np.where(grid.least_error > self.tolerance, np.inf, likely)
 
-    def _later_depth(self, level: int) -> float:
+    def _later_depth(self, refinement: int) -> float:
         """That of a grid other than the first, which is the same for all samples."""
-        if level == DEEP:
+        if refinement == DEEP:
             return _DEEP_DEPTH
-        usual = FIRST_GRIDS[len(self.samples.layout.free)][1]
-        return min(usual * 2.0**level, _DEEP_DEPTH)
-
-    def _grid(self, index: np.ndarray, level: int) -> Grid | None:
-        samples, survey, layout = self.samples, picked(self._survey, index), self.samples.layout
-        depth = self._later_depth(level) if level else self._first_depth[index]
-        rule = Rule(list(self._steps[level][index].T), depth, survey.mode, survey.reach)
-        sample, axes = picked(samples.sample, index), []
-        owner: np.ndarray = np.arange(len(index))
-        rim: np.ndarray = np.zeros((len(index), BLOCK), bool)
-        complete = np.ones(len(index), bool)
-        counts: np.ndarray = np.ones(len(index), int)
-        # Few samples need a fine grid, so its long lines are shared out among the lanes.
-        lines, node, share = None, None, BLOCK if level < 2 else 8
-        for number, name in enumerate(layout.free):
-            found = walked(samples, number, (sample, rule), owner, lines, counts, complete, share)
-            if found is None:
-                return None
-            source, live, node = found
-            owner, parent = owner[source], (BLOCK * source[:, None]).astype(np.int32) + node.line * live
-            axes.append(Axis.of(name, owner, node.x, node.place, parent))
-            rim = node.is_end | axes[-1].inherited(rim) if number else node.is_end
-            lines, counts = node.through, np.count_nonzero(live, 1) if node.through else counts
-        if node is None:
-            assert survey.log_rate is not None
-            weight: np.ndarray = np.repeat(np.eye(1, BLOCK), len(index), 0)
-            log_rate: np.ndarray | None = survey.log_rate[:, :1] + 0 * weight
-        else:
-            assert node.weight is not None
-            weight, log_rate = node.weight, node.log_rate
-        given = {layout.conjugate: -log_rate} if layout.conjugate and log_rate is not None else {}
-        laplace = survey.mode.laplace
-        mode = dict(zip(layout.free, zip(laplace.centre, map(np.asarray, laplace.spreads), strict=True), strict=True))
-        least = np.where(complete, 0.0, np.inf)
-        grid = Grid(samples, index, given, owner, weight, bool(given), max(level, 0), tuple(axes), rim, least, mode)
-        weight *= grid.spread(1 / grid.total(weight))
-        for axis, ends in zip(axes, survey.reach, strict=True):
-            distant = np.bincount(axis.owner, (np.abs(axis.x) > DISTANT).any(1), len(index)) > 0
-            if (distant := distant & np.isfinite(ends).any(0)).any():
-                least[distant] += self._out_of_reach(grid.subset(distant), axis.name, [end[distant] for end in ends])
-        for x in given.values():
-            # Where the sum of H leaves float64, the grid ends at a cliff, and more mass may lie beyond than before it.
-            least += 10 * grid.total(np.where(np.abs(x) > _NEAR_OVERFLOW, weight, 0.0))
-        return grid
-
-    def _out_of_reach(self, grid: Grid, name: str, ends: list[np.ndarray]) -> np.ndarray:
-        """The mass that the range of float64 may cut off, judged by that which lies just short of its end."""
-        x, (low, high) = grid.coordinate(name), map(grid.spread, ends)
-        weight = grid.weight * np.where(x < 0, low > -np.inf, high < np.inf)
-        last, last_two = (grid.total(weight * (np.abs(x) > each)) for each in (DISTANT, DISTANT / 4))
-        # Two stretches of about one length with about the same mass are a plateau, which has no integral.
-        return np.where((last > self.tolerance / 10) & (3 * last > last_two), np.inf, last)
+        return min(FIRST_GRIDS[self._axes].depth * 2.0**refinement, _DEEP_DEPTH)
 
 
-def _lighter_grid(axes: int, tolerance: float) -> tuple[np.ndarray, float, float]:
-    """An entry of `FIRST_GRIDS` for a posterior without a plateau, with fewer nodes for a looser tolerance."""
-    steps, depth, nodes = FIRST_GRIDS[axes]
-    depth = min(depth, _SHALLOW_DEPTH) if axes > 1 else depth
+def _lighter_grid(axes: int, tolerance: float) -> FirstGrid:
+    """The first grid of a posterior without a plateau, with fewer nodes for a looser tolerance."""
+    usual = FIRST_GRIDS[axes]
+    depth = min(usual.depth, _SHALLOW_DEPTH) if axes > 1 else usual.depth
     allowed = min(max(tolerance, _USUAL_TOLERANCE), _LOOSE_TOLERANCE)
-    # The logarithm of the rule's error goes as the inverse square of the spacing, and that of the rim as the depth.
-    wider = np.minimum(np.multiply(steps, math.log(_USUAL_TOLERANCE, allowed) ** 0.5), _WIDEST_STEP)
-    return wider, depth - math.log(allowed / _USUAL_TOLERANCE), float(nodes * np.prod(steps / wider))
-
-
-def _pieces(sizes: np.ndarray, limit: float) -> list[slice]:
-    """Consecutive slices, each with about `limit` in all."""
-    edges = [*np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // limit, prepend=-1)), len(sizes)]
-    return list(map(slice, edges[:-1], edges[1:]))
-
-
-def _own_error(nodes: Nodes, _: np.ndarray) -> np.ndarray:
-    return np.stack([np.zeros(len(nodes.index)), nodes.error], 1)[:, None]
+    # The logarithm of the rule's error goes as the inverse square of the spacing, and that of the mass at the
+    # boundary as the depth.
+    wider = np.minimum(np.multiply(usual.steps, math.log(_USUAL_TOLERANCE, allowed) ** 0.5), _WIDEST_STEP)
+    return FirstGrid(
+        steps=tuple(wider),
+        depth=depth - math.log(allowed / _USUAL_TOLERANCE),
+        nodes=float(usual.nodes * np.prod(usual.steps / wider)),
+    )

@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from jpalt.bayes.integration.conditional_laws import Noise, noise_of, with_noise
 from jpalt.bayes.integration.cosine_series import series_of
-from jpalt.bayes.integration.nodes import Draws, Grid, Nodes
+from jpalt.bayes.integration.draws import Draws
+from jpalt.bayes.integration.nodes import Nodes
 from jpalt.bayes.integration.roots import solve
 from jpalt.bayes.integration.rule import EVEN_WIDTH
 from jpalt.model.targets import Hazard, Parameter, Reliability, Target
@@ -31,6 +32,19 @@ class Scale(NamedTuple):
     value: Callable[[np.ndarray], np.ndarray]
     coordinate: Callable[[np.ndarray], np.ndarray]
     log_slope: Callable[[np.ndarray], np.ndarray]
+
+
+class Distribution(Protocol):
+    """A distribution for each sample. Its methods take and give arrays with the samples last, and NaN asks for nothing.
+
+    Each gives the indicator of its error too.
+    """
+
+    def quantile(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def density(self, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def shortest(self, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]: ...
 
 
 class Marginal:
@@ -163,8 +177,7 @@ def _marginal_of(nodes: Nodes, target: Target) -> Marginal | Drawn:
     scale = _of_bijector(nodes, target.name) if is_free else _SCALES[target.range]
     if isinstance(nodes, Draws):
         return Drawn(nodes.by_sample(values), scale)
-    assert isinstance(nodes, Grid)
-    centre, spread = nodes.mode[target.name] if is_free else bulk_of(nodes, values)
+    centre, spread = nodes.bulk_of(target.name) if is_free else nodes.bulk(values)
     series = series_of(nodes, values, centre, spread, terms_for(nodes))
     noise: Noise | None = noise_of(samples.gamma_shape(nodes.index), sign, 0, 0) if sign else None
     cdf, least = with_noise(series, noise), nodes.error
@@ -172,25 +185,15 @@ def _marginal_of(nodes: Nodes, target: Target) -> Marginal | Drawn:
 
     def below(which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         probability, error = cdf(which, at)
-        return probability, error + least[which] * np.sqrt(np.abs(probability * (1 - probability)))
+        return probability, error + nodes.probability_error(probability, which)
 
     return Marginal(below, scale, middle, np.hypot(series.map.spread, noise.spread if noise else 0.0))
 
 
 def terms_for(nodes: Nodes) -> int:
     """Enough terms for the frequencies that a grid can show. There are few counts, since each is compiled."""
-    finest = nodes.level + (len(nodes.samples.layout.free) < 2)
+    finest = nodes.refinement + (len(nodes.samples.layout.free) < 2)
     return 48 if finest < 1 else 96 if finest < 3 else 192
-
-
-def bulk_of(nodes: Nodes, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A rough centre and spread, from the heavy nodes."""
-    heavy = (nodes.weight > 1e-3 * nodes.spread(nodes.largest(nodes.weight))) & (np.abs(values) < 1e150)
-    weight, values = nodes.weight * heavy, np.where(heavy, values, 0.0)
-    mass = np.maximum(nodes.total(weight), 1e-300)
-    centre = nodes.total(weight * values) / mass
-    spread = 1.25 * nodes.total(weight * np.abs(values - nodes.spread(centre))) / mass
-    return centre, np.maximum(spread, np.where(centre == 0, 1e-100, 1e-7 * np.abs(centre)))
 
 
 def _of_bijector(nodes: Nodes, name: str) -> Scale:

@@ -17,8 +17,9 @@ from jpalt.base.arrays import Array, ArrayT
 from jpalt.bayes.batch import picked
 from jpalt.bayes.integration.conditional_laws import noise_of, score_in, with_noise
 from jpalt.bayes.integration.cosine_series import series_of
+from jpalt.bayes.integration.grid import Grid
 from jpalt.bayes.integration.marginals import Marginal, Scale, bell, quantile_error, terms_for
-from jpalt.bayes.integration.nodes import BLOCK, Grid, Nodes
+from jpalt.bayes.integration.nodes import BLOCK, Nodes
 from jpalt.bayes.prediction import Units
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
@@ -125,7 +126,7 @@ class TimeToFailure(Marginal):
     def _by_series(self, which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         nodes, units, noise = self._nodes, self._units, self._noise
         owner, blocks = self._all.of(which)
-        copies = Nodes(nodes.samples, nodes.index[which], {}, owner, nodes.weight[blocks], False, nodes.level)
+        copies = Nodes(nodes.samples, nodes.index[which], {}, owner, nodes.weight[blocks], False, nodes.refinement)
         run = batched(_minus_log_growth, nodes.samples.model, units.cause)
         values = run(picked(self._all.params, blocks), *picked(self._history, which[owner]), np.exp(at)[owner])
         # The time has come if noise + log_hazard - log H <= 0, which is decided around this value of -log H.
@@ -136,7 +137,7 @@ class TimeToFailure(Marginal):
         return probability, error + self._least_error(which, probability)
 
     def _least_error(self, which: np.ndarray | slice, probability: np.ndarray) -> np.ndarray:
-        return np.asarray(self._nodes.error[which] * np.sqrt(np.abs(probability * (1 - probability))))
+        return self._nodes.probability_error(probability, which)
 
     @cached_property
     def _heavy(self) -> _Blocks:

@@ -41,6 +41,24 @@ _SCOUTING = 12.0
 _MOST_EVALUATIONS = 40
 
 
+class FirstGrid(NamedTuple):
+    """The spacing along each axis, the depth, and about how many nodes they give."""
+
+    steps: tuple[float, ...]
+    depth: float
+    nodes: float
+
+
+# By the number of axes. The outermost axis has the most skewed density, and so the finest spacing.
+FIRST_GRIDS = {
+    0: FirstGrid(steps=(), depth=0.0, nodes=64),
+    1: FirstGrid(steps=(0.25,), depth=24.0, nodes=128),
+    2: FirstGrid(steps=(0.5, 0.64), depth=14.0, nodes=400),
+    3: FirstGrid(steps=(0.6, 0.78, 0.78), depth=12.0, nodes=1800),
+    4: FirstGrid(steps=(0.65, 0.85, 0.85, 0.85), depth=11.0, nodes=12000),
+}
+
+
 class Rule(NamedTuple, Generic[ArrayT]):
     """How one sample's grid is laid out.
 

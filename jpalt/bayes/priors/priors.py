@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.backend import float64
+from jpalt.backend import float64, is_tracer
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require
 from jpalt.bayes.density import NormalKernel, PositiveKernel
@@ -87,6 +87,18 @@ class Prior(NamedTuple):
     @property
     def is_kernel(self) -> bool:
         return isinstance(self.density, PositiveKernel | NormalKernel)
+
+    @property
+    def is_proper(self) -> bool:
+        """Whether it has a finite integral."""
+        density = self.density
+        if not self.is_kernel:
+            return not any(type(part).__name__ == "ImproperUniform" for part in _parts(density))
+        if isinstance(density, NormalKernel):
+            return True  # a normal prior, or a uniform one between bounds
+        if np.all(density.shape != 0) or np.all(density.precision > 0):
+            return True
+        return bool(np.all((self.low > 0) & (self.high < math.inf)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -188,7 +200,7 @@ def _prior_of(name: str, given: Any) -> Prior:
     family = type(given).__name__
     is_known = family in _FORMS and type(given) is getattr(dist, family, None)
     numbers = [getattr(given, each) for each in _FORMS[family]] if is_known else jax.tree.leaves(given)
-    if any(isinstance(each, jax.core.Tracer) for each in numbers):
+    if any(is_tracer(each) for each in numbers):
         raise InputError(f"The prior of {name} has traced numbers. Make it outside jit, or give it as text.")
     if is_known:
         arrays = [np.asarray(each, float) for each in numbers]
@@ -219,6 +231,12 @@ def _general(name: str, given: Any, is_known: bool) -> Prior:
     return Prior(density, low, high, text)
 
 
+def _parts(distribution: Any) -> list[Any]:
+    """A NumPyro distribution, and those that it is made from."""
+    base = getattr(distribution, "base_dist", None)
+    return [distribution] if base is None else [distribution, *_parts(base)]
+
+
 def _cut(prior: Prior, text: str, low: float = -math.inf, high: float = math.inf) -> Prior:
     is_whole = low <= 0 and high == math.inf
     return Prior(prior.density, max(prior.low, low), min(prior.high, high), text, prior.is_gamma and is_whole)
@@ -246,7 +264,7 @@ def _text(family: str, *arguments: Numeric | str | None, digits: int) -> str:
     def shown(value: Numeric | str) -> str:
         if isinstance(value, str):
             return value
-        if isinstance(value, jax.core.Tracer):
+        if is_tracer(value):
             return "..."
         # Float32 is shown to its own precision, or 0.01 would read 0.00999999977648.
         places = min(digits, 7) if getattr(value, "dtype", None) == np.float32 else digits

@@ -8,7 +8,8 @@ from scipy import stats
 
 import jpalt as jp
 from jpalt.backend.lanes import machine
-from jpalt.bayes.engines import quadrature
+from jpalt.bayes.engines import quadrature, weighted
+from jpalt.bayes.engines.base import Answer, Request
 
 MODEL = jp.Model(jp.GIED)
 PLAN = jp.Plan.step_stress(jp.Scheme([4, 2, 4, 3, 2] * 2), change_time=0.7)
@@ -107,7 +108,7 @@ def test_a_sample_does_not_depend_on_its_batch_or_on_the_cache(monkeypatch):
     data = jp.simulate(MODEL, TRUTH, PLAN, replicates=70, seed=3)
     together = answers(jp.posterior(MODEL, data, PRIORS))
     assert np.isfinite(together).all()
-    monkeypatch.setattr(quadrature, "_KEPT_BYTES", 0)
+    monkeypatch.setattr(weighted, "_KEPT_BYTES", 0)
     np.testing.assert_array_equal(answers(jp.posterior(MODEL, data[69:50:-1], PRIORS)), together[:, 69:50:-1])
     np.testing.assert_array_equal(answers(jp.posterior(MODEL, data[66], PRIORS)), together[:, 66])
 
@@ -154,7 +155,7 @@ def test_an_estimate_is_refined_on_the_normalising_constant_too(loss):
 
 def test_a_loose_tolerance_starts_with_fewer_nodes():
     def nodes(tolerance):
-        return jp.posterior(MODEL, SHAFAY, PRIORS, tolerance=tolerance)._source._kept[0][0].weight.size
+        return jp.posterior(MODEL, SHAFAY, PRIORS, tolerance=tolerance)._engine._kept[0][0].weight.size
 
     assert nodes(0.04) == nodes(0.005) < 0.75 * nodes(2e-4)
     assert nodes(2e-4) == nodes(1e-6)
@@ -166,26 +167,27 @@ def test_a_plateau_keeps_the_full_first_grid():
     model, plan = jp.Model(jp.Gompertz), jp.Plan.step_stress(jp.Scheme([4, 2, 4, 3, 2] * 2), 0.1)
     data = jp.simulate(model, {"shape": 0.5, "rate": 0.3, "acceleration": 2}, plan, replicates=8, seed=4)
     priors = dict.fromkeys(model.parameters, "Gamma(0.001, 0.001)")
-    usual, loose = (jp.posterior(model, data, priors, tolerance=each)._source for each in (2e-4, 2e-3))
+    usual, loose = (jp.posterior(model, data, priors, tolerance=each)._engine for each in (2e-4, 2e-3))
     assert (loose._steps[0] == usual._steps[0]).all()
-    assert (loose._first_depth == quadrature.FIRST_GRIDS[2][1]).all()
+    assert (loose._first_depth == quadrature.FIRST_GRIDS[2].depth).all()
 
 
 def test_a_fine_grid_does_not_depend_on_its_batch():
     data = jp.simulate(MODEL, TRUTH, PLAN, replicates=9, seed=3)
     together, alone = (jp.posterior(MODEL, each, PRIORS, tolerance=1e-13) for each in (data, data[4]))
-    assert max(alone._source._kept) >= 2
+    assert max(alone._engine._kept) >= 2
     assert alone.estimate("scale").value == together.estimate("scale").value[4]
 
 
 def test_mass_beyond_the_deepest_grid_is_not_refined_away():
     """The rim's share falls with the spacing, although what lies beyond it stays."""
-    source, levels = jp.posterior(MODEL, SHAFAY, PRIORS)._source, []
+    source, levels = jp.posterior(MODEL, SHAFAY, PRIORS)._engine, []
 
     def question(nodes, _):
-        levels.append(nodes.level)
-        return np.full((1, 1, 2), 0.015 * 0.7**nodes.level)
+        levels.append(nodes.refinement)
+        share = np.full((1, 1), 0.015 * 0.7**nodes.refinement)
+        return Answer(np.empty((1, 1, 0)), error=share, boundary=share)
 
-    error = source.answer(question, np.ones((1, 1), bool), 2)[0, 0, -1]
+    error = source.answer(question, Request(np.ones((1, 1), bool), columns=0)).error[0, 0]
     assert source._later_depth(levels[-1]) == source._later_depth(quadrature.DEEP) > source._later_depth(levels[-2])
     assert error > source.tolerance

@@ -9,6 +9,7 @@ import pytest
 
 import jpalt as jp
 from jpalt.bayes.integration import divergence
+from jpalt.bayes.integration.survey import Probes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jpalt.JpaltWarning")
 
@@ -151,9 +152,7 @@ def test_a_plateau_beside_the_mode_is_no_posterior(monkeypatch):
     assert all("power goes to infinity" in reason for reason in post.reason[late])
     assert post.proper[data.time[:, 0] < 0.19].all()
     # Were it to lie between the rays, the quadrature would mostly still find its mass at the end of float64.
-    monkeypatch.setattr(
-        divergence, "diverging_ray", lambda _, log_density: np.full(len(log_density), divergence.CONVERGES)
-    )
+    monkeypatch.setattr(Probes, "diverging_ray", lambda self: np.full(len(self.index), divergence.CONVERGES))
     assert jp.posterior(model, data[late], priors).proper.mean() < 0.2
 
 

@@ -6,7 +6,7 @@ from scipy import optimize, special
 
 import jpalt as jp
 from jpalt.bayes.integration import tilts
-from jpalt.bayes.integration.error import spectrum, trapezoid_errors
+from jpalt.bayes.integration.error import Profile, spectrum, trapezoid_errors
 from jpalt.bayes.integration.roots import solve
 
 OWNER = np.array([0, 0, 0, 1, 2, 2])
@@ -80,11 +80,11 @@ def test_the_error_of_a_rule_covers_that_of_a_normal_density():
     places, widths = np.arange(-130, 20), np.array([0.6, 0.8, 1.0])
     terms = np.exp(-(((places[:, None] + 90) / widths) ** 2) / 2) / widths / (2 * np.pi) ** 0.5
     total = terms.sum(0)
-    error, narrow = trapezoid_errors([(places, terms), (places[10:70], terms[10:70])], total)
+    error, narrow = trapezoid_errors([Profile(places, terms), Profile(places[10:70], terms[10:70])], total)
     assert (error > np.abs(total - 1)).all()
     np.testing.assert_allclose(narrow, error, rtol=1e-9)
     waves = np.exp(1j * np.pi * np.outer([0.5, 0.675, 0.85], places))
-    np.testing.assert_allclose(spectrum(places, terms / total), np.abs(waves @ terms / total), rtol=1e-10)
+    np.testing.assert_allclose(spectrum(Profile(places, terms / total)), np.abs(waves @ terms / total), rtol=1e-10)
 
 
 @pytest.mark.parametrize(
