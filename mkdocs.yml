@@ -67,6 +67,7 @@ nav:
   - Tutorials:
       - An engineer's test: analysing.md
       - A statistician's paper: paper.md
+      - Your own method in a study: own-methods.md
       - A JAX user's program: program.md
   - Guides:
       - stress.md

@@ -84,6 +84,7 @@ from .report.study_plots import plot_mse as plot_mse
 from .report.writing import write_report as write_report
 from .simulation.censoring import censor as censor
 from .simulation.simulate import simulate as simulate
+from .studies.methods.function import Method as Method
 from .studies.run.forecast import forecast_study as forecast_study
 from .studies.run.merging import merge_study as merge_study
 from .studies.run.runner import run_study as run_study

@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import ast
 import math
+import threading
 import warnings
 from typing import Any
 
 _LONGEST = 2000
+_SOURCE = "<call>"
+# The filters of warnings are shared by all threads, so two that overlapped would restore each other's.
+_filtering = threading.Lock()
 
 
 def parse_call(text: str) -> tuple[str, list[Any], dict[str, Any]] | None:
@@ -19,9 +23,9 @@ def parse_call(text: str) -> tuple[str, list[Any], dict[str, Any]] | None:
     if len(text) > _LONGEST:
         return None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            call = ast.parse(f"f({rest}" if bracket else "f()", mode="eval").body
+        with _filtering, warnings.catch_warnings():
+            warnings.filterwarnings("error", module=_SOURCE)
+            call = ast.parse(f"f({rest}" if bracket else "f()", _SOURCE, mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             return None
         options = {str(each.arg).lower(): _value(each.value) for each in call.keywords}

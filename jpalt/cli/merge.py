@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from jpalt.base.errors import JpaltWarning
 
 
 def merge(
@@ -15,5 +18,7 @@ def merge(
     """Merge the shards of a study into its summary, or name those that are missing."""
     from jpalt.studies.run.merging import merge_study
 
-    merged = merge_study(*folders, out=out)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", JpaltWarning)  # the cautions say the same
+        merged = merge_study(*folders, out=out)
     print(merged, *merged.cautions(), sep="\n")

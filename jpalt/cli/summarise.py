@@ -42,7 +42,8 @@ def summarise(
     from jpalt.studies import tables
     from jpalt.studies.study import load_study
 
-    form, out = _format(form, out), out and out.expanduser()
+    form = _format(form, out)
+    out = out and out.expanduser()
     journal = journal or form == "xlsx"
     if journal and form == "csv":
         raise InputError("A paper's tables have no CSV form. Use --out tables.xlsx, or leave out --journal.")

@@ -13,39 +13,48 @@ from jpalt.report.drawing import SIZE, percentage
 from jpalt.report.page import Content, Html, cards, notes, picture, section, table, tag, warning_list
 from jpalt.report.stress_concerns import Concern
 from jpalt.report.study_plots import MOST_LISTED, plot_coverage, plot_mse, setting, usual_level, varying_axes
+from jpalt.studies.folder.provenance import mixture_in
 from jpalt.studies.study import Study
+from jpalt.studies.summary.doubts import warnings_in
 from jpalt.studies.tables import page_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_TARGETS, _MOST_ROWS, _MOST_VALUES = 12, 200, 12
+_MOST_TARGETS = 12
+_MOST_ROWS = 200
+_MOST_VALUES = 12
 # Coverage is called low when it is this far short, and chance would so rarely put any row of the study there.
-_SHORTFALL, _FALSE_ALARM = 0.02, 0.05
+_SHORTFALL = 0.02
+_FALSE_ALARM = 0.05
 
 
 def study_content(study: Study, account: list[str]) -> Content:
     summary = study.summary
     if summary.empty:
         raise InputError(f"No cell of the study in {study.folder} is finished, so there is nothing to report yet.")
-    concerns, headline = list(_concerns(study)), _by_method(summary)
+    concerns = list(_concerns(study))
+    headline = _by_method(summary)
     targets = list(summary["target"].unique())
+    hidden = len(targets) - _MOST_TARGETS
     parts = [
         tag("header", *(tag("p", line) for line in account)),
         section("results", "Results", _leading(study), _overview(headline)),
         section("warnings", "Warnings", warning_list(concerns, "None.")),
         *(_target(study, name, place) for place, name in enumerate(targets[:_MOST_TARGETS])),
-        notes(f"{len(targets) - _MOST_TARGETS} more targets are in summary.csv." * (len(targets) > _MOST_TARGETS)),
+        notes(f"{hidden} more targets are in summary.csv." if hidden > 0 else ""),
         section("grid", "The grid", *_grid(study)),
     ]
     return Content(parts, headline, concerns)
 
 
 def _leading(study: Study) -> Html:
-    summary, replicates = study.summary, study.manifest["specification"]["replicates"]
-    done, cells = summary["cell"].nunique(), len(study.cells)
+    summary = study.summary
+    replicates = study.manifest["specification"]["replicates"]
+    done = summary["cell"].nunique()
+    cells = len(study.cells)
     entries = [
-        ["Cells", f"{done:,}", f"finished, of {cells:,}" * (done < cells)],
+        ["Cells", f"{done:,}", f"finished, of {cells:,}" if done < cells else ""],
         ["Replicates in each", f"{replicates:,}"],
     ]
     found = (summary["estimates"] / summary["eligible"]).dropna()
@@ -83,14 +92,15 @@ def _overview(headline: Table) -> Html:
 def _concerns(study: Study) -> Iterator[Concern]:
     from scipy.stats import binom
 
-    summary, axes = study.summary, varying_axes(study, study.summary)
+    summary = study.summary
+    axes = varying_axes(study, summary)
 
     def count(which: pd.Series) -> str:
         return f"{summary['cell'][which].nunique():,} of {summary['cell'].nunique():,} cells"
 
     def place(row: pd.Series) -> str:
         cell = ", ".join(f"{name} = {setting(row[name])}" for name in axes)
-        return f"{row['target']} by {row['method']}" + f", at {cell}" * bool(cell)
+        return f"{row['target']} by {row['method']}" + (f", at {cell}" if cell else "")
 
     if (done := summary["cell"].nunique()) < len(study.cells):
         yield Concern("Unfinished", f"Only {done:,} of {len(study.cells):,} cells are here. Run the study again.")
@@ -117,12 +127,11 @@ def _concerns(study: Study) -> Iterator[Concern]:
     if (dominated := summary["dominated"].notna()).any():
         detail = f"In {count(dominated)}, a few replicates dominate a mean, marked *. Prefer the medians."
         yield Concern("Unstable means", detail)
-    if (unreliable := summary["unreliable"] > 0).any():
-        detail = f"In {count(unreliable)}, some bounds rest on resamples of which too many have no maximum."
-        yield Concern("Unreliable bootstrap bounds", detail)
-    if "higher_at_boundary" in summary and (limits := summary["higher_at_boundary"] > 0).any():
-        detail = f"In {count(limits)}, some estimates are those of a peak that a limit of the family exceeds."
-        yield Concern("Higher at the boundary", detail)
+    for warned in warnings_in(summary):
+        methods = ", ".join(summary["method"][warned.rows].unique())
+        yield Concern(warned.title, f"In {count(warned.rows)}, for {warned.extent} ({methods}): {warned.sentence}")
+    if mixture := mixture_in(study.runs, study.manifest["hash"]):
+        yield Concern("Mixed origins", mixture)
     if (summary["condition"] == "both_phases").any():
         kept = _span((summary["eligible"] / summary["replicates"]).dropna())
         yield Concern("Conditional figures", f"Only replicates with a failure in both phases count: {kept} of them.")

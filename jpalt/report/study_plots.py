@@ -13,8 +13,10 @@ from jpalt.base.confidence import normal_quantile, percent
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.targets import Target
 from jpalt.report.drawing import COLOURS, GUIDE, LITERAL, MARKERS, Key, axes_or_new, finish, log_scale, printable
+from jpalt.studies.methods.glossary import Glossary
+from jpalt.studies.methods.registry import Registry
 from jpalt.studies.study import Study, load_study
-from jpalt.studies.tables import estimator_of, select
+from jpalt.studies.tables import select
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +26,6 @@ StudyLike: TypeAlias = Study | str | os.PathLike[str]
 MOST_LISTED = 24  # cells that can each have a labelled row
 _MOST_BARS = 200
 _Z = normal_quantile(0.95)
-_ESTIMATORS = {"mle": "maximum likelihood", "spacings": "product of spacings", "posterior_median": "posterior median"}
 
 
 class _Frame(NamedTuple):
@@ -76,9 +77,11 @@ def plot_coverage(
     rows = _rows(study, "coverage", target, where)
     level = usual_level(rows) if level is None else level
     rows = select(rows, None, {"level": level})
-    value, reach = 100 * rows["coverage"], 100 * _Z * rows["coverage_mcse"]
+    value = 100 * rows["coverage"]
+    reach = 100 * _Z * rows["coverage_mcse"]
     beside = (100 * rows["coverage_all"]).where(rows["intervals"] < rows["eligible"])
-    low, high = (value - reach).clip(lower=0), (value + reach).clip(upper=100)
+    low = (value - reach).clip(lower=0)
+    high = (value + reach).clip(upper=100)
     points = rows.assign(series=rows["method"], value=value, low=low, high=high, doubtful=False, beside=beside)
     frame = _frame(study, points, against)
     ax = axes_or_new(ax)
@@ -124,8 +127,10 @@ def plot_mse(
     """
     study = as_study(study)
     rows = _rows(study, "mse", target, where)
-    methods = zip(rows["method"], map(estimator_of, rows["method"], rows["loss"]), strict=True)
-    series = [_ESTIMATORS.get(each, f"Bayes, {each}") if each else method for method, each in methods]
+    glossary = _glossary(study)
+    estimators = map(glossary.estimator_of, rows["method"], rows["loss"])
+    pairs = zip(rows["method"], estimators, strict=True)
+    series = [glossary.term(estimator).legend if estimator else method for method, estimator in pairs]
     value = rows["mse"].where(np.isfinite(rows["mse"]) & (rows["mse"] > 0))
     factor = np.exp(_Z * rows["mse_mcse"] / value)
     doubtful = rows["dominated"].fillna("").astype(str).str.contains(r"\bmse\b")
@@ -146,6 +151,11 @@ def as_study(study: StudyLike, partial: bool = False) -> Study:
     return study
 
 
+def _glossary(study: Study) -> Glossary:
+    specification = study.manifest["specification"]
+    return Registry.of(specification).glossary(specification)
+
+
 def usual_level(rows: pd.DataFrame) -> float:
     levels = rows["level"].dropna()
     return 0.95 if (levels == 0.95).any() else float(levels.max())
@@ -162,6 +172,7 @@ def setting(value: str | float | None) -> str:
 
 def _rows(study: Study, figure: str, target: str | Target | None, where: Mapping[str, Any] | None) -> pd.DataFrame:
     rows = select(study.summary, None, where)
+    rows = rows[~rows["method"].isin(_glossary(study).tests)]
     if target is not None:
         rows = select(rows, None, {"target": target if isinstance(target, str) else repr(target)})
     present = rows[rows[figure].notna()]
@@ -173,7 +184,8 @@ def _rows(study: Study, figure: str, target: str | Target | None, where: Mapping
 
 
 def _frame(study: Study, points: pd.DataFrame, against: str | None) -> _Frame:
-    varying, valid = _telling_axes(study, points), [*study.axes, "units", "failures"]
+    varying = _telling_axes(study, points)
+    valid = [*study.axes, "units", "failures"]
     if against is not None and against not in valid:
         raise unknown("axis", against, valid)
     if against is None and points["cell"].nunique() > MOST_LISTED:
@@ -183,17 +195,20 @@ def _frame(study: Study, points: pd.DataFrame, against: str | None) -> _Frame:
 
 def _telling_axes(study: Study, points: pd.DataFrame) -> list[str]:
     """The axes that tell cells apart, without those that follow from earlier ones, as an optimal change time does."""
-    cells, kinds = points.drop_duplicates("cell"), 1
+    cells = points.drop_duplicates("cell")
+    kinds = 1
     kept: list[str] = []
     for name in varying_axes(study, cells):
         if (more := len(cells.drop_duplicates([*kept, name]))) > kinds:
-            kept, kinds = [*kept, name], more
+            kept.append(name)
+            kinds = more
     return kept
 
 
 def _places(ax: Axes, frame: _Frame) -> tuple[pd.Series, float]:
     """Where each point stands along the grid, and the room between neighbours."""
-    points, against = frame.points, frame.against
+    points = frame.points
+    against = frame.against
     column = points[against or "cell"]
     if against and column.dtype.kind in "fi" and np.isfinite(column).all():
         values = np.unique(column)
@@ -215,8 +230,10 @@ def _places(ax: Axes, frame: _Frame) -> tuple[pd.Series, float]:
 
 def _draw(ax: Axes, frame: _Frame) -> list[Key]:
     places, room = _places(ax, frame)
-    points, keys = frame.points.assign(place=places), []
-    few, names = len(points) <= _MOST_BARS, list(points["series"].unique())
+    points = frame.points.assign(place=places)
+    keys = []
+    few = len(points) <= _MOST_BARS
+    names = list(points["series"].unique())
     others = [name for name in frame.varying if name != frame.against]
     # With few enough combinations of the other axes, each becomes a series of its own.
     if frame.against and others and len(points.drop_duplicates(["series", *others])) <= len(COLOURS):

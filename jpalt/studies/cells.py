@@ -16,11 +16,23 @@ from jpalt.studies.spec.grid import Block, Cell, Grid
 from jpalt.studies.spec.models import MODEL_KEYS, describe, has_levels
 from jpalt.studies.spec.plans import Changes, Optimal, listed
 from jpalt.studies.spec.schemes import OPTIONS
-from jpalt.studies.spec.true_values import exceeded_with
+from jpalt.studies.spec.true_values import median_of
 from jpalt.studies.summary.summaries import COLUMNS
 
 _BEFORE = ("set", *MODEL_KEYS, *(f"fit_{key}" for key in MODEL_KEYS))
-_AFTER = ("drawn", "fixed", "prior", "scheme", "stress", "stress_levels", *OPTIONS, "masking", "criterion")
+_AFTER = (
+    "drawn",
+    "fixed",
+    "prior",
+    "size",
+    "scheme",
+    "stress",
+    "stress_levels",
+    *OPTIONS,
+    "masking",
+    "contamination",
+    "criterion",
+)
 # These follow from the axes, and are no axes themselves.
 DERIVED = ("units", "failures", "plan_status")
 _SETTINGS_PER_CALL = 1 << 14
@@ -30,14 +42,26 @@ def cell_table(grid: Grid, cells: range) -> pa.Table:
     """A row for each of some cells. A column that would be empty throughout is left out."""
     names = dict.fromkeys(name for block in grid.blocks for name in block.model.parameters)
     steps = max(len(each.levels) for block in grid.blocks for each in block.loadings)
-    after = (*_AFTER, *_change_columns(1), *(_change_columns(steps - 1) if steps > 2 else ()), *DERIVED)
+    after: tuple[str, ...] = (
+        *_AFTER,
+        *_change_columns(1),
+        *(_change_columns(steps - 1) if steps > 2 else ()),
+        *DERIVED,
+    )
+    # A parameter keeps its name beside an axis that this study does not have, if stored studies could call it so.
+    unused = {"size": not any(block.units_and_failures for block in grid.blocks)}
+    unused["contamination"] = "contamination" not in grid.document
+    after = tuple(key for key in after if not unused.get(key))
     headers = {name: f"param_{name}" if name in ("cell", *_BEFORE, *after, *COLUMNS) else name for name in names}
     columns: dict[str, list[Any]] = {key: [] for key in (*_BEFORE, *headers.values(), *after)}
-    searches, block, shared = defaultdict(list), None, {}
+    searches = defaultdict(list)
+    block = None
+    shared = {}
     for index in cells:
         cell = grid[index]
         if cell.block is not block:
-            block, shared = cell.block, _describe_block(cell.block, grid)
+            block = cell.block
+            shared = _describe_block(block, grid)
         row = shared | _describe(cell) | {headers[n]: v for n, v in cell.params.items() if not isinstance(v, str)}
         for key, column in columns.items():
             column.append(row.get(key))
@@ -75,12 +99,14 @@ def _describe_block(block: Block, grid: Grid) -> dict[str, Any]:
         **{f"fit_{key}": describe(block.fitted, key) for key in MODEL_KEYS if key in grid.document["fit"]},
         "fixed": "; ".join(fixed) or None,
         "prior": block.prior,
+        "size": listed(block.units_and_failures or ()) or None,
         "scheme": block.scheme,
     }
 
 
 def _describe(cell: Cell) -> dict[str, Any]:
-    (kind, levels, changes), schemes = cell.loading, cell.schemes
+    kind, levels, changes = cell.loading
+    schemes = cell.schemes
     drawn = [f"{name} ~ {value}" for name, value in cell.params.items() if isinstance(value, str)]
     # Of several arms, the value that is farthest from the default is shown.
     options = {
@@ -92,6 +118,7 @@ def _describe(cell: Cell) -> dict[str, Any]:
         "stress_levels": listed(levels) or None,
         **{key: value for key, value in options.items() if key == "group_size" or value != OPTIONS[key]},
         "masking": cell.masking if cell.block.maskings != [0] else None,
+        "contamination": cell.contamination if cell.block.outliers else None,
         "units": sum(each.units for each in schemes),
         "failures": sum(each.failures for each in schemes),
     }
@@ -108,16 +135,15 @@ def _known(cell: Cell, grid: Grid) -> tuple[str, ...]:
 
 
 def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list[str]]:
-    cells, plan = [grid[index] for index in indices], grid.document["plan"]
-    first, medians = cells[0], {}
-    model, (_, levels, optimal) = first.block.model, first.loading
+    cells = [grid[index] for index in indices]
+    plan = grid.document["plan"]
+    first = cells[0]
+    model = first.block.model
+    _, levels, optimal = first.loading
     assert isinstance(optimal, Optimal)
 
     def planning_value(cell: Cell, name: str) -> float:
-        value = plan.get("planning", {}).get(name, cell.params[name])
-        if isinstance(value, str) and (name, value) not in medians:
-            medians[name, value] = float(exceeded_with(value, model.is_positive(name), 0.5))
-        return medians.get((name, value), value)
+        return median_of(plan.get("planning", {}).get(name, cell.params[name]), model.records[name])
 
     values = {name: np.array([planning_value(cell, name) for cell in cells]) for name in model.parameters}
     with at("plan.criterion"):

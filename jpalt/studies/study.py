@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.base.tabular import Table, Tabular, format_cell
+from jpalt.base.terminal import printable
 from jpalt.inference.fit import Fit, fit_quietly
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
@@ -19,9 +20,12 @@ from jpalt.model.status import Status
 from jpalt.studies import tables
 from jpalt.studies.cells import DERIVED, changes_of
 from jpalt.studies.folder import encoding
+from jpalt.studies.folder.provenance import mixture_in
 from jpalt.studies.folder.store import SUMMARY, SUMMARY_TEXT, PathLike, Store
-from jpalt.studies.methods.trial import counting_doubts
-from jpalt.studies.spec.specification import Source
+from jpalt.studies.methods.own import OwnMethod, by_name
+from jpalt.studies.spec.plans import Changes
+from jpalt.studies.spec.source import Source
+from jpalt.studies.summary.doubts import WARNING_COLUMNS, Doubt, warnings_in
 from jpalt.studies.summary.record import is_status
 from jpalt.studies.summary.summaries import CONDITIONS
 from jpalt.studies.sweep import Sweep
@@ -30,20 +34,25 @@ from jpalt.studies.tables import JournalTables, journal_tables
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_VALUES_SHOWN = 6
 
-def load_study(folder: PathLike, specification: Source | None = None, *, partial: bool = False) -> Study:
+
+def load_study(
+    folder: PathLike, specification: Source | None = None, *, methods: Iterable[OwnMethod] = (), partial: bool = False
+) -> Study:
     """Open the folder of a study. Nothing in it is changed.
 
     Args:
         folder: The `out` of `run_study`, or the `--out` of `jpalt study`.
         specification: Needed only to replay a study whose lifetime or target was defined in Python.
+        methods: Needed only to replay a study that was run with methods of your own.
         partial: Let `summary` hold just the finished cells of a study that is still running.
 
     Returns:
         The study, whose files are read as they are needed.
 
     Raises:
-        InputError: If the folder holds no study, or another than that of `specification`.
+        InputError: If the folder holds no study, or another than that of `specification` and `methods`.
 
     Example:
         >>> import tempfile, jpalt as jp
@@ -53,9 +62,16 @@ def load_study(folder: PathLike, specification: Source | None = None, *, partial
         ...     jp.load_study(folder).cells.rate.tolist()
         [1.0, 2.0]
     """
-    opened, sweep = Store(folder), None if specification is None else Sweep(specification)
-    if sweep and sweep.hash != opened.hash:
-        raise InputError(f"That is not the specification of the study in {folder}. Give the one that it was run with.")
+    opened = Store(folder)
+    code = list(by_name(methods).values())
+    if specification is None and not code:
+        return Study(opened, None, partial)
+    sweep = Sweep(opened.specification if specification is None else specification, code)
+    if sweep.hash != opened.hash:
+        raise InputError(
+            f"That is not the specification of the study in {folder}, or those are not its methods. "
+            "Give what it was run with."
+        )
     return Study(opened, sweep, partial)
 
 
@@ -70,6 +86,7 @@ class Replay(Tabular):
         priors: Those of the free parameters, as text.
         data: The sample, which remembers its plan.
         values: Every estimate and bound, as the study had them.
+        warnings: What any method doubted in it.
     """
 
     cell: int
@@ -80,6 +97,7 @@ class Replay(Tabular):
     priors: dict[str, str]
     data: Data
     values: dict[str, Any]
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def fit(self) -> Fit:
@@ -89,7 +107,9 @@ class Replay(Tabular):
     def _table(self) -> Table:
         truth = ", ".join(f"{name} = {value:.6g}" for name, value in self.params.items())
         notes = [f"True values: {truth}.", *self.data.describe()]
-        notes += [Status(self.values["status"]).message] if "status" in self.values else []
+        if "status" in self.values:
+            notes.append(Status(self.values["status"]).message)
+        notes += self.warnings
         columns = {"quantity": list(self.values), "value": list(self.values.values())}
         return Table(f"Replicate {self.index} of cell {self.cell}", columns, notes)
 
@@ -111,6 +131,8 @@ class Study(Tabular):
         (['wald', 'log'], (8,))
         >>> len(study.replicates(cell=0)), len(study.summarise())
         (50, 2)
+        >>> study.samples(cell=0).time.shape
+        (50, 8)
         >>> study.cautions()
         ['2 of 2 rows have a mean that a few replicates dominate (see dominated, and prefer the median).']
         >>> "coverage" in study.to_markdown(), "tabular" in study.to_latex(), "MSE" in study.tables().to_markdown()
@@ -119,13 +141,16 @@ class Study(Tabular):
     """
 
     def __init__(self, store: Store, sweep: Sweep | None = None, partial: bool = False) -> None:
-        self._store, self._sweep, self._partial = store, sweep, partial
-        self.folder, self.manifest = store.path, store.manifest
+        self._store = store
+        self._sweep = sweep
+        self._partial = partial
+        self.folder = store.path
+        self.manifest = store.manifest
 
     @property
     def title(self) -> str:
         """From the specification, or else the folder's name."""
-        return self.manifest["specification"]["title"] or self.folder.resolve().name
+        return printable(self.manifest["specification"]["title"] or self.folder.resolve().name)
 
     @property
     def labels(self) -> dict[str, str]:
@@ -163,18 +188,19 @@ class Study(Tabular):
         Returns:
             A sentence for each kind of trouble that some rows have.
         """
-        table = self._store.read(SUMMARY, ["replicates", "estimates", "dominated", "unreliable", "higher_at_boundary"])
-        rows = self.summary if table is None or table.num_columns < 5 else table.to_pandas()
+        needed = ["replicates", "estimates", "dominated", *WARNING_COLUMNS]
+        table = self._store.read(SUMMARY, needed)  # far less to read than the whole
+        rows = self.summary if table is None or table.num_columns < len(needed) else table.to_pandas()
         counts = {
             "belong to cells with no optimal change time (see plan_status)": rows.replicates == 0,
             "cover only some of their replicates (see estimates, intervals and the statuses)": (
                 rows.estimates < rows.replicates
             ),
             "have a mean that a few replicates dominate (see dominated, and prefer the median)": rows.dominated.notna(),
-            "include unreliable bootstrap bounds (see unreliable)": rows.unreliable > 0,
-            "include peaks that a limit of the family exceeds (see higher_at_boundary)": rows.higher_at_boundary > 0,
+            **{warned.caution: warned.rows for warned in warnings_in(rows)},
         }
-        return [f"{which.sum():,} of {len(rows):,} rows {what}." for what, which in counts.items() if which.any()]
+        said = [f"{which.sum():,} of {len(rows):,} rows {what}." for what, which in counts.items() if which.any()]
+        return [*said, *filter(None, [mixture_in(self.runs, self._store.hash)])]
 
     def _frame(self, chunks: list[pa.Table | None]) -> pd.DataFrame:
         parts = [each for each in chunks if each is not None]
@@ -223,6 +249,33 @@ class Study(Tabular):
             "--keep-replicates (keep_replicates=True in Python)."
         )
 
+    def samples(self, cell: int) -> Data:
+        """The samples of a cell, drawn again. They are those that every method of the study was given.
+
+        Args:
+            cell: Its number in `cells`, from 0.
+
+        Returns:
+            A batch with a sample for each replicate, which remembers its plan.
+
+        Raises:
+            InputError: If there is no such cell, it does not fit in memory, or its lifetime was defined in Python and
+                `load_study` was not given the specification.
+        """
+        layout = self._store.layout
+        cell = _below("cell", cell, layout.cells)
+        return self._computer().samples(cell, self._changes(cell), range(layout.replicates), layout).data
+
+    def _computer(self) -> Sweep:
+        """The study as something that can compute."""
+        self._sweep = self._sweep or Sweep(self.manifest["specification"])
+        return self._sweep.for_format(self.manifest["format"])
+
+    def _changes(self, cell: int) -> Changes:
+        if (changes := changes_of(self._computer().grid, self._store.cells, cell)) is None:
+            raise InputError(f"Cell {cell} has no optimal change time (see plan_status), so it has no replicates.")
+        return changes
+
     def replay(self, cell: int, index: int) -> Replay:
         """Compute one replicate again, whether or not it was kept.
 
@@ -237,23 +290,33 @@ class Study(Tabular):
             InputError: If there is no such replicate, or the study needs Python code that `load_study` was not given.
         """
         layout = self._store.layout
-        cell, index = _below("cell", cell, layout.cells), _below("index", index, layout.replicates)
-        sweep = self._sweep = self._sweep or Sweep(self.manifest["specification"])
-        if (changes := changes_of(sweep.grid, self._store.cells, cell)) is None:
-            raise InputError(f"Cell {cell} has no optimal change time (see plan_status), so it has no replicates.")
+        cell = _below("cell", cell, layout.cells)
+        index = _below("index", index, layout.replicates)
+        sweep = self._computer()
+        sweep.require_code()
         piece, place = divmod(index, layout.replicates_per_piece)
         # Its whole piece is run, as in the study, so the figures agree to the last bit on any back end.
-        with counting_doubts():
-            trial = sweep.trial(cell, changes, layout.replicates_of(piece), layout)
+        with sweep.listening():
+            trial = sweep.trial(cell, self._changes(cell), layout.replicates_of(piece), layout)
 
         def own(columns: Mapping[str, Any]) -> dict[str, Any]:
             return {name: np.broadcast_to(each, trial.count)[place].item() for name, each in columns.items()}
 
-        block, values = trial.block, own(_named(trial.record().columns))
+        values = own(_named(trial.record().columns))
+        doubts = [doubt for doubt in map(Doubt.of_column, list(values)) if doubt and values.pop(doubt.column)]
         if self.manifest["format"] == 1:  # which did not record it
             values.pop("higher_at_boundary", None)
-        settings = own(trial.truth), own(trial.fixed), dict(block.priors)
-        return Replay(cell, index, block.fitted, *settings, trial.data[place], values)
+        return Replay(
+            cell=cell,
+            index=index,
+            model=trial.block.fitted,
+            params=own(trial.truth),
+            fixed=own(trial.fixed),
+            priors=dict(trial.block.priors),
+            data=trial.data[place],
+            values=values,
+            warnings=tuple(dict.fromkeys(doubt.sentence for doubt in doubts)),
+        )
 
     def to_markdown(
         self, columns: Sequence[str] | None = None, where: Mapping[str, Any] | None = None, digits: int = 4
@@ -321,11 +384,14 @@ class Study(Tabular):
         return Table(self.title, {name: self.summary[name].tolist() for name in self.summary})
 
     def _summary(self) -> Table:
-        layout, columns = self._store.layout, self._store.cells
+        layout = self._store.layout
+        columns = self._store.cells
         values = [[format_cell(each) for each in columns[name].unique().to_pylist()] for name in self.axes]
-        shown = [", ".join(each if len(each) < 7 else [*each[:3], "...", each[-1]]) for each in values]
+        shown = [
+            ", ".join(each if len(each) <= _MOST_VALUES_SHOWN else [*each[:3], "...", each[-1]]) for each in values
+        ]
         state = "summary.csv is written." if (self.folder / SUMMARY_TEXT).exists() else "It has no summary.csv yet."
-        note = f"{layout.cells:,} cells of {layout.replicates:,} replicates, in {self.folder}. {state}"
+        note = f"{layout.cells:,} cells of {layout.replicates:,} replicates, in {printable(str(self.folder))}. {state}"
         return Table(f"Study: {self.title}", {"axis": self.axes, "values": shown}, [note])
 
 

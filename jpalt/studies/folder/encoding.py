@@ -14,20 +14,23 @@ import json
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jpalt.model.status import Status
-from jpalt.studies.summary.record import Record, Row, is_status
+from jpalt.studies.folder.old_rows import row_from
+from jpalt.studies.summary.record import Record, Row, blank, is_status, joined_columns, joined_rows
 from jpalt.studies.summary.summaries import COLUMNS
 
 SUMMARY_SCHEMA = pa.schema({"cell": "int64", **COLUMNS})
 _MOST_HELD = 1 << 18  # replicates of a cell that are summarised with all their columns in memory
-_SEAL, _DIGITS = b"jpalt-crc32:", 8
-_TAIL, _BLOCK = 1 << 16, 1 << 20
+_SEAL = b"jpalt-crc32:"
+_DIGITS = 8
+_TAIL = 1 << 16  # the last bytes of a file, among which its seal is
+_BLOCK = 1 << 20
 
 
 def label(stamp: str, name: str) -> str:
@@ -124,9 +127,16 @@ def up_to_date(table: pa.Table) -> pa.Table:
     """Summary rows with today's columns after any axes. One that an earlier release lacked is empty."""
     if table.column_names[-len(COLUMNS) :] == list(COLUMNS):
         return table.replace_schema_metadata()
-    columns = dict(zip(table.column_names, table.columns, strict=True))
-    axes = {name: columns[name] for name in table.column_names[: table.column_names.index("target")]}
-    return pa.table(axes | {name: columns.get(name, pa.nulls(len(table), kind)) for name, kind in COLUMNS.items()})
+    first = table.column_names.index("target")
+    axes = with_free_names(table.select(range(first)))
+    stored = dict(zip(table.column_names[first:], table.columns[first:], strict=True))
+    figures = [stored.get(name, pa.nulls(len(table), kind)) for name, kind in COLUMNS.items()]
+    return pa.table([*axes.columns, *figures], names=[*axes.column_names, *COLUMNS])
+
+
+def with_free_names(axes: pa.Table) -> pa.Table:
+    """A stored study may have a parameter whose name has since become that of a column of the summary."""
+    return axes.rename_columns([f"param_{name}" if name in COLUMNS else name for name in axes.column_names])
 
 
 def encode_record(record: Record, label: str) -> bytes:
@@ -136,28 +146,52 @@ def encode_record(record: Record, label: str) -> bytes:
     return encode(pa.table(columns), label, rows=[row._asdict() for row in record.rows], drawn=record.drawn)
 
 
-def join_records(pieces: Sequence[tuple[Path, str]]) -> Record | None:
+class _Piece(NamedTuple):
+    """A file of replicates whose seal has been checked, and its table if that is held."""
+
+    path: Path
+    count: int
+    names: frozenset[str]
+    table: pa.Table | None
+
+    def column(self, name: str) -> np.ndarray:
+        if name not in self.names:
+            return blank(name, self.count)
+        table = self.table
+        if table is None:
+            with pq.ParquetFile(self.path, page_checksum_verification=True) as parquet:
+                table = parquet.read([name], use_threads=False)
+        values = table[name].combine_chunks()
+        if not is_status(name):
+            return values.to_numpy(zero_copy_only=False)
+        codes = np.array([Status(each).code for each in values.dictionary.to_pylist()], np.int8)
+        return codes[values.indices.to_numpy()]
+
+
+def join_records(files: Sequence[tuple[Path, str]]) -> Record | None:
     """The record of some pieces in order, each a file and its label. None if one is unreadable."""
-    held: list[pa.Table] = []
-    count, names = 0, None
-    for path, label in pieces:
+    pieces = []
+    count = 0
+    # Nearly all pieces have the same columns and rows, so each different list is kept once.
+    names: dict[tuple[str, ...], frozenset[str]] = {}
+    rows: list[Row] = []
+    for path, label in files:
         if (table := read(path, label)) is None:
             return None
         count += len(table)
-        # A piece from an earlier release may lack a column.
-        present = table.column_names
-        names = [name for name in names or present if name in present]
-        held = [*held, table] if count <= _MOST_HELD else []
-    assert table is not None and names
-    notes, paths = _notes(table)[1], [path for path, _ in pieces]
-    return Record(_Columns(paths, held, names), [Row(**row) for row in notes["rows"]], notes["drawn"])
+        notes = _notes(table)[1]
+        rows = joined_rows([rows, list(map(row_from, notes["rows"]))])
+        own = names.setdefault(tuple(table.column_names), frozenset(table.column_names))
+        pieces.append(_Piece(path=path, count=len(table), names=own, table=table if count <= _MOST_HELD else None))
+    return Record(columns=_Columns(pieces, joined_columns(list(names))), rows=rows, drawn=notes["drawn"])
 
 
 class _Columns(Mapping[str, np.ndarray]):
-    """Columns that are read as they are needed, unless the tables are small enough to have been held."""
+    """Columns that are read as they are needed, from the pieces whose tables are not held."""
 
-    def __init__(self, paths: list[Path], held: list[pa.Table], names: list[str]) -> None:
-        self._names, self._column = names, functools.lru_cache(4)(functools.partial(_join_column, paths, held))
+    def __init__(self, pieces: list[_Piece], names: list[str]) -> None:
+        self._names = names
+        self._column = functools.lru_cache(4)(lambda name: np.concatenate([piece.column(name) for piece in pieces]))
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self:
@@ -172,18 +206,3 @@ class _Columns(Mapping[str, np.ndarray]):
 
     def __len__(self) -> int:
         return len(self._names)
-
-
-def _join_column(paths: list[Path], held: list[pa.Table], name: str) -> np.ndarray:
-    tables = held or [_checked_column(path, name) for path in paths]
-    parts = [table[name].combine_chunks() for table in tables]
-    if not is_status(name):
-        return np.concatenate([part.to_numpy(zero_copy_only=False) for part in parts])
-    codes = [np.array([Status(each).code for each in part.dictionary.to_pylist()], np.int8) for part in parts]
-    return np.concatenate([own[part.indices.to_numpy()] for own, part in zip(codes, parts, strict=True)])
-
-
-def _checked_column(path: Path, name: str) -> pa.Table:
-    """From a file whose seal has been checked already."""
-    with pq.ParquetFile(path, page_checksum_verification=True) as parquet:
-        return parquet.read([name], use_threads=False)

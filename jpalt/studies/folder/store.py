@@ -19,12 +19,17 @@ from jpalt.base.errors import InputError
 from jpalt.studies.folder import encoding
 from jpalt.studies.folder.locks import locked
 from jpalt.studies.folder.manifest import FORMAT, NO_EFFECT_ON_RESULTS, Manifest, as_json, hash_of, layout_in, stamp_of
+from jpalt.studies.folder.provenance import is_described
 from jpalt.studies.summary.record import Record
 from jpalt.studies.summary.summaries import summarise
 from jpalt.studies.tasks import chunk_file, piece_file
 
 PathLike: TypeAlias = str | os.PathLike[str]
-MANIFEST, CELLS, SUMMARY, SUMMARY_TEXT = "manifest.json", "cells.parquet", "summary.parquet", "summary.csv"
+MANIFEST = "manifest.json"
+CELLS = "cells.parquet"
+SUMMARY = "summary.parquet"
+SUMMARY_TEXT = "summary.csv"
+_CHUNKS_PER_WRITE = 256
 _ROWS_PER_WRITE = 1 << 13
 _SECONDS_TO_ABANDON = 86_400
 _RESTORE = "If it holds results, run the study's specification on it again: that restores the manifest and keeps them."
@@ -76,14 +81,17 @@ class Store:
             raise InputError(f"{path} has format {self.manifest['format']}, newer than this jpalt. Upgrade jpalt.")
 
     def _take_in(self, manifest: Manifest) -> None:
-        self.specification, self.hash = manifest["specification"], manifest["hash"]
-        self.layout, self.stamp = layout_in(manifest), stamp_of(manifest)
-        self.condition, self.keeps = self.specification["condition"], self.specification["keep_replicates"]
-        whole = {"versions", "device"} <= manifest.keys() and "title" in self.specification
-        if not whole or (self.hash, self.layout.replicates) != (
-            hash_of(self.specification),
-            self.specification["replicates"],
-        ):
+        self.specification = manifest["specification"]
+        self.hash = manifest["hash"]
+        self.layout = layout_in(manifest)
+        self.stamp = stamp_of(manifest)
+        self.condition = self.specification["condition"]
+        self.keeps = self.specification["keep_replicates"]
+        # The hash covers all of the specification but its title and labels.
+        words = [self.specification["title"], *self.specification.get("labels", {}).values()]
+        is_whole = is_described(manifest) and all(isinstance(each, str) for each in words)
+        agrees = self.hash == hash_of(self.specification) and self.layout.replicates == self.specification["replicates"]
+        if not (is_whole and agrees and manifest["format"] in range(1, FORMAT + 1)):
             raise ValueError
 
     @property
@@ -93,9 +101,13 @@ class Store:
 
     def refusal(self, other: Manifest, advice: str = "Choose another folder, or remove that one.") -> InputError:
         """The error for a study that is not this folder's."""
-        theirs, ours = self.specification, other["specification"]
+        theirs = self.specification
+        ours = other["specification"]
         keys = [key for key in theirs | ours if json.dumps(theirs.get(key)) != json.dumps(ours.get(key))]
         named = ", ".join(key for key in keys if key not in NO_EFFECT_ON_RESULTS)
+        changed = [name for name, old in theirs.get("methods", {}).items() if ours.get("methods", {}).get(name) != old]
+        if changed:
+            named += f" (the method {changed[0]!r} is missing, or its function has changed)"
         return InputError(
             f"{self.path} holds a different study: the specifications differ in {named}. It is left as it is. {advice}"
         )
@@ -121,7 +133,8 @@ class Store:
 
     def amend(self, stored: dict[str, Any], keep_replicates: bool) -> None:
         """Take up the settings that do not affect results. Once replicates are kept, no later run deletes them."""
-        self.keeps, before = self.keeps or keep_replicates or stored["keep_replicates"], dict(self.specification)
+        before = dict(self.specification)
+        self.keeps = self.keeps or keep_replicates or stored["keep_replicates"]
         self.specification.pop("labels", None)
         self.specification |= {key: stored[key] for key in NO_EFFECT_ON_RESULTS if key in stored}
         self.specification["keep_replicates"] = self.keeps
@@ -137,6 +150,10 @@ class Store:
     def has(self, name: str) -> bool:
         return (self.path / name).exists() and self.read(name) is not None
 
+    def has_results(self) -> bool:
+        """Whether any task has been finished, sound or not."""
+        return any(any(self.path.glob(f"{folder}/*.parquet")) for folder in ("chunks", "replicates"))
+
     def write(self, name: str, table: pa.Table) -> None:
         write(self.path / name, encoding.encode(table, self.label(name)))
 
@@ -144,15 +161,18 @@ class Store:
     def cells(self) -> pa.Table:
         if (table := self.read(CELLS)) is None:
             raise InputError(f"{self.path / CELLS} is missing or damaged. Run the study again to restore it.")
-        return table
+        return encoding.with_free_names(table)
 
     def missing(self, tasks: Iterable[int]) -> list[int]:
         """Those of some tasks, in rising order, whose results are not all here and sound."""
-        found, chunk, summarised = [], -1, False
+        found = []
+        chunk = -1
+        summarised = False
         for number in tasks:
             task = self.layout.task(number)
             if task.chunk != chunk:
-                chunk, summarised = task.chunk, self.has(chunk_file(task.chunk))
+                chunk = task.chunk
+                summarised = self.has(chunk_file(chunk))
             if (self.keeps or not summarised) and not all(self.has(piece_file(c, task.piece)) for c in task.cells):
                 found.append(number)
         return found
@@ -192,7 +212,8 @@ class Store:
         return table
 
     def with_axes(self, rows: pa.Table) -> pa.Table:
-        axes, figures = self.cells.take(rows["cell"]), rows.drop_columns("cell")
+        axes = self.cells.take(rows["cell"])
+        figures = rows.drop_columns("cell")
         return pa.table([*axes.columns, *figures.columns], names=[*axes.column_names, *figures.column_names])
 
     def finish(self) -> None:
@@ -203,15 +224,15 @@ class Store:
                 pyarrow.csv.CSVWriter(text, schema) as text_writer,
                 encoding.writer(binary, schema, self.label(SUMMARY)) as binary_writer,
             ):
-                held, count = [], 0
+                held = []
                 for chunk in range(self.layout.chunks):
                     held.append(self.settle(chunk))
-                    count += len(held[-1])
-                    if count >= _ROWS_PER_WRITE or len(held) == 256 or chunk == self.layout.chunks - 1:
+                    is_full = sum(map(len, held)) >= _ROWS_PER_WRITE or len(held) == _CHUNKS_PER_WRITE
+                    if is_full or chunk == self.layout.chunks - 1:
                         table = self.with_axes(pa.concat_tables(held))
                         text_writer.write_table(table)
                         binary_writer.write_table(table)
-                        held, count = [], 0
+                        held = []
             binary.flush()
             with open(binary.name, "r+b") as written:
                 encoding.seal(written)
@@ -222,9 +243,8 @@ class Store:
 
     def unfinished(self, missing: list[int]) -> InputError:
         """The error that says what is left to do."""
-        counts = [
-            run["shard"][1] for run in self.runs() if run.get("shard") and run.get("hash", self.hash) == self.hash
-        ]
+        own = (run for run in self.runs() if run.get("hash", self.hash) == self.hash)
+        counts = [run["shard"][1] for run in own if _is_shard(run.get("shard"))]
         start = f"The study in {self.path} is unfinished: {len(missing):,} of {self.layout.tasks:,} tasks are missing."
         if not counts:
             return InputError(f"{start} Run it again to resume.")
@@ -232,10 +252,14 @@ class Store:
         return InputError(f"{start} Missing shards: {', '.join(shards)}. Run those, then merge again.")
 
 
+def _is_shard(noted: object) -> bool:
+    return isinstance(noted, list) and len(noted) == 2 and isinstance(noted[1], int) and noted[1] > 0
+
+
 def runs_in(path: Path) -> list[dict[str, Any]]:
     found = []
     for each in sorted((path / "runs").glob("[!.]*.json")):
-        with contextlib.suppress(ValueError):
+        with contextlib.suppress(ValueError, RecursionError):
             found.append(json.loads(each.read_bytes()))
     return [notes for notes in found if isinstance(notes, dict)]
 

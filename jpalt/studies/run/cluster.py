@@ -13,7 +13,6 @@ import socket
 import tempfile
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
@@ -22,9 +21,9 @@ from typing import Any
 import jax
 
 from jpalt.backend import core_count, devices, platform, thread_count
-from jpalt.base.errors import InputError, JpaltWarning
+from jpalt.base.errors import InputError
 from jpalt.studies.folder.locks import BusyError, locked
-from jpalt.studies.folder.manifest import environment
+from jpalt.studies.folder.provenance import environment
 from jpalt.studies.sweep import Order, Sweep
 
 _LOOPBACK = "127.0.0.1"
@@ -96,7 +95,7 @@ def compute(
     for worker, theirs in client.run(metadata.version, "jpalt", on_error="return").items():
         if isinstance(theirs, str | ImportError):  # any other answer is from a worker that is going away
             _check_version(version, theirs if isinstance(theirs, str) else "missing", f"The worker at {worker}")
-    packed, run = cloudpickle.dumps(sweep.document), uuid.uuid4().hex
+    packed, run = cloudpickle.dumps(sweep), uuid.uuid4().hex
     waiting, arrivals = iter(tasks), as_completed(loop=client.loop)
     running: dict[Any, int] = {}
 
@@ -152,7 +151,7 @@ def _on_worker(version: str, packed: bytes, whole: _Whole) -> tuple[dict[str, by
     worker = get_worker()
     with _preparing:
         sweep, device = _unpacked(packed), _own_device(worker.address)
-    with jax.default_device(device):
+    with jax.default_device(device), sweep.listening():
         described = {"address": worker.address, "host": socket.gethostname(), **environment()}
         described["device"]["id"] = devices()[0].id
         return sweep.compute(whole.order), described
@@ -161,8 +160,7 @@ def _on_worker(version: str, packed: bytes, whole: _Whole) -> tuple[dict[str, by
 @functools.lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> Sweep:
     """Once for each worker: a second copy of a user's lifetime would be compiled a second time."""
-    warnings.filterwarnings("ignore", category=JpaltWarning, module=r"jpalt\.studies\.")
-    return Sweep(pickle.loads(packed))
+    return pickle.loads(packed)
 
 
 @functools.cache

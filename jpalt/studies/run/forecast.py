@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import time
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -13,17 +15,22 @@ from jpalt.backend import busy_threads, map_chunks
 from jpalt.base.tabular import Table, Tabular
 from jpalt.studies.cells import cell_table, changes_of
 from jpalt.studies.folder import encoding
-from jpalt.studies.methods.trial import counting_doubts
+from jpalt.studies.methods.own import OwnMethod
 from jpalt.studies.run.background import in_background
 from jpalt.studies.run.progress import duration
-from jpalt.studies.spec.specification import Source
+from jpalt.studies.spec.celsius import warn_of_celsius
+from jpalt.studies.spec.source import Source
 from jpalt.studies.summary.record import Record
 from jpalt.studies.summary.summaries import summarise
 from jpalt.studies.sweep import Sweep
 
-_CELLS_TRIED, _CELLS_PLANNED = 4, 64
+_CELLS_TRIED = 4
+_CELLS_PLANNED = 64
 _SECONDS_TIMED = 0.4
-_FIRST_SHARE, _LARGEST_SHARE = 16, 8  # a trial begins with 1/16 of a piece, and takes at most 1/8 of the study
+_FIRST_SHARE = 16  # a trial begins with one part in so many of a piece
+_LARGEST_SHARE = 8  # and takes at most one part in so many of the study
+_PREPARING = "planning and compiling"
+_SAMPLES = "samples and summary"
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,6 +42,8 @@ class Forecast(Tabular):
         tasks: The units of work, and so the most shards that are of use.
         seconds: For a run from the start, with the compiling that the cells tried needed.
         disk_bytes: Of the finished folder.
+        by_method: The seconds of each method, and of the rest of the work. They add up to `seconds`. A fit or a
+            posterior that several methods use counts under the first.
     """
 
     cells: int
@@ -42,31 +51,53 @@ class Forecast(Tabular):
     tasks: int
     seconds: float
     disk_bytes: int
+    by_method: dict[str, float] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"by_method": {}} | state)  # release 0.3.0 pickled none
 
     def _table(self) -> Table:
-        counts = {name: [value] for name, value in vars(self).items()}
-        note = f"About {duration(self.seconds)} on this machine, and {self.disk_bytes / 1e6:,.1f} MB of disk."
-        return Table("Dry run", counts, [note, "Both are scaled up from a few replicates. Nothing was written."])
+        counts = {name: [value] for name, value in vars(self).items() if name != "by_method"}
+        notes = [f"About {duration(self.seconds)} on this machine, and {self.disk_bytes / 1e6:,.1f} MB of disk."]
+        notes += [f"  {name}: {duration(seconds)}" for name, seconds in self.by_method.items()]
+        return Table("Dry run", counts, [*notes, "These are scaled up from a few replicates. Nothing was written."])
 
 
 class _Round(NamedTuple):
-    """Some replicates of each cell that is tried, run side by side as a study would."""
+    """Some replicates of each cell that is tried, run side by side as a study would.
+
+    Attributes:
+        shares: The share of the time that each method took.
+    """
 
     replicates: int
     seconds: float
+    shares: dict[str, float]
     records: list[Record]
     rows: list[dict[str, Any]]
 
 
-def forecast_study(specification: Source, *, keep_replicates: bool = False) -> Forecast:
+class _Tried(NamedTuple):
+    """One cell of a round."""
+
+    record: Record
+    rows: list[dict[str, Any]]
+    seconds: dict[str, float]
+
+
+def forecast_study(
+    specification: Source, *, methods: Iterable[OwnMethod] = (), keep_replicates: bool = False
+) -> Forecast:
     """Check a specification, and estimate its time and disk from a few replicates. Nothing is written.
 
     Args:
         specification: As for `run_study`.
+        methods: As for `run_study`.
         keep_replicates: Count the disk that every replicate's estimates and bounds would take.
 
     Returns:
         The numbers of `.cells`, `.replicates` and `.tasks`, with `.seconds` and `.disk_bytes` for a run from the start.
+        `.by_method` splits the seconds.
 
     Raises:
         InputError: If the specification has a mistake.
@@ -77,12 +108,14 @@ def forecast_study(specification: Source, *, keep_replicates: bool = False) -> F
         >>> jp.forecast_study({"replicates": 50, **model, "schemes": {"complete": {"units": 8}}}).replicates
         100
     """
-    return forecast(Sweep(specification), keep_replicates)
+    return forecast(Sweep(specification, methods), keep_replicates)
 
 
 def forecast(sweep: Sweep, keep_replicates: bool) -> Forecast:
+    sweep.require_code()
+    warn_of_celsius(sweep.grid)
     layout = sweep.layout
-    with counting_doubts():
+    with sweep.listening():
         cells, planning = in_background(lambda: _plan(sweep))
         cold, small, large = in_background(lambda: _rounds(sweep, cells))
     # A piece costs something however small it is, and then so much for each replicate.
@@ -92,10 +125,17 @@ def forecast(sweep: Sweep, keep_replicates: bool) -> Forecast:
     per_round = layout.pieces * max(large.seconds - each * large.replicates, 0) + each * layout.replicates
     at_once = busy_threads()
     rounds = layout.cells / len(cells) * min(len(cells), at_once) / min(layout.tasks, at_once)
-    seconds = planning + max(cold.seconds - small.seconds, 0) + per_round * rounds
+    by_method = {name: share * per_round * rounds for name, share in large.shares.items()}
+    by_method[_PREPARING] = planning + max(cold.seconds - small.seconds, 0)
     retains = keep_replicates or sweep.document["keep_replicates"] or sweep.manifest["retains_replicates"]
-    disk = _disk(sweep, cells, large, retains)
-    return Forecast(layout.cells, layout.cells * layout.replicates, layout.tasks, round(seconds, 1), disk)
+    return Forecast(
+        cells=layout.cells,
+        replicates=layout.cells * layout.replicates,
+        tasks=layout.tasks,
+        seconds=round(sum(by_method.values()), 1),
+        disk_bytes=_disk(sweep, cells, large, retains),
+        by_method=by_method,
+    )
 
 
 def _plan(sweep: Sweep) -> tuple[pa.Table, float]:
@@ -103,39 +143,61 @@ def _plan(sweep: Sweep) -> tuple[pa.Table, float]:
     size = sweep.grid.size
 
     def timed(most: int) -> tuple[pa.Table, float]:
-        step, started = -(-size // most), time.perf_counter()
+        step = -(-size // most)
+        started = time.perf_counter()
         return cell_table(sweep.grid, range(step // 2, size, step)), time.perf_counter() - started
 
-    (tried, cold), (_, warm) = timed(_CELLS_TRIED), timed(_CELLS_TRIED)
+    tried, cold = timed(_CELLS_TRIED)
+    _, warm = timed(_CELLS_TRIED)
     planned, seconds = timed(_CELLS_PLANNED) if warm < _SECONDS_TIMED else (tried, warm)
     return tried, max(cold - warm, 0) + seconds * size / len(planned)
 
 
 def _rounds(sweep: Sweep, cells: pa.Table) -> tuple[_Round, _Round, _Round]:
     """One that compiles, the same again, and the first that is long enough to time or as large as is allowed."""
-    layout, axes = sweep.layout, cells.to_pylist()
+    layout = sweep.layout
 
     def run(replicates: int) -> _Round:
-        def one(place: slice) -> tuple[Record, list[dict[str, Any]]]:
-            cell = axes[place.start]["cell"]
-            record = sweep.record(cell, changes_of(sweep.grid, cells, cell, place.start), range(replicates), layout, [])
-            return record, [{"cell": cell, **row} for row in summarise(record, sweep.document["condition"])]
-
         started = time.perf_counter()
-        records, rows = zip(*map_chunks(one, len(axes), 1), strict=True)
-        return _Round(replicates, time.perf_counter() - started, list(records), [row for some in rows for row in some])
+        tried = map_chunks(lambda place: _try(sweep, cells, place.start, replicates), len(cells), 1)
+        seconds = time.perf_counter() - started
+        spent: dict[str, float] = collections.defaultdict(float)
+        for name, part in (item for each in tried for item in each.seconds.items()):
+            spent[name] += part
+        return _Round(
+            replicates=replicates,
+            seconds=seconds,
+            shares={name: part / sum(spent.values()) for name, part in spent.items()},
+            records=[each.record for each in tried],
+            rows=[row for each in tried for row in each.rows],
+        )
 
-    most = min(layout.replicates_per_piece, layout.cells * layout.replicates // (_LARGEST_SHARE * len(axes)))
+    most = min(layout.replicates_per_piece, layout.cells * layout.replicates // (_LARGEST_SHARE * len(cells)))
     first = max(1, min(layout.replicates_per_piece // _FIRST_SHARE, most // 4))
-    cold, small = run(first), run(first)
+    cold = run(first)
+    small = run(first)
     large = small
     while large.replicates < most and large.seconds < (2.5 if large is small else 1) * _SECONDS_TIMED:
         large = run(min(4 * large.replicates, most))
     return cold, small, large
 
 
+def _try(sweep: Sweep, cells: pa.Table, row: int, replicates: int) -> _Tried:
+    cell = cells["cell"][row].as_py()
+    changes = changes_of(sweep.grid, cells, cell, row)
+    started = time.perf_counter()
+    trial = None if changes is None else sweep.trial(cell, changes, range(replicates), sweep.layout)
+    record = trial.record() if trial else sweep.record(cell, None, range(replicates), sweep.layout, [])
+    rows = [{"cell": cell, **each} for each in summarise(record, sweep.document["condition"])]
+    seconds = dict(trial.seconds) if trial else {}
+    seconds[_SAMPLES] = time.perf_counter() - started - sum(seconds.values())
+    return _Tried(record=record, rows=rows, seconds=seconds)
+
+
 def _disk(sweep: Sweep, cells: pa.Table, tried: _Round, retains: bool) -> int:
-    layout, text, figures = sweep.layout, pa.BufferOutputStream(), encoding.summary_table(tried.rows)
+    layout = sweep.layout
+    text = pa.BufferOutputStream()
+    figures = encoding.summary_table(tried.rows)
     pyarrow.csv.write_csv(figures, text, pyarrow.csv.WriteOptions(include_header=False))
     # The figures are held three times: as text, and as eight bytes each in the chunks and in summary.parquet.
     size = text.tell() + 2 * 8 * sum(len(each) - each.null_count for each in figures.columns)

@@ -19,13 +19,13 @@ import pyarrow.compute as pc
 
 from jpalt.base.atomic import once_free
 from jpalt.base.errors import InputError
-from jpalt.studies.folder.manifest import Manifest, as_json
+from jpalt.studies.folder.manifest import Manifest, as_json, hash_of
 from jpalt.studies.folder.store import CELLS, MANIFEST, SUMMARY, SUMMARY_TEXT, Store, write
-from jpalt.studies.spec.fields import Document
+from jpalt.studies.methods.registry import Registry
+from jpalt.studies.spec.fields import as_list
 from jpalt.studies.spec.grid import Cell, Grid
 from jpalt.studies.spec.plans import Optimal
-from jpalt.studies.spec.specification import METHODS, POSTERIOR_DEFAULTS, needs_posterior
-from jpalt.studies.summary.record import Record
+from jpalt.studies.spec.specification import OWN_METHODS
 from jpalt.studies.sweep import Known, Reused, Sweep
 from jpalt.studies.tasks import chunk_file, cut, piece_file
 
@@ -34,48 +34,71 @@ _RESULTS = (CELLS, SUMMARY, "chunks", "replicates")
 
 
 def what_is_lost(store: Store, sweep: Sweep) -> str | None:
-    """The first thing in a folder's study that a specification lacks or changes, if there is any."""
-    old, new = store.specification, sweep.stored
+    """The first thing in a folder's study that a specification lacks or changes, if there is any.
+
+    A user's function may change, or a study could not go on once a fault in it is mended. Its results are not reused.
+    """
+    old = store.specification
+    new = sweep.stored
     if new["replicates"] < old["replicates"]:
         return f"replicates would fall from {old['replicates']:,} to {new['replicates']:,}"
     settings = {key: (old[key], new[key]) for key in ("seed", "condition", "levels")}
-    for table in (table for table in METHODS if table in old):
+    for table in (table for table in Registry.of(old).tables if table in old):
         if table not in new:
-            return f"the table [{table}] is missing"
+            return (
+                f"the method {table!r} is missing"
+                if table in old.get(OWN_METHODS, ())
+                else f"the table [{table}] is missing"
+            )
         settings |= {f"{table}.{key}": (value, new[table].get(key)) for key, value in old[table].items()}
     for key, (before, after) in settings.items():
-        if isinstance(before, list) and (dropped := [each for each in before if each not in after]):
+        if not isinstance(before, list) and not isinstance(after, list):
+            if before != after:
+                return f"{key} would change from {before} to {after}"
+        elif dropped := [each for each in as_list(before) if each not in as_list(after)]:
             return f"{key} lacks {dropped[0]}"
-        if not isinstance(before, list) and before != after:
-            return f"{key} would change from {before} to {after}"
     try:
-        smaller = sweep.sibling(old).grid
+        smaller = sweep.sibling(old)
     except InputError as error:
         return str(error).rstrip(".")
-    places = _places(sweep.grid, smaller.document)
-    for index in range(smaller.size):
-        if (place := places.get(_identity(cell := smaller[index], smaller.document, smaller.document))) is None:
+    return _lost_cell(smaller, sweep.grid)
+
+
+def _lost_cell(smaller: Sweep, grid: Grid) -> str | None:
+    places = _places(grid, smaller)
+    for index in range(smaller.grid.size):
+        cell = smaller.grid[index]
+        if (place := places.get(_identity(cell, smaller.grid, smaller))) is None:
             return f"its cell {index} ({cell}) is missing or changed"
-        names = [target.name for target in sweep.grid[place].block.targets]
-        if dropped := [target.name for target in cell.block.targets if target.name not in names]:
+        if dropped := [name for name in _targets(cell) if name not in _targets(grid[place])]:
             return f"targets lacks {dropped[0]}"
     return None
 
 
-def _identity(cell: Cell, document: Document, smaller: Document) -> Hashable:
+def only_code_differs(store: Store, sweep: Sweep) -> bool:
+    """Whether a folder's study is this one, but for the functions of the user's methods."""
+    old = store.specification.get(OWN_METHODS, {})
+    same_names = bool(old) and list(old) == list(sweep.stored.get(OWN_METHODS, ()))
+    return same_names and hash_of(sweep.stored | {OWN_METHODS: old}) == store.hash
+
+
+def _identity(cell: Cell, grid: Grid, smaller: Sweep) -> Hashable:
     """All about a cell that the results of the smaller study depend on. Names of sets and schemes do not count."""
-    block, plan = cell.block, document["plan"]
-    search = [plan.get(key) for key in ("planning", "known", "max_empty_chance")]
-    settings = [
-        block.fixed,
-        needs_posterior(smaller) and block.priors,
-        isinstance(cell.loading.changes, Optimal) and search,
-    ]
+    block = cell.block
+    settings: list[Any] = [block.fixed]
+    if any(method.uses_priors for method in smaller.methods):
+        settings.append(block.priors)
+    if isinstance(cell.loading.changes, Optimal):
+        settings.append({key: grid.document["plan"].get(key) for key in ("planning", "known", "max_empty_chance")})
     return block.model, block.fitted, cell.stream(0), json.dumps(settings, sort_keys=True)
 
 
-def _places(grid: Grid, smaller: Document) -> dict[Hashable, int]:
-    return {_identity(grid[index], grid.document, smaller): index for index in range(grid.size)}
+def _places(grid: Grid, smaller: Sweep) -> dict[Hashable, int]:
+    return {_identity(grid[index], grid, smaller): index for index in range(grid.size)}
+
+
+def _targets(cell: Cell) -> list[str]:
+    return [target.name for target in cell.block.targets]
 
 
 def set_aside(store: Store, manifest: Manifest) -> None:
@@ -120,7 +143,7 @@ class Earlier:
         for number in reversed(_numbers(store)):
             with contextlib.suppress(InputError):  # what is damaged is computed again
                 old = Store(store.path / EARLIER / str(number))
-                if not any((old.path / name).exists() for name in ("chunks", "replicates")):
+                if not old.has_results():
                     continue
                 if _release(old.manifest) == _release(sweep.manifest):
                     self.sources.append(_Source(old, store, sweep))
@@ -148,56 +171,49 @@ class _Source:
     """One smaller study, as the larger one sees it."""
 
     def __init__(self, old: Store, new: Store, sweep: Sweep) -> None:
-        self.manifest, self._old, self._new, self._grid = old.manifest, old, new, sweep.grid
-        self._smaller = sweep.sibling(old.specification).grid
-        self._places = _places(self._smaller, self._smaller.document)
+        self.manifest = old.manifest
+        self._old = old
+        self._new = new
+        self._grid = sweep.grid
+        self._smaller = sweep.sibling(old.specification)
+        self._places = _places(self._smaller.grid, self._smaller)
         self._chunk = functools.lru_cache(16)(lambda chunk: old.stored_rows(chunk_file(chunk)))
-        before, after = self._smaller.document, sweep.document
-        self._asked = {table for table in METHODS if table in after}
-        self._same = {table for table in self._asked if _settings(before, table) == _settings(after, table)}
-        # Resamples are the same while both studies are in their first stream, or if they change streams together.
-        spans = old.layout.replicates_per_stream, new.layout.replicates_per_stream
-        self._same_resamples = old.layout.replicates if spans[0] == spans[1] else min(spans)
+        before = {method.name: method.settings for method in self._smaller.methods}
+        same_levels = self._smaller.document["levels"] == sweep.document["levels"]
+        # For each method of either study, how many of the first replicates have the same results in both.
+        self._shared = dict.fromkeys([*before, *(method.name for method in sweep.methods)], 0)
+        for method in sweep.methods:
+            if same_levels and method.name in before and before[method.name] == method.settings:
+                self._shared[method.name] = method.shared_replicates(old.layout, new.layout)
 
     def _place(self, cell: int) -> int | None:
         setting = self._grid[cell]
-        place = self._places.get(_identity(setting, self._grid.document, self._smaller.document))
-        return place if place is not None and _targets(self._smaller[place]) == _targets(setting) else None
-
-    def _tables(self, replicates: range) -> set[str]:
-        return self._same - ({"bootstrap"} if replicates.stop > self._same_resamples else set())
+        place = self._places.get(_identity(setting, self._grid, self._smaller))
+        return place if place is not None and _targets(self._smaller.grid[place]) == _targets(setting) else None
 
     def rows(self, cell: int) -> list[dict[str, Any]] | None:
-        layout, place = self._old.layout, self._place(cell)
+        layout = self._old.layout
+        place = self._place(cell)
         if place is None or layout.replicates != self._new.layout.replicates:
             return None
         # Retained replicates are carried over, for the next extension.
         carried = self._new.retains and (self._old.path / piece_file(place, 0)).exists()
-        if carried or self._tables(range(layout.replicates)) != self._asked:
+        if carried or min(self._shared.values()) < layout.replicates:
             return None
         table: pa.Table | None = self._chunk(place // layout.cells_per_chunk)
         return None if table is None else table.filter(pc.equal(table["cell"], place)).drop_columns("cell").to_pylist()
 
     def known(self, cell: int, replicates: range) -> Iterator[Known]:
-        layout, place = self._old.layout, self._place(cell)
+        layout = self._old.layout
+        place = self._place(cell)
         wanted = range(replicates.start, min(replicates.stop, layout.replicates))
         if place is None or not wanted:
             return
         size = layout.replicates_per_piece
         starts = range(wanted.start // size * size, wanted.stop, size)
-        for part in cut(wanted, [*starts, *[self._same_resamples] * ("bootstrap" in self._same)]):
-            (piece, first), tables = divmod(part.start, size), self._tables(part)
-            record = self._old.record(place, [piece]) if tables else None
+        for part in cut(wanted, [*starts, *self._shared.values()]):
+            piece, first = divmod(part.start, size)
+            sources = [name for name, shared in self._shared.items() if part.stop <= shared]
+            record = self._old.record(place, [piece]) if sources else None
             if record is not None and len(record.columns["replicate"]):
-                columns = {name: column[first : first + len(part)] for name, column in record.columns.items()}
-                yield Known(part, Record(columns, [row for row in record.rows if row.table in tables], record.drawn))
-
-
-def _settings(document: Document, table: str) -> list[Any]:
-    """What a method's rows depend on, besides their cell and its targets."""
-    posterior = {key: document.get("bayes", POSTERIOR_DEFAULTS)[key] for key in POSTERIOR_DEFAULTS}
-    return [document.get(table), document["levels"], table == "prediction" and posterior]
-
-
-def _targets(cell: Cell) -> list[str]:
-    return [target.name for target in cell.block.targets]
+                yield Known(part, record.part(sources, slice(first, first + len(part))))

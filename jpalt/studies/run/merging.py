@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from jpalt.base.errors import InputError
+import warnings
+
+from jpalt.base.errors import InputError, JpaltWarning
+from jpalt.studies.folder.provenance import mixture_in
 from jpalt.studies.folder.store import CELLS, PathLike, Store, as_path, create, write
 from jpalt.studies.run.growth import discard_earlier
 from jpalt.studies.study import Study
@@ -20,6 +23,9 @@ def merge_study(*folders: PathLike, out: PathLike | None = None) -> Study:
 
     Raises:
         InputError: If the folders hold different studies, or shards are missing, which it names.
+
+    Warns:
+        JpaltWarning: If the shards ran on different releases or processors. The study's cautions then say so too.
 
     Example:
         >>> import tempfile, jpalt as jp
@@ -51,12 +57,15 @@ def merge_study(*folders: PathLike, out: PathLike | None = None) -> Study:
             raise target.unfinished(missing)
         target.finish()
         discard_earlier(target)
+    if mixture := mixture_in(target.runs(), target.hash):
+        warnings.warn(mixture, JpaltWarning, stacklevel=2)
     return Study(target)
 
 
 def _gather(source: Store, target: Store) -> None:
     wanted = ["chunks/[!.]*.parquet", "runs/[!.]*.json"]
-    wanted += ["replicates/[!.]*.parquet"] if target.retains or target.layout.pieces > 1 else []
+    if target.retains or target.layout.pieces > 1:
+        wanted.append("replicates/[!.]*.parquet")
     for path in [source.path / CELLS, *(path for pattern in wanted for path in source.path.glob(pattern))]:
         name = path.relative_to(source.path).as_posix()
         if path.suffix == ".json" or (not target.has(name) and source.has(name)):

@@ -6,10 +6,11 @@ import itertools
 from pathlib import Path
 
 from jpalt.base.errors import InputError
-from jpalt.studies.effort import first_layout
+from jpalt.studies.first_layout import first_layout
 from jpalt.studies.folder import encoding
 from jpalt.studies.folder.locks import locked
 from jpalt.studies.folder.manifest import as_json, from_stamp
+from jpalt.studies.folder.provenance import PARTS, is_described
 from jpalt.studies.folder.store import CELLS, MANIFEST, NoManifestError, Store, create, find, runs_in, write
 from jpalt.studies.run import growth
 from jpalt.studies.sweep import Sweep
@@ -23,7 +24,9 @@ def inspect(path: Path, sweep: Sweep, extend: bool) -> Store | None:
     found, _ = _found(path, sweep)
     if found and found.hash != sweep.hash:
         lost = growth.what_is_lost(found, sweep)
-        if not extend:
+        # A user's function that failed in its first batch leaves nothing to protect from the mended one.
+        is_retry = growth.only_code_differs(found, sweep) and not found.has_results()
+        if not (extend or is_retry):
             advice = "Choose another folder, or remove that one." if lost else "To grow it, add --extend (extend=True)."
             raise found.refusal(sweep.manifest, advice)
         if lost:
@@ -85,8 +88,8 @@ def _stamp(path: Path) -> str | None:
 def _restored(path: Path, stamp: str, sweep: Sweep) -> Store | None:
     if (manifest := from_stamp(stamp, sweep.manifest, first_layout(sweep.grid))) is None:
         return None
-    runs = [run for run in runs_in(path) if run.get("hash", sweep.hash) == sweep.hash]
-    manifest |= {key: run[key] for run in runs[:1] for key in ("versions", "device") if key in run}
+    runs = [run for run in runs_in(path) if run.get("hash", sweep.hash) == sweep.hash and is_described(run)]
+    manifest |= {part: run[part] for run in runs[:1] for part in PARTS}
     store = Store(path, manifest | {"specification": dict(sweep.stored)})
     # Replicates that have outlived their cell's summary were kept on request.
     for chunk in range(store.layout.chunks) if not store.retains else ():

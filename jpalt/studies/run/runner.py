@@ -10,20 +10,23 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from jpalt.backend import devices, thread_count
 from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.studies.cells import cell_table, changes_of
-from jpalt.studies.folder.manifest import as_json, changes_since, environment
+from jpalt.studies.folder.manifest import as_json
+from jpalt.studies.folder.provenance import changes_since, environment
 from jpalt.studies.folder.store import CELLS, PathLike, Store, as_path, write
-from jpalt.studies.methods.trial import counting_doubts
+from jpalt.studies.methods.own import OwnMethod
 from jpalt.studies.run import cluster, opening
 from jpalt.studies.run.background import each_in_background, in_background
 from jpalt.studies.run.growth import Earlier, discard_earlier
 from jpalt.studies.run.progress import Progress
-from jpalt.studies.spec.specification import Source
+from jpalt.studies.run.rehearsal import rehearse
+from jpalt.studies.spec.celsius import warn_of_celsius
+from jpalt.studies.spec.source import Source
 from jpalt.studies.study import Study
 from jpalt.studies.sweep import Order, Sweep
 
@@ -32,6 +35,7 @@ def run_study(
     specification: Source,
     out: PathLike,
     *,
+    methods: Iterable[OwnMethod] = (),
     dask: Any = None,
     shard: str | tuple[int, int] | None = None,
     keep_replicates: bool = False,
@@ -44,17 +48,20 @@ def run_study(
         specification: The path of a TOML file, or a dict with the same keys. A dict may also hold a `Lifetime`,
             a law, a `Scheme`, targets, losses and NumPyro priors.
         out: A new or empty folder, or one that holds this same study.
+        methods: Your own `Method` and `Estimator` objects, which run beside those that the specification asks for.
         dask: "local" for worker processes on this machine, the address of a running scheduler, or a Dask client.
         shard: "3/20" or (3, 20) does the third of twenty shares. `merge_study` then writes the summary.
         keep_replicates: Store every replicate's estimates and bounds too.
         progress: Show the rate and the time left on standard error.
         extend: Let `out` hold a study with fewer cells, methods or replicates, whose results are reused.
+            It also lets the function of one of `methods` differ, and that method is then computed again.
 
     Returns:
         The study in `out`. After a shard it has no summary yet.
 
     Raises:
-        InputError: If the specification has a mistake, or `out` holds something else or is in use.
+        InputError: If the specification has a mistake, one of `methods` fails, or `out` holds something else or is
+            in use.
         OSError: If the disk or the cluster fails. The same call then resumes.
 
     Example:
@@ -70,14 +77,23 @@ def run_study(
         ...     jp.run_study(specification, folder).summary.converged.unique().tolist()
         [100]
     """
-    share, sweep, path, started = _as_shard(shard), Sweep(specification), as_path(out), time.monotonic()
-    found, threads = opening.inspect(path, sweep, extend), thread_count()
+    share = _as_shard(shard)
+    sweep = Sweep(specification, methods)
+    sweep.require_code()
+    warn_of_celsius(sweep.grid)
+    path = as_path(out)
+    started = time.monotonic()
+    found = opening.inspect(path, sweep, extend)
+    threads = thread_count()
     with contextlib.ExitStack() as stack:
         meter = stack.enter_context(contextlib.closing(Progress(progress)))
         client = None if dask is None else stack.enter_context(cluster.connected(dask))
         planned = found and found.hash == sweep.hash and found.has(CELLS)
         cells = None if planned else in_background(lambda: cell_table(sweep.grid, range(sweep.grid.size)))
+        if cells is not None:
+            in_background(lambda: rehearse(sweep, cells))
         store = opening.open_for(path, sweep)
+        sweep = sweep.for_format(store.manifest["format"])
         stack.enter_context(store.claimed(share))
         if cells is not None:
             store.write(CELLS, cells)
@@ -93,7 +109,7 @@ def run_study(
             notes = {"shard": share, "dask": client is not None, "threads": threads, "devices": len(devices())}
             stack.enter_context(collector.noted(notes, started))
             if client is None:
-                with counting_doubts():
+                with sweep.listening():
                     each_in_background(missing, lambda number: sweep.compute(collector.order(number)), collector.store)
             else:
                 cluster.compute(client, sweep, missing, collector.order, collector.store)
@@ -131,7 +147,10 @@ class _Collector:
         self, store: Store, sweep: Sweep, earlier: Earlier, missing: list[int], meter: Progress, settles: bool
     ) -> None:
         self._grid = sweep.grid
-        self._store, self._earlier, self._meter, self._lock = store, earlier, meter, threading.Lock()
+        self._store = store
+        self._earlier = earlier
+        self._meter = meter
+        self._lock = threading.Lock()
         self._settles = settles and store.layout.pieces > 1
         self._left = collections.Counter(number // store.layout.pieces for number in missing)
         self._reusing: dict[int, int] = {}
@@ -140,12 +159,15 @@ class _Collector:
         self._save_notes = lambda: None
 
     def order(self, number: int) -> Order:
-        store, task = self._store, self._store.layout.task(number)
+        store = self._store
+        task = store.layout.task(number)
         reused = [self._earlier.reused(cell, task.replicates) for cell in task.cells]
         counts = (len(task.replicates) if rows else sum(len(part) for part, _ in known) for rows, known in reused)
         self._reusing[number] = sum(counts)
         changes = [changes_of(self._grid, store.cells, cell) for cell in task.cells]
-        return Order(task, store.layout, store.stamp, store.retains, changes, reused)
+        return Order(
+            task=task, layout=store.layout, stamp=store.stamp, retains=store.retains, changes=changes, reused=reused
+        )
 
     def store(self, number: int, files: dict[str, bytes], worker: dict[str, Any] | None = None) -> None:
         task = self._store.layout.task(number)

@@ -11,9 +11,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jpalt.base.errors import InputError, as_change_time, as_whole, unknown
+from jpalt.model.stress.temperatures import in_kelvin
 
 Document: TypeAlias = dict[str, Any]
 MOST_CELLS = 1_000_000
+_MOST_LISTED = 1000
 REQUIRED: Any = object()
 
 
@@ -36,7 +38,8 @@ class Section:
     """A table of a specification. With `keys`, any other key is refused."""
 
     def __init__(self, values: Any, path: str = "", keys: Iterable[str] | None = None) -> None:
-        self.path, self.values = path, values
+        self.path = path
+        self.values = values
         if not isinstance(values, Mapping):
             raise SpecificationError(f"{path}: it is {shown(values)}, but it must be a table of keys and values.")
         valid = None if keys is None else list(keys)
@@ -67,18 +70,37 @@ class Section:
         """One value, a list or a range, as a list."""
         return self.one(key, lambda given: _distinct([read(each) for each in self._listed(key, given)], empty), default)
 
+    def few(self, key: str, read: Callable[[Any], Any], default: Any = REQUIRED, *, empty: bool = False) -> Any:
+        """`many` for a list that is no axis, and whose every entry is worked out in each replicate."""
+
+        def read_all(given: object) -> list[Any]:
+            if len(listed := self._listed(key, given)) > _MOST_LISTED:
+                raise InputError(f"it lists {len(listed):,} values, but the most is {_MOST_LISTED:,}.")
+            return _distinct([read(each) for each in listed], empty)
+
+        return self.one(key, read_all, default)
+
     def lists(self, key: str, read: Callable[[Any], Any]) -> list[Any]:
         """An axis whose values are lists: one list of numbers, or a list of such lists and of words."""
         given = self.values[key].tolist() if isinstance(self.values[key], np.ndarray) else self.values[key]
-        nested = isinstance(given, list | tuple) and not all(isinstance(x, numbers.Real) or x == "inf" for x in given)
+        nested = isinstance(given, list | tuple) and not all(map(_is_number, given))
         return self.one(key, lambda _: _distinct([read(each) for each in (given if nested else [given])], False))
 
     def _listed(self, key: str, given: object) -> list[Any]:
         if isinstance(given, Mapping):
             return _range(Section(given, self.key(key), ("from", "to", "count", "log")))
-        if isinstance(given, np.ndarray):
-            given = given.tolist()
-        return list(given) if isinstance(given, list | tuple | range) else [given]
+        return as_list(given)
+
+
+def as_list(given: object) -> list[Any]:
+    """Several values as a list, or one as a list of one."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    return list(given) if isinstance(given, list | tuple | range) else [given]
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(in_kelvin(value), numbers.Real) or (isinstance(value, str) and value == "inf")
 
 
 def _distinct(values: list[Any], empty: bool) -> list[Any]:
@@ -93,8 +115,12 @@ def _distinct(values: list[Any], empty: bool) -> list[Any]:
 
 
 def _range(section: Section) -> list[float]:
-    first, last = section.one("from", finite), section.one("to", finite)
-    count, log = section.one("count", whole(2, MOST_CELLS)), section.one("log", flag, False)
+    first = section.one("from", finite)
+    last = section.one("to", finite)
+    count = section.one("count", whole(2, MOST_CELLS))
+    log = section.one("log", flag, False)
+    if not math.isfinite(last - first):
+        raise InputError("its ends are too far apart.")
     if log and min(first, last) <= 0:
         raise InputError("a range with log = true needs positive ends.")
     values = np.geomspace(first, last, count) if log else np.linspace(first, last, count)
@@ -125,10 +151,14 @@ def finite(value: object) -> float:
 
 def numbers_in(value: object) -> tuple[float, ...]:
     """A list of numbers, or one by itself."""
-    values = value.tolist() if isinstance(value, np.ndarray) else value
-    if isinstance(values, list | tuple) and not values:
+    if not (values := as_list(value)):
         raise InputError("the list is empty. Give at least one value.")
-    return tuple(map(number, values if isinstance(values, list | tuple) else [values]))
+    return tuple(map(number, values))
+
+
+def stress_levels(value: object) -> tuple[float, ...]:
+    """A list of levels of stress. A temperature may be written with its unit, as in "85C"."""
+    return tuple(map(finite, numbers_in([in_kelvin(each) for each in as_list(value)])))
 
 
 def change_time(value: object) -> float:

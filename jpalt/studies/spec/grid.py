@@ -24,20 +24,30 @@ from jpalt.model.observations import Observations
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
 from jpalt.model.targets import LifeTarget, Parameter, Target
+from jpalt.model.targets.formulas import TargetFormula, is_formula
 from jpalt.model.targets.parsing import as_target
 from jpalt.studies.spec.fields import MOST_CELLS, Document, SpecificationError, at
 from jpalt.studies.spec.models import describe, has_levels, laws_of, meaning, models_of
 from jpalt.studies.spec.plans import Changes, Loading, Optimal, kinds_of, listed, loadings_of, plan_of
-from jpalt.studies.spec.schemes import OPTIONS, arms_of, is_set, schemes_of
+from jpalt.studies.spec.schemes import OPTIONS, arms_of, at_size, is_set, is_sized, schemes_of
 from jpalt.studies.spec.specification import SET_KEYS
-from jpalt.studies.spec.true_values import exceeded_with
+from jpalt.studies.spec.true_values import median_of
 
 MOST_BLOCKS = 20_000
 
 
 @dataclass(frozen=True)
 class Block:
-    """Cells that share their models, priors and scheme, and differ in numbers alone."""
+    """Cells that share their models, priors and scheme, and differ in numbers alone.
+
+    Attributes:
+        units_and_failures: The n and m that the scheme was written in, if it was.
+        entry: The scheme's keywords.
+        outliers: The values that outliers have in place of the true ones.
+        values: Those of each of the model's parameters.
+        options: Those of each option of the schemes.
+        contaminations: The chances of being an outlier.
+    """
 
     set: str | None
     model: LifeModel
@@ -46,16 +56,19 @@ class Block:
     prior: str | None
     priors: dict[str, str]
     scheme: str
-    entry: Document  # the scheme's
+    units_and_failures: tuple[int, int] | None
+    entry: Document
     targets: list[Target]
-    values: list[list[Any]]  # of each of the model's parameters
-    options: dict[str, list[Any]]  # of the schemes
+    outliers: dict[str, float]
+    values: list[list[Any]]
+    options: dict[str, list[Any]]
     maskings: list[float]
+    contaminations: list[float]
     loadings: list[Loading]
 
     @property
     def axes(self) -> list[list[Any]]:
-        return [*self.values, *self.options.values(), self.maskings, self.loadings]
+        return [*self.values, *self.options.values(), self.maskings, self.contaminations, self.loadings]
 
     @property
     def size(self) -> int:
@@ -63,8 +76,10 @@ class Block:
 
     def has_truth(self, target: Target) -> bool:
         """Whether a target of the fitted model means the same under the true one."""
-        if isinstance(target, Parameter):
-            return meaning(self.model, target.name) == meaning(self.fitted, target.name)
+        formula = getattr(target, "function", None)
+        if isinstance(target, Parameter) or isinstance(formula, TargetFormula):
+            names = formula.parameters if formula else [target.name]
+            return all(meaning(self.model, name) == meaning(self.fitted, name) for name in names)
         try:
             target.check(self.model)
         except InputError:
@@ -85,6 +100,7 @@ class Cell(NamedTuple):
     params: dict[str, float | str]
     schemes: tuple[Scheme, ...]
     masking: float
+    contamination: float
     loading: Loading
 
     def plan(self, changes: Changes) -> Plan:
@@ -95,7 +111,8 @@ class Cell(NamedTuple):
 
         What release 0.2.0 lacked is named only where a cell has it, so that no stream moves.
         """
-        model, (kind, levels, changes) = self.block.model, self.loading
+        model = self.block.model
+        kind, levels, changes = self.loading
         arms = [(s.removals, s.group_size, s.time_limit) if s.is_progressive else s.options() for s in self.schemes]
         change = f"optimal {changes.criterion}" if isinstance(changes, Optimal) else (*changes, math.inf)[0]
         effect = describe(model, "effect") if laws_of(model) else None
@@ -104,13 +121,22 @@ class Cell(NamedTuple):
             own = list(map(repr, self.loading.histories(self.block.entry, ()))) if kind == "own" else []
             words += [describe(model, "law"), kind, levels, not isinstance(changes, Optimal) and changes, own]
             words += [self.masking]
+        if self.contamination:
+            words += [self.contamination, sorted(self.block.outliers.items())]
         return (seed, *np.frombuffer(hashlib.sha256(json.dumps(words).encode()).digest()[:8], "<u4").tolist())
 
     def __str__(self) -> str:
         values = [f"{name} = {value}" for name, value in self.params.items()]
-        changes = self.loading.changes
-        when = ["optimal change"] if isinstance(changes, Optimal) else [f"change at {listed(changes)}"] * bool(changes)
-        return "; ".join([str(self.block.model), *values, f"scheme {self.block.scheme}", *when])
+        parts = [str(self.block.model), *values, f"scheme {self.block.scheme}"]
+        if self.block.units_and_failures:
+            parts.append(f"size {listed(self.block.units_and_failures)}")
+        if self.contamination:
+            parts.append(f"contamination {self.contamination}")
+        if isinstance(self.loading.changes, Optimal):
+            parts.append("optimal change")
+        elif self.loading.changes:
+            parts.append(f"change at {listed(self.loading.changes)}")
+        return "; ".join(parts)
 
 
 class Grid:
@@ -127,7 +153,8 @@ class Grid:
         _check_names(document, choices)
         parameters = {name for choice in choices for name in choice.fitted.parameters}
         self.blocks: list[Block] = []
-        self.starts, self.size = [0], 0
+        self.starts = [0]
+        self.size = 0
         for choice in choices:
             self.blocks.append(_block(document, choice, parameters))
             self.size += self.blocks[-1].size
@@ -136,17 +163,25 @@ class Grid:
                 raise InputError(
                     f"The grid has {self.size:,} cells or more, but the most is {MOST_CELLS:,}. Shorten some lists."
                 )
-        self._schemes = functools.lru_cache(1024)(lambda name, *rest: schemes_of(document["schemes"][name], *rest))
+        self._schemes = functools.lru_cache(1024)(lambda place, *rest: schemes_of(self.blocks[place].entry, *rest))
 
     def __getitem__(self, index: int) -> Cell:
         place = bisect.bisect_right(self.starts, index) - 1
-        block, rest, picks = self.blocks[place], index - self.starts[place], []
+        block = self.blocks[place]
+        rest = index - self.starts[place]
+        picks = []
         for axis in reversed(block.axes):
             rest, pick = divmod(rest, len(axis))
             picks.append(axis[pick])
-        *values, masking, loading = reversed(picks)
-        schemes = self._schemes(block.scheme, loading.arms, *values[len(block.values) :])
-        return Cell(block, dict(zip(block.model.parameters, values, strict=False)), schemes, masking, loading)
+        *values, masking, contamination, loading = reversed(picks)
+        return Cell(
+            block=block,
+            params=dict(zip(block.model.parameters, values, strict=False)),
+            schemes=self._schemes(place, loading.arms, *values[len(block.values) :]),
+            masking=masking,
+            contamination=contamination,
+            loading=loading,
+        )
 
 
 class _Choice(NamedTuple):
@@ -155,6 +190,7 @@ class _Choice(NamedTuple):
     model: LifeModel
     fitted: LifeModel
     prior: str | None
+    size: tuple[int, int] | None
     scheme: str
     stress: str
 
@@ -165,9 +201,30 @@ def _choices(document: Document) -> Iterator[_Choice]:
     for name, own in (document["sets"] or {None: {}}).items():
         settings = {"prior": list(document["priors"]) or [None], **shared, **own}
         for model, fitted in models_of(document, settings):
-            for prior, scheme in itertools.product(settings["prior"], settings["scheme"]):
+            for prior, (size, scheme) in itertools.product(settings["prior"], _sized_schemes(schemes, settings)):
                 for stress in kinds_of(model, schemes[scheme], settings):
-                    yield _Choice(name, settings, model, fitted, prior, scheme, stress)
+                    yield _Choice(
+                        set=name,
+                        settings=settings,
+                        model=model,
+                        fitted=fitted,
+                        prior=prior,
+                        size=size,
+                        scheme=scheme,
+                        stress=stress,
+                    )
+
+
+def _sized_schemes(schemes: Document, settings: Document) -> list[tuple[tuple[int, int] | None, str]]:
+    """The schemes of a fixed size, and then at each size those that are written in n and m, as papers order them."""
+    sized = [name for name in settings["scheme"] if is_sized(schemes[name])]
+    if sized and "sizes" not in settings:
+        raise SpecificationError(
+            f"plan.sizes: this key is missing, but the scheme {sized[0]} is written in n and m. "
+            "Write, say, sizes = [[30, 15], [40, 20]]."
+        )
+    pairs = itertools.islice(itertools.product(settings.get("sizes", ()), sized), MOST_BLOCKS + 1)
+    return [*((None, name) for name in settings["scheme"] if not is_sized(schemes[name])), *pairs]
 
 
 def _check_names(document: Document, choices: list[_Choice]) -> None:
@@ -176,6 +233,7 @@ def _check_names(document: Document, choices: list[_Choice]) -> None:
     fitted = dict.fromkeys(name for choice in choices for name in choice.fitted.parameters)
     tables = [("params", document["params"], true), ("fit.fixed", document["fit"]["fixed"], fitted)]
     tables += [("plan.planning", document["plan"].get("planning", {}), true)]
+    tables += [("contamination.params", document.get("contamination", {}).get("params", {}), true)]
     tables += [("plan.known", document["plan"].get("known", []), true)]
     tables += [(f"priors.{name}", each, true | fitted) for name, each in document["priors"].items()]
     for name, some in itertools.groupby(choices, lambda choice: choice.set):
@@ -195,8 +253,14 @@ def _check_names(document: Document, choices: list[_Choice]) -> None:
 
 
 def _block(document: Document, choice: _Choice, parameters: set[str]) -> Block:
-    model, fitted, settings, entry = choice.model, choice.fitted, choice.settings, document["schemes"][choice.scheme]
-    priors, own = document["priors"].get(choice.prior, {}), document["sets"].get(choice.set, {})
+    model = choice.model
+    fitted = choice.fitted
+    settings = choice.settings
+    entry = document["schemes"][choice.scheme]
+    if choice.size:
+        entry = at_size(entry, choice.size, f"schemes.{choice.scheme}")
+    priors = document["priors"].get(choice.prior, {})
+    own = document["sets"].get(choice.set, {})
 
     def key(section: str, name: str) -> str:
         return f"sets.{choice.set}.{name}" if name in own else f"{section}.{name}"
@@ -215,13 +279,29 @@ def _block(document: Document, choice: _Choice, parameters: set[str]) -> Block:
     loadings = loadings_of(model, choice.stress, settings, criteria)
     fixed = {name: settings["fixed"][name] for name in fitted.parameters if name in settings["fixed"]}
     with at("targets"):
-        targets = _targets(document["targets"], fitted, parameters - (fitted.records.keys() - fixed.keys()))
+        targets = _targets(document["targets"], fitted, parameters, fixed)
     free = {name: prior for name, prior in priors.items() if name in fitted.parameters and name not in fixed}
     for name, prior in free.items():
         with at(f"priors.{choice.prior}.{name}".replace("priors.given.", "priors.")):
             as_prior(fitted, name, prior)
-    axes = values, options, settings.get("masking", [0.0]), loadings
-    block = Block(choice.set, model, fitted, fixed, choice.prior, free, choice.scheme, entry, targets, *axes)
+    block = Block(
+        set=choice.set,
+        model=model,
+        fitted=fitted,
+        fixed=fixed,
+        prior=choice.prior,
+        priors=free,
+        scheme=choice.scheme,
+        units_and_failures=choice.size,
+        entry=entry,
+        targets=targets,
+        outliers=_outliers(document, model),
+        values=values,
+        options=options,
+        maskings=settings.get("masking", [0.0]),
+        contaminations=document.get("contamination", {}).get("share", [0.0]),
+        loadings=loadings,
+    )
     with at(key("fit", "fixed")):
         _check_fixed(block)
     with at(f"schemes.{choice.scheme}"):
@@ -230,6 +310,17 @@ def _block(document: Document, choice: _Choice, parameters: set[str]) -> Block:
         with at(key("plan", "levels") if loading.levels and len(arms_of(entry)) == 1 else f"schemes.{choice.scheme}"):
             _check_stress(block, loading)
     return block
+
+
+def _outliers(document: Document, model: LifeModel) -> dict[str, float]:
+    if "contamination" not in document:
+        return {}
+    replaced = {name: value for name, value in document["contamination"]["params"].items() if name in model.records}
+    with at("contamination.params"):
+        if not replaced:
+            raise InputError(f"it has no parameter of the model ({model}), so its outliers would be none. Add one.")
+        model.checked(replaced, complete=False)
+    return replaced
 
 
 def _check_effects(choice: _Choice) -> None:
@@ -250,7 +341,9 @@ def _check_stress(block: Block, loading: Loading) -> None:
     plan = plan_of(schemes_of(block.entry, loading.arms, *(axis[0] for axis in block.options.values())), histories)
     for model, arm in itertools.product((block.model, block.fitted), plan.arms):
         model.check_stress(arm.stress, "the plan has")
-    check_data(block.fitted, Data.unchecked(Observations(np.ones(len(plan.arms)), 1, 0, plan.stress)), block.fixed)
+    # Only the stress is in question, so these rows have no failure that could lie outside a lifetime's support.
+    survivors = Observations(np.full(len(plan.arms), np.finfo(float).tiny), failed=0, censored=1, stress=plan.stress)
+    check_data(block.fitted, Data.unchecked(survivors), block.fixed)
 
 
 def _true_values(model: LifeModel, name: str, given: list[Any] | None, priors: dict[str, str]) -> list[Any]:
@@ -259,15 +352,22 @@ def _true_values(model: LifeModel, name: str, given: list[Any] | None, priors: d
     if "prior" in given and name not in priors:
         raise InputError(f'it is "prior", but [priors] gives none for {name}. Add one to every set of priors.')
     values = [priors[name] if each == "prior" else each for each in given]
-    for prior in (each for each in values if isinstance(each, str)):
-        exceeded_with(prior, model.is_positive(name), 0.5)
-    model.checked({name: min((each for each in values if not isinstance(each, str)), default=1.0)}, complete=False)
+    medians = [median_of(each, model.records[name]) for each in values]
+    model.checked({name: min(medians)}, complete=False)
+    model.checked({name: max(medians)}, complete=False)
     return values
 
 
-def _targets(given: list[Any], fitted: LifeModel, foreign: set[str]) -> list[Target]:
-    """`foreign` are the parameters that are fixed, or belong to the grid's other models."""
-    targets = [as_target(fitted, each) for each in given or fitted.parameters if each not in foreign]
+def _targets(given: list[Any], fitted: LifeModel, parameters: set[str], fixed: Document) -> list[Target]:
+    """`parameters` are those of all the grid's models. A target that is fixed, or is another model's, is left out."""
+
+    def applies(target: object) -> bool:
+        if not isinstance(target, str):
+            return True
+        names = {target} if target in parameters or not is_formula(target) else {*TargetFormula.read(target).parameters}
+        return not (names <= fixed.keys() or names & (parameters - fitted.records.keys()))
+
+    targets = [as_target(fitted, each) for each in given or fitted.parameters if applies(each)]
     if len({each.name for each in targets}) < len(targets):
         raise InputError("two targets have one name. List each once, and name functions with jp.Function(f, name).")
     return targets

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import json
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -14,13 +15,15 @@ from jpalt.base.tabular import plain
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.families import BUILT_IN, lifetime_named
-from jpalt.model.laws import FreeFactors, Law, OneFactor, law_named
+from jpalt.model.laws import Arrhenius, FreeFactors, Law, OneFactor, law_named
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import Model
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, SpecificationError, at
 
 MODEL_KEYS = ("lifetime", "effect", "law")
+_TEMPERATURE = re.compile(r"(?<![\w.'\"])[-+]?[\d.]+\s*[CFK]\b")
+_LONGEST_LAW = 2000
 _FORMS = ("cdf", "survival", "cumulative_hazard")
 
 
@@ -28,7 +31,7 @@ def read_lifetimes(section: Section) -> Document:
     """The keywords of each formula."""
     lifetimes = {}
     for name in section.values:
-        own = section.section(name, (*_FORMS, "support", "real", "parameters"))
+        own = section.section(name, (*_FORMS, "support", "real", "parameters", "bounds", "nonnegative"))
         with at(own.path):
             family = Model(_from_formula(name, dict(own.values))).lifetime
         assert family.formula is not None
@@ -84,23 +87,26 @@ def _law_as_text(value: object) -> str:
 def _law(text: str) -> Law | None:
     if text == "none":
         return None
-    name, arguments, options = parse_call(text) or (text, [], {})
-    kind, arguments = law_named(name), [*arguments, *options.values()]
+    name, arguments, options = parse_call(_TEMPERATURE.sub(r"'\g<0>'", text[:_LONGEST_LAW])) or (text, [], {})
+    kind = law_named(name)
+    arguments = [*arguments, *options.values()]
     if kind is FreeFactors and len(arguments) > 1:
         arguments = [arguments]
     if len(arguments) != 1 or options.keys() - {"use", "levels"}:
         raise InputError(f'{text!r} needs its use level. Write, say, "Arrhenius(313.15)" or "FreeFactors([2, 3, 4])".')
-    return kind(*arguments)
+    # `celsius.warn_of_celsius` judges the temperatures, once for the whole study.
+    return Arrhenius(*arguments, cryogenic=True) if kind is Arrhenius else kind(*arguments)
 
 
 def models_of(document: Document, settings: Document) -> Iterator[tuple[LifeModel, LifeModel]]:
     """Each true model that some settings give, with each model that is fitted to it."""
-    causes, fit, seen = document.get("causes", {}), document["fit"], set()
+    causes = document.get("causes", {})
+    seen = set()
     if "lifetime" not in settings and not (causes and all("lifetime" in own for own in causes.values())):
         raise SpecificationError('model.lifetime: this key is missing. Write, say, lifetime = "Weibull".')
     for shared, *own in itertools.product(_crossed(settings), *map(_crossed, causes.values())):
         parts = [shared | each for each in own] or [shared]
-        for changes in _crossed(fit):
+        for changes in _crossed(document["fit"]):
             with at("model"):
                 true = _model(document, parts)
             with at("fit"):

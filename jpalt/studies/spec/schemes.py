@@ -10,13 +10,15 @@ import numpy as np
 from jpalt.base.errors import InputError, as_counts
 from jpalt.model.scheme import RULE_DEFAULTS, Scheme
 from jpalt.model.scheme.keywords import KEYS, scheme_of
-from jpalt.model.scheme.removal_patterns import parse_removals
+from jpalt.model.scheme.removal_patterns import needs_size, parse_removals, removals_for_size
 from jpalt.model.stress import Stress
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, SpecificationError, at
 
 PAIR = ("use", "accelerated")
 MOST_FAILURES = 100_000
+_MOST_REMOVALS = 20 * MOST_FAILURES  # in all schemes together
+_SIZE_LETTERS = {"units": "n", "failures": "m"}
 # A scheme may leave these to [plan], where they are axes.
 OPTIONS = {"group_size": 1, **RULE_DEFAULTS}
 _STRESS_KEYS = ("levels", "change_times", "change_time")
@@ -39,7 +41,59 @@ def read_schemes(section: Section) -> Document:
     """Each scheme as the keywords of `scheme_of`, or as a pair or a list of those."""
     if not section.values:
         raise SpecificationError("schemes: there is none. Add, say, [schemes] and a = { removals = [4, 2, 4] }.")
-    return {name: _entry(given, section.key(name)) for name, given in section.values.items()}
+    schemes = {}
+    removals = 0
+    for name, given in section.values.items():
+        schemes[name] = _entry(given, section.key(name))
+        removals += sum(len(arm.get("removals", ())) for arm in arms_of(schemes[name]))
+        _check_total(removals, section.key(name))
+    return schemes
+
+
+def _check_total(removals: int, path: str) -> None:
+    """A pattern is a few characters, however many removals it stands for."""
+    if removals > _MOST_REMOVALS:
+        raise SpecificationError(
+            f"{path}: the schemes plan over {_MOST_REMOVALS:,} failures together. Split the study."
+        )
+
+
+def read_size(value: object) -> tuple[int, int]:
+    """One value of the axis plan.sizes."""
+    given = fields.as_list(value)
+    if len(given) != 2:
+        raise InputError(f"{fields.shown(value)} is no pair of units and failures. Write, say, [[30, 15], [40, 20]].")
+    units = fields.whole(1)(given[0])
+    return units, fields.whole(1, min(units, MOST_FAILURES))(given[1])
+
+
+def _sized_keys(arm: Mapping[str, Any]) -> list[str]:
+    """Those of an arm's keys that are written in n and m."""
+    keys = [key for key, letter in _SIZE_LETTERS.items() if isinstance(arm.get(key), str) and arm[key] == letter]
+    if isinstance(arm.get("removals"), str) and needs_size(arm["removals"]):
+        keys.append("removals")
+    return keys
+
+
+def is_sized(entry: Document) -> bool:
+    """Whether a scheme is written in n and m, and so stands for one scheme at each of plan.sizes."""
+    return any(map(_sized_keys, arms_of(entry)))
+
+
+def at_size(entry: Document, size: tuple[int, int], path: str) -> Document:
+    """The scheme that one in n and m stands for."""
+
+    def filled(arm: Document) -> Document:
+        values: Document = dict(zip(_SIZE_LETTERS, size, strict=True))
+        if "removals" in _sized_keys(arm):
+            with at(f"{path}.removals"):
+                values["removals"] = removals_for_size(arm["removals"], *size, most=MOST_FAILURES)
+        return arm | {key: values[key] for key in _sized_keys(arm)}
+
+    arms = list(map(filled, arms_of(entry)))
+    if "arms" in entry:
+        return _entry({"arms": arms}, path)
+    return _entry(dict(zip(PAIR, arms, strict=True)) if PAIR[0] in entry else arms[0], path)
 
 
 def _entry(given: Any, path: str) -> Document:
@@ -51,7 +105,12 @@ def _entry(given: Any, path: str) -> Document:
     listed = Section(given, path, ["arms"]).values["arms"]
     if not isinstance(listed, list | tuple) or not listed:
         raise SpecificationError(f"{path}.arms: it must list a table for each arm, such as [{{ units = 20 }}, ...].")
-    arms = [_arm(each, f"{path}.arms[{place}]") for place, each in enumerate(listed)]
+    arms = []
+    removals = 0
+    for place, each in enumerate(listed):
+        arms.append(_arm(each, f"{path}.arms[{place}]"))
+        removals += len(arms[-1].get("removals", ()))
+        _check_total(removals, path)
     if len({stress_of(arm) is None for arm in arms}) > 1:
         raise SpecificationError(f"{path}.arms: only some arms state their stress. Give it for all, or for none.")
     return {"arms": arms}
@@ -61,7 +120,7 @@ def _arm(given: Any, path: str) -> Document:
     if isinstance(given, Scheme):
         return _scheme(given, path)
     section = Section(given, path, (*KEYS, *_STRESS_KEYS))
-    readers = {"levels": fields.numbers_in, "change_times": fields.numbers_in, "change_time": fields.change_time}
+    readers = {"levels": fields.stress_levels, "change_times": fields.numbers_in, "change_time": fields.change_time}
     stress = {key: section.one(key, read) for key, read in readers.items() if key in section}
     with at(path):
         if "change_times" in stress and ("levels" not in stress or "change_time" in stress):
@@ -74,7 +133,11 @@ def _scheme(given: object, path: str) -> Document:
     section = Section(given.options() if isinstance(given, Scheme) else given, path, KEYS)
     readers = {"removals": _removals, "units": fields.whole(1), "failures": fields.whole(1, MOST_FAILURES)}
     readers |= {"removal_chance": fields.finite, "times": fields.numbers_in, "shares": fields.numbers_in}
-    options = {key: section.one(key, (readers | OPTION_READERS).get(key, fields.flag)) for key in section.values}
+    sized = dict.fromkeys(_sized_keys(section.values), fields.name)
+    readers |= OPTION_READERS | sized
+    options = {key: section.one(key, readers.get(key, fields.flag)) for key in section.values}
+    if sized:
+        return options  # checked at each size
     with at(path):
         if "units" in options and not options.keys() & {"removals", "failures", "times"}:
             fields.whole(1, MOST_FAILURES)(options["units"])

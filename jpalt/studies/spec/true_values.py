@@ -14,7 +14,7 @@ from jpalt.base.arrays import Numeric
 from jpalt.base.calls import parse_call
 from jpalt.base.errors import InputError
 from jpalt.model.base import LifeModel
-from jpalt.model.parameters import Params
+from jpalt.model.parameters import Bijector, Exp, ParameterRecord, Params
 from jpalt.model.targets import Parameter, Target
 from jpalt.simulation.simulate import Seed, seed_sequence
 
@@ -39,16 +39,18 @@ def distribution(prior: str) -> tuple[Any, float, float]:
         "Uniform": lambda low, high: stats.uniform(low, high - low),
         "LogUniform": stats.loguniform,
     }
-    family, (_, numbers, cut) = prior.partition("(")[0], parse_call(prior) or ("", [], {})
+    family = prior.partition("(")[0]
+    _, numbers, cut = parse_call(prior) or ("", [], {})
     if family not in families:
         raise InputError(f"No value can be drawn from the prior {prior}. Give a number, or a proper prior.")
     return families[family](*map(float, numbers)), cut.get("low", -math.inf), cut.get("high", math.inf)
 
 
-def exceeded_with(prior: str, positive: bool, chance: float | np.ndarray) -> np.ndarray:
-    """The value that a prior exceeds with a given chance. A positive parameter confines it, as in a posterior."""
-    (law, low, high), limits = distribution(prior), np.finfo(float)
-    low = max(low, 0.0) if positive else low
+def inverse_survival(prior: str, bijector: Bijector, chance: float | np.ndarray) -> np.ndarray:
+    """The value that a prior exceeds with a given chance. The parameter's range confines it, as in a posterior."""
+    law, low, high = distribution(prior)
+    low = max(low, bijector.low)
+    high = min(high, bijector.high)
     with np.errstate(all="ignore"):
         # Far in the lower tail the survival function rounds to 1, so the cdf takes over.
         if high < math.inf and law.cdf(high) < 0.5:
@@ -58,14 +60,27 @@ def exceeded_with(prior: str, positive: bool, chance: float | np.ndarray) -> np.
             mass = law.sf(low) - law.sf(high)
             values = law.isf(law.sf(high) + chance * mass)
     if not mass > 0:
-        raise InputError(f"The prior {prior} has no {'positive ' * positive}values that can be drawn. Widen it.")
-    return np.clip(values, max(low, limits.tiny if positive else limits.min), min(high, limits.max))
+        wanted = "positive values" if bijector == Exp() else "values in the parameter's range"
+        raise InputError(f"The prior {prior} has no {wanted} that can be drawn. Widen it.")
+    # The ends of the range are no values, and neither is a number so small that a kernel takes it for zero.
+    least = np.nextafter(bijector.low, math.inf) if bijector.low else np.finfo(float).tiny
+    return np.clip(values, max(low, least), min(high, np.nextafter(bijector.high, -math.inf)))
 
 
-def draw(prior: str, positive: bool, stream: Seed, start: int, count: int) -> np.ndarray:
+def median_of(value: float | str, record: ParameterRecord) -> float:
+    """A true value, or the median of the prior that it is drawn from."""
+    return _median(value, record.bijector) if isinstance(value, str) else value
+
+
+@functools.lru_cache(maxsize=1024)
+def _median(prior: str, bijector: Bijector) -> float:
+    return float(inverse_survival(prior, bijector, 0.5))
+
+
+def draw(prior: str, bijector: Bijector, stream: Seed, start: int, count: int) -> np.ndarray:
     """One value for each replicate, which depends on the stream and the replicate's number alone."""
     bits = np.random.PCG64(seed_sequence(stream)).advance(start).random_raw(count)
-    return exceeded_with(prior, positive, ((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+    return inverse_survival(prior, bijector, ((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
 def values_of(model: LifeModel, target: Target, params: Params) -> np.ndarray:

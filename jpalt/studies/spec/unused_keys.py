@@ -10,11 +10,11 @@ from jpalt.studies.spec.grid import Grid
 from jpalt.studies.spec.models import has_levels
 from jpalt.studies.spec.plans import Optimal, listed
 from jpalt.studies.spec.schemes import OPTIONS, arms_of, is_set
-from jpalt.studies.spec.specification import needs_posterior
 
 
-def check_use(grid: Grid) -> None:
-    for key, why in (*_idle_in_plan(grid), *_idle_in_model(grid), *_idle_in_analysis(grid)):
+def check_use(grid: Grid, uses_priors: bool) -> None:
+    """`uses_priors` is whether any of the study's methods does."""
+    for key, why in (*_unused_in_plan(grid), *_unused_in_model(grid), *_unused_in_analysis(grid, uses_priors)):
         raise SpecificationError(f"{key}: {why}")
     plan = grid.document["plan"]
     for model in dict.fromkeys(block.model for block in grid.blocks):
@@ -25,8 +25,11 @@ def check_use(grid: Grid) -> None:
             model.checked({name: planning[name] for name in model.parameters if name in planning}, complete=False)
 
 
-def _idle_in_plan(grid: Grid) -> Iterator[tuple[str, str]]:
-    plan, loadings = grid.document["plan"], [each for block in grid.blocks for each in block.loadings]
+def _unused_in_plan(grid: Grid) -> Iterator[tuple[str, str]]:
+    plan = grid.document["plan"]
+    loadings = [each for block in grid.blocks for each in block.loadings]
+    if "sizes" in plan and not any(block.units_and_failures for block in grid.blocks):
+        yield "plan.sizes", 'no scheme is written in n and m. Write, say, { removals = "n-m, 0*(m-1)" }.'
     if not any(isinstance(each.changes, Optimal) for each in loadings):
         for key in (key for key in ("criterion", "planning", "known", "max_empty_chance") if key in plan):
             yield f"plan.{key}", 'it applies only where change_time is "optimal".'
@@ -47,8 +50,9 @@ def _idle_in_plan(grid: Grid) -> Iterator[tuple[str, str]]:
             yield f"plan.{key}", "every scheme states its own. Remove it here, or from the schemes."
 
 
-def _idle_in_model(grid: Grid) -> Iterator[tuple[str, str]]:
-    document, models = grid.document, {model for block in grid.blocks for model in (block.model, block.fitted)}
+def _unused_in_model(grid: Grid) -> Iterator[tuple[str, str]]:
+    document = grid.document
+    models = {model for block in grid.blocks for model in (block.model, block.fitted)}
     used = {part.lifetime.name for model in models for part, _ in model.components}
     for name in (name for name in document.get("lifetimes", {}) if name not in used):
         yield f"lifetimes.{name}", f'nothing uses it. Write lifetime = "{name}" under [model] or [fit].'
@@ -61,22 +65,10 @@ def _idle_in_model(grid: Grid) -> Iterator[tuple[str, str]]:
             yield "plan.masking", "only causes can be masked. Add a table [causes.NAME] for each."
 
 
-def _idle_in_analysis(grid: Grid) -> Iterator[tuple[str, str]]:
-    document, bayes = grid.document, grid.document.get("bayes", {})
+def _unused_in_analysis(grid: Grid, uses_priors: bool) -> Iterator[tuple[str, str]]:
+    document = grid.document
     drawn = any("prior" in each for own in (document["params"], *document["sets"].values()) for each in own.values())
-    if document["priors"] and not (drawn or needs_posterior(document)):
+    if document["priors"] and not (drawn or uses_priors):
         yield "priors", 'nothing uses them. Add a [bayes] table, or give a parameter the value "prior".'
     if document["condition"] != "none" and any(block.loadings[0].kind == "none" for block in grid.blocks):
         yield "condition", "a test without acceleration has only one phase."
-    if "spacings" in document:
-        if "causes" in document:
-            yield "spacings", "the product of spacings is not offered for competing causes. Use [mle]."
-        for name in (
-            name for name, entry in document["schemes"].items() if any(a.get("inspected") for a in arms_of(entry))
-        ):
-            yield "spacings", f"it needs exact times, but the scheme {name} is inspected. Give that a study of its own."
-    if "prediction" not in document:
-        if not all(block.targets for block in grid.blocks):
-            yield "targets", "none of them is free in one of the fitted models. List one that is."
-        if bayes and not (bayes["losses"] or bayes["intervals"]):
-            yield "bayes", "it asks for nothing. List a loss or an interval."

@@ -16,13 +16,24 @@ HEAVY_FOR_ESTIMATES = 0.2
 # Where some samples have no estimate at all, those that only just have one may put it anywhere.
 HEAVY_BESIDE_GAPS = 0.03
 _FEWEST_TO_JUDGE = 20
+_HARMLESS_ERRORS = 2
 
 
-def is_dominated(values: np.ndarray, squares: np.ndarray, spread: float, heavy: float) -> bool:
-    """Whether the tail's shape is above `heavy`. `squares` are the squared deviations, and `spread` is their sum."""
-    count, farthest = len(values), squares.argmax()
+def is_dominated(values: np.ndarray, squares: np.ndarray, spread: float, heavy: float, reach: float) -> bool:
+    """Whether the tail's shape is above `heavy`.
+
+    Args:
+        squares: The squared deviations from the mean.
+        spread: Their sum.
+        reach: The width of the range that the values are confined to.
+    """
+    count = len(values)
+    farthest = squares.argmax()
     # In such a tail, one value nearly always has more than this share of the spread. That mostly saves the search.
     if count < _FEWEST_TO_JUDGE or not squares[farthest] > min(heavy / 20, count**-0.5) * spread:
+        return False
+    # Even a replicate that is as far out as can be would move such a mean by little more than its error.
+    if reach <= _HARMLESS_ERRORS * math.sqrt(spread) and values.max() - values.min() <= reach:
         return False
     size = min(count // 5, int(9 * math.sqrt(count)))
     outwards = values if values[farthest] == values.max() else -values

@@ -10,83 +10,37 @@ import numpy as np
 
 from jpalt.bayes.losses import parse_loss
 from jpalt.model.status import Status
-from jpalt.studies.summary.heavy_tails import HEAVY, HEAVY_BESIDE_GAPS, HEAVY_FOR_ESTIMATES, is_dominated
-from jpalt.studies.summary.record import Record, Row, is_status
+from jpalt.studies.summary.doubts import Doubt, in_one_cell
+from jpalt.studies.summary.figures import Figures
+from jpalt.studies.summary.heavy_tails import HEAVY_BESIDE_GAPS, HEAVY_FOR_ESTIMATES
+from jpalt.studies.summary.record import Record, Row, boundary_column, is_status
 
 CONDITIONS = ("none", "both_phases")
-FIGURES = (
-    *("mean", "median", "bias", "mse", "median_abs_error"),
-    *("coverage", "coverage_all", "mean_length", "median_length", "mean_lower", "mean_upper"),
-    *("risk", "bayes_risk", "posterior_risk"),
-)
+OF_INTERVALS = ("coverage", "coverage_all", "mean_length", "median_length", "mean_lower", "mean_upper")
+RISKS = ("risk", "bayes_risk", "posterior_risk")
+OF_TESTS = ("rejection",)
+_FIRST_FIGURES = ("mean", "median", "bias", "mse", "median_abs_error", *OF_INTERVALS, *RISKS)
+# These come last in the summary, so that the others keep the places that they have in stored studies.
+_LAST_FIGURES = ("rmse", "mean_abs_error", "mean_relative_error", "relative_bias", *OF_TESTS)
+FIGURES = (*_FIRST_FIGURES, *_LAST_FIGURES)
 _STATUSES = {f"status_{status}": status.code for status in Status if status != Status.CONVERGED}
 COLUMNS = {
     **dict.fromkeys(("target", "method", "loss"), "string"),
     **dict.fromkeys(("level", "truth"), "float64"),
     **dict.fromkeys(("replicates", "converged", "eligible", "estimates", "intervals"), "int64"),
-    **{name: "float64" for figure in FIGURES for name in (figure, f"{figure}_mcse")},
+    **{name: "float64" for figure in _FIRST_FIGURES for name in (figure, f"{figure}_mcse")},
     **dict.fromkeys(("dominated", "condition"), "string"),
     **dict.fromkeys(("unreliable", "no_failure_before", "no_failure_after", *_STATUSES, "higher_at_boundary"), "int64"),
+    **{name: "float64" for figure in _LAST_FIGURES for name in (figure, f"{figure}_mcse")},
+    "warnings": "string",
 }
-_PILOT = 512
+# These have the tail of another figure, and the column `dominated` names only that.
+_SAME_TAIL = {"rmse": "mse", "mean_abs_error": "bias", "mean_relative_error": "bias", "relative_bias": "bias"}
 
 
-class _Figures:
-    """Some columns of a row."""
-
-    def __init__(self) -> None:
-        self.values: dict[str, float | np.integer] = {}
-        self.dominated: list[str] = []
-
-    def mean(self, name: str, values: np.ndarray, heavy: float = HEAVY) -> None:
-        count = len(values)
-        if not count:
-            return
-        largest = float(max(values.max(), -values.min()))
-        # Scaled by a power of two where the squares would leave float64.
-        unit = 1.0 if 1e-100 < largest < 1e100 or not 0 < largest < math.inf else 2.0 ** math.floor(math.log2(largest))
-        values = values if unit == 1 else values / unit
-        mean = values.sum() / count
-        squares = np.square(values - mean)
-        spread = squares.sum()
-        self.values[name] = mean * unit
-        self.values[f"{name}_mcse"] = np.sqrt(spread / (count * (count - 1.0))) * unit
-        if largest == math.inf or is_dominated(values, squares, spread, heavy):
-            self.dominated.append(name)
-
-    def median(self, name: str, values: np.ndarray) -> None:
-        """The error comes from the order statistics that bound the median with 95% confidence."""
-        count = len(values)
-        if not count:
-            return
-        low = max(round((count - 1) / 2 - 0.98 * math.sqrt(count)), 0)
-        high = count - 1 - low
-        middle = ranked(values, low, high + 1)
-        self.values[name] = middle[(count - 1) // 2 - low] / 2 + middle[count // 2 - low] / 2
-        if high > low:
-            self.values[f"{name}_mcse"] = (middle[-1] - middle[0]) * math.sqrt(count) / (2 * (high - low))
-
-    def share(self, name: str, hits: int, count: int) -> None:
-        if count:
-            self.values[name] = hits / count
-            self.values[f"{name}_mcse"] = math.sqrt(hits / count * (1 - hits / count) / count)
-
-
-def ranked(values: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """`np.sort(values)[start:stop]`, several times sooner: the first few values show where to look for the rest."""
-    if len(values) > 4 * _PILOT:
-        pilot = np.concatenate([[-np.inf], np.sort(values[:_PILOT]), [np.inf]])
-
-        def bound(rank: int, side: int) -> float:
-            share = rank / len(values)
-            place = _PILOT * share + side * (3 * math.sqrt(_PILOT * share * (1 - share)) + 2)
-            return pilot[min(max(round(place), 0), _PILOT + 1)]
-
-        least, most = bound(start, -1), bound(stop, 1)
-        below, near = np.count_nonzero(values < least), values.compress((values >= least) & (values <= most))
-        if below <= start and stop <= below + len(near):
-            return np.sort(near)[start - below : stop - below]
-    return np.sort(values)[start:stop]
+def is_flagged(figure: str, dominated: object) -> bool:
+    """Whether a few replicates dominate a figure, by its row's entry in the column `dominated`."""
+    return isinstance(dominated, str) and not {figure, _SAME_TAIL.get(figure)}.isdisjoint(dominated.split())
 
 
 def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
@@ -94,34 +48,58 @@ def summarise(record: Record, condition: str) -> list[dict[str, Any]]:
     columns = record.columns
     if not len(columns["replicate"]):
         return [{"target": row.target, "method": row.method, "replicates": 0, "converged": 0} for row in record.rows]
-    before, after = columns["failed_before"] > 0, columns["failed_after"] > 0
+    before = columns["failed_before"] > 0
+    after = columns["failed_after"] > 0
     eligible = before & after if condition == "both_phases" else np.ones(len(before), bool)
-    shared = {"replicates": len(before), "eligible": np.count_nonzero(eligible), "condition": condition}
-    shared |= {"no_failure_before": np.count_nonzero(~before), "no_failure_after": np.count_nonzero(~after)}
-    counts = {name: _counts(columns, name) for name in {row.verdict for row in record.rows}}
-    points: dict[str, _Figures] = {}
+    shared = {
+        "replicates": len(before),
+        "eligible": np.count_nonzero(eligible),
+        "condition": condition,
+        "no_failure_before": np.count_nonzero(~before),
+        "no_failure_after": np.count_nonzero(~after),
+    }
+    doubts = {doubt: columns[name] & eligible for name in columns if (doubt := Doubt.of_column(name))}
+    counts: dict[str, dict[str, int]] = {}
+    points: dict[str, Figures] = {}
     rows = []
     with np.errstate(all="ignore"):
         for row in record.rows:
-            if row.estimate not in points:
-                points[row.estimate] = _estimates(record, row, eligible)
-            parts = [points[row.estimate]]
-            parts += [_risks(record, row, eligible)] if row.loss else []
-            parts += [_intervals(record, row, eligible)] if row.level else []
+            verdict = row.verdict or row.estimate
+            if verdict not in counts:
+                counts[verdict] = _counts(columns, row)
+            parts = [_rejections(record, row, eligible)] if row.is_test else _figures(record, row, eligible, points)
             labels = {"target": row.target, "method": row.method, "loss": row.loss, "level": row.level}
             figures = {name: value for part in parts for name, value in part.values.items()}
-            dominated = " ".join(name for part in parts for name in part.dominated) or None
-            rows.append({**labels, **shared, **counts[row.verdict], **figures, "dominated": dominated})
+            remarks = {
+                "dominated": " ".join(name for part in parts for name in part.dominated) or None,
+                "warnings": in_one_cell({doubt: doubts[doubt] for doubt in doubts if doubt.scope in row.scopes}),
+            }
+            rows.append(labels | shared | counts[verdict] | figures | remarks)
     return rows
 
 
-def _counts(columns: Mapping[str, np.ndarray], verdict: str) -> dict[str, int]:
-    if not is_status(verdict):
-        return {"converged": int(np.count_nonzero(columns[verdict]))}
-    by_code = np.bincount(columns[verdict], minlength=len(Status)).tolist()
+def _figures(record: Record, row: Row, eligible: np.ndarray, points: dict[str, Figures]) -> list[Figures]:
+    """`points` keeps the figures of each column of estimates, for the other rows that share it."""
+    if row.estimate not in points:
+        points[row.estimate] = _estimates(record, row, eligible)
+    parts = [points[row.estimate]]
+    if row.loss:
+        parts.append(_risks(record, row, eligible))
+    if row.level:
+        parts.append(_intervals(record, row, eligible))
+    return parts
+
+
+def _counts(columns: Mapping[str, np.ndarray], row: Row) -> dict[str, int]:
+    """In how many replicates a row's estimator exists, and how the other fits ended."""
+    if row.verdict is None:
+        return {"converged": int(np.count_nonzero(~np.isnan(columns[row.estimate])))}
+    if not is_status(row.verdict):
+        return {"converged": int(np.count_nonzero(columns[row.verdict]))}
+    by_code = np.bincount(columns[row.verdict], minlength=len(Status)).tolist()
     counts = {"converged": by_code[Status.CONVERGED.code]} | {name: by_code[code] for name, code in _STATUSES.items()}
-    if (higher := verdict.replace("status", "higher_at_boundary")) in columns:  # format 1 did not record it
-        counts["higher_at_boundary"] = int(np.count_nonzero(columns[higher]))
+    if boundary_column(row.verdict) in columns:  # format 1 did not record it
+        counts["higher_at_boundary"] = int(np.count_nonzero(columns[boundary_column(row.verdict)]))
     return counts
 
 
@@ -131,41 +109,68 @@ def _present(eligible: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
     return list(columns) if kept.all() else [column[kept] for column in columns]
 
 
-def _estimates(record: Record, row: Row, eligible: np.ndarray) -> _Figures:
-    figures, every_truth = _Figures(), record.columns[row.truth]
+def _reach(row: Row) -> float:
+    """The most that one replicate's estimate or bound can differ from another's."""
+    return 1.0 if row.is_probability else math.inf
+
+
+def _estimates(record: Record, row: Row, eligible: np.ndarray) -> Figures:
+    figures = Figures()
+    every_truth = record.columns[row.truth]
     estimate, truth = _present(eligible, record.columns[row.estimate], every_truth)
     figures.values["estimates"] = len(estimate)
     heavy = HEAVY_FOR_ESTIMATES if len(estimate) == np.count_nonzero(eligible) else HEAVY_BESIDE_GAPS
-    figures.mean("mean", estimate, heavy)
+    figures.mean("mean", estimate, heavy, _reach(row))
     figures.median("median", estimate)
     if np.isnan(every_truth[0]):
         return figures
-    if not row.method.startswith("predict") and (every_truth == every_truth[0]).all():
+    is_constant = not row.is_prediction and (every_truth == every_truth[0]).all()
+    if is_constant:
         figures.values["truth"] = every_truth[0]
+    if not len(estimate):
+        return figures
     error = np.where(estimate == truth, 0.0, estimate - truth)
-    figures.mean("bias", error, heavy)
-    figures.mean("mse", error * error)
+    size = np.abs(error)
+    figures.mean("bias", error, heavy, _reach(row))
+    figures.mean("mse", error * error, reach=_reach(row))
     if "bias" in figures.dominated and "mse" not in figures.dominated:  # squaring doubles a tail's shape
         figures.dominated.append("mse")
-    figures.median("median_abs_error", np.abs(error))
+    figures.median("median_abs_error", size)
+    figures.root("rmse", "mse")
+    figures.mean("mean_abs_error", size, heavy=None)
+    # An error has no relative size where a true value is zero or infinite.
+    scale = np.abs(truth[:1] if is_constant else truth)
+    if not ((scale > 0) & (scale < math.inf)).all():
+        return figures
+    if is_constant:
+        figures.quotient("mean_relative_error", "mean_abs_error", scale[0])
+        figures.quotient("relative_bias", "bias", scale[0])
+    else:
+        figures.mean("mean_relative_error", size / scale, heavy)
+        figures.mean("relative_bias", error / scale, heavy)
     return figures
 
 
-def _risks(record: Record, row: Row, eligible: np.ndarray) -> _Figures:
-    figures, columns = _Figures(), record.columns
+def _risks(record: Record, row: Row, eligible: np.ndarray) -> Figures:
+    figures = Figures()
+    columns = record.columns
     estimate, truth = _present(eligible, columns[row.estimate], columns[row.truth])
     figures.mean("bayes_risk" if record.drawn else "risk", parse_loss(str(row.loss))(estimate, truth))
-    if row.posterior:
+    if row.posterior_risk in columns:
         figures.mean("posterior_risk", _present(eligible, columns[row.estimate], columns[row.posterior_risk])[1])
     return figures
 
 
-def _intervals(record: Record, row: Row, eligible: np.ndarray) -> _Figures:
-    figures, columns = _Figures(), record.columns
-    lower, upper, truth = columns[row.bound("lower")], columns[row.bound("upper")], columns[row.truth]
-    has_truth, bounded = not np.isnan(truth[0]), eligible & (lower <= upper)
+def _intervals(record: Record, row: Row, eligible: np.ndarray) -> Figures:
+    figures = Figures()
+    columns = record.columns
+    lower = columns[row.bound("lower")]
+    upper = columns[row.bound("upper")]
+    truth = columns[row.truth]
+    has_truth = not np.isnan(truth[0])
+    bounded = eligible & (lower <= upper)
     if not bounded.all():
-        lower, upper, truth = lower[bounded], upper[bounded], truth[bounded]
+        lower, upper, truth = (column[bounded] for column in (lower, upper, truth))
     figures.values["intervals"] = len(lower)
     if row.bound("unreliable") in columns:
         figures.values["unreliable"] = np.count_nonzero(columns[row.bound("unreliable")] & bounded)
@@ -178,4 +183,14 @@ def _intervals(record: Record, row: Row, eligible: np.ndarray) -> _Figures:
     figures.median("median_length", length)
     figures.mean("mean_lower", lower)
     figures.mean("mean_upper", upper)
+    return figures
+
+
+def _rejections(record: Record, row: Row, eligible: np.ndarray) -> Figures:
+    """The share of the tests that reject: their size where the hypothesis holds, and their power elsewhere."""
+    assert row.level is not None, "a test has a row for each level"
+    figures = Figures()
+    (p_values,) = _present(eligible, record.columns[row.estimate])
+    figures.values["estimates"] = len(p_values)
+    figures.share("rejection", int(np.count_nonzero(p_values < 1 - row.level)), len(p_values))
     return figures

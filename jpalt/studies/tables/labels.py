@@ -10,38 +10,48 @@ from typing import Any
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.scheme.keywords import KEYS, in_words, scheme_of
 from jpalt.model.scheme.removal_patterns import format_removals
+from jpalt.model.targets.parsing import usual_name
 from jpalt.studies.markup import maths, read_label
-from jpalt.studies.spec.schemes import arms_of, stress_of
+from jpalt.studies.methods.glossary import Glossary, loss_heading
+from jpalt.studies.spec.schemes import arms_of, is_sized, stress_of
 
 _USUAL = {
     # Axes
-    **{"units": maths("n"), "failures": maths("m"), "removals": maths("R"), "group_size": maths("k")},
-    **{"fit_lifetime": "Fitted lifetime", "fit_effect": "Fitted effect", "fixed": "Known"},
+    "units": maths("n"),
+    "failures": maths("m"),
+    "removals": maths("R"),
+    "group_size": maths("k"),
+    "fit_lifetime": "Fitted lifetime",
+    "fit_effect": "Fitted effect",
+    "fixed": "Known",
     "stress_levels": "Levels",
     # Figures
-    **{"mse": "MSE", "median_abs_error": "MAE", "coverage": "CP", "coverage_all": "CP (all)", "truth": "True value"},
-    **{"mean_length": "Length", "mean_lower": "Lower", "mean_upper": "Upper", "error": "SE"},
-    # Estimators
-    **{"mle": "MLE", "spacings": "MPS", "SquaredError()": "squared error"},
-    # Intervals
-    **{"log": "Log-Wald", "profile": "Profile likelihood", "bootstrap_bca": "BCa bootstrap"},
-    **{"bootstrap_percentile": "Percentile bootstrap", "bootstrap_t": f"Bootstrap-{maths('t')}"},
-    **{"credible_equal_tailed": "Equal-tailed credible", "credible_shortest": "Shortest credible"},
-    **{"predict_posterior": "Posterior predictive", "predict_independent": "Independent predictive"},
-    "predict_plug_in": "Plug-in predictive",
+    "mse": "MSE",
+    "rmse": "RMSE",
+    "median_abs_error": "MAE",
+    "mean_abs_error": "Mean AE",
+    "mean_relative_error": "MRE",
+    "coverage": "CP",
+    "coverage_all": "CP (all)",
+    "truth": "True value",
+    "mean_length": "Length",
+    "mean_lower": "Lower",
+    "mean_upper": "Upper",
+    "error": "SE",
 }
-_LOSSES = {"Linex": "LINEX", "InvariantLinex": "invariant LINEX", "GeneralEntropy": "general entropy"}
-_LOSSES |= {"AlBayyati": "Al-Bayyati"}
 # What the default names leave unsaid.
 MEANINGS = {
     "units": "units on test",
     "failures": "planned failures",
     "removals": "removals at each failure, where 0*4 is four zeros",
     "group_size": "units in a group",
-    "mle": "maximum likelihood",
-    "spacings": "maximum product of spacings",
+    "contamination": "the chance that a unit is an outlier",
     "mse": "mean squared error",
     "median_abs_error": "median absolute error",
+    "rmse": "root mean squared error",
+    "mean_abs_error": "mean absolute error",
+    "mean_relative_error": "mean absolute error over the size of the true value",
+    "rejection": "rejection rate",
     "mean_length": "mean length",
     "mean_lower": "mean lower bound",
     "mean_upper": "mean upper bound",
@@ -54,31 +64,47 @@ MEANINGS = {
 class Labels:
     """Labels by the summary's names: those that are given, then the specification's, then the usual ones."""
 
-    def __init__(self, stored: Mapping[str, str], given: Mapping[str, str] | None, names: Iterable[str]) -> None:
+    def __init__(
+        self, stored: Mapping[str, str], given: Mapping[str, str] | None, names: Iterable[str], glossary: Glossary
+    ) -> None:
         if not isinstance(given, Mapping | None):
             raise InputError(f"labels is {repr(given)[:80]}, but it must be a dict, such as {{'rate': r'$\\lambda$'}}.")
-        valid = dict.fromkeys(names)
+        self.glossary = glossary
+        valid = dict.fromkeys([*names, *glossary.terms])
+
+        def spelled(name: str) -> str:
+            """A target may be labelled as it was written, such as "B10"."""
+            return name if name in valid else usual_name(str(name))
+
         for name in given or {}:
-            if name not in valid:
+            if spelled(name) not in valid:
                 raise unknown("name to label", name, valid)
-        self._given = {name: read_label(label) for name, label in {**stored, **(given or {})}.items()}
+        self._given = {spelled(name): read_label(label) for name, label in (*stored.items(), *(given or {}).items())}
 
     def heading(self, name: str) -> str:
-        """Of an axis, a figure or a method."""
-        if name in self._given or name in _USUAL:
-            return self._given.get(name) or _USUAL[name]
-        if name.startswith("spacings_"):
-            return f"{self.heading(name.removeprefix('spacings_'))}, {self.heading('spacings')}"
-        return name[0].upper() + name[1:].replace("_", " ")
+        """Of an axis or a figure."""
+        return self._given.get(name) or _USUAL.get(name) or name[0].upper() + name[1:].replace("_", " ")
+
+    def method(self, name: str) -> str:
+        """Of an estimator, an interval or a test."""
+        term = self.glossary.term(name)
+        if name in self._given:
+            return self._given[name]
+        return ", ".join(map(self.method, term.parts)) or term.heading or self.heading(name)
 
     def loss(self, name: str) -> str:
-        if name in self._given or name in _USUAL:
-            return self.heading(name)
-        return re.sub(r"^(\w+)\((.*)\)", lambda found: f"{_LOSSES.get(found[1], found[1])}({maths(found[2])})", name)
+        return self._given.get(name) or loss_heading(name)
 
-    def estimator(self, name: str) -> str:
-        """A Bayes estimator goes by the name of its loss."""
-        return f"Bayes, {self.loss(name)}" if "(" in name and name not in self._given else self.heading(name)
+    def meanings(self, axes: Iterable[str], methods: Iterable[str], figures: Iterable[str]) -> list[str]:
+        """What the headings of a table stand for, where they do not say it themselves."""
+
+        def usual(names: Iterable[str]) -> list[str]:
+            return [f"{self.heading(name)}, {MEANINGS[name]}" for name in dict.fromkeys(names) if name in MEANINGS]
+
+        term = self.glossary.term
+        parts = dict.fromkeys(part for name in methods for part in (name, *term(name).parts))
+        of_methods = [f"{self.method(name)}, {term(name).meaning}" for name in parts if term(name).meaning]
+        return [*usual(axes), *of_methods, *usual(figures)]
 
     def target(self, name: str) -> str:
         """Also of an axis that holds a parameter's true values."""
@@ -97,31 +123,42 @@ class Labels:
 
 def removals_of(scheme: dict[str, Any]) -> str:
     """A scheme's removals in the short form that a specification takes, arm by arm."""
-    patterns = (
-        f"({format_removals(arm['removals'])})"
-        if "removals" in arm
-        else "random"
-        if "removal_chance" in arm
-        else "timed"
-        for arm in arms_of(scheme)
-    )
-    return "; ".join(patterns)
+    return "; ".join(map(_pattern, arms_of(scheme)))
+
+
+def _pattern(arm: dict[str, Any]) -> str:
+    removals = arm.get("removals")
+    if removals is not None:
+        return f"({removals if isinstance(removals, str) else format_removals(removals)})"
+    if "removal_chance" in arm:
+        return "random"
+    if "times" in arm:
+        return "timed"
+    return "(0*(m-1), n-m)" if "failures" in arm else "(0*n)"  # only a scheme in n and m is stored without its removals
 
 
 def rules_of(scheme: dict[str, Any]) -> str:
     """A scheme in words, if its size and removals do not tell all."""
     if scheme.keys() <= {"removals"}:
         return ""
-    arms, said = arms_of(scheme), []
+    said = []
+    arms = arms_of(scheme)
     for number, arm in enumerate(arms, 1):
-        name = ("at use, ", "accelerated, ")[number - 1] if "use" in scheme else f"arm {number}, " * (len(arms) > 1)
-        stress = [own.arguments().replace("_", " ")] if (own := stress_of(arm)) else []
-        said.append(name + "; ".join([in_words(scheme_of(**{key: arm[key] for key in KEYS if key in arm})), *stress]))
+        options = {key: arm[key] for key in KEYS if key in arm}
+        if is_sized(arm):
+            words = [f"{key.replace('_', ' ')} {value}" for key, value in options.items()]
+        else:
+            words = [in_words(scheme_of(**options))]
+        if stress := stress_of(arm):
+            words.append(stress.arguments().replace("_", " "))
+        if len(arms) > 1:
+            words[0] = (("at use", "accelerated")[number - 1] if "use" in scheme else f"arm {number}") + f", {words[0]}"
+        said += words
     return "; ".join(said)
 
 
 def _number(value: float) -> str:
     if math.isinf(value):
-        return maths("-" * (value < 0) + r"\infty")
+        return maths(r"-\infty" if value < 0 else r"\infty")
     text = str(int(value)) if value == int(value) and abs(value) < 1e15 else f"{value:.6g}"
     return maths(text) if value < 0 and "e" not in text else text

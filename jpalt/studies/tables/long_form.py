@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import math
 import numbers
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.model.targets.parsing import usual_name
 from jpalt.studies.markup import as_latex, as_markdown
-from jpalt.studies.summary.summaries import FIGURES
+from jpalt.studies.summary.doubts import warnings_in
+from jpalt.studies.summary.summaries import FIGURES, is_flagged
 from jpalt.studies.tables.printing import markdown_table
 from jpalt.studies.tables.typesetting import latex_row
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_USUAL = ("estimates", "mean", "median", "mse", "risk", "bayes_risk", "coverage", "median_length")
+_NOTE_WIDTH = 100  # characters; a tabular does not break a long note by itself
+_USUAL = ("estimates", "mean", "median", "mse", "risk", "bayes_risk", "coverage", "median_length", "rejection")
 
 
 class Page(NamedTuple):
@@ -34,7 +38,10 @@ def select(summary: pd.DataFrame, columns: Sequence[str] | None, where: Mapping[
         if name not in summary:
             raise unknown("column", name, summary.columns)
     for name, wanted in (where or {}).items():
-        values, present = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted], set(summary[name])
+        values = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
+        present = set(summary[name])
+        if name == "target":  # which the summary holds under its usual name, however it was written
+            values = [each if each in present else usual_name(str(each)) for each in values]
         for value in values:
             if value not in present:
                 raise unknown(name, value, map(str, summary[name].dropna().unique()[:30]))
@@ -49,7 +56,8 @@ def page_of(
     where: Mapping[str, Any] | None,
     digits: int,
 ) -> Page:
-    digits, columns = as_whole("digits", digits), [columns] if isinstance(columns, str) else columns
+    digits = as_whole("digits", digits)
+    columns = [columns] if isinstance(columns, str) else columns
     summary = select(summary, columns, where)
     if summary.empty:
         raise InputError("No cell of the study is finished, so there is no table yet.")
@@ -63,11 +71,14 @@ def page_of(
     notes = ["Each figure covers the replicates in which it exists."]
     if (summary["condition"] == "both_phases").any():
         notes = ["Each figure covers the replicates with a failure in both phases in which it exists."]
-    notes += ["Monte Carlo standard errors are in brackets."] * any(name in FIGURES for name in figures)
-    notes += ["* A few replicates dominate this mean."] * any(
-        cell.endswith("*") for row in rows for cell in row[len(labels) :]
-    )
-    return Page([*labels, *figures], rows, len(labels), notes)
+    if any(name in FIGURES for name in figures):
+        notes.append("Monte Carlo standard errors are in brackets.")
+    if any(cell.endswith("*") for row in rows for cell in row[len(labels) :]):
+        notes.append("* A few replicates dominate this mean.")
+    for warned in warnings_in(summary):
+        methods = ", ".join(summary["method"][warned.rows].unique())
+        notes.append(f"In {warned.extent} ({methods}): {warned.sentence}")
+    return Page(header=[*labels, *figures], rows=rows, labels=len(labels), notes=notes)
 
 
 def _label(value: object, digits: int = 6) -> str:
@@ -79,9 +90,12 @@ def _label(value: object, digits: int = 6) -> str:
 def _figure(row: dict[str, Any], name: str, digits: int) -> str:
     if name not in FIGURES:
         return _label(row[name], 8)
-    error = _label(row[f"{name}_mcse"], 2)
-    flagged = name in _label(row["dominated"]).split()
-    return _label(row[name], digits) + (f" ({error})" if error else "") + "*" * flagged
+    text = _label(row[name], digits)
+    if error := _label(row[f"{name}_mcse"], 2):
+        text += f" ({error})"
+    if is_flagged(name, row["dominated"]):
+        text += "*"
+    return text
 
 
 def markdown(page: Page) -> str:
@@ -93,6 +107,7 @@ def latex(page: Page) -> str:
         return latex_row([as_latex(cell) for cell in cells])
 
     aligns = "l" * page.labels + "r" * (len(page.header) - page.labels)
-    notes = [rf"\multicolumn{{{len(aligns)}}}{{l}}{{\footnotesize {note}}} \\" for note in page.notes]
+    lines = [as_latex(line) for note in page.notes for line in textwrap.wrap(note, _NOTE_WIDTH)]
+    notes = [rf"\multicolumn{{{len(aligns)}}}{{l}}{{\footnotesize {line}}} \\" for line in lines]
     body = [r"\hline", line(page.header), r"\hline", *map(line, page.rows), r"\hline", *notes]
     return "\n".join([rf"\begin{{tabular}}{{{aligns}}}", *body, r"\end{tabular}", ""])

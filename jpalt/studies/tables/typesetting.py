@@ -263,8 +263,7 @@ class _Layout:
             first += len(group)
         names = [boxed(name, width, "raggedright") for name, width in zip(sheet.stub, self.stub, strict=True)]
         names += [boxed(sheet.columns[place].name, self.widths[place], "raggedleft") for place in places]
-        # A second mark needs more room than the gap between columns.
-        aligns = "".join("r" + r"@{\hspace{1.35em}}" * (self.marks[place] > 1) for place in places)
+        aligns = "".join(_right_aligned(self.marks[place]) for place in places)
         lines = [rf"\begin{{tabular}}{{@{{}}{'l' * stub}{aligns}}}", r"\toprule"]
         lines += [latex_row(spans), rules, latex_row(names), r"\midrule"]
         for number, panel in enumerate(panels):
@@ -275,6 +274,11 @@ class _Layout:
                 cells = [boxed(text, width, "raggedright", "t") for text, width in zip(setting, self.stub, strict=True)]
                 lines.append(latex_row([*cells, *(self._figure(figures[place], place) for place in places)]))
         return [*lines, r"\bottomrule", r"\end{tabular}"]
+
+
+def _right_aligned(marks: int) -> str:
+    """A second mark needs more room than the gap between columns."""
+    return rf"r@{{\hspace{{{0.45 * (marks + 1):.3g}em}}}}" if marks > 1 else "r"
 
 
 def _notes(notes: Sequence[str]) -> list[str]:

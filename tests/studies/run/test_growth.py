@@ -28,10 +28,8 @@ def computed(monkeypatch):
     """Counts the replicates that each method is run on."""
     counts = []
 
-    def counting(table, method):
-        return lambda trial, settings: (counts.extend([table] * trial.count), method(trial, settings))
-
-    monkeypatch.setattr(sweep, "_METHODS", {table: counting(table, each) for table, each in sweep._METHODS.items()})
+    run = sweep._run
+    monkeypatch.setattr(sweep, "_run", lambda each, trial: (counts.extend([each.name] * trial.count), run(each, trial)))
 
     def so_far():
         found = collections.Counter(counts)

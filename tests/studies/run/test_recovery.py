@@ -175,7 +175,7 @@ def test_a_folder_with_anything_else_is_left_alone(small, tmp_path):
     for name, content in {
         "notes/a.txt": "mine",
         "broken/manifest.json": "{",
-        "newer/manifest.json": '{"format": 3}',
+        "newer/manifest.json": '{"format": 99}',
     }.items():
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).write_text(content)

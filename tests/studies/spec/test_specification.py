@@ -104,7 +104,7 @@ def scheme(**keys):
         ({"labels": {"rate": r"$\input{x}$"}}, "labels.rate: "),
         ({"mle": {"resamples": 100}}, 'mle.resamples: it applies only to the interval "calibrated"'),
         ({"mle": {"intervals": "calibrated", "resamples": 38}}, "mle.resamples: it is 38, .* 39 or more"),
-        ({"spacings": {}} | scheme(units=9, times=[1, 2], inspected=True), "spacings: it needs exact times"),
+        ({"spacings": {}} | scheme(units=9, times=[1, 2], inspected=True), "spacings: .* needs exact failure times"),
         ({"lifetimes": {"Mine": {"cdf": "1 - exp(-t"}}}, "lifetimes.Mine: "),
         ({"lifetimes": {"Mine": {"pdf": "exp(-t)"}}}, "lifetimes.Mine.pdf: Unknown key"),
         ({"lifetimes": {"Mine": {"survival": "exp(-a * t)"}}}, "lifetimes.Mine: nothing uses it"),

@@ -8,10 +8,12 @@ import pytest
 from scipy import special, stats
 
 import jpalt as jp
+from jpalt.model.parameters import Bijector, Exp
 from jpalt.studies.spec import true_values
 from jpalt.studies.summary import heavy_tails
+from jpalt.studies.summary.figures import ranked
 from jpalt.studies.summary.record import Record, Row
-from jpalt.studies.summary.summaries import ranked, summarise
+from jpalt.studies.summary.summaries import summarise
 from jpalt.studies.sweep import Sweep
 
 UNITS, Z = 8, stats.norm.ppf(0.95)
@@ -190,7 +192,7 @@ def test_a_lifetime_and_a_target_written_in_python(small, tmp_path):
 
 
 def summary_of(estimates):
-    row, ones = Row("x", "mle", "mle"), np.ones(len(estimates), np.int8)
+    row, ones = Row("x", "mle", "mle", "status"), np.ones(len(estimates), np.int8)
     columns = {"replicate": ones, "failed_before": ones, "failed_after": ones, "status": 0 * ones}
     return summarise(Record(columns | {row.estimate: estimates, row.truth: 0.0 * ones}, [row], False), "none")[0]
 
@@ -245,22 +247,22 @@ def test_true_values_come_from_the_prior_that_the_posterior_uses(prior):
     from jpalt.backend import float64
     from jpalt.bayes.priors import parse_prior
 
-    drawn = true_values.draw(prior, False, (1, 2), 0, 2000)
+    drawn = true_values.draw(prior, Bijector(), (1, 2), 0, 2000)
     assert stats.kstest(drawn, true_values.distribution(prior)[0].cdf).pvalue > 1e-4
-    assert np.array_equal(true_values.draw(prior, False, (1, 2), 1500, 500), drawn[1500:])
+    assert np.array_equal(true_values.draw(prior, Bijector(), (1, 2), 1500, 500), drawn[1500:])
     with float64():
         density = np.asarray(parse_prior(prior).log_prob(drawn[:4]))
     assert density == pytest.approx(true_values.distribution(prior)[0].logpdf(drawn[:4]), rel=1e-6)
 
 
 def test_a_positive_parameter_confines_its_prior():
-    drawn = true_values.draw("Normal(1, 2)", True, 1, 0, 2000)
+    drawn = true_values.draw("Normal(1, 2)", Exp(), 1, 0, 2000)
     assert stats.kstest(drawn, stats.truncnorm(-0.5, math.inf, 1, 2).cdf).pvalue > 1e-4
 
 
 @pytest.mark.parametrize(("low", "high"), [(1, math.inf), (1, 2), (-40, -30), (60, 70)])
 def test_values_are_drawn_from_inside_a_prior_that_is_cut(low, high):
-    drawn = true_values.draw(f"Normal(1, 2, low={low}, high={high})", False, 1, 0, 2000)
+    drawn = true_values.draw(f"Normal(1, 2, low={low}, high={high})", Bijector(), 1, 0, 2000)
     assert stats.kstest(drawn, stats.truncnorm((low - 1) / 2, (high - 1) / 2, 1, 2).cdf).pvalue > 1e-4
 
 
