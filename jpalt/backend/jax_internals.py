@@ -181,7 +181,14 @@ def define_lowering(primitive: Primitive, write: Callable[..., Sequence[Any]], p
             device_count=getattr(module.axis_context, "num_devices", 1),
             keep_alive=module.add_keepalive,
         )
+        # `shard_map` has by now checked which values differ between devices. A kernel's jaxpr was traced without
+        # that part of their types, and would be refused if it met them.
+        context = context.replace(avals_in=[_same_on_all_devices(each) for each in context.avals_in])
         function = functools.partial(write, destination, **options)
         return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
     mlir.register_lowering(primitive, rule, platform=platform)
+
+
+def _same_on_all_devices(array_type: Any) -> Any:
+    return array_type.update(manual_axis_type=array_type.manual_axis_type.update(varying=frozenset()))

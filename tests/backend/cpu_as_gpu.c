@@ -27,6 +27,7 @@ int64_t list_buffers(XLA_FFI_CallFrame *frame, int of_results, uint64_t (*found)
         uint64_t size = 0;
         switch (buffer->dtype) {
         case XLA_FFI_DataType_PRED: case XLA_FFI_DataType_S8: case XLA_FFI_DataType_U8: size = 1; break;
+        case XLA_FFI_DataType_S16: case XLA_FFI_DataType_U16: size = 2; break;
         case XLA_FFI_DataType_F32: case XLA_FFI_DataType_S32: case XLA_FFI_DataType_U32: size = 4; break;
         case XLA_FFI_DataType_F64: case XLA_FFI_DataType_S64: case XLA_FFI_DataType_U64: size = 8; break;
         default: break;

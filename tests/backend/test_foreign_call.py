@@ -143,9 +143,10 @@ def test_machine_code_lasts_exactly_as_long_as_an_executable_needs_it(monkeypatc
 
 def test_every_kind_of_mesh_gives_the_same_answers():
     script = """
-import jax, numpy as np, pytest, jpalt as jp
+import os, jax, numpy as np, pytest, jpalt as jp
 from backend import gpu_stand_in, ptx_translator
 from jpalt import core
+from jpalt.backend import Ragged, over_rows
 from jpalt.backend.batching import Batched
 
 time, model = np.random.default_rng(0).exponential(size=(4, 6)), jp.Model(jp.Exponential, None)
@@ -164,6 +165,11 @@ with jax.set_mesh(mesh):
     score = lambda time: core.score(model, {"rate": 2.0}, rows(time))
     scores = jax.jit(jax.shard_map(score, in_specs=jax.P("x"), out_specs=jax.P("x")))(split)
     np.testing.assert_allclose(np.ravel(scores), 3 - time.sum(1))
+    for backend in ("lanes", "xla"):
+        os.environ["JPALT_BACKEND"] = backend
+        total = Batched(lambda rows: over_rows(lambda x: 2 * x, rows), ())
+        totals = jax.shard_map(lambda time: total(Ragged(time)), in_specs=jax.P("x"), out_specs=jax.P("x"))
+        np.testing.assert_allclose(jax.jit(totals)(split), 2 * time.sum(1))
 
 if ptx_translator.COMPILER:
     gpu, x, square = gpu_stand_in.install(pytest.MonkeyPatch()), np.arange(10_000.0), Batched(jax.numpy.square, ())
