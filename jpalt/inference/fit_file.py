@@ -31,7 +31,10 @@ from jpalt.model.lifetime import Lifetime
 from jpalt.model.status import Status
 
 KIND = "jpalt fit"
-FORMAT = 1
+FORMAT = 2
+# Format 2 adds these keys to a model or its data. A reader of format 1 would skip them and so load another fit. A fit
+# that has none of them is still written as format 1.
+_KEYS_OF_FORMAT_2 = {"varying", "stresses", "terms", "slopes", "categories"}
 # A file of up to so many bytes is parsed whatever it is, so that the error can say what it is. A longer one is read
 # on only if it begins as a saved fit does.
 _SMALL = 1 << 22
@@ -66,12 +69,12 @@ class _AbsentEstimator(BaseEstimator):
 def write_estimates(fits: Estimates, path: str | os.PathLike[str]) -> Path:
     """Write a fit. The file appears whole or not at all, and replaces any of that name."""
     found = fits.found
+    described = {"model": model_record(fits.model), "data": data_record(fits.data)}
     record = {
         "kind": KIND,
-        "format": FORMAT,
+        "format": FORMAT if _has_keys_of_format_2(described) else 1,
         "written_by": __version__,
-        "model": model_record(fits.model),
-        "data": data_record(fits.data),
+        **described,
         "fixed": {name: packed(compact(np.asarray(value))) for name, value in fits.fixed.items()},
         "method": fits.estimator.name,
         "solver": fits.solver,
@@ -113,6 +116,14 @@ def read_estimates(
         raise InputError(
             f"{path} is not laid out as a saved fit ({repr(error)[:200]}). Fit the data and save again."
         ) from error
+
+
+def _has_keys_of_format_2(node: Any) -> bool:
+    if isinstance(node, dict):
+        return bool(node.keys() & _KEYS_OF_FORMAT_2) or any(map(_has_keys_of_format_2, node.values()))
+    # A list holds only records or only numbers, and a column may be long.
+    holds_records = isinstance(node, list) and bool(node) and isinstance(node[0], dict)
+    return holds_records and any(map(_has_keys_of_format_2, node))
 
 
 def _as_path(path: object) -> Path:

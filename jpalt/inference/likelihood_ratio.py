@@ -57,6 +57,8 @@ def free_factors_for(model: LifeModel, data: Data, fixed: Params) -> tuple[LifeM
         raise InputError(
             "The test of a law needs one sample, and a law whose parameter and life at use were both fitted."
         )
+    if data.stress.slopes or data.stress.names:
+        raise InputError("The test of a law needs one stress at set levels, with no ramp. Compare laws by AIC instead.")
     levels = [level for level, (failed, _) in data.counts_by_level().items() if failed]
     if not _LEAST_LEVELS <= len(levels) <= _MOST_LEVELS:
         raise InputError(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +16,7 @@ from jpalt.model.data import Data
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme.keywords import scheme_of
-from jpalt.model.stress import Stress
+from jpalt.model.stress import Level, Stress
 
 # Taken from the record itself, so that a new column is saved too.
 _COLUMNS = tuple(name for name in Observations._fields if name != "stress")
@@ -64,23 +66,46 @@ def _checked(rows: Observations[np.ndarray], causes: int) -> Observations[np.nda
 
 
 def _stress_record(stress: Stress) -> Record:
-    return {"levels": [packed(each) for each in stress.levels], "changes": [packed(each) for each in stress.changes]}
+    def by_step(steps: Sequence[Level]) -> list[Any]:
+        return [jax.tree.map(packed, each) for each in steps]
+
+    record = {"levels": by_step(stress.levels), "changes": by_step(stress.changes)}
+    if stress.slopes:
+        record["slopes"] = by_step(stress.slopes)
+    if stress.categories:
+        record["categories"] = [[name, list(labels)] for name, labels in stress.categories]
+    return record
 
 
 def _stress_from(record: Record) -> Stress:
-    def values(key: str) -> list[float | np.ndarray]:
-        if not isinstance(record[key], list):
-            raise ValueError(f"the {key} of stress are not a list")
-        arrays = map(unpacked, record[key])
-        return [each if each.ndim else float(each) for each in arrays]
-
-    levels = values("levels")
-    changes = values("changes")
+    levels = _steps_from(record["levels"])
+    changes = _steps_from(record["changes"])
+    slopes = _steps_from(record.get("slopes", []))
     # The two steps of a two-level test have no levels.
-    if len(changes) != (len(levels) or 2) - 1:
+    if len(changes) != (len(levels) or 2) - 1 or len(slopes) not in (0, len(levels)):
         raise ValueError("the changes of stress do not match its levels")
-    for level in levels:
+    if len({jax.tree.structure(each) for each in levels + slopes}) > 1:
+        raise ValueError("the steps do not all have the same stresses")
+    for level in jax.tree.leaves((levels, slopes)):
         require("stress", level, np.isfinite(level), "a level of stress must be a finite number")
     for before, change in itertools.pairwise([0.0, *changes]):
         require("changes", change, change >= before, "the changes of stress must be in rising order from 0")
-    return Stress.unchecked(levels, changes)
+    categories = tuple((name, tuple(labels)) for name, labels in record.get("categories", []))
+    if not all(isinstance(text, str) for name, labels in categories for text in (name, *labels)):
+        raise ValueError("a category is not text")
+    return Stress.unchecked(levels, changes, slopes=slopes, categories=categories)
+
+
+def _steps_from(steps: object) -> list[Any]:
+    """A number or an array for each step, or a dict of them by the name of the stress."""
+
+    def values(lists: Any) -> float | np.ndarray:
+        array = unpacked(lists)
+        return array if array.ndim else float(array)
+
+    if not isinstance(steps, list):
+        raise ValueError("the steps of stress are not a list")
+    return [
+        {name: values(each) for name, each in step.items()} if isinstance(step, dict) and step else values(step)
+        for step in steps
+    ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jpalt.inference.saved_arrays import Record, packed, unpacked
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.families import BUILT_IN, lifetime_named
-from jpalt.model.laws import LAWS, FreeFactors, Law, law_named
+from jpalt.model.laws import LAWS, FreeFactors, Law, OneFactor, SeveralStresses, TermsLaw, as_law, law_named
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import Model
 from jpalt.model.support import time_of
@@ -30,8 +31,11 @@ def model_record(model: LifeModel) -> Record:
         causes = {name: model_record(each) for name, each in model.models.items()}
         return {"causes": causes, "shared": list(model.shared)}
     assert isinstance(model, Model)
-    law = _law_record(model.law) if model.law and model.has_levels else None
-    return {"lifetime": _lifetime_record(model.lifetime), "effect": model.effect, "law": law}
+    law = None if model.law in (None, OneFactor()) else _law_record(model.law)
+    record = {"lifetime": _lifetime_record(model.lifetime), "effect": model.effect, "law": law}
+    if model.varying:
+        record["varying"] = {name: _law_record(each) for name, each in model.varying.items()}
+    return record
 
 
 def model_from(record: Record, given: dict[str, Lifetime]) -> Any:
@@ -40,16 +44,25 @@ def model_from(record: Record, given: dict[str, Lifetime]) -> Any:
         causes = {name: model_from(each, given) for name, each in record["causes"].items()}
         return CompetingRisks(causes, record["shared"])
     law = None if record["law"] is None else _law_from(record["law"])
-    return Model(_lifetime_from(record["lifetime"], given), record["effect"], law)
+    varying = {name: _law_from(each) for name, each in record.get("varying", {}).items()}
+    return Model(_lifetime_from(record["lifetime"], given), record["effect"], law, varying or None)
 
 
 def _law_record(law: Law) -> Record:
+    if isinstance(law, SeveralStresses):
+        return {"stresses": {name: _law_record(each) for name, each in law.laws.items()}}
+    if isinstance(law, TermsLaw):
+        return {"terms": dict(law.terms.texts), "use": dict(law.use) if isinstance(law.use, Mapping) else law.use}
     if LAWS.get(law.name) is not type(law):
         raise InputError(f"A fit with your own law, {law!r}, cannot be saved. Keep its to_dict() and its data instead.")
     return {"name": law.name, "levels": list(law.levels) if isinstance(law, FreeFactors) else law.use}
 
 
 def _law_from(record: Record) -> Law:
+    if "stresses" in record:
+        return as_law({name: _law_from(each) for name, each in record["stresses"].items()}, "law")
+    if "terms" in record:
+        return Law.from_terms(record["use"], **record["terms"])
     kind = law_named(record["name"])
     if kind is FreeFactors:
         return FreeFactors(record["levels"])

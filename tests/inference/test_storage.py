@@ -76,6 +76,26 @@ def test_laws_causes_formulas_schemes_and_known_values_come_back(tmp_path):
     assert [each.name for each in tmp_path.iterdir()] == ["fit.json"]
 
 
+def test_ramps_named_stresses_terms_and_varying_parameters_come_back_as_format_2(tmp_path):
+    ramps = jp.Plan.of((jp.Scheme([1, 0]), jp.Stress.ramp(2.0, start=1.0))).observe([1, 2])
+    named = jp.Data([1, 2, 3], stress={"V": [1, 2, 2], "maker": ["A", "A", "B"]})
+    levels = jp.Data([1, 2, 3], stress=[1, 2, 3])
+    power = jp.InversePower(1)
+    fits = [
+        made_up(jp.Model(jp.Weibull, law=power), ramps),
+        made_up(jp.Model(jp.Weibull, law={"V": power, "maker": jp.FreeFactors(["A", "B"])}), named),
+        made_up(jp.Model(jp.Weibull, law=jp.Law.from_terms(1, linear="log(x)", square="log(x) ^ 2")), levels),
+        made_up(jp.Model(jp.Weibull, None, varying={"shape": power}), levels),
+    ]
+    for fit in fits:
+        path = fit.save(tmp_path / "fit.json")
+        again = jp.load_fit(path)
+        assert (again.model, again.data.stress, again.data.plan) == (fit.model, fit.data.stress, fit.data.plan)
+        assert again.data.stress.categories == fit.data.stress.categories and again.params == fit.params
+        assert json.loads(path.read_text())["format"] == 2
+    assert json.loads(made_up(WEIBULL, SOLAR).save(path).read_text())["format"] == 1
+
+
 def test_python_functions_are_given_again_and_must_be_the_same(tmp_path):
     fit = made_up(jp.Model(LOMAX), SOLAR)
     path = fit.save(tmp_path / "fit.json")
@@ -96,7 +116,7 @@ def test_the_first_format_still_loads():
 @pytest.mark.parametrize(
     ("change", "complaint"),
     [
-        (lambda text: text.replace('"format": 1', '"format": 2'), "format 2.*Upgrade"),
+        (lambda text: text.replace('"format": 1', '"format": 3'), "format 3.*Upgrade"),
         (lambda text: text[:-40], "cut short"),
         (lambda text: text.replace("11.426", "11.427"), "has changed"),
         (lambda text: json.dumps(jp.load_fit(FORMAT_1).to_dict()), "summary of a fit"),
