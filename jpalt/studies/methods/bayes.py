@@ -6,23 +6,32 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jpalt.base.errors import InputError
-from jpalt.bayes.api import METHODS, posterior
+from jpalt.bayes.api import ESTIMATES_ONLY, FORMER_DEFAULT, LIKELIHOODS, METHODS, posterior
+from jpalt.bayes.cautions import CAUTIONS
 from jpalt.bayes.posterior import Posterior
 from jpalt.bayes.quantiles import INTERVALS
+from jpalt.likelihood.estimators import as_estimator
 from jpalt.model.targets import Target
 from jpalt.studies.methods.base import Cost, Entry, Size, StudyMethod
-from jpalt.studies.methods.estimators import read_losses
+from jpalt.studies.methods.estimators import check_suits, estimator_term, read_losses
 from jpalt.studies.methods.glossary import Glossary, Term, loss_heading
 from jpalt.studies.methods.trial import CHAINS, Trial
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section
+from jpalt.studies.spec.grid import Grid
 from jpalt.studies.summary.record import Row
 
-ESTIMATES_ONLY = ("lindley", "tierney_kadane")
 _TABLE = "bayes"
 _AUTO = "auto"
 _MEDIAN = "posterior_median"
+_USUAL_LIKELIHOOD = LIKELIHOODS[0]
+_LAST_FORMAT_OF_THE_FORMER_DEFAULT = 2
+_ADVICE = {caution.phrase: caution.advice for caution in CAUTIONS.values()}
+_ROUGH_ESTIMATE = "The integrals behind an estimate fell well short of their tolerance."
+_ROUGH_BOUNDS = "The probabilities behind credible bounds fell well short of their tolerance."
 _DEFAULTS: Document = {"method": _AUTO, "tolerance": 2e-4, "draws": 1000, "warmup": 1000, "chains": 4}
 _HEADINGS = {
     "equal_tailed": "Equal-tailed credible",
@@ -33,6 +42,7 @@ _HEADINGS = {
 }
 # Efforts, in fits of one sample.
 _GRID = 120
+_USUAL_AXES = 3
 _EACH_ESTIMATE = 10
 _EACH_INTERVAL = 40
 _EACH_FURTHER_AXIS = 20  # a factor
@@ -54,6 +64,7 @@ class Engine(NamedTuple):
     draws: int
     warmup: int
     chains: int
+    likelihood: str
     tags: tuple[str, ...] = ()
 
     def tagged(self, name: str) -> str:
@@ -68,7 +79,7 @@ class Engine(NamedTuple):
         if self.method in ESTIMATES_ONLY:
             return _APPROXIMATION + questions
         # Importance sampling, the default for many parameters, costs about what a grid with four axes does.
-        further_axes = min(max(size.parameters - 3, 0), 1 if self.method in (_AUTO, "importance") else 2)
+        further_axes = min(max(size.parameters - _USUAL_AXES, 0), 1 if self.method == _AUTO else 2)
         if self.method == "importance":
             further_axes = 1
         effort = (_GRID + questions) * _EACH_FURTHER_AXIS**further_axes
@@ -81,11 +92,14 @@ class Engine(NamedTuple):
         return trial.once(self, lambda: self._compute(trial))
 
     def _compute(self, trial: Trial) -> Posterior:
+        # A folder keeps the default that it began with, so that no cell mixes the digits of two engines.
+        default = FORMER_DEFAULT if trial.conventions.format <= _LAST_FORMAT_OF_THE_FORMER_DEFAULT else None
         result = posterior(
             trial.block.fitted,
-            trial.data,
+            trial.data_in_place if self.likelihood == _USUAL_LIKELIHOOD else trial.data,
             trial.block.priors,
-            method=None if self.method == _AUTO else self.method,
+            method=default if self.method == _AUTO else self.method,
+            likelihood=self.likelihood,
             fixed=trial.fixed,
             tolerance=self.tolerance,
             draws=self.draws,
@@ -95,6 +109,8 @@ class Engine(NamedTuple):
             start=trial.start,
         )
         trial.columns[self.verdict] = result.proper
+        for phrase, flagged in result.cautions.items():
+            trial.warn(self.verdict, f"There are {phrase}. {_ADVICE[phrase]}", flagged)
         return result
 
 
@@ -102,13 +118,19 @@ def engines_of(document: Mapping[str, Any]) -> list[Engine]:
     given = document.get(_TABLE, _DEFAULTS)
     shared = {key: given[key] for key in _DEFAULTS if key != "method"}
     methods = fields.as_list(given["method"])
-    return [Engine(method=method, **shared, tags=(method,) if len(methods) > 1 else ()) for method in methods]
+    engines = []
+    for likelihood, method in itertools.product(given.get("likelihood", [_USUAL_LIKELIHOOD]), methods):
+        tags = [method] if len(methods) > 1 else []
+        if likelihood != _USUAL_LIKELIHOOD:
+            tags.append(likelihood)
+        engines.append(Engine(method=method, likelihood=likelihood, tags=tuple(tags), **shared))
+    return engines
 
 
 def whole_engine(document: Mapping[str, Any]) -> Engine:
     """The engine of the posterior that other methods use: the first listed that gives a whole distribution."""
     listed = engines_of(document)
-    fallback = listed[0]._replace(method=_AUTO, tags=(_AUTO,))
+    fallback = listed[0]._replace(method=_AUTO, tags=(_AUTO, *listed[0].tags))
     return next((each for each in listed if each.method not in ESTIMATES_ONLY), fallback)
 
 
@@ -138,6 +160,7 @@ class Bayes(StudyMethod):
             row = Row(target.name, self.name, self._estimator(loss), self._engine.verdict, loss=loss)
             trial.add(row, best.value)
             trial.columns[row.posterior_risk] = best.risk
+            trial.warn(row.estimate, _ROUGH_ESTIMATE, np.broadcast_to(best.doubtful, trial.count))
 
     def _add_intervals(self, trial: Trial, result: Posterior, target: Target) -> None:
         for kind, level in itertools.product(self._intervals, trial.levels):
@@ -145,6 +168,7 @@ class Bayes(StudyMethod):
             row = Row(target.name, method, self._estimator(_MEDIAN), self._engine.verdict, level=level)
             bounds = result.interval(target, level, kind)
             trial.add(row, bounds.estimate, bounds.lower, bounds.upper)
+            trial.warn(row.interval, _ROUGH_BOUNDS, np.broadcast_to(bounds.doubtful, trial.count))
 
     def cost(self, size: Size) -> Cost:
         estimates = size.targets * len(self._losses)
@@ -153,6 +177,8 @@ class Bayes(StudyMethod):
 
     def define_terms(self, glossary: Glossary) -> None:
         tags = self._engine.tags
+        if self._engine.likelihood != _USUAL_LIKELIHOOD:
+            glossary.define(self._engine.likelihood, estimator_term(as_estimator(self._engine.likelihood)))
         for tag in tags:
             glossary.define(tag, Term(heading=_HEADINGS.get(tag, tag.capitalize())))
 
@@ -170,13 +196,17 @@ class Bayes(StudyMethod):
             define(f"credible_{kind}", method, Term(heading=_HEADINGS[kind]))
             glossary.add_rows(method, self._estimator(_MEDIAN))
 
+    def check(self, grid: Grid) -> None:
+        if self._engine.likelihood != _USUAL_LIKELIHOOD:
+            check_suits(as_estimator(self._engine.likelihood), grid, "bayes.likelihood")
+
     @property
     def asks_for_nothing(self) -> bool:
         return not (self._losses or self._intervals)
 
 
 def _read(top: Section, levels: list[float]) -> Document:
-    section = top.section(_TABLE, ("losses", "intervals", *_DEFAULTS))
+    section = top.section(_TABLE, ("losses", "intervals", "likelihood", *_DEFAULTS))
     methods = section.few("method", fields.choice("method", (_AUTO, *METHODS)), [_AUTO])
     settings = {
         "losses": read_losses(section, ["SquaredError()"]),
@@ -188,6 +218,9 @@ def _read(top: Section, levels: list[float]) -> Document:
         "warmup": section.one("warmup", fields.whole(20, 1_000_000), _DEFAULTS["warmup"]),
         "chains": section.one("chains", fields.whole(1, 64), _DEFAULTS["chains"]),
     }
+    likelihoods = section.few("likelihood", fields.choice("likelihood", LIKELIHOODS), [_USUAL_LIKELIHOOD])
+    if likelihoods != [_USUAL_LIKELIHOOD]:  # a default that was written out would change the hash of stored studies
+        settings["likelihood"] = likelihoods
     approximations = [each for each in methods if each in ESTIMATES_ONLY]
     if settings["intervals"] and approximations == methods:
         raise InputError(f'bayes.intervals: {methods[0]} gives estimates only. Add "auto" to a list in bayes.method.')

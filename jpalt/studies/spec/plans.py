@@ -61,6 +61,12 @@ def kinds_of(model: LifeModel, entry: Document, settings: Document) -> list[str]
     return settings.get("stress", ["step"]) if laws_of(model) else ["none"]
 
 
+def changes_in(settings: Document) -> list[tuple[str, Changes | str]]:
+    """The changes of stress that a plan lists, each with its key. From here on, one change is a list of one."""
+    single = [("change_time", time if time == "optimal" else (time,)) for time in settings.get("change_time", [])]
+    return [*single, *(("change_times", times) for times in settings.get("change_times", []))]
+
+
 def loadings_of(model: LifeModel, kind: str, settings: Document, criteria: list[Optimal]) -> list[Loading]:
     """The values of a block's axis of stress. Levels are crossed with the change times that suit their number."""
     if kind in ("none", "own"):
@@ -75,12 +81,13 @@ def loadings_of(model: LifeModel, kind: str, settings: Document, criteria: list[
             loadings.append(Loading(kind, levels))
             continue
         count = max(len(levels) - 1, 1)
-        given = [time if time == "optimal" else (time,) for time in settings.get("change_time", [])]
-        given += settings.get("change_times", [])
+        given = [changes for _, changes in changes_in(settings)]
         fitting = list(dict.fromkeys(each for each in given if each == "optimal" or len(each) == count))
         if not fitting:
             raise _no_change_times(levels)
-        loadings += [Loading(kind, levels, c) for each in fitting for c in (criteria if each == "optimal" else [each])]
+        for changes in fitting:
+            searches = criteria if isinstance(changes, str) else [changes]
+            loadings += [Loading(kind, levels, each) for each in searches]
     return loadings
 
 

@@ -8,7 +8,7 @@ from jpalt.design.information.planning_values import free_parameters
 from jpalt.studies.spec.fields import SpecificationError, at
 from jpalt.studies.spec.grid import Grid
 from jpalt.studies.spec.models import has_levels
-from jpalt.studies.spec.plans import Optimal, listed
+from jpalt.studies.spec.plans import Optimal, changes_in, listed
 from jpalt.studies.spec.schemes import OPTIONS, arms_of, is_set
 
 
@@ -36,15 +36,12 @@ def _unused_in_plan(grid: Grid) -> Iterator[tuple[str, str]]:
     if "levels" in plan and not any(each.levels for each in loadings):
         yield "plan.levels", 'they need a law, such as law = "InversePower(2)" under [model], and arms without levels.'
     counts = {max(len(each.levels) - 1, 1) for each in loadings if each.changes}
-    for key in (key for key in ("change_time", "change_times") if key in plan):
+    for key, changes in changes_in(plan):
         if not counts:
             yield f"plan.{key}", "no test in this study has step stress. Remove the key."
-        for times in ((each,) if key == "change_time" else each for each in plan[key] if each != "optimal"):
-            if len(times) not in counts:
-                yield (
-                    f"plan.{key}",
-                    f"no test has {len(times) + 1} steps, for [{listed(times)}]. See plan.change_times.",
-                )
+        if not isinstance(changes, str) and len(changes) not in counts:
+            steps = len(changes) + 1
+            yield f"plan.{key}", f"no test has {steps} steps, for [{listed(changes)}]. See plan.change_times."
     for key in (key for key in OPTIONS if key in plan):
         if all(is_set(arm, key) for entry in grid.document["schemes"].values() for arm in arms_of(entry)):
             yield f"plan.{key}", "every scheme states its own. Remove it here, or from the schemes."

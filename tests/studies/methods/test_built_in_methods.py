@@ -1,7 +1,9 @@
 """The registry's entries other than maximum likelihood, and the road that warnings take."""
 
+import json
 import math
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -49,6 +51,24 @@ def test_the_size_and_the_power_of_the_test_of_acceleration(small, tmp_path):
         Sweep(PLAIN | {"tests": {}})
 
 
+def test_several_engines_see_the_same_samples_and_their_warnings_are_shown(tmp_path):
+    bayes = {"method": ["quadrature", "lindley", "metropolis"], "intervals": "equal_tailed", "draws": 20, "warmup": 20}
+    specification = PLAIN | {"replicates": 30, "bayes": bayes, "priors": {"rate": "Gamma(2, 1)"}}
+    study = jp.run_study(specification, tmp_path)
+    rows, data = study.summary.set_index("method"), study.samples(0)
+    failures, exposure = data.failed.sum(-1), (data.time * (data.failed + data.censored)).sum(-1)
+    assert rows.loc["bayes(quadrature)", "mean"] == pytest.approx(np.mean((failures + 2) / (exposure + 1)), rel=1e-4)
+    lindley = (failures + 2 - failures / exposure) / exposure
+    assert rows.loc["bayes(lindley)", "mean"] == pytest.approx(lindley.mean(), rel=1e-6)
+    assert rows.warnings.dropna().index.tolist() == ["bayes(metropolis)", "credible_equal_tailed(metropolis)"]
+    assert "not mixed" in " ".join(study.cautions()) and "not mixed" in study.replay(0, 0).warnings[0]
+    tables = study.tables().to_markdown()
+    assert "Bayes, squared error, Lindley: MSE" in tables and "Warning, in up to 30 replicates" in tables
+    forecast = jp.forecast_study(specification)
+    assert list(forecast.by_method)[:3] == ["bayes(quadrature)", "bayes(lindley)", "bayes(metropolis)"]
+    assert sum(forecast.by_method.values()) == pytest.approx(forecast.seconds, abs=0.051)
+
+
 @pytest.mark.parametrize(
     ("survival", "values", "twin"),
     [
@@ -84,3 +104,22 @@ def test_streams_of_resamples_begin_where_release_0_3_0_began_them(small, tables
     """Whatever methods of a later release stand beside."""
     sweep = Sweep(small(replicates=500_000, least_squares={}, tests={}, **tables))
     assert first_layout(sweep.grid).replicates_per_stream == replicates_per_stream
+
+
+def test_a_folder_of_an_earlier_format_keeps_its_default_engine(small, tmp_path, monkeypatch):
+    from jpalt.bayes.api import FORMER_DEFAULT
+    from jpalt.studies.methods import bayes
+
+    asked = []
+    compute = bayes.posterior
+    monkeypatch.setattr(bayes, "posterior", lambda *a, **k: (asked.append(k["method"]), compute(*a, **k))[1])
+    specification = PLAIN | {"replicates": 30, "bayes": {}, "priors": {"rate": "Gamma(2, 1)"}}
+    jp.run_study(specification, tmp_path / "new")
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/manifest.json").write_text(json.dumps(Sweep(specification).manifest | {"format": 2}))
+    jp.run_study(specification, tmp_path / "old")
+    (tmp_path / "old/manifest.json").unlink()
+    jp.run_study(specification, tmp_path / "old").replay(0, 0)
+    assert asked == [None, FORMER_DEFAULT, FORMER_DEFAULT]
+    with pytest.raises(jp.InputError, match="by another release"):
+        jp.merge_study(tmp_path / "new", tmp_path / "old")

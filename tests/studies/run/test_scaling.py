@@ -96,6 +96,7 @@ def test_new_values_compile_nothing(small, tmp_path, caplog):
 def test_samples_stay_on_an_accelerator(small, tmp_path, monkeypatch):
     """XLA on a CPU device stands in for one. Nothing as large as the samples may come to the host or leave it."""
     specification = small(schemes={"a": {"removals": [2, 0, 1, 0, 0, 2], "time_limit": 0.6}}, targets=["rate", "B10"])
+    specification |= {"mle": {}, "tests": {}}
     expected, seen, run = jp.run_study(specification, tmp_path / "lanes").summary, [], xla.run
 
     def watched(trace, inputs, count):
