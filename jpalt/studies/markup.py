@@ -140,7 +140,8 @@ def _spelled(source: str) -> str:
         raise ValueError("there is nothing between two of its dollar signs")
 
     def run(closing: str | None) -> str:
-        said, scripts = "", ""
+        said = ""
+        scripts = ""
         while tokens and tokens[-1] != closing:
             if tokens[-1] in ("^", "_", "'"):
                 mark = tokens.pop()
@@ -149,7 +150,8 @@ def _spelled(source: str) -> str:
                 scripts += "" if mark == "'" else mark
                 said += mark if mark == "'" else _script(mark, argument(mark))
             else:
-                said, scripts = said + atom(), ""
+                said = said + atom()
+                scripts = ""
         if closing and not tokens:
             raise ValueError("a { is not closed")
         return said

@@ -9,7 +9,9 @@ import time
 
 from jpalt.base.terminal import redraw
 
-_SECONDS_BETWEEN_REDRAWS, _SECONDS_TO_FIRST_LOG_LINE, _SECONDS_BETWEEN_LOG_LINES = 0.25, 3, 15
+_SECONDS_BETWEEN_REDRAWS = 0.25
+_SECONDS_TO_FIRST_LOG_LINE = 3
+_SECONDS_BETWEEN_LOG_LINES = 15
 
 
 def duration(seconds: float) -> str:
@@ -30,15 +32,21 @@ class Progress:
     """
 
     def __init__(self, shown: bool) -> None:
-        self.total, self.done, self._shown = 0, 0, shown
-        self._live, self._started = shown and sys.stderr.isatty(), time.monotonic()
+        self.total = 0
+        self.done = 0
+        self._shown = shown
+        self._live = shown and sys.stderr.isatty()
+        self._started = time.monotonic()
         self._marks: list[tuple[float, int]] = []
-        self._closed, self._printing = threading.Event(), threading.RLock()
+        self._closed = threading.Event()
+        self._printing = threading.RLock()
         if shown:
             threading.Thread(target=self._keep_time, name="jpalt-progress", daemon=True).start()
 
     def begin(self, total: int, done: int) -> None:
-        self.total, self.done, self._marks = total, done, [(time.monotonic(), done)]
+        self.total = total
+        self.done = done
+        self._marks = [(time.monotonic(), done)]
         self.say(f"Resuming: {done:,} of {total:,} replicates are done." if done else f"{total:,} replicates to do.")
 
     def advance(self, replicates: int) -> None:
@@ -69,11 +77,13 @@ class Progress:
             pause = min(2 * pause, _SECONDS_BETWEEN_LOG_LINES)
 
     def _line(self) -> str:
-        marks, so_far = self._marks, f"{duration(time.monotonic() - self._started)} so far"
+        marks = self._marks
+        so_far = f"{duration(time.monotonic() - self._started)} so far"
         if not marks:
             return f"Planning the cells, {so_far}"
         # The first tasks include the compiling, so they count only until there are enough others.
-        (then, before), (now, done) = marks[len(marks) // 4], marks[-1]
+        then, before = marks[len(marks) // 4]
+        now, done = marks[-1]
         share = f"{100 * done // self.total if self.total else 100}%  {done:,} of {self.total:,} replicates"
         if done == before:
             return (

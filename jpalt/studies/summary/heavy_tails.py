@@ -17,6 +17,15 @@ HEAVY_FOR_ESTIMATES = 0.2
 HEAVY_BESIDE_GAPS = 0.03
 _FEWEST_TO_JUDGE = 20
 _HARMLESS_ERRORS = 2
+# The tail is the outermost fifth of the values, and at most 9 times the root of their number.
+_TAIL_SHARE = 5
+_TAIL_PER_ROOT = 9
+# The shape of a tail of n values is known only to about 1 / sqrt(n), so a short tail's bar is raised by some such
+# errors, up to a multiple of the bar. benchmarks/heavy_tails.py measures the false alarms and misses of these choices.
+_ERRORS_ABOVE_ZERO = 2
+_HIGHEST_MULTIPLE = 1.8
+_FEWEST_ERRORS = 1.2
+_LEAST_SHARE_OF_SPREAD = 1 / 20  # times the bar
 
 
 def is_dominated(values: np.ndarray, squares: np.ndarray, spread: float, heavy: float, reach: float) -> bool:
@@ -30,16 +39,19 @@ def is_dominated(values: np.ndarray, squares: np.ndarray, spread: float, heavy: 
     count = len(values)
     farthest = squares.argmax()
     # In such a tail, one value nearly always has more than this share of the spread. That mostly saves the search.
-    if count < _FEWEST_TO_JUDGE or not squares[farthest] > min(heavy / 20, count**-0.5) * spread:
+    if count < _FEWEST_TO_JUDGE or not squares[farthest] > min(heavy * _LEAST_SHARE_OF_SPREAD, count**-0.5) * spread:
         return False
     # Even a replicate that is as far out as can be would move such a mean by little more than its error.
     if reach <= _HARMLESS_ERRORS * math.sqrt(spread) and values.max() - values.min() <= reach:
         return False
-    size = min(count // 5, int(9 * math.sqrt(count)))
+    size = min(count // _TAIL_SHARE, int(_TAIL_PER_ROOT * math.sqrt(count)))
     outwards = values if values[farthest] == values.max() else -values
     tail = np.sort(np.partition(outwards, count - size - 1)[count - size - 1 :])
-    # The shape of a short tail is known only to about 1 / sqrt(size), so its bar is higher.
-    return pareto_shape(tail[1:] - tail[0]) > max(heavy, min(2 / math.sqrt(size), 1.8 * heavy))
+    error = 1 / math.sqrt(size)
+    raised = min(_ERRORS_ABOVE_ZERO * error, _HIGHEST_MULTIPLE * heavy)
+    # The bar beside gaps is so near zero that chance alone would pass any multiple of it in a short tail.
+    above_chance = _FEWEST_ERRORS * error - HEAVY_BESIDE_GAPS
+    return pareto_shape(tail[1:] - tail[0]) > max(heavy, raised, above_chance)
 
 
 def pareto_shape(excesses: np.ndarray) -> float:
@@ -47,6 +59,7 @@ def pareto_shape(excesses: np.ndarray) -> float:
 
     It is 0 for an exponential tail. Past 1/2 it falls short of the truth, and a single huge value takes it to 1.
     """
-    count, total = len(excesses), excesses.sum()
+    count = len(excesses)
+    total = excesses.sum()
     weighted = (excesses * np.arange(count - 1, -1, -1)).sum() / (count - 1)
     return float(2 - total / (total - 2 * weighted)) if total > 2 * weighted else -math.inf

@@ -56,7 +56,8 @@ def _fill(page: Any, sheet: Sheet) -> None:
     from openpyxl.styles import Alignment, Border, Font, Side
     from openpyxl.utils import get_column_letter
 
-    stub, width = len(sheet.stub), len(sheet.stub) + len(sheet.columns)
+    stub = len(sheet.stub)
+    width = len(sheet.stub) + len(sheet.columns)
     widths = [
         min(max(len(as_plain(text)) for text in column), 40) + 3
         for column in zip(sheet.stub, *(line for panel in sheet.panels for line in panel.settings), strict=True)
@@ -65,7 +66,8 @@ def _fill(page: Any, sheet: Sheet) -> None:
     def write(row: int, column: int, text: str, span: int = 1, align: str = "left", bold: bool = False) -> None:
         cell = page.cell(row, column, as_plain(text))
         cell.data_type = "s"  # never a formula, whatever it starts with
-        cell.font, cell.alignment = Font(bold=bold), Alignment(align, "top", wrap_text=True)
+        cell.font = Font(bold=bold)
+        cell.alignment = Alignment(align, "top", wrap_text=True)
         if span > 1:
             page.merge_cells(start_row=row, end_row=row, start_column=column, end_column=column + span - 1)
             # A merged cell does not grow with its text.
@@ -101,9 +103,14 @@ def _fill(page: Any, sheet: Sheet) -> None:
     for place, note in enumerate([*sheet.notes, *sheet.marks_in()], row + 1):
         write(place, 1, note, width)
     page.freeze_panes = "A4"
-    page.sheet_properties.pageSetUpPr.fitToPage, page.page_setup.fitToHeight = True, 0
+    page.sheet_properties.pageSetUpPr.fitToPage = True
+    page.page_setup.fitToHeight = 0
 
 
 def _number_format(figure: Figure) -> str:
-    digits = "0" + ("." + "0" * figure.decimals) * bool(figure.decimals) + "E+00" * figure.scientific
-    return (f'"("{digits}")"' if figure.bracketed else digits) + f'"{_marks(figure)}"' * bool(figure.marks)
+    digits = f"0.{'0' * figure.decimals}" if figure.decimals else "0"
+    if figure.scientific:
+        digits += "E+00"
+    if figure.bracketed:
+        digits = f'"("{digits}")"'
+    return f'{digits}"{_marks(figure)}"' if figure.marks else digits

@@ -29,8 +29,10 @@ class Figure(NamedTuple):
     @property
     def digits(self) -> str:
         """The number alone, as LaTeX mathematics; nothing if it does not exist."""
-        if not math.isfinite(self.value):
-            return "" if math.isnan(self.value) else "-" * (self.value < 0) + r"\infty"
+        if math.isnan(self.value):
+            return ""
+        if math.isinf(self.value):
+            return r"-\infty" if self.value < 0 else r"\infty"
         if not self.scientific:
             return f"{self.value:z.{self.decimals}f}"
         mantissa, exponent = f"{self.value:.{self.decimals}e}".split("e")

@@ -17,9 +17,12 @@ from jpalt.studies.markup import as_latex, as_plain, is_settable, maths, pieces_
 from jpalt.studies.tables.sheet import Figure, Panel, Sheet
 
 # At 11 points the text is 77.8 digits wide, and at 12 it is 45 lines high.
-_PAGE_WIDTH, _PAGE_LINES = 77.0, 43.0
-_GAP, _MARK = 1.8, 0.9
-_STUB_WIDTHS, _LONGEST_WORD = (50.0, 44.0, 38.0, 32.0), 13.0
+_PAGE_WIDTH = 77.0
+_PAGE_LINES = 43.0
+_GAP = 1.8
+_MARK = 0.9
+_STUB_WIDTHS = (50.0, 44.0, 38.0, 32.0)
+_LONGEST_WORD = 13.0
 _EM_PER_DIGIT = 0.505
 # LaTeX holds only so many floats that wait for a page.
 _MOST_WAITING = 12
@@ -47,7 +50,7 @@ def latex_row(cells: Sequence[str]) -> str:
 
 def typeset(sheets: Sequence[Sheet]) -> str:
     floats = [each for sheet in sheets for each in _Layout(sheet).floats()]
-    breaks = ["\\clearpage\n" * (place % _MOST_WAITING == 0) for place in range(1, len(floats))]
+    breaks = ["" if place % _MOST_WAITING else "\\clearpage\n" for place in range(1, len(floats))]
     return "\n".join([_OPENING, *(each + after for each, after in zip(floats, [*breaks, ""], strict=True))])
 
 
@@ -88,12 +91,14 @@ def _paragraph(text: str, width: float) -> str:
 
 @functools.lru_cache(4096)
 def _lines(text: str, width: float) -> int:
-    lines, used = 1, -_WIDTHS[" "]
+    lines = 1
+    used = -_WIDTHS[" "]
     for word in _words(text):
         size = width_of("".join(word))
         used += _WIDTHS[" "] + size
         if used > width:
-            lines, used = lines + math.ceil(size / width) - (used <= size), size % width or width
+            lines = lines + math.ceil(size / width) - (used <= size)
+            used = size % width or width
     return lines
 
 
@@ -157,8 +162,11 @@ class _Layout:
 
     def _figure(self, figure: Figure, place: int) -> str:
         text = as_latex(re.sub(r"^-([\d.]+)$", lambda found: maths(found[0]), figure.text))
-        marks, padding = rf"\rlap{{$^{{{figure.marks}}}$}}" * bool(figure.marks), self._padding(figure, place)
-        return text + marks + rf"\phantom{{{padding}}}" * bool(padding)
+        if figure.marks:
+            text += rf"\rlap{{$^{{{figure.marks}}}$}}"
+        if padding := self._padding(figure, place):
+            text += rf"\phantom{{{padding}}}"
+        return text
 
     def _groups(self, places: Sequence[int]) -> list[list[int]]:
         return [list(each) for _, each in itertools.groupby(places, lambda place: self.sheet.columns[place].group)]
@@ -183,7 +191,8 @@ class _Layout:
         def cut(width: float) -> list[list[int]]:
             parts: list[list[int]] = [[]]
             for piece in pieces:
-                parts += [[]] * (self._width(parts[-1] + piece) > width)
+                if self._width(parts[-1] + piece) > width:
+                    parts.append([])
                 parts[-1] = parts[-1] + piece
             return parts
 
@@ -202,12 +211,16 @@ class _Layout:
             heights = [max(map(_lines, line, self.stub)) for line in panel.settings]
             if part and left < heading + sum(heights) and (heading + sum(heights) <= room or left < heading + 5):
                 yield part
-                part, left = [], room
-            start, left = 0, left - heading
+                part = []
+                left = room
+            start = 0
+            left = left - heading
             for stop, height in enumerate(heights):
                 if height > left and (stop > start or part):
-                    yield part + [_rows(panel, start, stop)] * (stop > start)
-                    part, start, left = [], stop, room - heading
+                    yield [*part, _rows(panel, start, stop)] if stop > start else part
+                    part = []
+                    start = stop
+                    left = room - heading
                 left -= height
             part.append(_rows(panel, start, len(heights)))
         if part:
@@ -219,7 +232,8 @@ class _Layout:
 
     def floats(self) -> Iterator[str]:
         """The first has the caption and the notes. Each has the notes on its own marks."""
-        sheet, first = self.sheet, True
+        sheet = self.sheet
+        first = True
         # A caption is in larger type.
         caption = 1.25 * _lines(f"Table 10: {sheet.caption}", 0.8 * _PAGE_WIDTH)
         notes = sum(_lines(note, _PAGE_WIDTH) for note in sheet.notes)
@@ -240,26 +254,31 @@ class _Layout:
                     title if first else r"\addtocounter{table}{-1}\caption[]{(continued)}",
                     r"\smallskip\centering\footnotesize\setlength{\tabcolsep}{0.45em}",
                     *self._tabular(places, panels),
-                    *_notes([*sheet.notes * (first and not apart), *sheet.marks_in(figures)]),
+                    *_notes([*(sheet.notes if first and not apart else ()), *sheet.marks_in(figures)]),
                     r"\end{table}",
-                    *[r"{\footnotesize", *_notes(sheet.notes), "}"] * (first and apart),
                 ]
+                if first and apart:
+                    lines += [r"{\footnotesize", *_notes(sheet.notes), "}"]
                 yield "\n".join(lines) + "\n"
                 first = False
 
     def _tabular(self, places: Sequence[int], panels: Sequence[Panel]) -> list[str]:
-        sheet, stub = self.sheet, len(self.stub)
+        sheet = self.sheet
+        stub = len(self.stub)
 
         def boxed(text: str, width: float, align: str, side: str = "b") -> str:
             if width_of(text) <= width:
                 return as_latex(text)
             return rf"\parbox[{side}]{{{_em(width)}}}{{\{align}\strut {_paragraph(text, width)}\strut}}"
 
-        spans, rules, first = [""] * stub, "", stub + 1
+        spans = [""] * stub
+        rules = ""
+        first = stub + 1
         for group in self._groups(places):
             title = sheet.columns[group[0]].group
             spans.append(rf"\multicolumn{{{len(group)}}}{{c}}{{{boxed(title, self._span(group), 'centering')}}}")
-            rules += rf"\cmidrule(lr){{{first}-{first + len(group) - 1}}}" * bool(title)
+            if title:
+                rules += rf"\cmidrule(lr){{{first}-{first + len(group) - 1}}}"
             first += len(group)
         names = [boxed(name, width, "raggedright") for name, width in zip(sheet.stub, self.stub, strict=True)]
         names += [boxed(sheet.columns[place].name, self.widths[place], "raggedleft") for place in places]
@@ -268,7 +287,8 @@ class _Layout:
         lines += [latex_row(spans), rules, latex_row(names), r"\midrule"]
         for number, panel in enumerate(panels):
             heading = boxed(panel.heading, self._heading_width(places), "raggedright", "t")
-            lines += [r"\addlinespace"] * bool(number)
+            if number:
+                lines.append(r"\addlinespace")
             lines.append(latex_row([rf"\multicolumn{{{stub + len(places)}}}{{@{{}}l}}{{\itshape {heading}}}"]))
             for setting, figures in zip(panel.settings, panel.figures, strict=True):
                 cells = [boxed(text, width, "raggedright", "t") for text, width in zip(setting, self.stub, strict=True)]
@@ -282,9 +302,9 @@ def _right_aligned(marks: int) -> str:
 
 
 def _notes(notes: Sequence[str]) -> list[str]:
-    return [r"\par\smallskip\raggedright"] * bool(notes) + [
-        rf"{_paragraph(note, _PAGE_WIDTH / 2)}\par" for note in notes
-    ]
+    if not notes:
+        return []
+    return [r"\par\smallskip\raggedright", *(rf"{_paragraph(note, _PAGE_WIDTH / 2)}\par" for note in notes)]
 
 
 def _is_empty(panel: Panel, places: Sequence[int]) -> bool:

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jpalt as jp
+from jpalt.studies.methods.loading import methods_in
 
 FAILURES = 6
 PLAIN = {
@@ -209,3 +210,13 @@ def test_the_commands_take_a_file_of_methods(tmp_path, jpalt_command):
     for content, message in {"x = 1": "names no method", "x = 1\ny = z": "line 2, raised NameError"}.items():
         file.write_text(content)
         assert message in jpalt_command("study", specification, "--methods", file, "--dry-run").err
+
+
+def test_dask_workers_run_a_file_of_methods_and_hear_its_warnings(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    (tmp_path / "mine.py").write_text(FILE.replace("    return", "    np.log(0.0)\n    return"))
+    methods = methods_in(tmp_path / "mine.py")
+    with distributed.Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0", host="127.0.0.1") as client:
+        study = jp.run_study(PLAIN, tmp_path / "dask", methods=methods, dask=client)
+    assert summary_in(study) == summary_in(jp.run_study(PLAIN, tmp_path / "plain", methods=methods))
+    assert "divide by zero" in study.summary.warnings.iloc[-1]

@@ -52,6 +52,10 @@ def test_likelihood_figures_and_their_errors(tmp_path):
         ("wald", "bias", 1): 1 / (UNITS - 1),
         ("wald", "mse", 2): (UNITS + 2) / (UNITS - 1) / (UNITS - 2),
         ("wald", "median_abs_error", 1): np.interp(0.5, ESTIMATE.cdf(1 + errors) - ESTIMATE.cdf(1 - errors), errors),
+        ("wald", "rmse", 1): math.sqrt((UNITS + 2) / (UNITS - 1) / (UNITS - 2)),
+        ("wald", "relative_bias", 0): 1 / (UNITS - 1),
+        ("wald", "mean_abs_error", 1): ESTIMATE.expect(lambda x: abs(x - 1)),
+        ("wald", "mean_relative_error", 0): ESTIMATE.expect(lambda x: abs(x - 1)),
         ("wald", "coverage", 0): ESTIMATE.cdf(1 / (1 - reach)) - ESTIMATE.cdf(1 / (1 + reach)),
         ("wald", "mean_length", 1): 2 * reach * mean,
         ("log", "coverage_all", 0): ESTIMATE.cdf(math.exp(reach)) - ESTIMATE.cdf(math.exp(-reach)),
@@ -76,6 +80,8 @@ def test_bayes_risk_and_prediction_when_the_truth_comes_from_the_prior(tmp_path)
     study = jp.run_study(PLAIN | changes, tmp_path)
     risk, row = 3 * 4 / 2**2 / (3 + UNITS + 1), row_of(study, method="bayes")
     assert_near(row, bayes_risk=risk, posterior_risk=risk, bias=0, mean=1.5)
+    # Over the truth, the estimate is 11 / (2 rate + Gamma(8)), and 2 rate is Gamma(3).
+    assert_near(row, relative_bias=11 / 10 - 1)
     assert np.isnan([row.risk, row.truth, row.status_ridge]).all()
     assert_near(row_of(study, method="credible_equal_tailed"), coverage=0.9)
     for target in ("failure(1 of 40)", "failure(last of 40)"):
@@ -140,6 +146,7 @@ def test_a_wrong_model_and_known_values(small, tmp_path):
     study = jp.run_study(small(**changes), tmp_path)
     assert row_of(study, target="quantile(0.5)", method="log").truth == pytest.approx(math.sqrt(math.log(2)))
     assert row_of(study, target="rate", method="log")[["truth", "bias", "coverage"]].isna().all()
+    assert "A dash in place of a figure: the target has no true value" in study.tables().to_markdown()
     again = study.replay(0, 7)
     data, faster = again.data, again.params["acceleration"]
     ages = np.minimum(data.time, 0.3) + faster * np.maximum(data.time - 0.3, 0)
@@ -211,6 +218,15 @@ def test_a_dominated_mean_is_flagged_and_extreme_values_stay_in():
     assert summary_of(values * 1e300)["mean_mcse"] == pytest.approx(stats.sem(values) * 1e300)
     assert summary_of(np.r_[values, math.inf])["mean"] == math.inf
     assert "mean" not in summary_of(values * math.nan)
+
+
+@pytest.mark.parametrize("has_gap", [False, True])
+def test_the_flag_has_few_false_alarms_and_few_misses(has_gap):
+    from benchmarks.heavy_tails import CASES, share_wrong
+
+    assert share_wrong(CASES["A probability, Beta(20, 1)"], 200, 100, has_gap) == 0
+    assert share_wrong(CASES["Normal"], 200, 100, has_gap) < 0.06
+    assert share_wrong(CASES["A small probability, Pareto / 1e6"], 1000, 50, has_gap) < 0.06
 
 
 @pytest.mark.parametrize("shape", [-0.2, 0, 0.3])
