@@ -3,7 +3,7 @@
     python -m benchmarks.heavy_tails [--cells 400]
 
 Each cell draws its estimates from one distribution. Under a light tail a flag is a false alarm. Under a tail without a
-variance, a cell that is not flagged is a miss. The figure in brackets is for cells in which one replicate has no estimate.
+variance, a cell that is not flagged is a miss. In brackets: cells in which one replicate has no estimate.
 """
 
 from __future__ import annotations

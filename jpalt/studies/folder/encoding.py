@@ -150,13 +150,13 @@ class _Piece(NamedTuple):
     """A file of replicates whose seal has been checked, and its table if that is held."""
 
     path: Path
-    count: int
+    replicates: int
     names: frozenset[str]
     table: pa.Table | None
 
     def column(self, name: str) -> np.ndarray:
         if name not in self.names:
-            return blank(name, self.count)
+            return blank(name, self.replicates)
         table = self.table
         if table is None:
             with pq.ParquetFile(self.path, page_checksum_verification=True) as parquet:
@@ -182,7 +182,8 @@ def join_records(files: Sequence[tuple[Path, str]]) -> Record | None:
         notes = _notes(table)[1]
         rows = joined_rows([rows, list(map(row_from, notes["rows"]))])
         own = names.setdefault(tuple(table.column_names), frozenset(table.column_names))
-        pieces.append(_Piece(path=path, count=len(table), names=own, table=table if count <= _MOST_HELD else None))
+        held = table if count <= _MOST_HELD else None
+        pieces.append(_Piece(path=path, replicates=len(table), names=own, table=held))
     return Record(columns=_Columns(pieces, joined_columns(list(names))), rows=rows, drawn=notes["drawn"])
 
 

@@ -233,4 +233,4 @@ def _methods(document: Mapping[str, Any]) -> list[StudyMethod]:
     return [Bayes(engine, document[_TABLE]["losses"], document[_TABLE]["intervals"]) for engine in engines_of(document)]
 
 
-ENTRY = Entry(table=_TABLE, read=_read, methods=_methods)
+ENTRY: Entry = Entry(table=_TABLE, read=_read, methods=_methods)

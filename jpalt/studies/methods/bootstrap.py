@@ -77,4 +77,4 @@ def _read(top: Section, levels: list[float]) -> Document:
     }
 
 
-ENTRY = Entry(table=_TABLE, read=_read, methods=lambda document: [Bootstrap(document[_TABLE])])
+ENTRY: Entry = Entry(table=_TABLE, read=_read, methods=lambda document: [Bootstrap(document[_TABLE])])

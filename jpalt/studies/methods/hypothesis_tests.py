@@ -78,4 +78,4 @@ def _read(top: Section, levels: list[float]) -> Document:
     return {"names": section.many("names", fields.choice("test", _KINDS), ["acceleration"])}
 
 
-ENTRY = Entry(table=_TABLE, read=_read, methods=lambda document: map(HypothesisTest, document[_TABLE]["names"]))
+ENTRY: Entry = Entry(table=_TABLE, read=_read, methods=lambda document: map(HypothesisTest, document[_TABLE]["names"]))

@@ -50,7 +50,7 @@ def listening(categories: tuple[type[Warning], ...] = OF_JPALT) -> Iterator[None
 
 def _diverted(show: Any) -> Any:
     def divert(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
-        categories, heard = getattr(_thread, "collector", ((), None))
+        categories, heard = getattr(_thread, "collector", ((), set()))
         if issubclass(category, categories):
             heard.add(_as_sentence(message))
         else:

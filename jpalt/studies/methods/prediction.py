@@ -139,4 +139,4 @@ def _read(top: Section, levels: list[float]) -> Document:
     }
 
 
-ENTRY = Entry(table=_TABLE, read=_read, methods=lambda document: [Prediction(document)])
+ENTRY: Entry = Entry(table=_TABLE, read=_read, methods=lambda document: [Prediction(document)])

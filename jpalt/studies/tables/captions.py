@@ -32,13 +32,13 @@ class Kind(NamedTuple):
     """One of a study's tables.
 
     Attributes:
-        count: The column of the summary that counts the replicates behind a figure.
+        counter: The column of the summary that counts the replicates behind a figure.
         keys: The columns that a panel of rows has in common.
         result: What a replicate that is left out lacks.
     """
 
     name: str
-    count: str
+    counter: str
     keys: tuple[str, ...]
     result: str
 
@@ -49,9 +49,9 @@ class Kind(NamedTuple):
         return f"{listed([percent(level) for level in levels])} intervals"
 
 
-ESTIMATES = Kind(name="estimates", count="estimates", keys=("target",), result="estimate")
-INTERVALS = Kind(name="intervals", count="intervals", keys=("target", "level"), result="interval")
-TESTS = Kind(name="tests", count="estimates", keys=("target", "level"), result="p-value")
+ESTIMATES = Kind(name="estimates", counter="estimates", keys=("target",), result="estimate")
+INTERVALS = Kind(name="intervals", counter="intervals", keys=("target", "level"), result="interval")
+TESTS = Kind(name="tests", counter="estimates", keys=("target", "level"), result="p-value")
 
 
 def caption(kind: Kind, rows: pd.DataFrame, figures: list[str], labels: Labels, replicates: int) -> list[str]:
@@ -62,7 +62,7 @@ def caption(kind: Kind, rows: pd.DataFrame, figures: list[str], labels: Labels, 
     if (rows["condition"] == "both_phases").any():
         least = int(rows["eligible"].min())
         said.append(f"Only those with a failure in both phases count, at least {least:,} in a setting.")
-    lost = (rows["eligible"] - rows[kind.count]).groupby(rows["group"], sort=False).max()
+    lost = (rows["eligible"] - rows[kind.counter]).groupby(rows["group"], sort=False).max()
     if counts := [f"{int(most):,} ({labels.method(group)})" for group, most in lost.items() if most > 0]:
         said.append(f"Replicates with no {kind.result} are left out: in one setting at most {listed(counts)}.")
     else:
@@ -96,7 +96,7 @@ def reasons_for_dashes(kind: Kind, figure: str, rows: pd.DataFrame) -> list[str]
     has_no_truth = lacking["bias"].isna() & (figure not in _WITHOUT_TRUTH)
     reasons = {
         "the method is not run for that target or setting": ~(lacking["replicates"] > 0),
-        f"no replicate has such {'an' if kind.result[0] in 'aeiou' else 'a'} {kind.result}": lacking[kind.count] == 0,
+        f"no replicate has such {'an' if kind.result[0] in 'aeiou' else 'a'} {kind.result}": lacking[kind.counter] == 0,
         "the target has no true value under the fitted model": has_no_truth,
     }
     chosen = np.select(list(reasons.values()), list(reasons), "that figure is not defined there")

@@ -324,7 +324,7 @@ class _Maker:
 def _marks(kind: Kind, figure: str, rows: pd.DataFrame) -> list[str]:
     """Those of each figure of a column."""
     exists = rows[figure].notna().to_numpy()
-    is_thin = (rows[kind.count] < (1 - captions.MANY) * rows["eligible"]).to_numpy() & (figure != "coverage_all")
+    is_thin = (rows[kind.counter] < (1 - captions.MANY) * rows["eligible"]).to_numpy() & (figure != "coverage_all")
     borne = {
         captions.DOMINATED: [is_flagged(figure, each) for each in rows["dominated"]],
         captions.LEFT_OUT: is_thin & exists,

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jpalt as jp
 from jpalt.studies.methods.loading import methods_in
+from jpalt.studies.run import cluster
 
 FAILURES = 6
 PLAIN = {
@@ -216,7 +217,7 @@ def test_dask_workers_run_a_file_of_methods_and_hear_its_warnings(tmp_path):
     distributed = pytest.importorskip("distributed")
     (tmp_path / "mine.py").write_text(FILE.replace("    return", "    np.log(0.0)\n    return"))
     methods = methods_in(tmp_path / "mine.py")
-    with distributed.Client(processes=False, n_workers=1, dashboard_address="127.0.0.1:0", host="127.0.0.1") as client:
+    with cluster.local_cluster(1) as running, distributed.Client(running, set_as_default=False) as client:
         study = jp.run_study(PLAIN, tmp_path / "dask", methods=methods, dask=client)
     assert summary_in(study) == summary_in(jp.run_study(PLAIN, tmp_path / "plain", methods=methods))
     assert "divide by zero" in study.summary.warnings.iloc[-1]
