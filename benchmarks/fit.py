@@ -25,6 +25,9 @@ from benchmarks.measuring import best_seconds, in_new_process, peak_megabytes, t
 
 Fitter = Callable[[], np.ndarray]
 CHANGE = MAIN.plan.arms[0].change_time
+LEAST_DECREMENT = 1e-10
+SAME_HEIGHT = 1e-6
+LEAST_AGREEMENT = 0.99
 
 
 def by_jpalt(data: jp.Data) -> Fitter:
@@ -37,7 +40,8 @@ def by_jpalt(data: jp.Data) -> Fitter:
 
 
 def by_c(data: jp.Data) -> Fitter:
-    compiler, source = os.environ.get("CC", "gcc"), Path(__file__).with_name("gied_fit.c")
+    compiler = os.environ.get("CC", "gcc")
+    source = Path(__file__).with_name("gied_fit.c")
     with tempfile.TemporaryDirectory() as folder:
         # Linking with -ffast-math would change the floating-point mode of this whole process.
         flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-fPIC"]
@@ -72,14 +76,15 @@ def by_plain_jax(data: jp.Data) -> Fitter:
     def one(time: jax.Array) -> jax.Array:
         def step(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             x, trust, count, _ = state
-            gradient, (curvatures, axes) = jax.grad(height)(x, time), jnp.linalg.eigh(jax.hessian(height)(x, time))
+            gradient = jax.grad(height)(x, time)
+            curvatures, axes = jnp.linalg.eigh(jax.hessian(height)(x, time))
             move = axes @ (axes.T @ gradient / jnp.abs(curvatures))
             trial = x + trust * move / jnp.maximum(1, jnp.abs(move).max())
             rose = height(trial, time) >= height(x, time)
             return jnp.where(rose, trial, x), jnp.where(rose, 1.0, trust / 2), count + 1, gradient @ move
 
         start = (jnp.array([jnp.log(3 * time[0]), 0.0]), 1.0, 0, jnp.inf)
-        return height(jax.lax.while_loop(lambda s: (s[3] > 1e-10) & (s[2] < 30), step, start)[0], time)
+        return height(jax.lax.while_loop(lambda s: (s[3] > LEAST_DECREMENT) & (s[2] < 30), step, start)[0], time)
 
     many = jax.jit(jax.vmap(one))
 
@@ -131,13 +136,13 @@ def main() -> bool:
     agreements = []
     for name, theirs in answers.items():
         ours = answers["jpalt"][: len(theirs)]
-        agreements.append(np.mean(np.abs(ours - theirs)[~np.isnan(ours)] < 1e-6))
+        agreements.append(np.mean(np.abs(ours - theirs)[~np.isnan(ours)] < SAME_HEIGHT))
         compiling, peak = in_new_process(first_run, name, options.samples, options.device)
         figures = f"{len(theirs):9,}{rates[name]:11,.0f}{rates['jpalt'] / rates[name]:12,.2f}"
         print(f"{name:16}{figures}{agreements[-1]:9.2%}{compiling:11.1f}{peak:9,.0f}")
     missing = np.isnan(answers["jpalt"]).mean()
     print(f"Agreement is to 1e-6 in log-likelihood. It leaves out the {missing:.2%} of samples with no maximum.")
-    return bool(min(agreements) < 0.99)
+    return bool(min(agreements) < LEAST_AGREEMENT)
 
 
 if __name__ == "__main__":

@@ -78,9 +78,9 @@ def _search(problem: Problem, start: Array, thorough: Array) -> Found[Array]:
 
 def _params(problem: Problem, best: Candidate, position: Array) -> dict[str, Numeric]:
     params = problem.params(position)
-    if problem.multiplier:
-        _, multiplier, multiplier_slopes = best.evaluation
-        params[problem.multiplier] = multiplier * jnp.exp(jnp.sum(multiplier_slopes * best.search.step))
+    multiplier = best.evaluation.multiplier
+    if problem.multiplier and multiplier:
+        params[problem.multiplier] = multiplier.value * jnp.exp(jnp.sum(multiplier.log_slopes * best.search.step))
     return params
 
 
@@ -88,8 +88,9 @@ def _covariance(problem: Problem, best: Candidate, position: Array) -> Array:
     """The inverse of the observed information, taken from the coordinates to the parameters by the delta method."""
     gradients = slopes(lambda point: vector(problem.coordinates.reals(point).values()), position).T
     names = list(problem.names)
-    if problem.multiplier:
-        gradients = jnp.vstack([gradients, best.evaluation.multiplier_slopes])
+    multiplier = best.evaluation.multiplier
+    if problem.multiplier and multiplier:
+        gradients = jnp.vstack([gradients, multiplier.log_slopes])
         names.append(problem.multiplier)
     matrix = newton.covariance(newton.factorise(best.evaluation.log_likelihood), gradients)
     if problem.multiplier:

@@ -272,7 +272,7 @@ def _diagonal(matrix: Array) -> Array:
     return matrix.ravel()[:: len(matrix) + 1]
 
 
-def _is_beaten(decrement: Array, lacking: Array, level: Numeric) -> Array:
+def _is_beaten(decrement: Array, lacking: Numeric, level: Numeric) -> Array:
     """Whether a search has levelled off, and is still `lacking` more than it can gain."""
     is_level = decrement < jnp.clip(_HOPELESS_SHARE * lacking, level, _NEVER_LEVEL)
     return is_level & (_REACHABLE_SHARE * decrement < lacking)

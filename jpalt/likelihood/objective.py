@@ -32,18 +32,24 @@ from jpalt.model.parameters import Params
 LARGEST_MULTIPLIER = 1e140
 
 
+class Multiplier(NamedTuple):
+    """The multiplier's best value at a position, and the gradient of that value's logarithm."""
+
+    value: Array
+    log_slopes: Array
+
+
 class Evaluation(NamedTuple):
-    """The result of one pass over the rows. The last two fields are None unless the multiplier is profiled."""
+    """The result of one pass over the rows. The multiplier is None unless it is profiled."""
 
     log_likelihood: Quadratic
-    multiplier: Array | None = None  # its best value at this position
-    multiplier_slopes: Array | None = None  # the gradient of that value's logarithm
+    multiplier: Multiplier | None = None
 
     def has_multiplier_within(self, factor: float) -> Array:
         """Whether the best multiplier, if there is one, lies within this factor of 1."""
         if self.multiplier is None:
             return jnp.bool_(True)
-        return (self.multiplier < factor) & (self.multiplier > 1 / factor)
+        return (self.multiplier.value < factor) & (self.multiplier.value > 1 / factor)
 
 
 class Objective:
@@ -114,6 +120,6 @@ def _profiled(log_hazard: Quadratic, cumulative_hazard: Quadratic, failures: Arr
         gradient=log_hazard.gradient - failures * slopes,
         hessian=log_hazard.hessian - failures * curvature,
     )
-    evaluation = Evaluation(log_likelihood=profile, multiplier=multiplier, multiplier_slopes=-slopes)
+    evaluation = Evaluation(log_likelihood=profile, multiplier=Multiplier(value=multiplier, log_slopes=-slopes))
     value = jnp.where(evaluation.has_multiplier_within(LARGEST_MULTIPLIER), profile.value, jnp.nan)
     return evaluation._replace(log_likelihood=profile._replace(value=value))

@@ -158,9 +158,8 @@ def _make_up_for_known(
     So the free parameters of the family take turns to restore H at the oldest age, by bisection. Scales go first.
     """
     lifetime = cause.model.lifetime
-    free = [own for own in lifetime.parameters if cause.names[own] not in known]
-    # A multiplier that has no coordinate is set to its best value at every position, which does the same.
-    if not free or any(cause.names[own] not in coordinates.names for own in free):
+    free = [own for own in lifetime.parameters if cause.names[own] in coordinates.names]
+    if not free:
         return position
     free.sort(key=lambda own: own not in cause.model.scales)
     turns = np.full(len(position), -1)
@@ -170,7 +169,9 @@ def _make_up_for_known(
     def log_level(params: Params) -> Array:
         return jnp.log(lifetime.cumulative_hazard(age, *(params[own] for own in lifetime.parameters)))
 
-    wanted = log_level(guess)
+    # A multiplier that is neither known nor free is profiled, and the coordinates hold it at 1.
+    profiled = {own: 1.0 for own in lifetime.parameters if own not in free and cause.names[own] not in known}
+    wanted = log_level({**guess, **profiled})
 
     def try_move(state: _Bisection) -> _Bisection:
         tried = jnp.where(turns == state.turn, state.position + state.move, state.position)
