@@ -81,7 +81,9 @@ class _AfterHeldSearch(NamedTuple):
 
 def highest(problem: Problem, start: Array, thorough: Array) -> Result:
     """The highest maximum that the search finds. A `thorough` one walks every profile, and does not wait for doubt."""
-    return _Multistart(problem, start, thorough & (problem.failures <= TUNING.most_failures_for_thorough)).run()
+    has_few_failures = problem.failures <= TUNING.most_failures_for_thorough
+    has_few_coordinates = len(start) <= TUNING.most_coordinates_for_thorough
+    return _Multistart(problem, start, thorough & has_few_failures & has_few_coordinates).run()
 
 
 class _Multistart:

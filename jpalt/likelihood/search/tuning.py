@@ -20,6 +20,8 @@ class Tuning(NamedTuple):
 
     # With more failures than this a second maximum is out of reach, and a thorough search is no longer cheap.
     most_failures_for_thorough: int = 500
+    # Its time grows with about the fourth power of the number of coordinates, and beyond this would be minutes.
+    most_coordinates_for_thorough: int = 32
     # Variances of a logarithm. In simulations, no maximum narrower than these had a higher one beside it. The second
     # holds where one parameter can stand in for another.
     wide_variance: float = 1.0
