@@ -22,6 +22,7 @@ needs_fma = pytest.mark.skipif(not host().fuses, reason="without a fused multipl
 
 MODEL = jp.Model(jp.Weibull)
 PARAMS = {"shape": 1.5, "scale": 1.0, "acceleration": 2.0}
+PRIORS = dict.fromkeys(PARAMS, "Gamma(2, 1)")
 # With so few failures, some samples have no maximum.
 PLAN = jp.Plan.step_stress(jp.Scheme([1] * 8), change_time=0.6)
 
@@ -46,7 +47,8 @@ ANALYSES = {
     "fit": fit,
     "profile": lambda: jp.fit(MODEL, draw(10)).interval("acceleration", method="profile"),
     "information": lambda: jp.expected_information(MODEL, PARAMS | {"acceleration": [2.0, 3.0]}, PLAN),
-    "posterior": lambda: jp.posterior(MODEL, draw(3), dict.fromkeys(PARAMS, "Gamma(2, 1)")).estimate("shape"),
+    "quadrature": lambda: jp.posterior(MODEL, draw(3), PRIORS).estimate("shape"),
+    "importance": lambda: jp.posterior(MODEL, draw(2), PRIORS, method="importance").estimate("shape"),
 }
 
 
