@@ -16,7 +16,7 @@ from jpalt.base.errors import InputError
 from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.intervals import Interval, make_interval
-from jpalt.likelihood.fitting import maximise_from
+from jpalt.likelihood.fitting import maximise_from, run_kernel
 from jpalt.likelihood.profile import Bound, Top, profile_bound, profile_drop
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
@@ -119,7 +119,7 @@ def _bounds_of(fits: Estimates, target: Target, level: float) -> ProfileBounds:
 
 def _restarted(fits: Estimates, samples: np.ndarray, start: list[np.ndarray]) -> Estimates:
     """The fits, with some samples moved to a higher peak, or flagged if `start` leads to a limit of the family."""
-    again = batched(maximise_from, fits.model)(*take(fits.inputs, samples), start)
+    again = run_kernel(maximise_from, fits.model, *take(fits.inputs, samples), start)
     converged = again.status == Status.CONVERGED.code
     is_better = converged & (again.log_likelihood > fits.found.log_likelihood[samples] + _LEAST_GAIN)
     found = jax.tree.map(np.array, fits.found)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Generic, NamedTuple
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.base.errors import unknown
 from jpalt.likelihood import newton
 from jpalt.likelihood.arms import by_arm
-from jpalt.likelihood.derivatives import slopes, vector
+from jpalt.likelihood.derivatives import MOST_UNROLLED, slopes, vector
 from jpalt.likelihood.problem import Problem
 from jpalt.likelihood.search.lbfgs import lbfgs_position
 from jpalt.likelihood.search.multistart import Candidate, highest
@@ -67,12 +68,14 @@ def _search(problem: Problem, start: Array, thorough: Array) -> Found[Array]:
     params = _params(problem, best, position)
     status = admitted_status(best.status, problem.model, params)
     converged = status == Status.CONVERGED.code
+    covariance = jnp.where(converged, _covariance(problem, best, position), jnp.nan)
     return Found(
         status=status.astype(jnp.int8),
         log_likelihood=value,
         higher_at_boundary=converged & (ceiling > value + margin),
         params=[jnp.where(converged, params[name], jnp.nan) for name in problem.model.parameters],
-        covariance=list(jnp.where(converged, _covariance(problem, best, position), jnp.nan)),
+        # Thousands of separate results would take minutes to compile, so a large triangle leaves in one piece.
+        covariance=[covariance] if len(problem.model.parameters) > MOST_UNROLLED else list(covariance),
     )
 
 
@@ -102,6 +105,15 @@ def _covariance(problem: Problem, best: Candidate, position: Array) -> Array:
     return jnp.pad(matrix, (0, 1))[places[rows], places[columns]]
 
 
+def run_kernel(kernel: Callable[..., Found[Array]], model: LifeModel, *arguments: Any) -> Found:
+    """`maximise` or one of its variants on a batch, with an array for each entry of the covariance."""
+    found: Found = batched(kernel, model)(*arguments)
+    if len(model.parameters) > MOST_UNROLLED:
+        (triangles,) = found.covariance
+        return found._replace(covariance=list(triangles.T))
+    return found
+
+
 def fit_batch(
     model: LifeModel,
     observations: Observations,
@@ -117,7 +129,7 @@ def fit_batch(
     known = {name: flat_batch(value, batch) for name, value in fixed.items()}
     kernel = maximise if solver == "newton" else maximise_by_lbfgs
     model, rows = by_arm(model, observations)
-    found = batched(kernel, model)(as_ragged(rows, batch), known, np.bool_(thorough))
+    found = run_kernel(kernel, model, as_ragged(rows, batch), known, np.bool_(thorough))
     count = math.prod(batch)
     # Samples that share every column have been fitted once.
     return jax.tree.map(lambda each: each if len(each) == count else each.repeat(count), found)  # type: ignore[no-any-return]
