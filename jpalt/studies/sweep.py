@@ -232,7 +232,7 @@ class Sweep:
                     files[name] = encoding.encode_record(record, encoding.label(order.stamp, name))
                 finished = summarise(record, self.document["condition"]) if is_whole else []
             rows += [{"cell": cell, **row} for row in finished]
-        if rows:
+        if rows or is_whole:  # a cell to which no method applies has no row, and is finished all the same
             name = chunk_file(task.chunk)
             files[name] = encoding.encode(encoding.summary_table(rows), encoding.label(order.stamp, name))
         return files

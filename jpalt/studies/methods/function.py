@@ -108,6 +108,8 @@ class OwnFunction(StudyMethod):
         self.lacks_code = code is None
 
     def run(self, trial: Trial) -> None:
+        if not trial.block.targets:
+            return
         levels = trial.levels if "level" in self._takes else trial.levels[:1]
         for place, level in enumerate(levels):
             # An estimate may depend on the level, as the middle of an interval does.

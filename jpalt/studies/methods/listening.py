@@ -21,6 +21,7 @@ OF_JPALT = (JpaltWarning,)
 MOST_KINDS = 5  # different warnings that are kept of one method in one batch
 _LONGEST = 300  # characters that are kept of a warning
 _NUMBER = re.compile(r"(?<![\w.])\d+(?:[,.]\d+)*(?:e[-+]?\d+)?")
+_NO_COLLECTOR: tuple[tuple[type[Warning], ...], set[str]] = ((), set())
 
 _lock = threading.Lock()
 _filters = contextlib.ExitStack()
@@ -50,7 +51,7 @@ def listening(categories: tuple[type[Warning], ...] = OF_JPALT) -> Iterator[None
 
 def _diverted(show: Any) -> Any:
     def divert(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
-        categories, heard = getattr(_thread, "collector", ((), set()))
+        categories, heard = getattr(_thread, "collector", _NO_COLLECTOR)
         if issubclass(category, categories):
             heard.add(_as_sentence(message))
         else:
@@ -63,11 +64,12 @@ def _diverted(show: Any) -> Any:
 def collecting(categories: tuple[type[Warning], ...]) -> Iterator[set[str]]:
     """The sentences of the warnings that this thread raises."""
     heard: set[str] = set()
+    outer = getattr(_thread, "collector", _NO_COLLECTOR)
     _thread.collector = (categories, heard)
     try:
         yield heard
     finally:
-        del _thread.collector
+        _thread.collector = outer
 
 
 def _as_sentence(message: Warning | str) -> str:

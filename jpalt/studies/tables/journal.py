@@ -44,8 +44,6 @@ class Described(Protocol):
     @property
     def axes(self) -> list[str]: ...
     @property
-    def labels(self) -> dict[str, str]: ...
-    @property
     def cells(self) -> pd.DataFrame: ...
 
 
@@ -110,7 +108,7 @@ def journal_tables(
     names = [each for each in words if isinstance(each, str)]
     specification = study.manifest["specification"]
     names += [*study.axes, *FIGURES, *MEANINGS, *BUILT_IN_TABLES, "truth"]
-    named = Labels(study.labels, labels, names, Registry.of(specification).glossary(specification))
+    named = Labels(specification, labels, names, Registry.of(specification).glossary(specification))
     maker = _Maker(study, rows, named, int(digits), errors, len(study.cells) - summary["cell"].nunique())
 
     def among(kind: Sequence[str]) -> list[str] | None:

@@ -65,7 +65,11 @@ class Labels:
     """Labels by the summary's names: those that are given, then the specification's, then the usual ones."""
 
     def __init__(
-        self, stored: Mapping[str, str], given: Mapping[str, str] | None, names: Iterable[str], glossary: Glossary
+        self,
+        specification: Mapping[str, Any],
+        given: Mapping[str, str] | None,
+        names: Iterable[str],
+        glossary: Glossary,
     ) -> None:
         if not isinstance(given, Mapping | None):
             raise InputError(f"labels is {repr(given)[:80]}, but it must be a dict, such as {{'rate': r'$\\lambda$'}}.")
@@ -74,12 +78,14 @@ class Labels:
 
         def spelled(name: str) -> str:
             """A target may be labelled as it was written, such as "B10"."""
-            return name if name in valid else usual_name(str(name))
+            is_target = name not in valid or name in specification["targets"]
+            return usual_name(str(name)) if is_target and usual_name(str(name)) in valid else name
 
         for name in given or {}:
             if spelled(name) not in valid:
                 raise unknown("name to label", name, valid)
-        self._given = {spelled(name): read_label(label) for name, label in (*stored.items(), *(given or {}).items())}
+        labels = [*specification.get("labels", {}).items(), *(given or {}).items()]
+        self._given = {spelled(name): read_label(label) for name, label in labels}
 
     def heading(self, name: str) -> str:
         """Of an axis or a figure."""

@@ -51,6 +51,12 @@ def test_the_size_and_the_power_of_the_test_of_acceleration(small, tmp_path):
         Sweep(PLAIN | {"tests": {}})
 
 
+def test_a_cell_with_nothing_to_test_has_no_row(small, tmp_path, tiny_tasks):
+    tiny_tasks()
+    study = jp.run_study(small(tests={}, model={"lifetime": "Exponential", "effect": ["none", "time"]}), tmp_path)
+    assert study.summary.cell.tolist() == [1, 2]
+
+
 def test_several_engines_see_the_same_samples_and_their_warnings_are_shown(tmp_path):
     bayes = {"method": ["quadrature", "lindley", "metropolis"], "intervals": "equal_tailed", "draws": 20, "warmup": 20}
     specification = PLAIN | {"replicates": 30, "bayes": bayes, "priors": {"rate": "Gamma(2, 1)"}}

@@ -35,9 +35,9 @@ def test_schemes_in_n_and_m(tmp_path):
 
 
 def test_a_target_by_formula_or_by_another_name(small, tmp_path):
-    labels = {"B10": "Tenth", "mean_life": "Mean"}
-    study = jp.run_study(small(targets=["B10", "mttf", "rate * acceleration"], labels=labels), tmp_path)
-    assert "**Tenth (true" in str(study.tables()) and "**Mean (true" in str(study.tables())
+    labels = {"B10": "Tenth", "mean_life": "Mean", "median": "Half"}
+    study = jp.run_study(small(targets=["B10", "mttf", "rate * acceleration", "median"], labels=labels), tmp_path)
+    assert all(f"**{label} (true" in str(study.tables()) for label in labels.values())
     assert "**Life (true" in str(study.tables(where={"target": "mttf"}, labels={"mttf": "Life"}))
     assert study.to_markdown(where={"target": "B10"}) == study.to_markdown(where={"target": "quantile(0.1)"})
     values = study.replay(1, 3).values
