@@ -31,7 +31,7 @@ _USUAL_LIKELIHOOD = LIKELIHOODS[0]
 _LAST_FORMAT_OF_THE_FORMER_DEFAULT = 2
 _ADVICE = {caution.phrase: caution.advice for caution in CAUTIONS.values()}
 _ROUGH_ESTIMATE = "The integrals behind an estimate fell well short of their tolerance."
-_ROUGH_BOUNDS = "The probabilities behind credible bounds fell well short of their tolerance."
+ROUGH_BOUNDS = "The probabilities behind some bounds fell well short of their tolerance."
 _DEFAULTS: Document = {"method": _AUTO, "tolerance": 2e-4, "draws": 1000, "warmup": 1000, "chains": 4}
 _HEADINGS = {
     "equal_tailed": "Equal-tailed credible",
@@ -168,7 +168,7 @@ class Bayes(StudyMethod):
             row = Row(target.name, method, self._estimator(_MEDIAN), self._engine.verdict, level=level)
             bounds = result.interval(target, level, kind)
             trial.add(row, bounds.estimate, bounds.lower, bounds.upper)
-            trial.warn(row.interval, _ROUGH_BOUNDS, np.broadcast_to(bounds.doubtful, trial.count))
+            trial.warn(row.interval, ROUGH_BOUNDS, np.broadcast_to(bounds.doubtful, trial.count))
 
     def cost(self, size: Size) -> Cost:
         estimates = size.targets * len(self._losses)

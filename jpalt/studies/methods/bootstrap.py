@@ -18,6 +18,7 @@ from jpalt.studies.methods.estimators import (
     add_resampled,
     estimator_term,
     fits_of,
+    resampled_intervals,
 )
 from jpalt.studies.methods.glossary import Glossary, Term
 from jpalt.studies.methods.trial import RESAMPLES, Trial
@@ -51,7 +52,7 @@ class Bootstrap(StudyMethod):
             fits = fits._replace(data=trial.data[own], fixed=fixed, found=found)
         seed = (*trial.stream, RESAMPLES, origin)
         resamples = Fit(fits).bootstrap(self.settings["resamples"], seed, start=part.start - origin)
-        return resamples.intervals(trial.block.targets, trial.levels, self.settings["intervals"])
+        return resampled_intervals(trial, resamples, self.settings["intervals"])
 
     def cost(self, size: Size) -> Cost:
         return Cost(fits=self.settings["resamples"])

@@ -12,12 +12,14 @@ import numpy as np
 from jpalt.base import interval_names
 from jpalt.base.errors import InputError
 from jpalt.bayes.losses import as_loss
+from jpalt.inference.bootstrap import Bootstrap
 from jpalt.inference.estimates import Estimates, estimate, linearise
 from jpalt.inference.fit import Fit
 from jpalt.inference.intervals import Interval
 from jpalt.likelihood.estimators import ESTIMATORS, MLE, PARAMETRISED, BaseEstimator
 from jpalt.model.targets import Target
 from jpalt.studies.markup import maths
+from jpalt.studies.methods import listening
 from jpalt.studies.methods.base import Cost, Entry, Size, StudyMethod
 from jpalt.studies.methods.glossary import Glossary, Term
 from jpalt.studies.methods.trial import CALIBRATION, RESAMPLES, Trial
@@ -38,6 +40,7 @@ INTERVAL_HEADINGS = {
     "t": f"Bootstrap-{maths('t')}",
 }
 _TOO_FEW_RESAMPLES = "Calibrated bounds are open only because the resamples ran out. Raise mle.resamples."
+_HIGHER_PEAK = "A profile met a higher peak than that of the estimate, and the bounds are those around it."
 _SIMULATED = ("calibrated", *interval_names.BOOTSTRAP)
 # Fits for each interval: by a profile, and for each resample of a calibration.
 _PROFILE_FITS = 40
@@ -72,6 +75,12 @@ def estimator_term(estimator: BaseEstimator) -> Term:
     return Term(heading=estimator.abbreviation, meaning=meaning, legend=meaning or estimator.name)
 
 
+def resampled_intervals(trial: Trial, resamples: Bootstrap, kinds: list[str]) -> list[Interval]:
+    """Those of every target and level, for `add_resampled`."""
+    with listening.counted("unreliable"):
+        return resamples.intervals(trial.block.targets, trial.levels, kinds)
+
+
 def add_resampled(trial: Trial, estimator: BaseEstimator, prefix: str, runs: list[list[Interval]]) -> None:
     """Add bootstrap intervals, from the same list of them for each run of replicates."""
     for parts in zip(*runs, strict=True):
@@ -100,7 +109,7 @@ class Estimation(StudyMethod):
         if resampled := [each for each in self._asked["intervals"] if each in interval_names.BOOTSTRAP]:
             seed = (*trial.stream, RESAMPLES, 0)
             resamples = Fit(fits).bootstrap(self._asked["resamples"], seed, start=trial.start)
-            intervals = resamples.intervals(trial.block.targets, trial.levels, resampled)
+            intervals = resampled_intervals(trial, resamples, resampled)
             add_resampled(trial, self._estimator, _prefix(self._estimator), [intervals])
 
     def _add_target(self, trial: Trial, fits: Estimates, target: Target) -> None:
@@ -112,16 +121,25 @@ class Estimation(StudyMethod):
             trial.add(bare._replace(loss=loss), value)
         if not (kinds or self._asked["losses"]):
             trial.add(bare, value)
-        resamples = self._asked.get("resamples", USUAL_RESAMPLES)
-        seed = (*trial.stream, CALIBRATION)
         for kind in (each for each in kinds if each not in interval_names.BOOTSTRAP):
             for level in trial.levels:
-                # A profile that meets a higher peak moves its fit, which must not change any other row.
-                found = Fit(fits).interval(target, level, kind, resamples=resamples, seed=seed, start=trial.start)
                 row = bare._replace(method=_prefix(self._estimator) + kind, level=level)
+                found = self._interval(trial, fits, target, kind, row)
                 trial.add(row, value, found.lower, found.upper)
-                if kind in _SIMULATED:
-                    trial.warn(row.interval, _TOO_FEW_RESAMPLES, ~found.reliable & (found.lower <= found.upper))
+
+    def _interval(self, trial: Trial, fits: Estimates, target: Target, kind: str, row: Row) -> Interval:
+        assert row.level is not None
+        # A profile that meets a higher peak moves its fit, which must not change any other row.
+        fit = Fit(fits)
+        if kind not in interval_names.LIKELIHOOD:
+            return fit.interval(target, row.level, kind)
+        resamples = self._asked.get("resamples", USUAL_RESAMPLES)
+        seed = (*trial.stream, CALIBRATION)
+        with listening.counted("unreliable", "higher peak"):
+            found = fit.interval(target, row.level, kind, resamples=resamples, seed=seed, start=trial.start)
+        trial.warn(row.interval, _HIGHER_PEAK, fit.log_likelihood > fits.found.log_likelihood)
+        trial.warn(row.interval, _TOO_FEW_RESAMPLES, ~found.reliable & (found.lower <= found.upper))
+        return found
 
     def cost(self, size: Size) -> Cost:
         kinds = self._asked["intervals"]

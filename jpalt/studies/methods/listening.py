@@ -21,7 +21,6 @@ OF_JPALT = (JpaltWarning,)
 MOST_KINDS = 5  # different warnings that are kept of one method in one batch
 _LONGEST = 300  # characters that are kept of a warning
 _NUMBER = re.compile(r"(?<![\w.])\d+(?:[,.]\d+)*(?:e[-+]?\d+)?")
-_NO_COLLECTOR: tuple[tuple[type[Warning], ...], set[str]] = ((), set())
 
 _lock = threading.Lock()
 _filters = contextlib.ExitStack()
@@ -51,7 +50,7 @@ def listening(categories: tuple[type[Warning], ...] = OF_JPALT) -> Iterator[None
 
 def _diverted(show: Any) -> Any:
     def divert(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
-        categories, heard = getattr(_thread, "collector", _NO_COLLECTOR)
+        categories, heard = getattr(_thread, "collector", ((), set()))
         if issubclass(category, categories):
             heard.add(_as_sentence(message))
         else:
@@ -64,12 +63,21 @@ def _diverted(show: Any) -> Any:
 def collecting(categories: tuple[type[Warning], ...]) -> Iterator[set[str]]:
     """The sentences of the warnings that this thread raises."""
     heard: set[str] = set()
-    outer = getattr(_thread, "collector", _NO_COLLECTOR)
+    outer = getattr(_thread, "collector", ((), set()))
     _thread.collector = (categories, heard)
     try:
         yield heard
     finally:
         _thread.collector = outer
+
+
+@contextlib.contextmanager
+def counted(*phrases: str) -> Iterator[None]:
+    """Leave out the warnings that hold one of some phrases, because the caller flags their replicates itself."""
+    _, outer = getattr(_thread, "collector", ((), set()))
+    with collecting(OF_JPALT) as heard:
+        yield
+    outer.update(sentence for sentence in heard if not any(phrase in sentence for phrase in phrases))
 
 
 def _as_sentence(message: Warning | str) -> str:

@@ -17,7 +17,7 @@ from jpalt.model.stress import AT_USE, Stress
 from jpalt.model.targets import Quantile
 from jpalt.simulation.simulate import simulate
 from jpalt.studies.methods.base import Cost, Entry, Size, StudyMethod
-from jpalt.studies.methods.bayes import whole_engine
+from jpalt.studies.methods.bayes import ROUGH_BOUNDS, whole_engine
 from jpalt.studies.methods.estimators import fits_of, status_column
 from jpalt.studies.methods.glossary import Glossary, Term
 from jpalt.studies.methods.trial import FUTURE, Trial
@@ -87,30 +87,41 @@ class Prediction(StudyMethod):
 
     def run(self, trial: Trial) -> None:
         stress = trial.plan.arms[-1].stress if self._stress is None else self._stress
-        shares = [0.5, *((1 + side * level) / 2 for level in trial.levels for side in (-1, 1))]
         for future in self._futures(trial.cell):
             plan = Plan.of((Scheme.type2(future.size, future.rank), stress))
             seed = (*trial.stream, FUTURE, future.size)
             lives = simulate(trial.block.model, trial.truth, plan, trial.count, seed, start=trial.start)
             trial.columns[f"{future.name}:truth"] = lives.time[:, -1].copy()
             for form in self._asked["forms"]:
-                method = f"predict_{form}"
-                verdict = status_column(MLE) if form == "plug_in" else self._engine.verdict
-                median, *ends = self._quantiles(trial, form, shares, future, stress)
-                for level, lower, upper in zip(trial.levels, ends[::2], ends[1::2], strict=True):
-                    row = Row(future.name, method, method, verdict, level=level, is_prediction=True)
-                    trial.add(row, median, lower, upper)
+                self._add(trial, future, stress, form)
 
-    def _quantiles(
-        self, trial: Trial, form: str, shares: list[float], future: _Future, stress: Stress
+    def _add(self, trial: Trial, future: _Future, stress: Stress, form: str) -> None:
+        method = f"predict_{form}"
+        verdict = status_column(MLE) if form == "plug_in" else self._engine.verdict
+        row = Row(future.name, method, method, verdict, is_prediction=True)
+        levels = sorted(trial.levels, reverse=True)
+        shares = [0.5, *((1 + side * level) / 2 for level in levels for side in (-1, 1))]
+        if form == "posterior":
+            # The widest interval reaches farthest into the tails, so its error speaks for the others'.
+            result = self._engine.posterior(trial)
+            widest = result.predict(future.rank, future.size, levels[0], stress=stress)
+            trial.warn(row.estimate, ROUGH_BOUNDS, np.broadcast_to(widest.doubtful, trial.count))
+            quantiles = [widest.estimate, widest.lower, widest.upper]
+            if others := shares[len(quantiles) :]:
+                quantiles += list(result.predictive_quantile(others, future.rank, future.size, stress=stress).T)
+        else:
+            quantiles = self._of_independent_units(trial, future, stress, form, shares)
+        median, *ends = quantiles
+        bounds = dict(zip(levels, zip(ends[::2], ends[1::2], strict=True), strict=True))
+        for level in trial.levels:
+            trial.add(row._replace(level=level), median, *bounds[level])
+
+    def _of_independent_units(
+        self, trial: Trial, future: _Future, stress: Stress, form: str, shares: list[float]
     ) -> list[np.ndarray]:
-        """For each share, the time by which the failure has come with that probability."""
+        """The failure's quantiles if the new units were independent, with a distribution that is known exactly."""
         from scipy.special import betaincinv
 
-        if form == "posterior":
-            result = self._engine.posterior(trial)
-            return list(result.predictive_quantile(shares, future.rank, future.size, stress=stress).T)
-        # The other forms take the new units as independent, with a distribution that is known exactly.
         of_one_unit = betaincinv(future.rank, future.size - future.rank + 1, shares).tolist()
         if form == "independent":
             return list(self._engine.posterior(trial).predictive_quantile(of_one_unit, stress=stress).T)

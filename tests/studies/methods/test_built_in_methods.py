@@ -51,6 +51,15 @@ def test_the_size_and_the_power_of_the_test_of_acceleration(small, tmp_path):
         Sweep(PLAIN | {"tests": {}})
 
 
+def test_unreliable_bounds_are_counted_once_and_noted_only_beside_intervals(small, tmp_path):
+    study = jp.run_study(small(replicates=60, bootstrap={"resamples": 40}), tmp_path)
+    assert study.summary.unreliable.min() > 3 and study.summary.warnings.isna().all()
+    estimates, intervals = study.tables().sheets
+    assert "Warning" not in " ".join(estimates.notes)
+    assert f"up to {study.summary.unreliable.max()} replicates of a setting (Percentile" in intervals.notes[-1]
+    assert all(r"\ast" in figure.marks for panel in intervals.panels for line in panel.figures for figure in line)
+
+
 def test_a_cell_with_nothing_to_test_has_no_row(small, tmp_path, tiny_tasks):
     tiny_tasks()
     study = jp.run_study(small(tests={}, model={"lifetime": "Exponential", "effect": ["none", "time"]}), tmp_path)

@@ -97,6 +97,14 @@ def test_bayes_risk_and_prediction_when_the_truth_comes_from_the_prior(tmp_path)
     assert again.params["rate"] == again.values["rate:truth"]
 
 
+def test_each_level_of_a_prediction_has_its_own_bounds(tmp_path):
+    changes = {"replicates": 5, "levels": [0.8, 0.95, 0.5], "priors": {"rate": "Gamma(3, 2)"}}
+    again = jp.run_study(PLAIN | changes | {"prediction": {"sizes": 1}}, tmp_path).replay(0, 2)
+    for level in changes["levels"]:
+        bounds = [again.values[f"failure(1 of 1):predict_posterior:{level}:{side}"] for side in ("lower", "upper")]
+        assert bounds == pytest.approx(stats.lomax(3 + UNITS, scale=2 + again.data.time.sum()).interval(level), 1e-3)
+
+
 def test_bootstrap_and_profile_intervals(tmp_path):
     changes = {"replicates": 1000, "bootstrap": {"resamples": 99, "intervals": ["percentile", "t"]}}
     study = jp.run_study(PLAIN | changes | {"mle": {"intervals": ["profile", "calibrated"], "resamples": 19}}, tmp_path)
