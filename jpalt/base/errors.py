@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jpalt.base.terminal import printable
+
 LARGEST_COUNT = 2**53
 # Arrays and files are held to the same rules, in the same words.
 COUNT_RULE = "a count must be a whole number, zero or more"
@@ -29,6 +31,10 @@ class InputError(ValueError):
         failures is 8, but there are only 5 units. Write type2(units, failures).
     """
 
+    def __str__(self) -> str:
+        # A message may quote a file, whose control characters must not reach a terminal.
+        return printable(super().__str__())
+
 
 class JpaltWarning(UserWarning):
     """A result that needs care: an estimate that does not exist, or a bound that is unreliable.
@@ -40,6 +46,10 @@ class JpaltWarning(UserWarning):
         >>> print(fit.status)
         no_failures
     """
+
+    def __str__(self) -> str:
+        # A message may quote a file, whose control characters must not reach a terminal.
+        return printable(super().__str__())
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:

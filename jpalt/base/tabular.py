@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jpalt.base.terminal import on_one_line, printable
+
 if TYPE_CHECKING:
     import pandas as pd
     from numpy.typing import ArrayLike
@@ -31,18 +33,23 @@ class Table(NamedTuple):
     def cells(self, most: int | None = SHOWN_ROWS) -> tuple[list[list[str]], list[str]]:
         """The first rows as text, and the notes with a count of any rows left out."""
         length = max((len(column) for column in self.columns.values()), default=0)
-        rows = [list(map(format_cell, row)) for row in zip(*(c[:most] for c in self.columns.values()), strict=True)]
+        shown = [column[:most] for column in self.columns.values()]
+        rows = [list(map(format_cell, row)) for row in zip(*shown, strict=True)]
         hidden = [f"{length - len(rows):,} more rows; to_frame() has them all."] if length > len(rows) else []
         return rows, [*hidden, *self.notes]
 
     def text(self, most: int | None = SHOWN_ROWS) -> str:
-        """Aligned plain text."""
+        """Aligned plain text, in which control characters are spelled out."""
         rows, notes = self.cells(most)
-        lines = [list(self.columns), *rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        aligns = [str.ljust if len(c) and isinstance(c[0], str) else str.rjust for c in self.columns.values()]
-        body = ["  ".join(a(c, w) for c, w, a in zip(line, widths, aligns, strict=True)).rstrip() for line in lines]
-        return "\n".join([self.title, "", *body, *([""] if notes else []), *notes])
+        lines = [list(map(on_one_line, line)) for line in (self.columns, *rows)]
+        padded = []
+        for values, cells in zip(self.columns.values(), zip(*lines, strict=True), strict=True):
+            is_text = len(values) and isinstance(values[0], str)
+            width = max(map(len, cells))
+            padded.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in cells])
+        body = ["  ".join(line).rstrip() for line in zip(*padded, strict=True)] or [""] * len(lines)
+        below = ["", *notes] if notes else []
+        return printable("\n".join([self.title, "", *body, *below]))
 
     def html(self, most: int | None = SHOWN_ROWS) -> str:
         """An HTML fragment in which all text is escaped."""
@@ -53,14 +60,16 @@ class Table(NamedTuple):
 def html_table(header: Sequence[str], rows: Sequence[Sequence[str]], caption: str = "") -> str:
     """A table in which all text is escaped. A style sheet can tell columns of numbers, and each cell's heading."""
     names = [html.escape(name) for name in header]
-    kinds = [' class="number"' * all(_NUMERIC.fullmatch(row[place]) for row in rows) for place in range(len(names))]
+    are_numbers = [all(_NUMERIC.fullmatch(row[place]) for row in rows) for place in range(len(names))]
+    kinds = [' class="number"' if is_number else "" for is_number in are_numbers]
     head = "".join(f"<th{kind}>{name}</th>" for name, kind in zip(names, kinds, strict=True))
     openings = [f'<td{kind} data-label="{name}">' for name, kind in zip(names, kinds, strict=True)]
-    lines = ("".join(f"{td}{html.escape(cell)}</td>" for td, cell in zip(openings, row, strict=True)) for row in rows)
-    title = f"<caption>{html.escape(caption)}</caption>" * bool(caption)
-    return (
-        f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{''.join(f'<tr>{x}</tr>' for x in lines)}</tbody></table>"
-    )
+    body = []
+    for row in rows:
+        cells = "".join(f"{opening}{html.escape(cell)}</td>" for opening, cell in zip(openings, row, strict=True))
+        body.append(f"<tr>{cells}</tr>")
+    title = f"<caption>{html.escape(caption)}</caption>" if caption else ""
+    return f"<table>{title}<thead><tr>{head}</tr></thead><tbody>{''.join(body)}</tbody></table>"
 
 
 class Tabular:

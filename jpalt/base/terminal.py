@@ -28,6 +28,11 @@ def printable(text: str) -> str:
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
+def on_one_line(text: str) -> str:
+    """As `printable`, with line ends and tabs spelled out too, so that a cell cannot pass for a row of its table."""
+    return printable(str(text)).replace("\n", "\\n").replace("\t", "\\t")
+
+
 def shell_argument(value: object) -> str:
     """`value` as one argument, for a command that a message suggests. Windows' cmd knows only double quotes."""
     text = printable(str(value))
@@ -86,9 +91,11 @@ def guarded_output() -> Iterator[None]:
 def redraw(line: str) -> None:
     """Replace the last line of standard error. Whatever a command prints next erases it."""
     global _drawn
-    stream, line = getattr(sys.stderr, "unguarded", sys.stderr), printable(line)
+    stream = getattr(sys.stderr, "unguarded", sys.stderr)
+    line = printable(line)
     # Spaces erase on consoles that know no escape codes. A closed pipe must not end the work.
     with _lock, contextlib.suppress(OSError, ValueError):
-        text, _drawn = f"\r{line:{_drawn or 1}}" + ("" if line else "\r"), len(line)
+        text = f"\r{line:{_drawn or 1}}" + ("" if line else "\r")
+        _drawn = len(line)
         stream.write(text)
         stream.flush()

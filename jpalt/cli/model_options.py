@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
 from jpalt.base.errors import InputError, unknown
+from jpalt.base.terminal import shell_argument
 from jpalt.cli.groups import OptionGroup, flag
+from jpalt.cli.stress_flags import laws_by_stress, values_by_stress
+from jpalt.io.options import FLAGS, TERMS, listed
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Mapping, Sequence
 
+    from jpalt.io.stress.steps import StepTable
+    from jpalt.io.stress.units import Scale
     from jpalt.model.base import LifeModel
     from jpalt.model.data import Data
     from jpalt.model.laws import Law
     from jpalt.model.lifetime import Lifetime
     from jpalt.model.stress import Stress
 
-LAW_HELP = "How life follows the level of stress: arrhenius, inverse-power, log-linear or free."
-CHANGE_HELP = "When the stress is raised, in a step-stress test. For several steps: 250,350."
-LEVELS_HELP = "The level of each step, the first included: 2,3,4 or 60C,80C."
-STEPS_HELP = "A table with each step's level, and its start, end or duration."
 _FORMULA = "formula"
+
+
+def _as_in_reader(name: str, more: str = "") -> Any:
+    """The flag of the reader's option with this name, for a command that has no file to read."""
+    return typer.Option(flag(name), metavar=FLAGS[name].placeholder, help=f"{FLAGS[name].help} {more}".strip())
 
 
 def pieces(texts: Sequence[str] | str | None) -> list[str]:
@@ -64,8 +71,25 @@ class ModelOptions(OptionGroup):
     effect: Annotated[
         list[str] | None, typer.Option(metavar="[CAUSE=]NAME", help="What stress multiplies: time (default) or hazard.")
     ] = None
-    law: Annotated[str | None, typer.Option(metavar="NAME", help=LAW_HELP)] = None
-    use: Annotated[str | None, typer.Option(metavar="LEVEL", help="The law's use conditions: 2, 40C or 313K.")] = None
+    law: Annotated[list[str] | None, _as_in_reader("law")] = None
+    use: Annotated[
+        list[str] | None, typer.Option(metavar="[STRESS=]LEVEL", help="The law's use conditions: 2, 40C or 313K.")
+    ] = None
+    term: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=FORMULA",
+            help="In place of --law, a term of your own law: 'square=log(x)^2'. The stress is x, or as --use names it.",
+        ),
+    ] = None
+    varying: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="PARAMETER[=LAW]",
+            help="A parameter that changes with stress, by the same law or by this one. Among several stresses, "
+            "shape=STRESS or shape=STRESS:LAW picks one.",
+        ),
+    ] = None
     shared: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A parameter that all causes share.")] = None
 
     @cached_property
@@ -103,65 +127,185 @@ class ModelOptions(OptionGroup):
     def shared_names(self) -> list[str]:
         return pieces(self.shared)
 
-    def level(self, text: str, name: str = "levels") -> float:
-        """A level of stress in the law's unit. A bare temperature is in kelvin, unless it could well be Celsius."""
-        from jpalt.io.stress.units import LEAST_LIKELY_KELVIN, Scale, split_level, takes_kelvin
+    @cached_property
+    def law_names(self) -> dict[str, str]:
+        """The name of each stress's law. A stress without a name is under "", and with no law there is none."""
+        return laws_by_stress(self.law, self.use, has_terms=bool(self.term))
 
-        kelvin = self.law is not None and takes_kelvin(self.law)
-        level = Scale("K" if kelvin else self._written_unit(), kelvin).level(text, name)
-        in_doubt = level < LEAST_LIKELY_KELVIN or self._written_unit() not in (None, "K")
-        if kelvin and not split_level(text.strip())[1] and in_doubt:
+    def by_stress(self, option: str) -> dict[str, list[str]]:
+        """The values of one of these flags, for each stress that has any."""
+        return values_by_stress(option, getattr(self, option), list(self.law_names))
+
+    def level(self, text: str, name: str = "levels", stress: str = "") -> float:
+        """A level of stress in the law's unit. A bare temperature is in kelvin, unless it could well be Celsius."""
+        from jpalt.io.stress.units import split_level
+        from jpalt.model.stress.temperatures import LEAST_LIKELY_KELVIN
+
+        if self.law_names and stress not in self.law_names:
+            raise InputError(
+                f"{flag(name)} is for one stress without a name, but there are {', '.join(self.law_names)}."
+            )
+        scale = self._scale(stress)
+        level = scale.level(text, name)
+        in_doubt = level < LEAST_LIKELY_KELVIN or self._written_unit(stress) not in (None, "K")
+        if scale.kelvin and not split_level(text.strip())[1] and in_doubt:
             raise InputError(f"Is {flag(name)} {text} in Celsius or in kelvin? Write {text}C or {text}K.")
         return level
 
-    def _written_unit(self) -> str | None:
+    def conditions(self, text: str, name: str) -> Any:
+        """The level that a flag gives, or for named stresses the dict that it gives as T=55C,RH=0.6."""
+        if not any(self.law_names):
+            return self._level_or_label(text, name, "")
+        given = values_by_stress(name, [text], list(self.law_names))
+        return {stress: self._level_or_label(texts[-1], name, stress) for stress, texts in given.items()}
+
+    def _level_or_label(self, text: str, name: str, stress: str) -> float | str:
+        from jpalt.io.stress.units import level_number
+        from jpalt.io.stress.wanted import Wanted
+
+        takes_labels = stress in self.law_names and Wanted(law=self.law_names[stress]).takes_categories
+        return (
+            text.strip() if takes_labels and math.isnan(level_number(text.strip())) else self.level(text, name, stress)
+        )
+
+    def _scale(self, stress: str) -> Scale:
+        from jpalt.io.stress.units import Scale, is_temperature
+        from jpalt.io.stress.wanted import Wanted
+
+        law = self.law_names.get(stress)
+        unit = self._written_unit(stress)
+        kelvin = is_temperature(unit) if law == TERMS else bool(Wanted(law=law).takes_kelvin)
+        return Scale("K" if kelvin else unit, kelvin)
+
+    def takes_kelvin(self, stress: str) -> bool:
+        """Whether the model holds the levels of this stress in kelvin."""
+        return self._scale(stress).kelvin
+
+    def _written_unit(self, stress: str) -> str | None:
         from jpalt.io.stress.units import split_level
 
-        return next(filter(None, (split_level(text)[1] for text in self._level_texts())), None)
+        texts = self._level_texts() if not stress else self._texts_of(stress)
+        return next(filter(None, (split_level(text.strip())[1] for text in texts)), None)
 
     def _level_texts(self) -> list[str]:
-        return [self.use.strip()] if self.use else []
+        """Every level that the flags give for a stress without a name. The first with a unit sets that of all."""
+        return self._texts_of("")
+
+    def _texts_of(self, stress: str) -> list[str]:
+        return self.by_stress("use").get(stress, [])[-1:]
 
     def law_for(self, data: Data) -> Law | None:
         """The law for these data; None if their levels have no values."""
-        return self._law(data.stress.distinct_levels().tolist())
+        return self._law([data.stress])
 
-    def _law(self, levels: list[float]) -> Law | None:
-        from jpalt.model.laws import law_named
+    def _law(self, histories: Sequence[Stress], law_names: Mapping[str, str] | None = None) -> Law | None:
+        """The law for a test with these histories: that of the flags, or the one with these names."""
+        from jpalt.model.laws import Law, as_law
 
-        if self.law is None:
-            if levels:
+        law_names = law_names or self.law_names
+        if not law_names:
+            if any(each.levels for each in histories):
                 raise InputError(
                     "The test has levels of stress, so it needs a law. Give --law arrhenius (for temperature), "
                     "inverse-power, log-linear or free, and --use with the level of use conditions."
                 )
-            if self.use is not None:
-                raise InputError(f"--use {self.use} is the use level of a law. Add --law, or leave it out.")
+            if self.use:
+                raise InputError(f"--use {self.use[-1]} is the use level of a law. Add --law, or leave it out.")
             return None
-        kind = law_named(self.law)
-        if self.use is None:
-            lowest = f" The lowest level of the test is {min(levels):g}{'K' * kind.kelvin}." if levels else ""
-            raise InputError(f"--law {self.law} needs the level of use conditions. Give it with --use.{lowest}")
-        return kind.for_test(self.level(self.use, "use"), levels)
+        tested = {stress: _levels_tested(histories, stress) for stress in law_names}
+        uses = {stress: self._use(stress, tested[stress]) for stress in law_names}
+        if TERMS in law_names.values():
+            return Law.from_terms(uses.get("", uses), **self._terms())
+        laws = {stress: _law_of_one(name, uses[stress], tested[stress]) for stress, name in law_names.items()}
+        return laws[""] if "" in laws else as_law(laws, "--law")
+
+    def _use(self, stress: str, tested: list[float | str]) -> float | str:
+        texts = self.by_stress("use").get(stress)
+        if texts:
+            return self._level_or_label(texts[-1], "use", stress)
+        law = "--term" if self.term else f"--law {stress}{'=' if stress else ''}{self.law_names[stress]}"
+        labels = [level for level in tested if isinstance(level, str)]
+        hint = ""
+        if labels:
+            hint = f" The categories are {listed(labels)}."
+        elif tested:
+            hint = f" The lowest level of the test is {tested[0]:g}{'K' if self.takes_kelvin(stress) else ''}."
+        remedy = f"--use {shell_argument(f'{stress}=LEVEL')}" if stress else "--use"
+        raise InputError(f"{law} needs the level of use conditions. Give it with {remedy}.{hint}")
+
+    def _terms(self) -> dict[str, str]:
+        terms: dict[str, str] = {}
+        for text in self.term or []:
+            name, _, formula = (part.strip() for part in text.partition("="))
+            if not (name.isidentifier() and formula) or name in terms:
+                raise InputError(f"--term is {text!r}, but each must be a new NAME=FORMULA, such as 'square=log(x)^2'.")
+            terms[name] = formula
+        return terms
+
+    def with_other_law(self, text: str, data: Data) -> Law:
+        """The law of named stresses in which STRESS=NAME replaces the law of that stress."""
+        from jpalt.model.laws import law_named
+
+        others = {
+            stress: names[-1] for stress, names in values_by_stress("other_law", [text], [*self.law_names]).items()
+        }
+        if self.term:
+            raise InputError("--other-law replaces the law of one stress, so it needs --law in place of --term.")
+        for stress, name in others.items():
+            self._require_kelvin(stress, law_named(name), f"--other-law {text}")
+        return cast("Law", self._law([data.stress], self.law_names | others))
+
+    def _require_kelvin(self, stress: str, kind: type[Law], given: str) -> None:
+        if kind.kelvin and not self.takes_kelvin(stress):
+            raise InputError(
+                f"{given} needs the levels in kelvin, which they are only under --law arrhenius or eyring."
+            )
+
+    def _varying(self, histories: Sequence[Stress]) -> dict[str, Any]:
+        """The law of each parameter that varies."""
+        from jpalt.model.laws import law_named
+
+        names: dict[str, dict[str, str]] = {}
+        for text in pieces(self.varying):
+            if not self.law_names:
+                raise InputError("--varying needs levels of stress. Give --law and --use.")
+            parameter, _, choice = (part.strip() for part in text.partition("="))
+            stress, _, law = (choice, "", "") if choice in self.law_names else choice.rpartition(":")
+            if stress and stress not in self.law_names:
+                raise unknown("stress in --varying", stress, self.law_names)
+            if self.term and stress and not law:
+                raise InputError(f"--varying {text} needs a law beside --term. Write {text}:log-linear or the like.")
+            for each in [stress] if stress else self.law_names:
+                if law:
+                    self._require_kelvin(each, law_named(law), f"--varying {text}")
+                names.setdefault(parameter, {})[each] = law or self.law_names[each]
+        return {parameter: self._law(histories, laws) for parameter, laws in names.items()}
 
     def model(self, data: Data) -> LifeModel:
         """The one model that the flags name for these data."""
-        return self._model(data.is_stressed, self.law_for(data), data.causes, "--cause COLUMN")
+        return self._model(data.is_stressed, [data.stress], data.causes, "--cause COLUMN")
 
-    def _model(self, stressed: bool, law: Law | None, causes: Sequence[str], cause_flag: str) -> LifeModel:
+    def _model(self, stressed: bool, histories: Sequence[Stress], causes: Sequence[str], cause_flag: str) -> LifeModel:
         from jpalt.model.causes import CompetingRisks
         from jpalt.model.model import Model
 
+        law = self._law(histories)
         if self.shared and len(causes) < 2:
             raise InputError(f"--shared needs two or more causes of failure. Give {cause_flag}.")
-        lifetimes = _by_cause("lifetime", self._lifetime_texts(), "weibull", causes)
+        names = _by_cause("lifetime", self._lifetime_texts(), "weibull", causes)
+        lifetimes = {cause: self.lifetime_named(name) for cause, name in names.items()}
         effects = _by_cause("effect", self.effect or [], "time" if stressed or law else "none", causes)
+        varying = self._varying(histories)
+        parameters = dict.fromkeys(name for lifetime in lifetimes.values() for name in lifetime.parameters)
+        for name in varying.keys() - parameters:
+            raise unknown("parameter in --varying", name, parameters)
         models = {}
-        for cause, name in lifetimes.items():
+        for cause, lifetime in lifetimes.items():
             effect = _effect(effects[cause])
             if effect and not (stressed or law):
                 raise InputError(f"--effect {effect} needs a stressed test: give --change-time, two arms, or a --law.")
-            models[cause] = Model(self.lifetime_named(name), effect, law if effect else None)
+            own = {name: each for name, each in varying.items() if name in lifetime.parameters}
+            models[cause] = Model(lifetime, effect, law if effect else None, own or None)
         return CompetingRisks(models, self.shared_names()) if causes else models[""]
 
 
@@ -169,64 +313,139 @@ class ModelOptions(OptionGroup):
 class PlanOptions(ModelOptions):
     """A model, with the stress and the causes that would otherwise come from data."""
 
-    change_time: Annotated[list[str] | None, typer.Option(metavar="TIME", help=CHANGE_HELP)] = None
-    levels: Annotated[
-        list[str] | None,
-        typer.Option("--levels", metavar="LEVELS", help=f"{LEVELS_HELP} With no change time, an arm for each."),
+    change_time: Annotated[list[str] | None, _as_in_reader("change_time")] = None
+    levels: Annotated[list[str] | None, _as_in_reader("levels", "With no change time, an arm for each.")] = None
+    steps: Annotated[str | None, _as_in_reader("steps")] = None
+    step_times: Annotated[str | None, _as_in_reader("step_times")] = None
+    ramp: Annotated[
+        list[str] | None, typer.Option(metavar="[STRESS=]RATES", help="The rate at which the stress rises in each arm.")
     ] = None
-    steps: Annotated[str | None, typer.Option(metavar="FILE", help=STEPS_HELP)] = None
+    ramp_start: Annotated[list[str] | None, _as_in_reader("ramp_start")] = None
     causes: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="Competing causes: wear,shock.")] = None
 
-    def _level_texts(self) -> list[str]:
-        return [*super()._level_texts(), *pieces(self.levels)]
+    def _texts_of(self, stress: str) -> list[str]:
+        given = [text for option in ("levels", "ramp_start") for text in pieces(self.by_stress(option).get(stress))]
+        return [*super()._texts_of(stress), *given]
 
     @cached_property
-    def _histories(self) -> list[Stress]:
+    def _table(self) -> StepTable | None:
         from jpalt.io.stress.steps import read_steps
-        from jpalt.io.stress.units import scale_for
-        from jpalt.model.stress import Stress
+        from jpalt.io.stress.wanted import Wanted
 
         if self.steps is None:
-            return []
-        if self.levels or self.change_time:
+            return None
+        if self.change_time or (self.levels and not any(self.law_names)):
             raise InputError("--steps gives the levels and the change times. Leave out --levels and --change-time.")
-        table = read_steps(self.steps)
-        remedy = "Put the unit in its header, as in 'temperature (C)'."
-        scale = scale_for(self.law, [table.unit], "the table of steps", remedy=remedy)
-        return [Stress(scale.converted(steps.levels), steps.changes) for steps in table.profiles.values()]
+        table = read_steps(self.steps, times=self.step_times)
+        table.require_all_used([Wanted(stress) for stress in self.law_names or [""]])
+        return table
 
     def change_times(self) -> list[float]:
+        """Those of the flags, or of the first profile in the table of steps."""
         from jpalt.io.stress.steps import given_changes
 
-        if self._histories:
-            return list(map(float, self._histories[0].changes))
+        if self._table:
+            return list(next(iter(self._table.profiles.values())).changes.tolist())
         return list(given_changes(numbers_from("change_time", self.change_time)).tolist())
 
     def level_values(self) -> list[float]:
-        if self._histories:
-            return list(map(float, self._histories[0].levels))
+        """The levels of a single stress that is no ramp: those of the flags, or of the table's first profile."""
+        if self.ramp:
+            raise InputError("--ramp does not go with a search over levels or change times. Give --levels.")
+        if self._table and not any(self.law_names):
+            return list(map(float, self._histories_of("")[0].levels))
         return [self.level(text) for text in pieces(self.levels)]
 
     def stresses(self) -> list[Stress]:
         """The history of each arm; none if the flags give no stress."""
+        from jpalt.model.stress.joining import together
+
+        if not any(self.law_names):
+            return self._histories_of("")
+        by_stress = {stress: self._histories_of(stress) for stress in self.law_names}
+        arms = max(map(len, by_stress.values()))
+        for stress, histories in by_stress.items():
+            if arms and len(histories) not in (1, arms):
+                raise InputError(
+                    f"There are {arms} arms, but {len(histories)} levels of {stress}. Give each stress one level for "
+                    f"each arm, or one for all, as in --levels {shell_argument(f'{stress}=...')}."
+                )
+        stresses = [together({name: each[arm % len(each)] for name, each in by_stress.items()}) for arm in range(arms)]
+        if self.change_time and stresses and not stresses[0].changes:
+            raise InputError("No stress steps at --change-time. Give one of them a level for each step in --levels.")
+        return stresses
+
+    def _histories_of(self, stress: str) -> list[Stress]:
+        """One stress in each arm."""
         from jpalt.io.stress.steps import check_step_count
+        from jpalt.io.stress.wanted import Wanted
         from jpalt.model.stress import Stress
 
-        levels, changes = self.level_values(), self.change_times()
-        if self._histories or not changes:
-            return self._histories or [Stress(level) for level in levels]
-        if len(changes) == 1 and not levels and self.law is None:
+        wanted = Wanted(stress, law=self.law_names.get(stress))
+        texts = pieces(self.by_stress("levels").get(stress))
+        is_in_table = self._table is not None and self._table.has(wanted)
+        ramps = self._ramps_of(stress)
+        if sum(map(bool, (texts, is_in_table, ramps))) > 1 or (ramps and self.change_time and not stress):
+            raise InputError("A stress follows one of --levels, --steps and --ramp. Leave out the others.")
+        if ramps:
+            return ramps
+        if self._table and is_in_table:
+            return self._table.histories(wanted, "Put the unit in its header, as in 'temperature (C)'.")[1]
+        levels: Any = [self._level_or_label(text, "levels", stress) for text in texts]
+        changes = [] if self._table else self.change_times()
+        if not changes or (stress and len(levels) < 2):
+            return [Stress(level) for level in levels]
+        if len(changes) == 1 and not levels and not self.law_names:
             return [Stress.raised_at(changes[0])]
         check_step_count(len(levels), len(changes))
         return [Stress(levels, changes)]
 
+    def _ramps_of(self, stress: str) -> list[Stress]:
+        from jpalt.io.stress.units import Scale
+        from jpalt.model.stress import Stress
+
+        rates = numbers_from("ramp", self.by_stress("ramp").get(stress))
+        starts = self.by_stress("ramp_start").get(stress)
+        if starts and not rates:
+            raise InputError("--ramp-start needs the rate too. Give --ramp.")
+        if rates and not starts and self.takes_kelvin(stress):
+            raise InputError("At which temperature does the ramp start? Give --ramp-start.")
+        if not rates:
+            return []
+        start = self.level(starts[-1], "ramp_start", stress) if starts else 0.0
+        size = Scale(self._written_unit(stress), self.takes_kelvin(stress)).size_of_unit
+        return [Stress.ramp(rate * size, start) for rate in rates]
+
     def planned(self, stressed: bool) -> LifeModel:
         """The one model that the flags name, for a test that has some stress or none."""
-        levels = [float(level) for each in self._histories for level in each.levels] or self.level_values()
+        from jpalt.model.stress import Stress
+
         causes = pieces(self.causes)
         if len(set(causes)) < len(causes):
             raise InputError(f"--causes is {','.join(causes)!r}, but it must name each cause once.")
-        return self._model(stressed, self._law(levels), causes, "--causes wear,shock")
+        # A command that searches for the change times has levels without them, or the reverse.
+        is_plain = not (self.steps or self.ramp or any(self.law_names))
+        levels = [self._level_or_label(text, "levels", "") for text in pieces(self.levels)] if is_plain else []
+        histories = list(map(Stress, levels)) if is_plain else self.stresses()
+        return self._model(stressed, histories, causes, "--causes wear,shock")
+
+
+def _levels_tested(histories: Sequence[Stress], stress: str) -> list[float | str]:
+    """The distinct levels of one stress in rising order, and then its categories in alphabetical order."""
+    from jpalt.model.stress.levels import labelled
+
+    singles = [each[stress] if stress else each for each in histories if each.levels]
+    levels = {level for each in singles for level in labelled(each.distinct_levels(), each.labels).tolist()}
+    return sorted(levels, key=lambda level: (isinstance(level, str), level))
+
+
+def _law_of_one(name: str, use: Any, tested: list[Any]) -> Law:
+    from jpalt.model.laws import FreeFactors, law_named
+
+    kind = law_named(name)
+    if kind is FreeFactors and any(isinstance(level, str) for level in (use, *tested)):
+        return FreeFactors([use, *(level for level in tested if level != use)])
+    return kind.for_test(use, tested)
 
 
 def _effect(text: str) -> str | None:

@@ -125,7 +125,7 @@ def read_bundled(name: str, choices: Choices) -> Interpretation:
     with files("jpalt.io").joinpath("datasets", f"{key}.csv").open("rb") as stream:
         found = interpret(read_grid(stream, choices), choices)
     data = found.data
-    if dataset.time_limit and not found.levels and choices == Choices(dataset.changes):
+    if dataset.time_limit and not found.stresses and choices == Choices(dataset.changes):
         plan = Plan.step_stress(Scheme.type1(data.counts.units, dataset.time_limit), dataset.changes[0])
         data = plan.observe(np.repeat(data.time, data.failed))
     notes = [f"{dataset.description}.", f"Source: {dataset.credit}.", *found.notes]

@@ -17,9 +17,11 @@ from jpalt.io.columns.assigning import assign_roles
 from jpalt.io.columns.outcomes import COUNTS, Outcomes, read_outcomes
 from jpalt.io.columns.roles import Roles
 from jpalt.io.options import Choices, Question, as_list, asking_together, counted, listed, only_option, option, quoted
-from jpalt.io.stress.levels import Levels, has_levels, read_levels
-from jpalt.io.stress.steps import StepTable, given_changes, read_steps
-from jpalt.io.stress.two_level import change_times, describe_arms, find_arms, rows_in_arms, spans_in_turn
+from jpalt.io.stress.arms import rows_in_arms
+from jpalt.io.stress.grouping import history_codes
+from jpalt.io.stress.reader import StressReader
+from jpalt.io.stress.steps import StepTable, read_steps
+from jpalt.io.stress.units import Quantity
 from jpalt.io.unused_columns import check_spare_columns, pooling_notes
 from jpalt.model.data import Data
 from jpalt.model.plan import Plan
@@ -38,6 +40,9 @@ _TAKEN_AS = {
     "cause": "cause",
     "arm": "arm",
     "stress": "stress",
+    "ramp": "rate of the ramp",
+    "ramp_start": "start of the ramp",
+    "reached": "level reached",
     "change_time": "change time",
     "profile": "profile of steps",
     "sample": "sample",
@@ -51,8 +56,7 @@ class Interpretation(NamedTuple):
     Args:
         notes: The account of what was read.
         cautions: Other readings that could not be ruled out.
-        levels: The name and the unit of the stress, if its levels have values.
-        use: The level of use conditions that was given, in the law's unit.
+        stresses: What is known of each stress whose levels have values. One without a name is under "".
         stress_hint: For data without stress, a sentence on what suggests that the test had one.
     """
 
@@ -60,58 +64,47 @@ class Interpretation(NamedTuple):
     time_unit: str | None
     notes: list[str]
     cautions: list[str]
-    levels: Levels | None
-    use: float | None
+    stresses: dict[str, Quantity]
     stress_hint: str | None
 
 
 def interpret(grid: Grid, choices: Choices) -> Interpretation:
     grid = _only_wanted_rows(grid.without_blanks(), choices)
-    steps = None if choices.steps is None else read_steps(choices.steps, choices.decimal)
+    steps = None if choices.steps is None else read_steps(choices.steps, choices.decimal, choices.step_times)
     return asking_together(lambda answers: _interpret(grid, answers, steps), choices)
 
 
 def _interpret(grid: Grid, choices: Choices, steps: StepTable | None) -> Interpretation:
-    roles = assign_roles(grid, choices)
+    reader = StressReader(choices, steps)
+    roles = assign_roles(grid, choices, reader.claimed_columns(grid))
     _assign_sample(roles, choices)
-    by_level = has_levels(roles, choices)
-    arms = None if by_level else find_arms(roles, choices)
+    arms = reader.find_arms(roles)
     # The rows about to be left out may be the ones that show the decimal mark.
-    numeric = [roles.used[role] for role in ("lower", *COUNTS, "stress") if role in roles.used]
-    numeric += roles.suggested("change_time", *["stress"] * by_level)
-    mark = decimal_mark(grid, roles.clock, numeric, choices.decimal)
+    numeric = [roles.used[role] for role in ("lower", *COUNTS) if role in roles.used]
+    mark = decimal_mark(grid, roles.clock, [*numeric, *reader.numeric_columns(roles)], choices.decimal)
     details = {}
     if arms:
         keep, notes = rows_in_arms(roles.used["arm"], arms)
         grid.notes.extend(notes)
         grid, roles = _narrowed(grid, roles, keep)
-        details["arm"] = describe_arms(arms)
+        details["arm"] = arms.describe()
 
     outcomes = read_outcomes(roles, choices, mark, details)
-    time, levels, use = outcomes.time, None, None
-    if by_level:
-        levels = read_levels(roles, choices, steps, time, mark)
-        stress = levels.stress
-        if choices.use is not None:
-            use = levels.scale.level(choices.use, "use", stress.distinct_levels())
-        grid.notes.extend(_describe_scale(levels, use))
-    else:
-        given = next(iter(given_changes(choices.change_time).tolist()), None)
-        stress = Stress.raised_at(change_times(roles, arms, given, mark))
-        if arms and spans_in_turn(roles.used["arm"], time):
-            roles.cautions.append(
-                f"The higher level of {roles.used['arm'].title} has only later times, as in a test in steps. If the "
-                f"stress was raised during the test, give {option('change_time')} in place of the arms."
-            )
+    stress, quantities = reader.read(roles, arms, outcomes.time, mark, grid.notes)
     check_spare_columns(roles, choices, outcomes, stress)
 
     data = _data(roles, outcomes, stress, int(choices.group_size))
-    details["time"] = f"{time.min():g} to {time.max():g}"
+    details["time"] = f"{outcomes.time.min():g} to {outcomes.time.max():g}"
     if choices.group_size > 1:
         grid.notes.append(f"Each failure ends a group of {int(choices.group_size):,} units.")
-    notes = [*_describe_columns(grid, roles, details), *pooling_notes(roles, stress), *grid.notes]
-    hint = None if stress.is_stressed else _stress_hint(grid)
-    return Interpretation(data, time_unit(roles.clock.name), notes, roles.cautions, levels, use, hint)
+    return Interpretation(
+        data=data,
+        time_unit=time_unit(roles.clock.name),
+        notes=[*_describe_columns(grid, roles, details), *pooling_notes(roles, stress), *grid.notes],
+        cautions=roles.cautions,
+        stresses=quantities,
+        stress_hint=None if stress.is_stressed else _stress_hint(grid),
+    )
 
 
 def _only_wanted_rows(grid: Grid, choices: Choices) -> Grid:
@@ -172,10 +165,17 @@ def _arms(stress: Stress) -> list[tuple[Stress, slice | np.ndarray]]:
         arms = [(Stress.raised_at(change), np.equal(stress.change_time, change)) for change in (math.inf, 0.0)]
         (_, at_use), (_, accelerated) = arms
         return list(arms) if at_use.any() and accelerated.any() and (at_use | accelerated).all() else []
-    levels = stress.distinct_levels()
-    if stress.changes or len(levels) > _MOST_ARMS:
+    if stress.changes:
         return []
-    return [(Stress(level), stress.levels[0] == level) for level in levels]
+    codes = history_codes(stress, stress.shape[0])
+    if codes.max() >= _MOST_ARMS:
+        return []
+
+    def arm(rows: np.ndarray) -> tuple[Stress, slice | np.ndarray]:
+        first = np.argmax(rows)
+        return stress.map(lambda values: float(np.broadcast_to(values, rows.shape)[first])), rows
+
+    return [arm(codes == code) for code in range(codes.max() + 1)]
 
 
 def _with_plan(outcomes: Outcomes, arms: list[tuple[Stress, slice | np.ndarray]], group_size: int) -> Data:
@@ -226,13 +226,6 @@ def _describe_columns(grid: Grid, roles: Roles, details: dict[str, str]) -> list
         more = f" and {len(ignored) - 12:,} more" if len(ignored) > 12 else ""
         lines.append(f"Ignored {', '.join(map(name, ignored[:12]))}{more}.")
     return lines
-
-
-def _describe_scale(levels: Levels, use: float | None) -> list[str]:
-    unit, kelvin = levels.scale
-    lines = [f"Converted the levels from degrees {unit} to kelvin."] if kelvin and unit != "K" else []
-    shown = "K" if kelvin else unit
-    return lines + ([] if use is None else [f"Use conditions are at {use:g}{f' {shown}' if shown else ''}."])
 
 
 def _stress_hint(grid: Grid) -> str | None:

@@ -3,53 +3,86 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, SupportsInt, TypeVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple, SupportsInt, TypeVar
 
 from jpalt.base.errors import InputError
 from jpalt.base.terminal import shell_argument
 
 NAMED_ROLES = ("time", "status", "count", "failed", "censored", "removed", "arm", "lower", "upper", "stress", "cause")
+# In place of a law's name: the law is written as terms, so its levels are read as they are without a law.
+TERMS = "terms"
 _MOST_QUESTIONS = 12
 T = TypeVar("T")
 
 
+class Flag(NamedTuple):
+    """How the commands offer an option."""
+
+    placeholder: str
+    help: str
+    kind: Any
+
+
+def _flag(placeholder: str, text: str, kind: Any = str, default: Any = None) -> Any:
+    return field(default=default, metadata={"flag": Flag(placeholder, text, kind)})
+
+
+def _repeated(placeholder: str, text: str) -> Any:
+    return _flag(placeholder, text, list[str])
+
+
+def _switch(text: str) -> Any:
+    return _flag("", text, bool, default=False)
+
+
+# ruff: noqa: RUF009  (each call in a default below makes a dataclass field)
 @dataclass(frozen=True)
 class Choices:
-    """The options of `read_data`, which documents them."""
+    """The options of the reader. Each is an argument of `read_data`, and a flag of every command that reads data."""
 
-    change_time: Any = None
-    time: str | int | None = None
-    status: str | int | None = None
-    count: str | int | None = None
-    failed: str | int | None = None
-    censored: str | int | None = None
-    removed: str | int | None = None
-    arm: str | int | None = None
-    lower: str | int | None = None
-    upper: str | int | None = None
-    stress: str | int | None = None
-    cause: str | int | None = None
-    law: str | None = None
-    stress_unit: str | None = None
-    levels: Any = None
-    steps: Any = None
-    use: Any = None
-    accelerated: Any = None
-    failure_value: Any = None
-    censored_value: Any = None
-    left_value: Any = None
-    unknown_cause: Any = None
-    group_size: int = 1
-    only: Mapping[Any, Any] | None = None
-    ignore: Any = None
-    named_only: bool = False
-    sheet: str | int | None = None
-    header_row: int | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    batch: bool = False
+    change_time: Any = _repeated(
+        "TIME", "When the stress is raised, in a step-stress test. For several steps: 250,350."
+    )
+    levels: Any = _repeated("[STRESS=]LEVELS", "The level of each step, the first included: 2,3,4 or 60C,80C.")
+    steps: Any = _flag("FILE", "A table with each step's level, and its start, end or duration.")
+    step_times: str | None = _flag("KIND", "What the times of that table are: start, end or duration.")
+    ramp: Any = _repeated("[STRESS=]RATE", "The rate at which the stress rises: a column, or one number.")
+    ramp_start: Any = _repeated("[STRESS=]LEVEL", "The level at which the ramp starts, if not 0.")
+    law: Any = _repeated(
+        "[STRESS=]NAME",
+        "How life follows the stress: arrhenius, eyring, inverse-power, log-linear, or free, which also takes "
+        "categories. For several stresses, repeat it with the name of each.",
+    )
+    use: Any = _repeated("[STRESS=]VALUE", "Use conditions: the arm's value, or the law's level, such as 2 or 40C.")
+    stress: Any = _repeated("[STRESS=]COLUMN", "The levels of stress.")
+    stress_unit: Any = _repeated("[STRESS=]UNIT", "Of the levels, such as C, F or K, if the header does not give it.")
+    time: str | int | None = _flag("COLUMN", "The times. Name a column by its header, or its position from 1.")
+    lower: str | int | None = _flag("COLUMN", "The start of the interval in which each failure came.")
+    upper: str | int | None = _flag("COLUMN", "Its end; empty for a survivor.")
+    status: str | int | None = _flag("COLUMN", "Tells failures from survivors.")
+    count: str | int | None = _flag("COLUMN", "The number of units in each row.")
+    failed: str | int | None = _flag("COLUMN", "The number that failed at each time.")
+    censored: str | int | None = _flag("COLUMN", "The number censored at each time.")
+    removed: str | int | None = _flag("COLUMN", "The number withdrawn at each failure.")
+    cause: str | int | None = _flag("COLUMN", "The cause of each failure: fit competing risks.")
+    arm: str | int | None = _flag("COLUMN", "Tells the arms of a constant-stress test apart.")
+    accelerated: Any = _flag("VALUE", "The accelerated arm.")
+    failure_value: Any = _repeated("VALUE", "The status that marks a failure; repeat it for several.")
+    censored_value: Any = _repeated("VALUE", "The status that marks a survivor; repeat it for several.")
+    left_value: Any = _repeated("VALUE", "The status that marks a failure at some earlier time.")
+    unknown_cause: Any = _repeated("VALUE", "The value that marks a failure of unknown cause.")
+    rare_causes: bool = _switch("Take each wording as a cause, even if the column looks like free text.")
+    group_size: int = _flag("UNITS", "Units in a group, under first-failure censoring.", int, default=1)
+    only: Mapping[Any, Any] | None = _repeated("COLUMN=VALUE", "Keep only these rows, such as replicate=3.")
+    ignore: Any = _repeated("COLUMN", "Pay no heed to this column: pool its stress levels or samples.")
+    named_only: bool = _switch("Pay no heed to any column that no option names.")
+    sheet: str | int | None = _flag("SHEET", "The workbook's sheet.")
+    header_row: int | None = _flag("ROW", "The header's row; 0 if there is none.", int)
+    delimiter: str | None = _flag("CHARACTER", "Between cells: one character, or tab, space or none.")
+    decimal: str | None = _flag("MARK", "The decimal mark: . or ,")
+    encoding: str | None = _flag("NAME", "Of a text file, such as cp1251.")
+    batch: bool = False  # A command takes one sample, so this has no flag.
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -61,8 +94,29 @@ class Choices:
 
     @property
     def named(self) -> dict[str, str | int]:
-        """The columns that the user named, by role."""
-        return {role: getattr(self, role) for role in NAMED_ROLES if getattr(self, role) is not None}
+        """The columns that the user named, by role. Those of several stresses are left to the reader of stress."""
+        given = {role: getattr(self, role) for role in NAMED_ROLES}
+        if self.has_named_stresses:
+            del given["stress"]
+        return {role: column for role, column in given.items() if column is not None}
+
+    @property
+    def has_named_stresses(self) -> bool:
+        """Whether the stresses go by their names, as they must if there are several."""
+        by_name = any(isinstance(each, Mapping) for each in (self.stress, self.law, self.levels, self.ramp))
+        return by_name or isinstance(self.stress, list | tuple)
+
+    def answered(self, answers: Mapping[str, Any]) -> Choices:
+        """With further answers. Columns to ignore, and the values of named stresses, join those already given."""
+        joined = dict(answers)
+        joined["ignore"] = [*as_list(self.ignore), *answers.get("ignore", [])]
+        for name, value in answers.items():
+            if isinstance(value, Mapping) and isinstance(getattr(self, name), Mapping):
+                joined[name] = {**getattr(self, name), **value}
+        return replace(self, **joined)
+
+
+FLAGS: dict[str, Flag] = {each.name: each.metadata["flag"] for each in fields(Choices) if each.metadata}
 
 
 class Question(InputError):
@@ -75,7 +129,8 @@ class Question(InputError):
 
     def __init__(self, text: str, meanwhile: Mapping[str, Any] | None = None, untimed: str | None = None) -> None:
         super().__init__(text)
-        self.meanwhile, self.untimed = dict(meanwhile or {}), text if untimed is None else untimed
+        self.meanwhile = dict(meanwhile or {})
+        self.untimed = text if untimed is None else untimed
 
 
 def asking_together(attempt: Callable[[Choices], T], choices: Choices) -> T:
@@ -90,9 +145,7 @@ def asking_together(attempt: Callable[[Choices], T], choices: Choices) -> T:
             if text in texts:
                 break
             texts += [text] if text else []
-            answers = question.meanwhile
-            answers["ignore"] = [*as_list(choices.ignore), *answers.get("ignore", [])]
-            choices = replace(choices, **answers)
+            choices = choices.answered(question.meanwhile)
         except InputError:
             if not texts:
                 raise
@@ -116,16 +169,22 @@ def option(name: str, value: object = ...) -> str:
 
 def options(**values: object) -> str:
     """Options that go together, as Python and the command line spell them."""
-    python = ", ".join(f"{name}={'...' if value is ... else repr(value)}" for name, value in values.items())
-    shell = " ".join(
-        f"--{name.replace('_', '-')}" + ("" if value is ... or value is True else f" {shell_argument(value)}")
-        for name, value in values.items()
-    )
+    python = ", ".join(f"{name}={value!r}".replace("Ellipsis", "...") for name, value in values.items())
+    shell = " ".join(_as_flag(name, value) for name, value in values.items())
     return f"{python} ({shell})"
 
 
+def _as_flag(name: str, value: object) -> str:
+    flag = f"--{name.replace('_', '-')}"
+    if value is ... or value is True:
+        return flag
+    if isinstance(value, Mapping):
+        value = [f"{key}={'...' if each is ... else each}" for key, each in value.items()]
+    return " ".join(f"{flag} {shell_argument(each)}" for each in (value if isinstance(value, list) else [value]))
+
+
 def only_option(column: str, value: str) -> str:
-    return f"only={ {column: value} } (--only {shell_argument(f'{column}={value}')})"
+    return option("only", {column: value})
 
 
 def as_list(value: object) -> list[Any]:

@@ -66,18 +66,22 @@ def read_data(
     arm: str | int | None = None,
     lower: str | int | None = None,
     upper: str | int | None = None,
-    stress: str | int | None = None,
+    stress: Any = None,
     cause: str | int | None = None,
-    law: str | None = None,
-    stress_unit: str | None = None,
+    law: str | Mapping[str, str] | None = None,
+    stress_unit: str | Mapping[str, str] | None = None,
     levels: Any = None,
     steps: Any = None,
+    step_times: str | None = None,
+    ramp: Any = None,
+    ramp_start: Any = None,
     use: Any = None,
     accelerated: Any = None,
     failure_value: Any = None,
     censored_value: Any = None,
     left_value: Any = None,
     unknown_cause: Any = None,
+    rare_causes: bool = False,
     group_size: int = 1,
     only: Mapping[Any, Any] | None = None,
     ignore: Any = None,
@@ -108,17 +112,24 @@ def read_data(
         lower: The column with the start of the interval in which each failure came.
         upper: The column with its end, which is empty for a survivor.
         stress: The column of levels of stress. Temperatures are converted to kelvin, unless `law` takes none.
+            For several stresses, a list of columns, or a dict from each stress's name to its column. `law`,
+            `stress_unit`, `levels`, `ramp`, `ramp_start` and `use` then take dicts by the same names.
         cause: The column with each failure's cause.
-        law: The name of the law to be fitted, such as "arrhenius". It makes the reader look for levels.
+        law: The name of the law to be fitted, such as "arrhenius". It makes the reader look for levels. A dict
+            from columns to laws reads several stresses, and "free" reads labels as categories.
         stress_unit: The unit of the levels, such as "C", "F" or "K", if the header does not give it.
         levels: The level of each step, the first included.
         steps: A table of steps, in place of `levels` and `change_time`: a path, an open file or a frame.
+        step_times: What the times of that table are, if its header does not say: "start", "end" or "duration".
+        ramp: The rate at which the stress rises: a column's header, or one number for all rows.
+        ramp_start: The level at which the ramp starts, as a column or one level; by default 0.
         use: The value of the arm at use conditions. Beside levels it is only checked: a model's law holds its own.
         accelerated: Its value for the accelerated arm. Given both values, rows with any other are left out.
         failure_value: The status, or a list of them, that marks a failure.
         censored_value: The status, or a list of them, that marks a survivor.
         left_value: The status, or a list of them, that marks a failure at some time before the row's.
         unknown_cause: The value, or a list of them, that marks a failure of unknown cause.
+        rare_causes: Take each wording as a cause, even if the column of causes looks like free text.
         group_size: Units in a group, under first-failure censoring. The rows then count groups.
         only: Keep only the rows with these values, such as `{"replicate": 3}`.
         ignore: A column, or a list of them, to pay no heed to. This pools stress levels or samples on purpose.

@@ -26,7 +26,8 @@ from jpalt.io.columns.roles import (
 )
 from jpalt.io.columns.status import MISSING, is_flag
 from jpalt.io.options import Choices, Question, listed, option, options
-from jpalt.io.stress.two_level import ask_about_levels, in_rising_order, looks_like_levels, untimed
+from jpalt.io.stress.advice import ask_about_levels, in_rising_order, looks_like_levels, untimed
+from jpalt.io.stress.grouping import condition_codes
 from jpalt.model.stress import Stress
 
 _MOST_LABELS = 12
@@ -57,7 +58,7 @@ def check_spare_columns(roles: Roles, choices: Choices, outcomes: Outcomes, stre
     plain = [column for column, counts in unexplained.items() if roles.spare[column] is None and not counts]
     for column, counts in unexplained.items():
         if column not in plain or len(plain) == 1:
-            text = ask_about_levels(column, outcomes.time, stress, counts)
+            text = ask_about_levels(roles, column, outcomes.time, stress, counts)
             raise Question(text, {"ignore": [column.handle]}, untimed(roles, column, outcomes.time))
     if plain:
         raise Question(
@@ -160,10 +161,10 @@ def _check_times(roles: Roles, column: Column, outcomes: Outcomes) -> None:
 
 def _varies(column: Column, time: Floats, stress: Stress) -> bool:
     """Whether the column differs between rows that are under the same stress."""
-    level = np.broadcast_to(stress.in_force(time, stress.levels or [0.0, 1.0][: len(stress.changes) + 1]), time.shape)
-    codes = column.levels.codes
     if len(column.levels.keys) == 1:
         return False
+    level = condition_codes(stress, time)
+    codes = column.levels.codes
     order = np.lexsort((codes, level))
     return bool(((np.diff(level[order]) == 0) & (np.diff(codes[order]) != 0)).any())
 

@@ -45,7 +45,7 @@ def run(line, *more, text=HOT):
 def test_the_use_level_is_in_the_unit_of_its_column_or_its_own(use):
     model, source = run("fitted - --law arrhenius --use", use)
     assert model == jp.Model(jp.Weibull, law=jp.Arrhenius(283.15))
-    assert (source.stress_name, source.stress_unit, source.stress_hint) == ("DegreesC", "C", None)
+    assert (source.stresses[""].header, source.stress_unit, source.stress_hint) == ("DegreesC", "C", None)
 
 
 def test_other_laws_take_the_levels_as_written_and_arms_take_none():

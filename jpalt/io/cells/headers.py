@@ -60,6 +60,13 @@ _NUMBERING = word_set("unit item specimen device part no nr obs observation row 
 _SUBJECTS = word_set("specimen device part ob observation sample case subject patient component")
 
 
+_SWING = re.compile(
+    r"delta|[\u03b4\u2206]|\bdt\b|\b(range|swing|amplitude|excursion|span|rise|diff|difference|change|hub)\b"
+)
+_HEAT = re.compile(r"temp|therm|\bdeg|\b(d|delta|\u03b4)?tj?\b")
+_PER_TIME = re.compile(r"(?:/|\bper\b|_per_)\s*(s|sec|second|min|minute|h|hr|hour|d|day)s?(?![a-z])", re.IGNORECASE)
+
+
 def tokens(header: str) -> list[str]:
     """The words of a header, in lower case and without accents."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", header).replace("\xb0", " deg ")
@@ -84,6 +91,7 @@ def role_of(header: str) -> str | None:
     rules = (
         ("change_time", words == {"tau"} or re.fullmatch(r"change_\d+", name)),
         ("change_time", words & {"change", "switch"} and (timed or words & {"point", "at"})),
+        ("stress", is_swing(header)),
         ("date", words & {"date", "timestamp", "datetime", "datum"}),
         ("lower", words & {"lower", "left"} and rest <= _BOUND_WORDS),
         ("lower", words & {"inspected", "inspection"} and "last" in words),
@@ -94,6 +102,7 @@ def role_of(header: str) -> str | None:
         ("sample", words - {"id"} - (_FILLER - _COUNT) in ({"sample"}, {"replicate"}, {"rep"}, {"replication"})),
         ("cause", words & _CAUSE and not words & _STRESS),
         ("label", words & _LABEL and not words & _STRESS),
+        ("stress", _PER_TIME.search(name) and words & _STRESS_UNITS),
         ("time", timed or (words == {"t"} and not unit_words & _STRESS_UNITS) or words in ({"stop"}, {"tstop"})),
         ("time", unit_words & (TIME_UNITS | _SHORT_UNITS) and not unit_words & {"f", "m", "per"} and "/" not in unit),
         ("time", ordered in (["t", "h"], ["t", "s"], ["h"])),
@@ -162,6 +171,32 @@ def stress_unit(header: str) -> str | None:
     """The unit of stress that a header names: a temperature's, or whatever stands in brackets."""
     unit = _split_unit(header)[1]
     return temperature_unit(header) or (unit if unit.strip("-").upper() not in ("", "C", "F", "K") else None)
+
+
+def bracketed_degrees(header: str) -> str | None:
+    """ "C", "F" or "K" if that stands in a header's brackets, where it may also be a charge, a force or a thousand."""
+    unit = "".join(tokens(_split_unit(header)[1])).removeprefix("deg").upper()
+    return unit if unit in ("C", "F", "K") and not re.search(r"\d\s*/", header) else None
+
+
+def is_swing(header: str) -> bool:
+    """Whether a header names a difference of temperatures, as "Delta T" and "Thermal range (C)" do."""
+    words = " ".join(tokens(header[:_LONGEST_HEADER])) + (" delta" if "\u2206" in header else "")
+    return bool(_SWING.search(words) and (_HEAT.search(words) or bracketed_degrees(header)))
+
+
+def is_rate(header: str) -> bool:
+    """Whether a header could name the rate of a ramp, by a word or by a unit such as V/s."""
+    return bool({"ramp", "rate", "slew", "sweep", "slope"} & set(tokens(header)) or _PER_TIME.search(header))
+
+
+def split_rate_unit(header: str) -> tuple[str | None, str | None]:
+    """The units of stress and of time in a header such as "Ramp (kV/min)"."""
+    found = _PER_TIME.search(header)
+    if not found:
+        return None, None
+    above = re.search(r"[^\s(\[_]+(?=\s*$)", header[: found.start()][-_LONGEST_HEADER:])
+    return above[0] if above else None, found[1].lower()
 
 
 def suggests_stress(text: str) -> bool:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jpalt.base.errors import InputError
@@ -32,14 +34,21 @@ from jpalt.io.options import Choices, Question, as_list, listed, option, options
 _OUTCOMES = ("status", "failed", "censored", "removed")
 
 
-def assign_roles(grid: Grid, choices: Choices) -> Roles:
-    """Take the user's word first. A column gets any other role only if no second column could well have it."""
+def assign_roles(grid: Grid, choices: Choices, of_stress: Mapping[str, Column]) -> Roles:
+    """Take the user's word first. A column gets any other role only if no second column could well have it.
+
+    `of_stress` holds the columns that the options for named stresses and ramps have claimed, by role.
+    """
     ignored = [grid.find(name, "ignore") for name in as_list(choices.ignore)]
     roles = Roles({}, {column: role_of(column.name) for column in grid.columns if column not in ignored}, [])
     for role, wanted in choices.named.items():
         column = grid.find(wanted, role)
         if column not in roles.spare and not (role == "cause" and column is roles.used.get("status")):
             raise InputError(f"{option(role, wanted)} names {column.title}, which another option names too.")
+        roles.assign(role, column)
+    for role, column in of_stress.items():
+        if column not in roles.spare:
+            raise InputError(f"The {column.title} is given as a stress or a ramp, but another option names it too.")
         roles.assign(role, column)
     if choices.named_only:
         roles.spare.clear()

@@ -11,6 +11,7 @@ from jpalt.base.errors import InputError
 from jpalt.io.cells.headers import role_of, tokens, word_set
 from jpalt.io.cells.table import Column, Mask, label_key
 from jpalt.io.options import Choices, Question, as_list, listed, option
+from jpalt.model.limits import MOST_CAUSES
 
 FAILED_WORDS = word_set(
     "f fail fails failed failure failures event exact dead died death broken broke complete uncensored notcensored "
@@ -25,6 +26,10 @@ MISSING = word_set("- * . na n/a nan #n/a null none") | {""}
 _UNKNOWN_WORDS = word_set("? unknown masked undetermined")
 _YES, _NO = word_set("true t yes y wahr vrai ja"), word_set("false no n falsch faux nein")
 _SURVIVAL = re.compile(r"censored|suspen[ds]|surviv|still |(not|n't|no|without) fail|run-? ?out")
+# Causes are free text if there are this many or more, nearly all used once, with this many words on average.
+_LEAST_FREE_TEXTS = 5
+_SHARE_USED_ONCE = 0.8
+_WORDS_OF_A_REMARK = 3
 _BITS = {"0", "1"}
 _CENSOR_HEADERS = word_set("censored censor cens censoring zensiert")
 _SURVIVOR_HEADERS = word_set("suspended suspension suspensions survived survivor survivors unfailed runout")
@@ -139,8 +144,30 @@ def causes_in(column: Column, fails: Mask, choices: Choices) -> Any:
     unknown |= MISSING | _UNKNOWN_WORDS
     if fails.any() and not (fails & ~column.levels.rows_with(unknown)).any():
         raise InputError(f"No failure has a cause in {column.title}. Fill it in, or leave out {option('cause')}.")
+    _refuse_free_text(column, fails & ~column.levels.rows_with(unknown), choices)
     names = [None if key in unknown else " ".join(label.split()) for label, key in zip(labels, keys, strict=True)]
     return np.array([*names, None], object)[np.where(fails, codes, -1)]
+
+
+def _refuse_free_text(column: Column, has_cause: Mask, choices: Choices) -> None:
+    """Each cause gets a lifetime of its own, which is no use if each failure is described in its own words."""
+    uses = np.bincount(column.levels.codes[has_cause])
+    causes = [column.levels.labels[code] for code in np.flatnonzero(uses)]
+    remedy = f"Give each kind of failure one name, or leave out {option('cause')} to pool them."
+    if len(causes) > MOST_CAUSES:
+        raise InputError(
+            f"The {column.title} looks like free text: it holds {len(causes):,} different causes, such as "
+            f"{listed(causes[:3])}, and a model can have {MOST_CAUSES}. {remedy}"
+        )
+    if len(causes) < _LEAST_FREE_TEXTS or np.count_nonzero(uses == 1) < _SHARE_USED_ONCE * len(causes):
+        return
+    is_wordy = np.mean([len(cause.split()) for cause in causes]) >= _WORDS_OF_A_REMARK
+    if is_wordy and not choices.rare_causes:
+        raise Question(
+            f"Is {column.title} free text? Nearly every row has its own wording, such as {listed(causes[:3])}. "
+            f"{remedy} If each is a cause of its own, give {option('rare_causes', True)}.",
+            {"rare_causes": True},
+        )
 
 
 def _by_word(keys: set[str]) -> tuple[set[str], set[str]]:

@@ -171,7 +171,7 @@ def test_a_second_stress_may_not_vary_within_a_level():
     content = "time,celsius,volts / 9,40,1 / 8,40,1 / 2,80,2 / 1,80,{}"
     assert "--stress celsius" in refusal(content.format(2), law="arrhenius")
     assert read(content.format(2), stress="celsius").counts.units == 4
-    assert "takes only one stress" in refusal(content.format(1), stress="celsius")
+    assert "--law celsius=arrhenius --law volts=inverse-power" in refusal(content.format(1), stress="celsius")
 
 
 def test_complete_samples_at_several_levels_make_a_plan():
@@ -257,3 +257,97 @@ def test_the_bundled_sets_come_with_their_stress_and_causes():
     solar = jp.load_dataset("solar_causes")
     assert solar.counts == jp.load_dataset("solar_lighting").counts
     assert solar.counts_by_cause() == {"cause1": 13, "cause2": 18, None: 0}
+
+
+def test_free_text_is_no_column_of_causes():
+    many = "time,mode / " + " / ".join(f"{number},code{number}" for number in range(1, 41))
+    assert "looks like free text: it holds 40 different causes" in refusal(many, cause="mode", rare_causes=True)
+    remarks = [
+        "seal leaked at flange",
+        "noisy rear bearing",
+        "shaft snapped near key",
+        "seal leak, oil",
+        "hot and stuck",
+    ]
+    few = "time;mode / " + " / ".join(f"{number};{remark}" for number, remark in enumerate(remarks, 1))
+    assert "Is column 'mode' free text?" in refusal(few, cause="mode")
+    assert len(read(few, cause="mode", rare_causes=True).causes) == 5
+    assert len(read("time,mode / 1,a / 2,b / 3,c1 / 4,d / 5,e", cause="mode").causes) == 5
+
+
+TWO = "time,status,Temp (C),load,kind / 100,F,60,2,x / 250,S,60,3,y / 300,F,80,2,y / 360,F,80,3,x"
+
+
+def test_several_stresses_go_by_their_columns_or_by_names_of_their_own():
+    content = TWO.replace("100,F", "400,F")
+    levels = read(content, stress=["Temp", "load", "kind"]).stress.level_at(1)
+    assert {name: each.tolist() for name, each in levels.items()} == {
+        "Temp": [333.15, 333.15, 353.15, 353.15],
+        "load": [2, 3, 2, 3],
+        "kind": ["x", "y", "y", "x"],
+    }
+    data = read(content, stress={"T": 3}, law={"T": "log-linear", "load": "inverse-power"}, ignore="kind")
+    assert data.stress.level_at(1)["T"].tolist() == [60, 60, 80, 80]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"change_time": 270},
+        {"change_time": 270, "levels": {"Temp": [60, 80]}},
+        {"steps": "start,Temp (C) / 0,60 / 270,80"},
+    ],
+)
+def test_one_stress_may_step_while_another_stays(options):
+    options = options | ({"steps": text(options["steps"])} if "steps" in options else {})
+    stress = read(TWO, stress=["Temp", "load"], ignore="kind", **options).stress
+    for time, heat in ((270, 333.15), (271, 353.15)):
+        assert stress.level_at(time)["Temp"].tolist() == [heat] * 4
+        assert stress.level_at(time)["load"].tolist() == [2, 3, 2, 3]
+
+
+@pytest.mark.parametrize("header", ["Rise (kV/min)", "slew rate", "kV per min"])
+def test_a_rate_is_asked_about_and_read_as_a_ramp(header):
+    content = f"Minutes,{header} / 40,1 / 46,1 / 5,10 / 5.5,10"
+    for options in ({}, {"law": "inverse-power"}):
+        assert f"ramp={header!r}" in refusal(content, **options)
+    assert read(content, ramp=header, ramp_start=2).stress.level_at(3).tolist() == [5, 5, 32, 32]
+
+
+def test_a_ramp_keeps_its_units():
+    content = "Hours,Heating (F/min),Peak temp (C) / 1,0.9,50 / 0.5,3.6,80"
+    assert "At which temperature" in refusal(content, ramp="Heating")
+    data = read(content, ramp="Heating", ramp_start="20C")
+    np.testing.assert_allclose(data.stress.level_at(data.time), [323.15, 353.15])
+    assert read("s,time,volts at failure / a,4.1,41 / b,5,50", ramp=10).stress.slopes[0].tolist() == [10, 10]
+
+
+@pytest.mark.parametrize("header", ["\u0394T (\xb0C)", "Thermal excursion [C]", "dT (K)", "Temp swing (degC)"])
+def test_a_swing_of_temperature_is_a_difference(header, capsys):
+    content = f"cycles,status,{header} / 900,S,50 / 100,F,100"
+    assert read(content, law="inverse-power", use="54F", echo=True).stress.levels[0].tolist() == [50, 100]
+    assert "Use conditions are at 30 " in capsys.readouterr().err
+    assert read(content, stress=3).stress.levels[0].tolist() == [50, 100]
+    assert "Coffin-Manson" in refusal(content, law="arrhenius")
+
+
+def test_the_unit_of_use_is_never_dropped():
+    content = "cycles,status,{} / 900,S,50 / 100,F,100"
+    options = {"law": "inverse-power", "stress": 3}
+    assert "is in kV, but the levels are in V" in refusal(content.format("volts"), use="2kV", **options)
+    assert "Is use='72F'" in refusal(content.format("Shock (C)"), use="72F", **options)
+    assert read(content.format("kilovolts"), use="2kV", **options).counts.units == 2
+    with pytest.warns(jp.JpaltWarning, match="taken to be in MPa too"):
+        read(content.format("load"), use="20MPa", **options)
+
+
+def test_a_negative_bias_is_harsher_as_it_falls():
+    content = "time,Bias (V) / 10,-9 / 20,-9 / 300,-5 / 400,-5"
+    assert read(content, law="log-linear", use=-2).stress.distinct_levels().tolist() == [-9, -5]
+
+
+def test_the_times_of_steps_are_asked_about_unless_only_durations_fit():
+    assert history(read(STEPPED, steps=text("volts,Soak (h) / 2,250 / 3,100 / 4,50"))) == [[2, 3, 4], [250, 350]]
+    table = "volts,Hours / 2,250 / 3,350 / 4,400"
+    assert "--step-times end" in refusal(STEPPED, steps=text(table))
+    assert history(read(STEPPED, steps=text(table), step_times="end")) == [[2, 3, 4], [250, 350]]
