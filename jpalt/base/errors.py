@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -104,7 +104,7 @@ def as_whole(name: str, value: Any, least: int = 1) -> int:
 
 def as_level(level: object) -> float:
     """A confidence or credibility level."""
-    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+    if not (isinstance(level, numbers.Real) and 0 < cast(float, level) < 1):
         raise InputError(f"level is {level!r}, but it must lie strictly between 0 and 1: write 0.95 for 95%.")
     return float(level)
 

@@ -138,9 +138,9 @@ def _estimates(record: Record, row: Row, eligible: np.ndarray) -> Figures:
     figures.median("median_abs_error", size)
     figures.root("rmse", "mse")
     figures.mean("mean_abs_error", size, heavy=None)
-    # An error has no relative size where a true value is zero or infinite.
+    # An error has no relative size where a true value is zero or infinite. A future failure can be nearly zero.
     scale = np.abs(truth[:1] if is_constant else truth)
-    if not ((scale > 0) & (scale < math.inf)).all():
+    if row.is_prediction or not ((scale > 0) & (scale < math.inf)).all():
         return figures
     if is_constant:
         figures.quotient("mean_relative_error", "mean_abs_error", scale[0])
