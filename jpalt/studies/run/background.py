@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import jax
 
-from jpalt.backend import map_chunks, slices
+from jpalt.backend import default_device, map_chunks, slices
 
 T = TypeVar("T")
 _JOBS_PER_WAVE = 4096
@@ -18,7 +18,7 @@ _JOBS_PER_WAVE = 4096
 def in_background(work: Callable[[], T]) -> T:
     """`work()` on another thread. If the caller is interrupted, it is left to end by itself."""
     outcome: Future[T] = Future()
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = default_device()
 
     def run() -> None:
         try:

@@ -28,6 +28,9 @@ from jpalt.studies.sweep import Order, Sweep
 
 _LOOPBACK = "127.0.0.1"
 _SECONDS_TO_CONNECT = 15
+# How many tasks the scheduler is given at a time: enough that no worker waits, even one that joins later.
+_QUEUED_FOR_A_THREAD = 3
+_LEAST_QUEUED = 16
 _preparing = threading.Lock()
 _held_for_life = contextlib.ExitStack()
 
@@ -95,12 +98,15 @@ def compute(
     for worker, theirs in client.run(metadata.version, "jpalt", on_error="return").items():
         if isinstance(theirs, str | ImportError):  # any other answer is from a worker that is going away
             _check_version(version, theirs if isinstance(theirs, str) else "missing", f"The worker at {worker}")
-    packed, run = cloudpickle.dumps(sweep), uuid.uuid4().hex
-    waiting, arrivals = iter(tasks), as_completed(loop=client.loop)
+    packed = cloudpickle.dumps(sweep)
+    run = uuid.uuid4().hex
+    waiting = iter(tasks)
+    arrivals = as_completed(loop=client.loop)
     running: dict[Any, int] = {}
 
     def feed() -> None:
-        room = max(16, 3 * sum(client.nthreads().values())) - len(running)
+        threads = sum(client.nthreads().values())
+        room = max(_LEAST_QUEUED, _QUEUED_FOR_A_THREAD * threads) - len(running)
         for number in itertools.islice(waiting, max(room, 0)):
             future = client.submit(_on_worker, version, packed, _Whole(order(number)), key=f"jpalt-{run}-{number}")
             running[future] = number
@@ -150,7 +156,8 @@ def _on_worker(version: str, packed: bytes, whole: _Whole) -> tuple[dict[str, by
     _check_version(version, metadata.version("jpalt"), "A worker")
     worker = get_worker()
     with _preparing:
-        sweep, device = _unpacked(packed), _own_device(worker.address)
+        sweep = _unpacked(packed)
+        device = _own_device(worker.address)
     with jax.default_device(device), sweep.listening():
         described = {"address": worker.address, "host": socket.gethostname(), **environment()}
         described["device"]["id"] = devices()[0].id
