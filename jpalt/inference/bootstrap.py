@@ -24,7 +24,7 @@ from jpalt.inference.intervals import Interval, make_interval, shaped
 from jpalt.inference.resampling import SOURCES, Resampler
 from jpalt.likelihood.fitting import Found
 from jpalt.model.status import Status
-from jpalt.model.targets import RANGES, Target, TargetLike
+from jpalt.model.targets import Target, TargetLike
 from jpalt.model.targets.parsing import as_target
 from jpalt.simulation.simulate import Seed
 
@@ -235,7 +235,7 @@ class Bootstrap(Tabular):
         with np.errstate(all="ignore"):
             bias = np.concatenate(self._resampler.by_group(means)) - value
             corrected = value - bias
-        least, most = RANGES[wanted.range]
+        least, most = wanted.ends
         corrected = np.where((corrected > least) & (corrected < most), corrected, np.nan)
         return BiasCorrection(
             target=wanted.name,

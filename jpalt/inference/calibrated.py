@@ -149,7 +149,7 @@ def _without_maximum(fits: Estimates, target: Target, tail: float) -> list[np.nd
     # The far end of the ridge gives the supremum, but the profile is followed from nearer in.
     near = over_points(batched(top_of_ridge, fits.model), inputs, wanted, _NEAR_GAIN)
     far = over_points(batched(top_of_ridge, fits.model), inputs, wanted, _FAR_GAIN)
-    top = near._replace(log_likelihood=far.log_likelihood, unit=near.stderr if target.range == "real" else 1.0)
+    top = near._replace(log_likelihood=far.log_likelihood, unit=1.0 if target.has_ends else near.stderr)
     cut = math.sqrt(-2 * math.log(tail))
     for end, side in zip(ends, SIDES, strict=True):
         end[samples] = over_points(batched(profile_bound, fits.model), inputs, wanted, top, side, cut).value

@@ -15,13 +15,13 @@ from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.base.memory import require_memory
 from jpalt.likelihood.derivatives import partial
 from jpalt.likelihood.estimators import MLE, BaseEstimator, EstimatorLike, as_estimator
-from jpalt.likelihood.fitting import Found, entry_of
+from jpalt.likelihood.fitting import Found, at_bounds, blanked, entry_of
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
 from jpalt.model.observations import as_ragged, flat_batch
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
-from jpalt.model.targets import Parameter, Target
+from jpalt.model.targets import Function, Parameter, Target
 
 Tree = TypeVar("Tree")
 # A target's size is kept within this factor of 1, so that float64 can divide by it.
@@ -59,6 +59,10 @@ class Estimates(NamedTuple):
     @property
     def converged(self) -> np.ndarray:
         return self.found.status == Status.CONVERGED.code
+
+    def at_bound(self, name: str) -> np.ndarray:
+        """For each sample, whether a parameter is estimated as the end of its range."""
+        return np.asarray(self.model.records[name].is_at_bound(self.params[name])) & (name not in self.fixed)
 
     @property
     def inputs(self) -> tuple[Ragged, Params]:
@@ -102,14 +106,14 @@ class Linearised(NamedTuple, Generic[NumericT]):
 def linearise(model: LifeModel, found: Found[np.ndarray], target: Target) -> Linearised[np.ndarray]:
     """The delta method, for every sample and every point of the target."""
     record = model.records[target.name] if isinstance(target, Parameter) else None
-    if record is None or record.support not in ("real", "positive"):
+    if record is None:
         return over_points(batched(_linearise, model), (found.params, found.covariance), target)
     # The covariance is held on such a parameter's unbounded scale, so no kernel is needed.
     index = model.parameters.index(target.name)
     value = found.params[index][:, None]
     spread = np.sqrt(entry_of(found.covariance, index, index))[:, None]
-    unbounded = np.log(value) if record.is_positive else value
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore"):
+        unbounded = np.log(value) if record.is_positive else np.asarray(record.to_real(value))
         stderr = record.bijector.slope(value) * spread
     return Linearised(value=value, stderr=stderr, unbounded=unbounded, unbounded_stderr=spread)
 
@@ -157,7 +161,17 @@ class _Scale(NamedTuple):
 
 def _units(model: LifeModel, values: list[Array]) -> list[Numeric]:
     """The slope of each parameter along the coordinate that its covariance is held in."""
-    return [record.bijector.slope(value) for record, value in zip(model.records.values(), values, strict=True)]
+    units = [record.bijector.slope(value) for record, value in zip(model.records.values(), values, strict=True)]
+    # A parameter at its bound has no such slope. Any other serves to show whether a target moves with it.
+    for place, is_there in at_bounds(model, dict(zip(model.parameters, values, strict=True))).items():
+        units[place] = jnp.where(is_there, 1.0, units[place])
+    return units
+
+
+def _estimated_at_bounds(model: LifeModel, values: list[Array], covariance: list[Array]) -> dict[int, Numeric]:
+    """`at_bounds`, where only the covariance says which parameters were known."""
+    found = at_bounds(model, dict(zip(model.parameters, values, strict=True)))
+    return {place: is_there & jnp.isnan(entry_of(covariance, place, place)) for place, is_there in found.items()}
 
 
 def _on_both_scales(model: LifeModel, values: list[Array], target: Target) -> tuple[_Scale, _Scale]:
@@ -192,14 +206,23 @@ def _stderr(scale: _Scale, covariance: list[Array]) -> Array:
 def _linearise(model: LifeModel, values: list[Array], covariance: list[Array], target: Target) -> Linearised[Array]:
     own, unbounded = _on_both_scales(model, values, target)
     has_estimate = ~jnp.isnan(values[0])
+    # The delta method takes a parameter at its bound as known.
+    held = _estimated_at_bounds(model, values, covariance)
+    covariance = blanked(covariance, held, 0.0)
     stderr = _stderr(own, covariance)
+    unbounded_stderr = _stderr(unbounded, covariance)
+    for place, is_held in held.items():
+        # A target that rests on such parameters alone has no standard error. A function may be level at the bound.
+        rests_on_it = is_held & (stderr == 0) & ((own.gradient[place] != 0) | isinstance(target, Function))
+        stderr = jnp.where(rests_on_it, jnp.nan, stderr)
+        unbounded_stderr = jnp.where(rests_on_it, jnp.nan, unbounded_stderr)
     # A probability of 0 or 1 that no parameter moves, such as R(0), is known exactly.
     is_known = jnp.isinf(unbounded.value) & (stderr == 0)
     return Linearised(
         value=jnp.where(has_estimate, own.value, jnp.nan),
         stderr=stderr,
         unbounded=jnp.where(has_estimate, unbounded.value, jnp.nan),
-        unbounded_stderr=jnp.where(is_known, 0.0, _stderr(unbounded, covariance)),
+        unbounded_stderr=jnp.where(is_known, 0.0, unbounded_stderr),
     )
 
 
@@ -207,5 +230,6 @@ def _steepest_direction(
     model: LifeModel, values: list[Array], covariance: list[Array], target: Target
 ) -> list[Numeric]:
     _, unbounded = _on_both_scales(model, values, target)
+    covariance = blanked(covariance, _estimated_at_bounds(model, values, covariance), 0.0)
     moves = _times_covariance(covariance, unbounded.gradient)
     return [move * unit for move, unit in zip(moves, _units(model, values), strict=True)]

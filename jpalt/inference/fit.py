@@ -21,7 +21,7 @@ from jpalt.inference.bootstrap import Bootstrap
 from jpalt.inference.calibrated import Draws, calibrate
 from jpalt.inference.estimates import Estimates, estimate, linearise
 from jpalt.inference.fit_file import write_estimates
-from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, batch_table, fit_as_dict, fit_table
+from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, batch_table, estimates_dependence, fit_as_dict, fit_table
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
 from jpalt.inference.intervals import Interval, normal_interval, without_bounds
 from jpalt.inference.likelihood_ratio import LikelihoodRatio, free_factors_for
@@ -29,6 +29,7 @@ from jpalt.inference.profile import Profile, interval_from, profile_bounds, prof
 from jpalt.likelihood.estimators import MLE, BaseEstimator, EstimatorLike, as_estimator
 from jpalt.likelihood.fitting import SOLVERS, entry_of
 from jpalt.model.base import LifeModel, require_model
+from jpalt.model.copulas import LITTLE_KNOWN
 from jpalt.model.data import Data
 from jpalt.model.data.suitability import check_data
 from jpalt.model.parameters import Params
@@ -71,7 +72,8 @@ def fit(
             method does not suit the data.
 
     Warns:
-        JpaltWarning: If one sample has no estimate, or a limit of the family is higher than its peak.
+        JpaltWarning: If one sample has no estimate, a limit of the family is higher than its peak, or the dependence
+            of its causes is estimated.
 
     Example:
         >>> import jpalt as jp
@@ -87,6 +89,8 @@ def fit(
         warnings.warn(f"No estimate ({result.status}). {explanation}", JpaltWarning, stacklevel=2)
     elif result.higher_at_boundary:
         warnings.warn(HIGHER_AT_BOUNDARY, JpaltWarning, stacklevel=2)
+    if estimates_dependence(result):
+        warnings.warn(LITTLE_KNOWN, JpaltWarning, stacklevel=2)
     return result
 
 
@@ -123,7 +127,7 @@ class Fit(Tabular):
     """The estimates of a model's parameters. Each figure is a number for one sample, and an array for a batch.
 
     `fit` and `load_fit` make one. Matrices follow `model.parameters` on their last two axes, and a fixed parameter has
-    zeros in them. Without an estimate, every figure is NaN.
+    zeros in them. One that is `at_bound` has NaN. Without an estimate, every figure is NaN.
 
     Attributes:
         model: The model that was fitted.
@@ -177,6 +181,14 @@ class Fit(Tabular):
         return self._shaped(self._fits.found.higher_at_boundary)
 
     @cached_property
+    def at_bound(self) -> dict[str, NumberOrArray]:
+        """Whether each parameter is estimated as exactly the end of its range: 0 if `nonnegative`, or Gumbel's 1.
+
+        Such a fit has converged. The parameter has no standard error, and those of the others take it as known.
+        """
+        return {name: self._shaped(self._fits.at_bound(name)) for name in self.model.parameters}
+
+    @cached_property
     def status(self) -> NumberOrArray:
         """A `Status`, which equals its name as text; for a batch, an array of them."""
         return self._shaped(np.array(list(Status), object)[self._fits.found.status.astype(int)])
@@ -213,13 +225,17 @@ class Fit(Tabular):
         """The inverse of `covariance` in the free parameters: for maximum likelihood, the observed information."""
         places = range(len(self.model.parameters))
         covariance = np.transpose([[entry_of(self._fits.found.covariance, i, j) for i in places] for j in places])
+        is_at_bound = np.stack([self._fits.at_bound(name) for name in self.model.parameters], -1)
+        is_blank = is_at_bound[:, :, None] | is_at_bound[:, None, :]
+        covariance = np.where(is_blank, np.eye(len(places)), covariance)
         exists = np.isfinite(covariance).all((1, 2), keepdims=True)
         # A 1 on the diagonal for each known parameter makes the matrix invertible, and is taken off again.
         known = np.diag([float(name in self.fixed) for name in self.model.parameters])
         inverse = np.linalg.inv(np.where(exists, covariance + known, np.eye(len(known)))) - known
         units = np.stack(self._units(), -1)
-        with np.errstate(over="ignore"):
-            return self._shaped(np.where(exists, inverse / units[:, :, None] / units[:, None, :], np.nan))
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            information = np.where(inverse == 0, 0.0, inverse / units[:, :, None] / units[:, None, :])
+        return self._shaped(np.where(exists & ~is_blank, information, np.nan))
 
     def _units(self) -> list[np.ndarray]:
         """The slope of each parameter along the coordinate that its covariance is held in."""
@@ -262,10 +278,11 @@ class Fit(Tabular):
         Args:
             target: A parameter's name, a `Target`, text such as "B10", or a function of the parameters.
             level: Between 0 and 1.
-            method: "wald", "log" (log-log for a probability), "profile" or "calibrated". The default stays inside
-                the target's range: "log", or "wald" for a target that can be negative. "calibrated" keeps its
-                level with few failures, and also gives the one-sided bounds of a test with no failure at some stress.
-                An estimator without standard errors has none of these, and gives the bootstrap's "percentile".
+            method: "wald", "log" (log-log for a probability, logit between bounds), "profile" or "calibrated". The
+                default stays inside the target's range: "log", or "wald" for a target without ends. "calibrated"
+                keeps its level with few failures, and also gives the one-sided bounds of a test with no failure at
+                some stress. An estimator without standard errors has none of these, and gives the bootstrap's
+                "percentile".
             resamples: How many tests are simulated for that, or for each bound of "calibrated".
             seed: Their seed.
             start: The number of the batch's first sample, to calibrate a long run piece by piece.
@@ -283,7 +300,7 @@ class Fit(Tabular):
         level = as_level(level)
         if not method and not self.estimator.has_covariance:
             return self.bootstrap(resamples, seed, start=start).interval(wanted, level)
-        method = method or ("wald" if wanted.range == "real" else "log")
+        method = method or ("log" if wanted.has_ends else "wald")
         if method in ("bootstrap", *interval_names.BOOTSTRAP):
             raise InputError(f"For the method {method!r}, write fit.bootstrap().interval(target, level, method).")
         if method in interval_names.LIKELIHOOD:

@@ -34,7 +34,7 @@ KIND = "jpalt fit"
 FORMAT = 2
 # Format 2 adds these keys to a model or its data. A reader of format 1 would skip them and so load another fit. A fit
 # that has none of them is still written as format 1.
-_KEYS_OF_FORMAT_2 = {"varying", "stresses", "terms", "slopes", "categories"}
+_KEYS_OF_FORMAT_2 = {"varying", "stresses", "terms", "slopes", "categories", "copula", "bounds", "nonnegative"}
 # A file of up to so many bytes is parsed whatever it is, so that the error can say what it is. A longer one is read
 # on only if it begins as a saved fit does.
 _SMALL = 1 << 22

@@ -15,6 +15,7 @@ from jpalt.base.tabular import Table, plain
 from jpalt.inference.intervals import NO_BOUNDS, Interval
 from jpalt.likelihood.estimators import BaseEstimator
 from jpalt.model.base import LifeModel
+from jpalt.model.copulas import DEPENDENCE, LITTLE_KNOWN
 from jpalt.model.data import Data
 
 JSON_FORMAT = 1
@@ -49,11 +50,33 @@ class Summarised(Protocol):
     @property
     def higher_at_boundary(self) -> NumberOrArray: ...
     @property
+    def at_bound(self) -> dict[str, NumberOrArray]: ...
+    @property
     def log_likelihood(self) -> NumberOrArray: ...
     @property
     def aic(self) -> NumberOrArray: ...
     @property
     def bic(self) -> NumberOrArray: ...
+
+
+def estimates_dependence(fit: Summarised) -> bool:
+    return bool(fit.model.copula) and DEPENDENCE not in fit.fixed
+
+
+def cautions(fit: Summarised) -> list[str]:
+    """What a reader must know of estimates at a bound, and of an estimated dependence, in sentences."""
+    sentences = []
+    for name, is_at_bound in fit.at_bound.items():
+        if count := np.count_nonzero(is_at_bound):
+            samples = f" in {count:,} samples" if fit.data.batch_shape else ""
+            remedy = " Use profile intervals, which let it move." if fit.estimator.has_likelihood else ""
+            sentences.append(
+                f"The estimate of {name} is at its bound, {fit.model.records[name].bijector.low:g}{samples}, where it "
+                f"has no standard error. Any other standard errors take it as known, and so may be too small.{remedy}"
+            )
+    if estimates_dependence(fit):
+        sentences.append(LITTLE_KNOWN)
+    return sentences
 
 
 def fit_as_dict(fit: Summarised, intervals: Sequence[Interval]) -> dict[str, Any]:
@@ -77,6 +100,10 @@ def fit_as_dict(fit: Summarised, intervals: Sequence[Interval]) -> dict[str, Any
         "targets": {name: each for name, each in described.items() if name not in fit.params},
         "covariance": fit.covariance,
     }
+    if any(record.includes_low for record in fit.model.records.values()):
+        summary["at_bound"] = fit.at_bound
+    if sentences := cautions(fit):
+        summary["cautions"] = sentences
     return plain(summary)
 
 
@@ -87,7 +114,8 @@ def batch_table(fit: Summarised) -> Table:
     if fit.estimator.has_covariance:
         columns |= {f"{name}_stderr": np.ravel(value) for name, value in fit.stderr.items()}
     counts = ", ".join(f"{count:,} {status}" for status, count in fit.status_counts.items() if count)
-    return Table(_title(fit), columns, [*fit.model.describe(), *fit.data.describe(), f"Status: {counts}."])
+    notes = [*fit.model.describe(), *fit.data.describe(), f"Status: {counts}.", *cautions(fit)]
+    return Table(_title(fit), columns, notes)
 
 
 def fit_table(fit: Summarised, intervals: Sequence[Interval]) -> Table:
@@ -103,6 +131,7 @@ def fit_table(fit: Summarised, intervals: Sequence[Interval]) -> Table:
         notes.append(f"Log-likelihood {fit.log_likelihood:.6g}, AIC {fit.aic:.6g}, BIC {fit.bic:.6g}.")
     if fit.higher_at_boundary:
         notes.append(HIGHER_AT_BOUNDARY)
+    notes += cautions(fit)
     if fit.converged or not all(math.isnan(each.lower) and math.isnan(each.upper) for each in intervals):
         notes += _notes_on(intervals)
     return Table(_title(fit), columns, notes)

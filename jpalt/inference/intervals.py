@@ -108,7 +108,7 @@ def without_bounds(fits: Estimates, target: Target) -> Interval:
 
 def normal_interval(fits: Estimates, target: Target, level: float, method: str) -> Interval:
     """estimate +- z se, on the target's own scale ("wald") or on its unbounded one ("log")."""
-    if method == "log" and target.range == "real":
+    if method == "log" and not target.has_ends:
         if not isinstance(target, Function):
             raise InputError(f"{target.name} can be negative, so it has no log interval. Use method='wald'.")
         target = Function(target.function, target.name, "positive")

@@ -73,7 +73,7 @@ def free_factors_for(model: LifeModel, data: Data, fixed: Params) -> tuple[LifeM
         if len(shared) < len(model.shared):
             # Causes that share the law share its free factors.
             shared += law.parameters
-        free = CompetingRisks(dict(zip(model.causes, wider, strict=True)), shared)
+        free = CompetingRisks(dict(zip(model.causes, wider, strict=True)), shared, model.copula)
     return free, _at_levels(data, levels)
 
 

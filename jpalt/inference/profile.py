@@ -17,7 +17,7 @@ from jpalt.base.tabular import Table, Tabular
 from jpalt.inference.estimates import Estimates, Linearised, linearise, over_points, take
 from jpalt.inference.intervals import Interval, make_interval
 from jpalt.likelihood.fitting import maximise_from, run_kernel
-from jpalt.likelihood.profile import Bound, Top, profile_bound, profile_drop
+from jpalt.likelihood.profile import Bound, Top, beside_bound, profile_bound, profile_drop
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
@@ -50,10 +50,25 @@ def for_kernel(model: LifeModel, target: Target) -> Target:
 
 def top_of(fits: Estimates, target: Target, at: Linearised) -> Top[np.ndarray]:
     """Where the profile of each sample and point starts."""
-    unit = at.unbounded_stderr if target.range == "real" else np.ones((1, 1))
+    unit = np.ones((1, 1)) if target.has_ends else at.unbounded_stderr
     params = [each[:, None] for each in fits.found.params]
     log_likelihood = fits.found.log_likelihood[:, None]
-    return Top(params=params, log_likelihood=log_likelihood, centre=at.unbounded, stderr=at.unbounded_stderr, unit=unit)
+    top = Top(params=params, log_likelihood=log_likelihood, centre=at.unbounded, stderr=at.unbounded_stderr, unit=unit)
+    is_at_bound = _is_at_bound(fits, target)
+    if not is_at_bound.any():
+        return top
+    rows, _ = fits.inputs
+    beside = np.asarray(batched(beside_bound, fits.model, target.name)(rows, fits.found.params))[:, None]
+    place = fits.model.parameters.index(target.name)
+    params[place] = np.where(is_at_bound, beside, params[place])
+    with np.errstate(divide="ignore"):
+        centre = np.log(fits.model.records[target.name].bijector.to_exponential(params[place]))
+    return top._replace(params=params, centre=centre, stderr=np.where(is_at_bound, 1.0, top.stderr))
+
+
+def _is_at_bound(fits: Estimates, target: Target) -> np.ndarray:
+    """Where the target is a parameter that is estimated at its bound, as (samples, 1)."""
+    return fits.at_bound(target.name)[:, None] if isinstance(target, Parameter) else np.zeros((1, 1), bool)
 
 
 def bound_at(
@@ -61,7 +76,12 @@ def bound_at(
 ) -> Bound[np.ndarray]:
     """Where each profile has fallen by z^2 / 2 on one side, as (samples, points)."""
     run = batched(profile_bound, fits.model)
-    return over_points(run, fits.inputs, for_kernel(fits.model, target), top, side, z)
+    # Nothing lies below an estimate at a bound, and a cut of NaN spares the search.
+    is_end = _is_at_bound(fits, target) & (side < 0)
+    bound: Bound[np.ndarray] = over_points(
+        run, fits.inputs, for_kernel(fits.model, target), top, side, np.where(is_end, np.nan, z)
+    )
+    return bound._replace(value=np.where(is_end, -np.inf, bound.value))
 
 
 def interval_from(
@@ -151,14 +171,19 @@ def profile_curve(fits: Estimates, target: Target, level: float, points: int) ->
         )
     at = linearise(fits.model, fits.found, target)
     z = normal_quantile(level)
-    if not at.unbounded_stderr.item() > 0:
-        return Profile(target.name, np.full(points, at.value.item()), np.full(points, np.nan))
     top = top_of(fits, target, at)
+    if not top.stderr.item() > 0:
+        return Profile(target.name, np.full(points, at.value.item()), np.full(points, np.nan))
     ends = np.array([bound_at(fits, target, top, side, z).value.item() for side in SIDES])
     reach = min(2 * z * top.stderr.item(), _LONGEST_REACH * top.unit.item())
     low, high = np.where(np.isfinite(ends), ends, top.centre.item() + np.array(SIDES) * reach)
     grid = np.linspace(low, high, points)
+    if _is_at_bound(fits, target).item():
+        values = np.linspace(at.value.item(), target.bounded(high), points)
+        with np.errstate(divide="ignore"):
+            grid = np.log(fits.model.records[target.name].bijector.to_exponential(values))
     drop = batched(profile_drop, fits.model)(
         *fits.inputs, for_kernel(fits.model, target), jax.tree.map(np.ravel, top), grid
     )
+    drop = np.where(grid == at.unbounded.item(), 0.0, drop)
     return Profile(target.name, target.bounded(grid), fits.found.log_likelihood[0] - drop)

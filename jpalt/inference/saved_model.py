@@ -29,7 +29,8 @@ _SAME_VALUES = 1e-9
 def model_record(model: LifeModel) -> Record:
     if isinstance(model, CompetingRisks):
         causes = {name: model_record(each) for name, each in model.models.items()}
-        return {"causes": causes, "shared": list(model.shared)}
+        copula = {"copula": model.copula} if model.copula else {}
+        return {"causes": causes, "shared": list(model.shared), **copula}
     assert isinstance(model, Model)
     law = None if model.law in (None, OneFactor()) else _law_record(model.law)
     record = {"lifetime": _lifetime_record(model.lifetime), "effect": model.effect, "law": law}
@@ -42,7 +43,7 @@ def model_from(record: Record, given: dict[str, Lifetime]) -> Any:
     """What `model_record` describes. `given` has the families that are Python functions, by name."""
     if "causes" in record:
         causes = {name: model_from(each, given) for name, each in record["causes"].items()}
-        return CompetingRisks(causes, record["shared"])
+        return CompetingRisks(causes, record["shared"], record.get("copula"))
     law = None if record["law"] is None else _law_from(record["law"])
     varying = {name: _law_from(each) for name, each in record.get("varying", {}).items()}
     return Model(_lifetime_from(record["lifetime"], given), record["effect"], law, varying or None)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jpalt.backend import Ragged, batched
 from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.base.errors import unknown
+from jpalt.base.numerics import namespace
 from jpalt.likelihood import newton
 from jpalt.likelihood.arms import by_arm
 from jpalt.likelihood.derivatives import MOST_UNROLLED, slopes, vector
@@ -31,7 +32,11 @@ SEARCHES = ("thorough", "fast")
 
 
 class Found(NamedTuple, Generic[NumericT]):
-    """What the search found. `params` and `covariance` are NaN unless it found a maximum."""
+    """What the search found. `params` and `covariance` are NaN unless it found a maximum.
+
+    A parameter that is estimated at its bound has NaN in its row and column of the covariance. The other entries are
+    those of a fit with it known.
+    """
 
     status: NumericT
     log_likelihood: NumericT  # where the best search ended, maximum or not
@@ -64,11 +69,13 @@ def _search(problem: Problem, start: Array, thorough: Array) -> Found[Array]:
     value = best.search.value
     margin = TUNING.higher_by + TUNING.higher_by_share * jnp.abs(value)
     # The step that a search has left at a maximum is its last correction.
-    position = best.search.position + best.search.step
+    position = problem.coordinates.corrected(best.search.position, best.search.step)
     params = _params(problem, best, position)
     status = admitted_status(best.status, problem.model, params)
     converged = status == Status.CONVERGED.code
     covariance = jnp.where(converged, _covariance(problem, best, position), jnp.nan)
+    if held := at_bounds(problem.model, params, problem.fixed):
+        covariance = jnp.stack(blanked(list(covariance), held, math.nan))
     return Found(
         status=status.astype(jnp.int8),
         log_likelihood=value,
@@ -133,6 +140,25 @@ def fit_batch(
     count = math.prod(batch)
     # Samples that share every column have been fitted once.
     return jax.tree.map(lambda each: each if len(each) == count else each.repeat(count), found)  # type: ignore[no-any-return]
+
+
+def at_bounds(model: LifeModel, params: Params, fixed: Collection[str] = ()) -> dict[int, Numeric]:
+    """For the place of each free parameter whose range includes its lower end, whether it is there."""
+    return {
+        place: record.is_at_bound(params[name])
+        for place, (name, record) in enumerate(model.records.items())
+        if record.includes_low and name not in fixed
+    }
+
+
+def blanked(triangle: list[NumericT], where: Mapping[int, Numeric], filler: float) -> list[NumericT]:
+    """A lower triangle with `filler` in the row and the column of each place for which `where` holds."""
+    entries = list(triangle)
+    size = math.isqrt(2 * len(entries))
+    for index, pair in enumerate(zip(*np.tril_indices(size), strict=True)):
+        for place in where.keys() & pair:
+            entries[index] = namespace(entries[index]).where(where[place], filler, entries[index])
+    return entries
 
 
 def entry_of(triangle: list[NumericT], i: int, j: int) -> NumericT:

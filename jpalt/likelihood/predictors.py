@@ -73,7 +73,7 @@ def has_few_predictors(model: LifeModel, rows: Ragged, coordinates: Coordinates)
     steps = 1 + len(rows.columns.stress.changes)
     count = len(coordinates.names)
     predictors = count - len(coordinates.of_stress) + steps
-    if not isinstance(model, Model) or model.varying or rows.columns.stress.slopes:
+    if not isinstance(model, Model) or model.varying or rows.columns.stress.slopes or coordinates.is_folded.any():
         return False
     return count > _MOST_WITHOUT_PREDICTORS and predictors < min(count, MOST_UNROLLED)
 

@@ -14,13 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jpalt.backend import Ragged
+from jpalt.backend import Ragged, over_rows
 from jpalt.base.arrays import Array, Numeric, NumericT
 from jpalt.likelihood import newton
 from jpalt.likelihood.derivatives import Quadratic, partial, quadratic, slopes
 from jpalt.likelihood.newton import choose
 from jpalt.likelihood.problem import Problem
+from jpalt.likelihood.terms import row_terms
 from jpalt.model.base import LifeModel
+from jpalt.model.observations import Observations
 from jpalt.model.parameters import Params
 from jpalt.model.status import Status
 from jpalt.model.targets import Target
@@ -65,6 +67,11 @@ _ROUNDS_FOR_STALL = 5
 
 # On a ridge the information is nearly singular. Its pivots are raised so that Newton's step would be at most this long.
 _LONGEST_STEP_ON_RIDGE = 1e3
+
+# The profile of a parameter at its bound starts where the log-likelihood has fallen by at most about the first number,
+# and within the second share of its range.
+_DROP_BESIDE_BOUND = 2e-3
+_SHARE_BESIDE_BOUND = 1e-3
 
 
 class Top(NamedTuple, Generic[NumericT]):
@@ -140,7 +147,8 @@ class _Profile:
             log_likelihood = self.problem.objective.evaluate(position).log_likelihood
             return jax.tree.map(jnp.subtract, log_likelihood, quadratic(penalty, position))  # type: ignore[no-any-return]
 
-        search, _ = newton.climb(penalised, lambda at: at, newton.begin(start.position), self.problem.scale)
+        first = newton.begin(self.problem.coordinates.clear_of_folds(start.position))
+        search, _ = newton.climb(penalised, lambda at: at, first, self.problem.scale)
         # The multiplier is read off the excess, which therefore needs the last correction.
         position = search.position + jnp.where(search.outcome == newton.PEAK, search.step, 0.0)
         excess, excess_slope = self._excess_and_slope(position, held)
@@ -307,6 +315,26 @@ def profile_drop(model: LifeModel, rows: Ragged, fixed: Params, target: Target, 
     )
     end = lax.while_loop(goes_on, advance, first)
     return jnp.where(end.has_arrived, end.last.drop, jnp.nan)
+
+
+def beside_bound(model: LifeModel, name: str, rows: Ragged, values: list[Array]) -> Array:
+    """A value of a parameter that is estimated at its bound, so near to it that its profile has hardly fallen.
+
+    The bound itself is at minus infinity on the real line, so a profile cannot start there.
+    """
+    params = dict(zip(model.parameters, values, strict=True))
+
+    def derivatives(row: Observations) -> tuple[Array, Array]:
+        def log_likelihood(point: list[Array]) -> Array:
+            hazard_term, cumulative_term = row_terms(model, {**params, name: point[0]}, row, forward_only=True)
+            return hazard_term - cumulative_term
+
+        return partial(lambda point: partial(log_likelihood, 0)(point)[1], 0)([params[name]])
+
+    slope, curvature = over_rows(derivatives, rows)
+    distance = _DROP_BESIDE_BOUND / (jnp.abs(slope) + jnp.sqrt(jnp.abs(curvature)))
+    bijector = model.records[name].bijector
+    return bijector.low + jnp.minimum(distance, _SHARE_BESIDE_BOUND * (bijector.high - bijector.low))
 
 
 def top_of_ridge(model: LifeModel, rows: Ragged, fixed: Params, target: Target, within: Array) -> Top[Array]:

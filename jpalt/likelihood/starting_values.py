@@ -19,6 +19,7 @@ from jpalt.base.arrays import Array, Numeric
 from jpalt.likelihood.coordinates import Coordinates
 from jpalt.likelihood.summaries import CauseSummary, Totals
 from jpalt.model.base import LifeModel
+from jpalt.model.copulas import COPULAS, DEPENDENCE
 from jpalt.model.lifetime import Sketch
 from jpalt.model.observations import Observations
 from jpalt.model.parameters import ParameterRecord, Params
@@ -50,6 +51,8 @@ def starting_position(
     for cause, guess in zip(causes, guesses, strict=True):
         for own, value in guess.items():
             by_name[cause.names[own]].append(value)
+    if model.copula:
+        by_name[DEPENDENCE].append(jnp.asarray(COPULAS[model.copula].start))
     start = {name: _mean(model.records[name], values) for name, values in by_name.items()}
     position = coordinates.position(start)
     for cause, guess in zip(causes, guesses, strict=True):

@@ -15,7 +15,7 @@ from jpalt.backend.scope import needs_float64
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError
 from jpalt.likelihood.estimators import BaseEstimator, EstimatorLike, as_estimator
-from jpalt.likelihood.fitting import Found, entry_of
+from jpalt.likelihood.fitting import Found, at_bounds, entry_of
 from jpalt.likelihood.terms import log_likelihood, observed_information, score, traced
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
@@ -134,18 +134,23 @@ def _with_derivatives(model: LifeModel, estimate: Estimate, rows: Observations, 
     known = {name: masked(value, 0, lax.stop_gradient(value)) for name, value in known.items()}
     free = {name: value for name, value in estimate.params.items() if name not in known}
     params = {**_root(model, free, rows, known), **known}
+    covariance = _inverse_information(model, params, rows, known)
+    has_covariance = ~jnp.isnan(estimate.covariance)
     return estimate._replace(
         params={name: masked(params[name], 0, jnp.nan) for name in model.parameters},
-        covariance=masked(_inverse_information(model, params, rows, known), 2, jnp.nan),
+        covariance=masked(jnp.where(has_covariance, covariance, jnp.nan), 2, jnp.nan),
         log_likelihood=masked(log_likelihood(model, params, rows), 0, jnp.nan),
     )
 
 
 def _inverse_information(model: LifeModel, params: Params, rows: Observations, known: Params) -> Array:
-    """The inverse of the free parameters' observed information, with zeros for the known ones."""
-    free = np.array([name not in known for name in model.parameters])
-    both = free[:, None] & free
-    information = jnp.where(both, observed_information(model, params, rows), np.eye(len(free)))
+    """The inverse of the free parameters' observed information, with zeros for known ones and those at a bound."""
+    free: Numeric = np.array([name not in known for name in model.parameters])
+    places = np.arange(len(model.parameters))
+    for place, is_at_bound in at_bounds(model, params, known).items():
+        free = free & ~(is_at_bound[..., None] & (places == place))
+    both = free[..., :, None] & free[..., None, :]
+    information = jnp.where(both, observed_information(model, params, rows), np.eye(len(places)))
     # Parameters of very different sizes would make the matrix look singular.
     size = lax.stop_gradient(lax.rsqrt(jnp.diagonal(information, axis1=-2, axis2=-1)))
     sizes = size[..., :, None] * size[..., None, :]

@@ -28,9 +28,11 @@ class LifeModel:
 
     Attributes:
         causes: The names of the causes of failure; empty where they are not told apart.
+        copula: The name of the copula that joins the causes; None where they are independent.
     """
 
     causes: tuple[str, ...] = ()
+    copula: str | None = None
 
     @property
     def records(self) -> dict[str, ParameterRecord]:
@@ -170,7 +172,7 @@ class LifeModel:
         """The lifetime, the effect and any law, as plain values.
 
         Returns:
-            A dict of them; under competing risks, one for each name under the key "causes".
+            A dict of them; under competing risks, one for each name under the key "causes", and any "copula".
 
         Example:
             >>> import jpalt as jp
@@ -178,7 +180,10 @@ class LifeModel:
             313.15
         """
         described = [_described(part) for part, _ in self.components]
-        return {"causes": dict(zip(self.causes, described, strict=True))} if self.causes else described[0]
+        if not self.causes:
+            return described[0]
+        causes = dict(zip(self.causes, described, strict=True))
+        return {"causes": causes, "copula": self.copula} if self.copula else {"causes": causes}
 
     def cause_index(self, cause: str) -> int:
         """The place of a cause in `causes` and in `parts`."""
@@ -199,7 +204,7 @@ class LifeModel:
         return {name: each.neutral for name, each in self.records.items() if each.role == "stress"}
 
     def is_positive(self, name: str) -> bool:
-        """Whether a parameter is confined to positive values."""
+        """Whether a parameter ranges over all positive values. One that does not may be real, or have bounds."""
         return name not in self.records or self.records[name].is_positive
 
     def unit(self, name: str) -> str:
@@ -273,9 +278,10 @@ class LifeModel:
         values = {name: as_floats(name, params[name]) for name in self.parameters if name in params}
         for name, value in values.items():
             require(name, value, np.isfinite(value), "a parameter must be a finite number")
-            if self.is_positive(name):
-                family = next(model.lifetime.name for model, names in self.components if name in names.values())
-                require(name, value, value > 0, f"in {family} it must be greater than zero")
+            record = self.records[name]
+            families = (model.lifetime.name for model, names in self.components if name in names.values())
+            owner = next(families, f"the {str(self.copula).title()} copula")
+            require(name, value, record.allows(value), f"in {owner} it must be {record.range_in_words}")
         return values
 
     def _check_size(self) -> None:

@@ -1,4 +1,4 @@
-"""Independent competing causes of failure, whose hazards add."""
+"""Competing causes of failure: independent ones, whose hazards add, or those that a copula joins."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import softplus
 from jpalt.model.base import LifeModel, check_use_levels
+from jpalt.model.copulas import COPULAS, DEPENDENCE
 from jpalt.model.lifetime.inverse import invert
 from jpalt.model.limits import MOST_CAUSES
 from jpalt.model.model import Model
@@ -21,16 +22,19 @@ from jpalt.model.stress import Stress
 
 
 class CompetingRisks(LifeModel):
-    """A unit that fails by the first of several independent causes, each with its own lifetime and acceleration.
+    """A unit that fails by the first of several causes, each with its own lifetime and acceleration.
 
     Args:
         models: The model of each cause, by the name that the data give it.
         shared: Parameters that have one value in all the causes that have them. These keep their names, and come
             first. The others are called "cause.parameter".
+        copula: "clayton" or "gumbel" joins the causes' survival functions, and adds the last parameter, "dependence".
+            Clayton's is positive, and Gumbel's is at least 1, which is independence. The data tell very little of it,
+            so fix it at several values and compare. By default the causes are independent.
 
     Raises:
-        InputError: For fewer than two causes or more than 32, a shared name that is not common to two, or laws that
-            disagree on what the levels are.
+        InputError: For fewer than two causes or more than 32, a shared name that is not common to two, laws that
+            disagree on what the levels are, or an unknown copula.
 
     Example:
         >>> import jpalt as jp
@@ -39,7 +43,7 @@ class CompetingRisks(LifeModel):
         ('shape', 'wear.scale', 'shock.scale')
     """
 
-    def __init__(self, models: Mapping[str, Model], shared: Sequence[str] = ()) -> None:
+    def __init__(self, models: Mapping[str, Model], shared: Sequence[str] = (), copula: str | None = None) -> None:
         require_type("The causes", models, Mapping, "{'wear': model, 'shock': model}")
         if len(models) > MOST_CAUSES:
             raise InputError(
@@ -58,7 +62,18 @@ class CompetingRisks(LifeModel):
         for model, names in self.components:
             for own, name in names.items():
                 self._records.setdefault(name, model.records[own]._replace(name=name))
+        if copula is not None:
+            self._add_copula(copula)
         self._check_size()
+
+    def _add_copula(self, copula: str) -> None:
+        require_type("copula", copula, str, "'clayton'")
+        if copula.lower() not in COPULAS:
+            raise unknown("copula", copula, COPULAS)
+        if DEPENDENCE in self.shared:
+            raise InputError(f"Both the copula and the causes have a parameter {DEPENDENCE!r}. Rename the causes' one.")
+        self.copula = copula.lower()
+        self._records[DEPENDENCE] = COPULAS[self.copula].record
 
     def _shared_record(self, name: str) -> ParameterRecord:
         records = [model.records[name] for model in self.models.values() if name in model.records]
@@ -74,7 +89,7 @@ class CompetingRisks(LifeModel):
 
     @property
     def records(self) -> dict[str, ParameterRecord]:
-        """What is known of each parameter: the shared ones, and then those of each cause."""
+        """What is known of each parameter: the shared ones, those of each cause, and then any dependence."""
         return self._records
 
     @property
@@ -86,6 +101,11 @@ class CompetingRisks(LifeModel):
 
     def describe(self) -> list[str]:
         lines = ["The causes are independent, and a unit fails by the first of them."]
+        if self.copula:
+            lines = [
+                f"A unit fails by the first of the causes, which a {self.copula.title()} copula joins. With u and v "
+                f"their own cumulative hazards and d the dependence, the unit's is {COPULAS[self.copula].formula}."
+            ]
         for cause, model in self.models.items():
             lines.append(" ".join([f"{cause}: {model}.", *model.describe()]))
         if self.shared:
@@ -93,13 +113,26 @@ class CompetingRisks(LifeModel):
         return lines
 
     def cause_log_hazards(self, params: Params, time: Numeric, stress: Stress) -> list[Numeric]:
-        return [model.log_hazard(own, time, stress=stress) for model, own in self.parts(params)]
+        alone = [model.log_hazard(own, time, stress=stress) for model, own in self.parts(params)]
+        if not self.copula:
+            return alone
+        copula = COPULAS[self.copula]
+        reached = self._cumulative_hazards_alone(params, time, stress)
+        whole = copula.cumulative_hazard(params[DEPENDENCE], reached)
+        return [
+            log_hazard + copula.log_slope(params[DEPENDENCE], own, whole)
+            for log_hazard, own in zip(alone, reached, strict=True)
+        ]
+
+    def _cumulative_hazards_alone(self, params: Params, time: Numeric, stress: Stress) -> list[Numeric]:
+        return [model.cumulative_hazard(own, time, stress=stress) for model, own in self.parts(params)]
 
     def _log_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
         return log_of_sum(self.cause_log_hazards(params, time, stress))
 
     def _cumulative_hazard(self, params: Params, time: Numeric, stress: Stress) -> Numeric:
-        return sum(model.cumulative_hazard(own, time, stress=stress) for model, own in self.parts(params))
+        reached = self._cumulative_hazards_alone(params, time, stress)
+        return COPULAS[self.copula].cumulative_hazard(params[DEPENDENCE], reached) if self.copula else sum(reached)
 
     def _time_at(self, params: Params, cumulative_hazard: Numeric, stress: Stress) -> Array:
         low = min(model.lifetime.support[0] for model in self.models.values())
@@ -114,7 +147,7 @@ class CompetingRisks(LifeModel):
         )
 
     def _key(self) -> tuple[Any, ...]:
-        return tuple(self.models.items()), self.shared
+        return tuple(self.models.items()), self.shared, self.copula
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CompetingRisks) and self._key() == other._key()
@@ -123,15 +156,17 @@ class CompetingRisks(LifeModel):
         return hash(self._key())
 
     def __reduce__(self) -> tuple[Callable[..., CompetingRisks], tuple[Any, ...]]:
-        return CompetingRisks, (self.models, self.shared)
+        return CompetingRisks, (self.models, self.shared, self.copula)
 
     def __str__(self) -> str:
+        copula = f"; {self.copula.title()} copula" if self.copula else ""
         if len(set(self.models.values())) == 1:
-            return f"{self.models[self.causes[0]]}, for each of {', '.join(self.causes)}"
-        return "; ".join(f"{cause}: {model}" for cause, model in self.models.items())
+            return f"{self.models[self.causes[0]]}, for each of {', '.join(self.causes)}{copula}"
+        return "; ".join(f"{cause}: {model}" for cause, model in self.models.items()) + copula
 
     def __repr__(self) -> str:
-        return f"CompetingRisks({self.models!r}, shared={list(self.shared)!r})"
+        copula = f", copula={self.copula!r}" if self.copula else ""
+        return f"CompetingRisks({self.models!r}, shared={list(self.shared)!r}{copula})"
 
 
 def cause_name(label: object) -> str:

@@ -211,8 +211,7 @@ class Model(LifeModel):
         """The lifetime's parameters at a level of stress, in its order."""
         values = dict(zip(self.lifetime.parameters, self._values(params), strict=True))
         for name, law in self._varying_laws.items():
-            record = self.records[name]
-            values[name] = record.from_real(record.to_real(values[name]) + law.log_factor(params, level))
+            values[name] = self.records[name].moved(values[name], law.log_factor(params, level))
         return list(values.values())
 
     def history(self, stress: Stress) -> History:

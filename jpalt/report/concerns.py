@@ -13,7 +13,6 @@ from jpalt.inference.compare import names_of
 from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY
 from jpalt.inference.nonparametric import is_inspected
 from jpalt.model.base import law_of
-from jpalt.model.targets import RANGES
 from jpalt.report.drawing import number
 from jpalt.report.findings import BEYOND, STRESSED, Check, Findings, failures_by_side
 from jpalt.report.observed import longest_at_use
@@ -143,7 +142,7 @@ def _bounds(found: Findings) -> Iterator[Concern]:
     if endless:
         yield Concern("Some units never fail", f"The fitted survival levels off, so it has no {listed(endless)}.")
     # A reliability that rounds to 0 or 1 has bounds that do too, which does not make them open.
-    shown = [each for each in shown if each.interval.estimate not in RANGES[each.target.range]]
+    shown = [each for each in shown if each.interval.estimate not in each.target.ends]
     sides = [(each, side) for each in shown for side in ("lower", "upper")]
     unbounded = [f"{each.label} ({side})" for each, side in sides if getattr(each.interval, f"{side}_open")]
     if unbounded:

@@ -60,7 +60,7 @@ def _changed(model: LifeModel, change: dict[str, Any]) -> LifeModel:
     shared = [name for name in model.shared if sum(name in part.records for part in parts) > 1]
     if "law" in change and any(name in model.neutral for name in model.shared):
         shared += change["law"].parameters
-    return CompetingRisks(dict(zip(model.causes, parts, strict=True)), shared)
+    return CompetingRisks(dict(zip(model.causes, parts, strict=True)), shared, model.copula)
 
 
 def ranked(fit: Fit, models: Sequence[LifeModel]) -> list[Rival]:

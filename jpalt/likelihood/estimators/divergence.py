@@ -32,7 +32,7 @@ from jpalt.likelihood.derivatives import partial
 from jpalt.likelihood.estimators.cells import UnsuitableError, cells_of, why_unsuitable
 from jpalt.likelihood.estimators.local_search import Objective
 from jpalt.likelihood.estimators.minimum import MinimumEstimator
-from jpalt.likelihood.fitting import Found
+from jpalt.likelihood.fitting import Found, at_bounds, blanked
 from jpalt.likelihood.terms import row_terms
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
@@ -147,10 +147,11 @@ class Divergence(MinimumEstimator):
         if free:
             matrix[:, places[:, None], places] = _covariance(sandwich)
         matrix[~converged] = math.nan
+        triangle = [matrix[:, i, j] for i, j in zip(*np.tril_indices(size), strict=True)]
         return found._replace(
             status=status,
             params=[np.where(converged, each, math.nan) for each in found.params],
-            covariance=[matrix[:, i, j] for i, j in zip(*np.tril_indices(size), strict=True)],
+            covariance=blanked(triangle, at_bounds(model, params, fixed), math.nan),
         )
 
 
@@ -211,9 +212,11 @@ def _sandwich(
     outcomes = _outcomes(model, params, design)
 
     @jax.jit
-    def log_densities(position: list[Array]) -> list[Array]:
+    def log_densities(shifts: list[Array]) -> list[Array]:
         """Of the same outcomes at other parameters: a node keeps its time."""
-        moved = {**params, **{name: model.records[name].from_real(x) for name, x in zip(free, position, strict=True)}}
+        moved = dict(params)
+        for name, shift in zip(free, shifts, strict=True):
+            moved[name] = model.records[name].moved(params[name], shift)
         return [
             there.log_density
             if here.time is None
@@ -222,8 +225,8 @@ def _sandwich(
             for here, there in zip(outcomes, _outcomes(model, moved, design), strict=True)
         ]
 
-    position = [jnp.asarray(model.records[name].to_real(params[name])) for name in free]
-    scores = [partial(log_densities, index)(position)[1] for index in range(len(free))]
+    no_shifts = [jnp.zeros(())] * len(free)
+    scores = [partial(log_densities, index)(no_shifts)[1] for index in range(len(free))]
 
     def by_arm(power: float, *factors: list[Array], alternating: bool = False) -> Array:
         """Each arm's sum of p^(1 + power) times the factors; or that of its even nodes less its odd ones."""
@@ -243,11 +246,18 @@ def _sandwich(
         return gap / over_arms(by_arm(power, *factors))
 
     with_means = [(score, by_arm(beta, score)) for score in scores]
+    bread = [[over_arms(by_arm(beta, u, v)) for v in scores] for u in scores]
+    meat_errors = [error(2 * beta, u, u) for u in scores]
+    for index, name in enumerate(free):
+        # No shift moves a parameter from its bound, so its score is zero, and it must drop out as a known one does.
+        is_at_bound = model.records[name].is_at_bound(params[name])
+        bread[index][index] = jnp.where(is_at_bound, 1.0, bread[index][index])
+        meat_errors[index] = jnp.where(is_at_bound, 0.0, meat_errors[index])
     return _Sandwich(
-        bread=[[over_arms(by_arm(beta, u, v)) for v in scores] for u in scores],
+        bread=bread,
         meat=[[over_arms(by_arm(2 * beta, u, v) - x * y) for v, y in with_means] for u, x in with_means],
         objective_error=error(beta),
-        meat_error=sum((error(2 * beta, u, u) for u in scores), jnp.zeros(())),
+        meat_error=sum(meat_errors, jnp.zeros(())),
     )
 
 

@@ -116,7 +116,7 @@ def minimise(problem: Problem, objective: Objective, likeliest: Params, thorough
 
     def attempt(state: _State) -> _State:
         ended = _local_search(height, _start_of(state, first, from_data), state, problem.failures)
-        reached = _outcome(ended.search, first)
+        reached = _outcome(problem, ended.search, first)
         replaces = _is_better(reached, state.best)
         is_first = state.attempt == _FROM_LIKELIHOOD
         return _State(
@@ -196,7 +196,7 @@ def _scaling_at(at: Taylor, failures: Array) -> _Scaling:
     return _Scaling(factor=factor, size=failures + 1 + TUNING.rounding_share * jnp.abs(factor * at.value))
 
 
-def _outcome(search: newton.Search, first: list[Array]) -> Minimum:
+def _outcome(problem: Problem, search: newton.Search, first: list[Array]) -> Minimum:
     is_far = _distance(list(search.position), first) > TUNING.far
     is_moving = is_far | (newton.largest(search.step) > TUNING.long_step)
     on_level_ground = jnp.where(is_moving, Status.RIDGE.code, Status.UNIDENTIFIED.code)
@@ -204,7 +204,8 @@ def _outcome(search: newton.Search, first: list[Array]) -> Minimum:
     status = jnp.where(search.outcome == newton.FLAT, on_level_ground, stalled)
     status = jnp.where(search.outcome == newton.PEAK, Status.CONVERGED.code, status)
     # At a minimum, the step that is left is Newton's last correction.
-    return Minimum(status=status.astype(int), position=_next_point(search), height=search.value)
+    position = list(problem.coordinates.corrected(search.position, search.step))
+    return Minimum(status=status.astype(int), position=position, height=search.value)
 
 
 def _is_better(new: Minimum, old: Minimum) -> Array:

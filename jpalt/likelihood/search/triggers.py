@@ -13,6 +13,7 @@ from jpalt.likelihood.problem import Problem
 from jpalt.likelihood.search.small_acceleration import Limit
 from jpalt.likelihood.search.tuning import TUNING
 from jpalt.model.base import LifeModel
+from jpalt.model.copulas import DEPENDENCE
 
 
 class Route(NamedTuple):
@@ -30,7 +31,7 @@ def route(problem: Problem) -> Route:
     order = likely + [place for place in range(len(problem.names)) if place not in likely]
     if has_limits(model) or not likely:
         return Route(order, len(order))
-    if not stresses or _is_confounded(model):
+    if not stresses or _is_confounded(model) or (model.copula and DEPENDENCE in problem.names):
         return Route(order, len(likely))
     if not _lacks_scale(model):
         return Route(order, len(stresses))

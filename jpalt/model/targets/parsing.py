@@ -17,6 +17,7 @@ from jpalt.model.base import LifeModel
 from jpalt.model.stress import Stress
 from jpalt.model.targets.formulas import TargetFormula, is_formula
 from jpalt.model.targets.targets import (
+    BoundedParameter,
     Function,
     Hazard,
     Incidence,
@@ -47,7 +48,8 @@ def as_target(model: LifeModel, target: TargetLike) -> Target:
     """A `Target` from a parameter's name, text such as "B10" or "1 / rate", or a function of the parameters."""
     if isinstance(target, str):
         if target in model.records:
-            return Parameter(target, model.records[target].support)
+            record = model.records[target]
+            return BoundedParameter(target, record.bijector) if record.bounds else Parameter(target, record.support)
         if is_formula(target):
             target = Function(TargetFormula.read(target), target.strip())
         else:
@@ -130,10 +132,12 @@ def _find_range(model: LifeModel, function: Callable[[Mapping[str, Array]], Nume
     """The narrowest range that holds a function's values over a wide spread of the parameters."""
     normals = np.random.default_rng(0).normal(size=(len(model.parameters), _TRIAL_POINTS))
     coordinates = normals * np.resize(_TRIAL_DEVIATIONS, _TRIAL_POINTS)
-    params = {
-        name: np.exp(coordinate) if model.is_positive(name) else np.sinh(coordinate)
-        for name, coordinate in zip(model.parameters, coordinates, strict=True)
-    }
+    params = {}
+    for (name, record), coordinate in zip(model.records.items(), coordinates, strict=True):
+        if record.bounds:
+            params[name] = record.from_real(coordinate)
+        else:
+            params[name] = np.exp(coordinate) if record.is_positive else np.sinh(coordinate)
     try:
         with jax.enable_x64(True), jax.debug_nans(False):
             values = np.asarray(jax.jit(lambda p: Function(function).value(model, p))(params))

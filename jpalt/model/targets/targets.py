@@ -17,7 +17,7 @@ from jpalt.base.errors import InputError, as_floats, require, unknown
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import cause_name
 from jpalt.model.integrals import cumulative_hazard_by, incidence, mean_life, mean_residual_life
-from jpalt.model.parameters import Params
+from jpalt.model.parameters import Bijector, Params
 from jpalt.model.stress import Stress, as_stress
 
 RANGES = {"real": (-math.inf, math.inf), "positive": (0.0, math.inf), "probability": (0.0, 1.0)}
@@ -91,6 +91,16 @@ class Target:
             return np.exp(-np.exp(-unbounded))
 
     @property
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest value of the quantity: those of its `range`, or a parameter's own bounds."""
+        return RANGES[self.range]
+
+    @property
+    def has_ends(self) -> bool:
+        """Whether either end is finite, so that the scale of `unbounded` is not the quantity's own."""
+        return self.ends != RANGES["real"]
+
+    @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the times or probabilities asked for: () for one."""
         return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
@@ -132,6 +142,25 @@ class Parameter(Target):
 
     def value(self, model: LifeModel, params: Params) -> Numeric:
         return params[self.name]
+
+
+class BoundedParameter(Parameter):
+    """A parameter with bounds. Its unbounded scale is its bijector's, and its `range` the narrower that holds it."""
+
+    def __init__(self, name: str, bijector: Bijector) -> None:
+        super().__init__(name, "positive" if bijector.low >= 0 else "real")
+        self.bijector = bijector
+
+    def unbounded(self, model: LifeModel, params: Params) -> Numeric:
+        return self.bijector.to_real(params[self.name])
+
+    def bounded(self, unbounded: NumericT) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(self.bijector.from_real(np.asarray(unbounded, float)))
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.bijector.low, self.bijector.high
 
 
 class Function(Target):
@@ -276,7 +305,8 @@ class Hazard(LifeTarget):
         time: Positive and finite; an array gives many points at once.
         change_time: When the stress of a two-level test is raised. By default the unit stays at use conditions.
         stress: A constant level or a `Stress`, for a model with a law.
-        cause: Under competing risks, take the hazard of this cause alone.
+        cause: Under competing risks, take the hazard that this cause would have if it were the only one. With a copula
+            that is not the rate of its failures while the others act, which is the slope of `Incidence` over R(t).
 
     Raises:
         InputError: For a time that is not positive and finite, or both a change time and a stress.

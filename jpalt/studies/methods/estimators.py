@@ -116,7 +116,7 @@ class Estimation(StudyMethod):
         value = linearise(fits.model, fits.found, target).value[:, 0]
         bare = Row(target.name, self.name, self.name, status_column(self._estimator))
         # A target that can be negative has no log interval.
-        kinds = [each for each in self._asked["intervals"] if each != "log" or target.range != "real"]
+        kinds = [each for each in self._asked["intervals"] if each != "log" or target.has_ends]
         for loss in self._asked["losses"]:
             trial.add(bare._replace(loss=loss), value)
         if not (kinds or self._asked["losses"]):
