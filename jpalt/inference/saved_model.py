@@ -77,11 +77,13 @@ def _lifetime_record(lifetime: Lifetime) -> Record:
     if lifetime.formula:
         return {"name": lifetime.name, "formula": lifetime.formula.to_dict()}
     times = time_of(np.array(_SAMPLED_AT), lifetime.support)
-    values = lifetime.traits.typical * np.linspace(_LEAST_SHARE, 1, len(lifetime.parameters))
+    sizes = lifetime.traits.typical * np.linspace(_LEAST_SHARE, 1, len(lifetime.parameters))
+    values = np.array(list(map(lifetime.ranges.typical, lifetime.parameters, sizes)))
     sample = {"times": times, "values": values, "cumulative_hazard": _curve(lifetime, times, values)}
     return {
         "name": lifetime.name,
         "parameters": list(lifetime.parameters),
+        **lifetime.ranges.to_dict(),
         "real": sorted(lifetime.real),
         "python": {key: packed(each) for key, each in sample.items()},
     }
@@ -109,6 +111,8 @@ def _lifetime_from(record: Record, given: dict[str, Lifetime]) -> Lifetime:
 def _difference(lifetime: Lifetime, record: Record) -> str | None:
     if list(lifetime.parameters) != record["parameters"] or sorted(lifetime.real) != record["real"]:
         return "its parameters differ"
+    if any(lifetime.ranges.to_dict().get(key) != record.get(key) for key in ("bounds", "nonnegative")):
+        return "the ranges of its parameters differ"
     sample = {key: unpacked(each) for key, each in record["python"].items()}
     curve = _curve(lifetime, sample["times"], sample["values"])
     if not np.allclose(curve, sample["cumulative_hazard"], rtol=_SAME_VALUES, atol=0, equal_nan=True):

@@ -133,10 +133,7 @@ class Model(LifeModel):
     @cached_property
     def records(self) -> dict[str, ParameterRecord]:  # type: ignore[override]
         family = self.lifetime
-        own = [
-            ParameterRecord(name, "real" if name in family.real else "positive", family.traits.units.get(name, "none"))
-            for name in family.parameters
-        ]
+        own = [family.ranges.record(name, family.traits.units.get(name, "none")) for name in family.parameters]
         of_stress = [record for law in self.laws for record in law.records]
         return {record.name: record for record in (*own, *of_stress)}
 
@@ -161,6 +158,9 @@ class Model(LifeModel):
 
     def describe(self) -> list[str]:
         lines = [f"At use conditions S(t) = {self.lifetime.survival}."] if self.lifetime.survival else []
+        for name, record in self.records.items():
+            if record.bounds or record.includes_low:
+                lines.append(f"The parameter {name} is {record.range_in_words}.")
         if self.law:
             where = "At the level x" if self.has_levels else "Under stress"
             how = "time runs faster" if self.effect == "time" else "the hazard is multiplied"

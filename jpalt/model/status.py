@@ -66,7 +66,7 @@ _MESSAGES = {
     Status.UNDERFLOW: "This simulated test has a failure before 1e-308, which float64 rounds to 0. Use milder values.",
     Status.NO_DISTRIBUTION: (
         "The likelihood peaks where the family is no distribution: at some times its reliability would rise, exceed 1 "
-        "or fall below 0. Keep its parameters in their range (write one that lies between 0 and 1 as w / (1 + w)), "
+        "or fall below 0. Keep its parameters in their range (give bounds, such as 0 and 1 for a share), "
         "give one a known value (fixed), or try another family."
     ),
 }

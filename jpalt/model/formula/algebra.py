@@ -18,6 +18,8 @@ from numpy.typing import NDArray
 
 from jpalt.model.formula.effort import count_expression, memoised
 from jpalt.model.formula.operations import ALWAYS_POSITIVE, IN_NUMPY
+from jpalt.model.parameters import ParameterRecord
+from jpalt.model.ranges import inside
 from jpalt.model.support import Support
 
 # A larger whole exponent is treated like any other, through the logarithm of its base.
@@ -39,8 +41,8 @@ class Node:
     Attributes:
         op: "number", "parameter", "time", "power" for a whole power, or one of `operations`.
         args: The nodes that it acts on.
-        detail: A number's value, a parameter's index and whether it is positive, the time's support, or the exponent
-            of a whole power.
+        detail: A number's value, the time's support, or the exponent of a whole power. For a parameter, its index,
+            whether it is positive, and its record if it has bounds or may be zero.
         depends_on_time: False for a constant.
         key: A digest of the whole expression.
     """
@@ -105,8 +107,22 @@ def number(value: float) -> Node:
     return Node("number", detail=float(value) + 0.0)
 
 
-def parameter(index: int, is_positive: bool) -> Node:
+def parameter(index: int, record: ParameterRecord) -> Node:
+    # Rewriting may divide by what is positive, and take its logarithm, so a parameter that may be zero is not.
+    is_positive = record.bijector.low >= 0 and not record.includes_low
+    if record.bounds or record.includes_low:
+        return Node("parameter", detail=(index, is_positive, record._replace(name="")))
     return Node("parameter", detail=(index, is_positive))
+
+
+def _special_range(node: Node) -> ParameterRecord | None:
+    """The record of a parameter that has bounds or may be zero."""
+    return node.detail[2] if node.op == "parameter" and len(node.detail) > 2 else None
+
+
+def is_nonnegative_parameter(node: Node) -> bool:
+    record = _special_range(node)
+    return record is not None and record.includes_low
 
 
 def time_in(support: Support) -> Node:
@@ -362,8 +378,9 @@ def _trial_values(node: Node) -> Any:
     if is_number(node):
         return node.detail
     if node.op == "parameter":
-        index, _ = node.detail
-        return np.random.default_rng(index).uniform(*_TRIAL_PARAMETER_RANGE, _TRIAL_DRAWS)
+        sizes = np.random.default_rng(node.detail[0]).uniform(*_TRIAL_PARAMETER_RANGE, _TRIAL_DRAWS)
+        record = _special_range(node)
+        return np.array([inside(record.bijector, size) for size in sizes]) if record and record.bounds else sizes
     if node.op == "time":
         start, end = node.detail
         return np.array([[start, start + _NEARLY_ZERO], [end, min(end, _NEARLY_INFINITE)]])[..., None]
@@ -377,7 +394,7 @@ def _proven_sign(node: Node) -> int:
     if is_number(node):
         return (node.detail > 0) - (node.detail < 0)
     if node.op == "parameter":
-        _, is_positive = node.detail
+        _, is_positive, *_ = node.detail
         return int(is_positive)
     if node.op in ("product", "atan"):
         return math.prod(arg.sign for arg in node.args)

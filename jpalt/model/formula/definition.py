@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jpalt.model.formula.limits import determinate
 from jpalt.model.formula.parsing import CONSTANTS, TIME, Tree, parse
 from jpalt.model.formula.printing import as_latex, as_text
 from jpalt.model.formula.translation import translate
+from jpalt.model.ranges import Ranges, as_names
 from jpalt.model.support import CUMULATIVE_HAZARD_OUTSIDE, POSITIVE, Support, as_support, confined
 
 SYMBOLS = {"cdf": "F", "survival": "S", "cumulative_hazard": "H"}
@@ -56,37 +57,52 @@ class Formula:
     parameters: tuple[str, ...]
     real: tuple[str, ...] = ()
     support: Support = POSITIVE
+    bounds: tuple[tuple[str, tuple[float, float]], ...] = ()
+    nonnegative: tuple[str, ...] = ()
 
     @classmethod
     def read(
-        cls, name: str, texts: dict[str, Any], support: object = None, real: object = (), order: object = ()
+        cls,
+        name: str,
+        texts: dict[str, Any],
+        support: object = None,
+        real: object = (),
+        order: object = (),
+        bounds: object = None,
+        nonnegative: object = (),
     ) -> Formula:
         """Check the arguments of `Lifetime.from_formula`. `texts` has a key for each function."""
         function = _function_given(name, texts)
         what = f"the {function} of {name!r}"
         tree = parse(texts[function], what)
-        order = _as_names("parameters", order)
-        real = _as_names("real", real)
+        order = as_names("parameters", order)
 
         if TIME not in tree.names():
             raise InputError(f"There is no time in {what}. Call it {TIME}, and write every product with *.")
         found = _parameters_in(tree)
         if not 0 < len(found) <= MOST_PARAMETERS:
             raise InputError(f"There are {len(found)} parameters in {what}, but it needs 1 to {MOST_PARAMETERS}.")
-        for each in (*order, *real):
+        for each in order:
             if each not in found:
                 raise unknown(f"parameter of {name}", each, found)
         if order and sorted(order) != sorted(found):
             raise InputError(f"parameters is {list(order)}, but it must name each of {', '.join(found)} once.")
 
         parameters = order or found
+        ranges = Ranges.read(name, parameters, real, bounds, nonnegative)
         return cls(
             function=function,
             text=texts[function].strip(),
             parameters=parameters,
-            real=tuple(each for each in parameters if each in real),
+            real=ranges.real,
             support=as_support(support),
+            bounds=ranges.bounds,
+            nonnegative=ranges.nonnegative,
         )
+
+    @property
+    def ranges(self) -> Ranges:
+        return Ranges(self.real, self.bounds, self.nonnegative)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -100,8 +116,7 @@ class Formula:
         arguments: dict[str, Any] = {self.function: self.text}
         if self.support != POSITIVE:
             arguments["support"] = [end if end < math.inf else "inf" for end in self.support]
-        if self.real:
-            arguments["real"] = list(self.real)
+        arguments |= self.ranges.to_dict()
         if self.parameters != _parameters_in(self._tree):
             arguments["parameters"] = list(self.parameters)
         return arguments
@@ -163,6 +178,9 @@ class Formula:
     @property
     def is_always_distribution(self) -> bool:
         """Whether its form proves that it is a distribution at any values of the parameters."""
+        if self.nonnegative:
+            # The proof needs signs. What holds for all positive values holds for their limit at zero too.
+            return replace(self, nonnegative=()).is_always_distribution
         return self._derived.is_always_distribution
 
     def check(self, name: str) -> None:
@@ -183,7 +201,7 @@ class Formula:
     def _variables(self) -> dict[str, Node]:
         variables = {TIME: time_in(self.support)}
         for index, name in enumerate(self.parameters):
-            variables[name] = parameter(index, is_positive=name not in self.real)
+            variables[name] = parameter(index, self.ranges.record(name))
         return variables
 
     @functools.cached_property
@@ -250,13 +268,3 @@ def _function_given(name: str, texts: dict[str, Any]) -> str:
 def _parameters_in(tree: Tree) -> tuple[str, ...]:
     """The parameters, in the order in which they first appear."""
     return tuple(name for name in dict.fromkeys(tree.names()) if name != TIME and name not in CONSTANTS)
-
-
-def _as_names(argument: str, names: object) -> tuple[str, ...]:
-    if names is None:
-        return ()
-    if isinstance(names, str):
-        return (names,)
-    if not (isinstance(names, Sequence | set | frozenset) and all(isinstance(each, str) for each in names)):
-        raise InputError(f"{argument} must be a list of parameters' names, such as ['mu'], but is {repr(names)[:80]}.")
-    return tuple(names)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jpalt.base import numerics, special
 from jpalt.base.arrays import Array
-from jpalt.model.formula.algebra import Node, subexpressions
+from jpalt.model.formula.algebra import Node, is_nonnegative_parameter, subexpressions
 
 _TINY = 1e-100  # above this, even the square in a second derivative cannot underflow
 
@@ -35,8 +35,14 @@ def evaluate(root: Node, time: Array, values: Sequence[Array]) -> Array:
         elif node.op == "number":
             results[node] = node.detail
         elif node.op == "parameter":
-            index, _ = node.detail
+            index, *_ = node.detail
             results[node] = values[index]
+        elif node.op == "product" and any(map(is_nonnegative_parameter, node.args)):
+            product = _OPERATIONS["product"](*(results[arg] for arg in node.args))
+            # A coefficient of zero removes its term, even at a time at which the rest of that overflows.
+            for coefficient in filter(is_nonnegative_parameter, node.args):
+                product = jnp.where((results[coefficient] == 0) & jnp.isnan(product), 0.0, product)
+            results[node] = product
         elif node.op == "slope":
             function_of_time = functools.partial(evaluate, node.args[0], values=values)
             _, results[node] = jax.jvp(function_of_time, (time,), (jnp.ones_like(time),))

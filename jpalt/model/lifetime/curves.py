@@ -13,6 +13,7 @@ import numpy as np
 
 from jpalt.backend import batched
 from jpalt.base.arrays import Array, Numeric
+from jpalt.model.ranges import Ranges, origin_of
 from jpalt.model.support import Support, time_of
 
 # The grid's positions (see `support.position_of`): dense over 30 decades, and sparse out to the limits of a float.
@@ -40,7 +41,7 @@ class Family:
     log_hazard: Callable[..., Numeric]
     cumulative_hazard: Callable[..., Numeric]
     parameters: tuple[str, ...]
-    real: tuple[str, ...]
+    ranges: Ranges
     support: Support
     multiplier: str | None = None
 
@@ -51,6 +52,11 @@ class Family:
         kernel = batched(_curves_at, self.log_hazard, self.cumulative_hazard)
         results = kernel(*(column.flatten() for column in columns))
         return Curves(*(np.reshape(result, columns[0].shape) for result in results))
+
+    def scaled(self, points: np.ndarray, factors: np.ndarray | list[float]) -> np.ndarray:
+        """Points times factors near 1. A parameter whose range does not reach zero is measured from its nearer end."""
+        origin = np.array([origin_of(self.ranges.record(name).bijector) for name in self.parameters])
+        return origin + (points - origin) * factors  # type: ignore[no-any-return]
 
     def grid(self) -> np.ndarray:
         """Increasing times all over the inside of the support."""

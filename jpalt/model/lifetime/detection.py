@@ -30,7 +30,7 @@ def detect_traits(family: Family, point: np.ndarray) -> Traits:
     """
     times = family.central_times(point)
     # The second point keeps a coincidence at the first from passing for an identity.
-    points = np.stack([point, point * np.linspace(*_SECOND_POINT_FACTORS, len(point))])
+    points = np.stack([point, family.scaled(point, np.linspace(*_SECOND_POINT_FACTORS, len(point)))])
     multiplier, proportional = _multiplier_and_proportional(family, times, points)
     traits = _guess_units(family, times, point)
     if not _follows_unit_of_time(family, traits, times, points):
@@ -46,7 +46,7 @@ def _on_diagonal(factor: float, size: int) -> np.ndarray:
 def _multiplier_and_proportional(
     family: Family, times: np.ndarray, points: np.ndarray
 ) -> tuple[str | None, str | None]:
-    nudged = points * _on_diagonal(_NUDGE, len(family.parameters))[:, None]
+    nudged = family.scaled(points, _on_diagonal(_NUDGE, len(family.parameters))[:, None])
     # On the axes (the parameter that is nudged, point, time)
     ratios = family.curves(times, nudged).cumulative_hazard / family.curves(times, points).cumulative_hazard
 
@@ -54,7 +54,8 @@ def _multiplier_and_proportional(
         matches = np.isclose(ratios, ratio, rtol=_IDENTITY_TOLERANCE, atol=0).all(axis=(1, 2))
         return [name for name, match in zip(family.parameters, matches, strict=True) if match]
 
-    multipliers = [name for name in with_ratio(_NUDGE) if name not in family.real]
+    # A multiplier is set to its best value in closed form, which would pay no heed to bounds.
+    multipliers = [name for name in with_ratio(_NUDGE) if family.ranges.record(name).is_positive]
     if family.multiplier is not None and family.multiplier not in multipliers:
         raise InputError(f"{family.multiplier!r} does not multiply the cumulative hazard of {family.name!r}.")
     if multipliers:
@@ -78,7 +79,7 @@ def _follows_unit_of_time(family: Family, traits: Traits, times: np.ndarray, poi
 def _guess_units(family: Family, times: np.ndarray, point: np.ndarray) -> Traits:
     """Each parameter's power of time, as a constant plus multiples of the other parameters."""
     names = family.parameters
-    nudged = point * _on_diagonal(_NUDGE, len(point))
+    nudged = family.scaled(point, _on_diagonal(_NUDGE, len(point)))
     points = np.array([point, *nudged])
     powers_at_points = _powers_of_time(family, times, points)
     nudges = np.diag(nudged - point)
@@ -91,7 +92,7 @@ def _guess_units(family: Family, times: np.ndarray, point: np.ndarray) -> Traits
     for index, name in enumerate(names):
         on_others = {other: float(each) for other, each in zip(names, coefficients[index], strict=True) if each}
         units[name] = "none" if on_others else unit_of_power.get(constants[index], "none")
-        if name in family.real:
+        if family.ranges.may_be_negative(name):
             # The logarithm of a time moves by just as much as log t does.
             shifts = powers_at_points[:, index] * points[:, index]
             if np.allclose(shifts, 1, atol=_LOG_TIME_TOLERANCE):

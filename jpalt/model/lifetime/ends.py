@@ -41,17 +41,21 @@ def fixed_support(family: Family, point: np.ndarray) -> Support:
 
     def ends_with(name: str, factor: float) -> Support:
         factors = [factor if each == name else 1.0 for each in family.parameters]
-        return _ends(family, point * factors)
+        return _ends(family, family.scaled(point, factors))
 
     if (start, end) != family.support:
         moving = [name for name in family.parameters if not all(map(_is_same, (start, end), ends_with(name, _NUDGE)))]
         if moving:
             raise _moving_support(family, moving, "", "Write a known value into the formula, and give its support.")
 
-    real = [name for name in family.parameters if name in family.real]
-    bounding = [name for name in real if not _is_same(end, ends_with(name, _NEGATION)[1])]
+    bounding = []
+    for name, value in zip(family.parameters, point, strict=True):
+        low = family.ranges.record(name).bijector.low
+        if low < 0 < value and not _is_same(end, ends_with(name, _NEGATION * min(1.0, -low / value))[1]):
+            bounding.append(name)
     if bounding:
-        raise _moving_support(family, bounding, " below zero", "Keep it positive: take it out of real.")
+        remedy = "take it out of real" if bounding[0] in family.ranges.real else "start its bounds at 0"
+        raise _moving_support(family, bounding, " below zero", f"Keep it positive: {remedy}.")
 
     stated_start, stated_end = family.support
     return _rounded_unless(stated_start, start), _rounded_unless(stated_end, end)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, SupportsIndex
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -22,6 +23,7 @@ from jpalt.model.lifetime.starting_values import Sketch as Sketch
 from jpalt.model.lifetime.starting_values import matched_start
 from jpalt.model.lifetime.traits import UNITS, Traits
 from jpalt.model.lifetime.validation import validate
+from jpalt.model.ranges import Ranges
 from jpalt.model.support import CUMULATIVE_HAZARD_OUTSIDE, LOG_HAZARD_OUTSIDE, POSITIVE, Support, as_support, confined
 
 
@@ -37,7 +39,9 @@ class Lifetime:
         log_hazard: log h(t, *parameters).
         cumulative_hazard: H(t, *parameters), which is -log S(t).
         parameters: The parameters' names, in order. By default they are read from `cumulative_hazard`.
-        real: The parameters that may be zero or negative. All others are positive.
+        real: The parameters that may be zero or negative. By default a parameter is positive.
+        bounds: The two ends of a parameter's range, by its name, as in `from_formula`.
+        nonnegative: The parameters that may be exactly zero, as in `from_formula`.
         inverse: The time t at which H reaches u, as a function (u, *parameters). By default it is searched for.
         start: Starting values from a `Sketch` of the sample. By default the family is matched to the sketch.
         multiplier: A positive parameter that only multiplies H. By default it is detected.
@@ -46,7 +50,7 @@ class Lifetime:
         support: The earliest and the latest age at which a unit can fail. Ends near 1 are detected.
 
     Raises:
-        InputError: If a hint names no parameter, or the parameters' names repeat.
+        InputError: If a hint names no parameter, the parameters' names repeat, or bounds are not in order.
 
     Example:
         >>> import jax.numpy as jnp, jpalt as jp
@@ -65,6 +69,8 @@ class Lifetime:
     _: KW_ONLY
     parameters: Sequence[str] = ()
     real: Sequence[str] = ()
+    bounds: Mapping[str, Sequence[Any]] | None = None
+    nonnegative: Sequence[str] = ()
     inverse: Callable[..., Numeric] | None = None
     start: Callable[[Sketch], Sequence[Numeric]] | None = None
     multiplier: str | None = None
@@ -87,7 +93,10 @@ class Lifetime:
                 f"Lifetime {self.name!r} has the parameters {names}. It needs at least one, each with its own name, "
                 "and none called 'acceleration'."
             )
-        self._set(parameters=names, real=(self.real,) if isinstance(self.real, str) else tuple(self.real))
+        ranges = Ranges.read(self.name, names, self.real, self.bounds, self.nonnegative)
+        self._set(
+            parameters=names, real=ranges.real, bounds=dict(ranges.bounds) or None, nonnegative=ranges.nonnegative
+        )
         self._check_hints()
         self._confine(as_support(self.support))
 
@@ -95,14 +104,21 @@ class Lifetime:
         """Set attributes while the family is being made, although it is frozen."""
         vars(self).update(attributes)
 
+    @functools.cached_property
+    def ranges(self) -> Ranges:
+        """`real`, `bounds` and `nonnegative` together."""
+        return Ranges.read(self.name, self.parameters, self.real, self.bounds, self.nonnegative)
+
     def _check_hints(self) -> None:
         units = self.units or {}
-        named = [*self.real, *units]
+        named = list(units)
         if self.multiplier:
             named.append(self.multiplier)
         for name in named:
             if name not in self.parameters:
                 raise unknown(f"parameter of {self.name}", name, self.parameters)
+        if self.multiplier in (self.bounds or {}):
+            raise InputError(f"The multiplier {self.multiplier!r} cannot have bounds. Leave out multiplier.")
         for unit in units.values():
             if unit not in UNITS:
                 raise unknown("unit", unit, UNITS)
@@ -117,6 +133,8 @@ class Lifetime:
         support: Sequence[Any] | None = None,
         real: Sequence[str] = (),
         parameters: Sequence[str] = (),
+        bounds: Mapping[str, Sequence[Any]] | None = None,
+        nonnegative: Sequence[str] = (),
     ) -> Lifetime:
         """A family from one of its functions, written as a paper prints it.
 
@@ -131,8 +149,11 @@ class Lifetime:
             survival: Or the survival function S(t).
             cumulative_hazard: Or the cumulative hazard H(t).
             support: The earliest and the latest age at which a unit can fail, if they are not 0 and infinity.
-            real: The parameters that may be zero or negative. All others are positive.
+            real: The parameters that may be zero or negative. By default a parameter is positive.
             parameters: The parameters' order. By default it is that in which they first appear.
+            bounds: The two ends of a parameter's range, by its name, such as {"share": (0, 1)}. One may be infinite.
+                Neither is a value that it can take, so a likelihood that rises all the way to one is a ridge.
+            nonnegative: The parameters that may be exactly zero. A maximum there is an estimate: see `Fit.at_bound`.
 
         Returns:
             The family. Its `formula` prints as text, and has `to_latex()` and `to_dict()`. Families made from the same
@@ -149,7 +170,10 @@ class Lifetime:
         if not (isinstance(name, str) and name.strip() and name.isprintable()):
             raise InputError(f"A lifetime's name must be one line of text, but is {repr(name)[:80]}.")
         texts = {"cdf": cdf, "survival": survival, "cumulative_hazard": cumulative_hazard}
-        return checked_family(name, Formula.read(name, texts, support=support, real=real, order=parameters))
+        formula = Formula.read(
+            name, texts, support=support, real=real, order=parameters, bounds=bounds, nonnegative=nonnegative
+        )
+        return checked_family(name, formula)
 
     def __repr__(self) -> str:
         return f"{self.name}({', '.join(self.parameters)})"
@@ -180,7 +204,7 @@ class Lifetime:
             log_hazard=self.log_hazard,
             cumulative_hazard=self.cumulative_hazard,
             parameters=tuple(self.parameters),
-            real=tuple(self.real),
+            ranges=self.ranges,
             support=self.support,
             multiplier=self.multiplier,
         )
@@ -189,7 +213,8 @@ class Lifetime:
             self._confine(support)
         if self.units is None:
             return detected
-        declared = Traits.declared(self.parameters, self.units, self.real, detected.multiplier)
+        signed = list(filter(self.ranges.may_be_negative, self.parameters))
+        declared = Traits.declared(self.parameters, self.units, signed, detected.multiplier)
         return declared._replace(proportional=detected.proportional, typical=detected.typical)
 
     def _confine(self, support: Support) -> None:
@@ -230,9 +255,16 @@ class Lifetime:
     def starting_values(self, sketch: Sketch) -> Sequence[Numeric]:
         """Where a fit starts: at the hint, or where the family looks like the sketch."""
         if self.start is not None:
-            return self.start(sketch)
+            return list(map(self._within_bounds, self.parameters, self.start(sketch)))
         traits = self.traits  # first, since reading them may narrow the support
-        return matched_start(self.cumulative_hazard, self.real, self.support, traits, sketch)
+        return matched_start(self.cumulative_hazard, self.ranges, self.support, traits, sketch)
+
+    def _within_bounds(self, name: str, start: Numeric) -> Numeric:
+        """A hint that lies outside a parameter's bounds gives way to an ordinary value inside them."""
+        record = self.ranges.record(name)
+        if not (record.bounds or record.includes_low):
+            return start
+        return jnp.where(record.bijector.contains(start), start, self.ranges.typical(name, self.traits.typical))
 
     def time_at(self, cumulative_hazard: Numeric, *values: Numeric) -> Numeric:
         """The time at which H reaches a value. It is traceable, and checks nothing.
@@ -282,6 +314,8 @@ def of_formula(name: str, formula: Formula) -> Lifetime:
         formula.cumulative_hazard,
         parameters=formula.parameters,
         real=formula.real,
+        bounds=dict(formula.bounds),
+        nonnegative=formula.nonnegative,
         survival=formula.survival,
         support=formula.support,
     )
@@ -308,6 +342,9 @@ def description(lifetime: Lifetime, summary: str = "") -> str:
     lines = [summary or f"The family {lifetime.name}.", "", f"    S(t) = {lifetime.survival},  for {where}", ""]
     lines.append("Parameters:")
     for name in lifetime.parameters:
-        kind = "Any real" if name in lifetime.real else "A positive"
-        lines.append(f"    {name}: {kind} number.")
+        record = lifetime.ranges.record(name)
+        if record.bounds or record.includes_low:
+            lines.append(f"    {name}: A number that is {record.range_in_words}.")
+        else:
+            lines.append(f"    {name}: {'A positive' if record.is_positive else 'Any real'} number.")
     return "\n".join(lines)

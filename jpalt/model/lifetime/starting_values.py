@@ -3,8 +3,8 @@
 The summaries suggest a straight line on Weibull paper. The family's log H is brought close to it at an early and a
 late age: by a coarse scan if it is far off, and then by damped Gauss-Newton steps. No pass over the rows is needed.
 
-Both searches move "offsets": for a positive parameter the logarithm of its ratio to a typical value, and for a real
-one its distance from a value near zero.
+Both searches move "offsets": for a positive parameter the logarithm of its ratio to a typical value, for a real
+one its distance from a value near zero, and for one with bounds its distance from a typical value on the real line.
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from jax import lax
 
 from jpalt.base.arrays import Array, Numeric
 from jpalt.model.lifetime.traits import Traits
+from jpalt.model.ranges import Ranges
 from jpalt.model.support import Support
 
 # A Weibull's shape times the spread of log t is pi / sqrt(6) in a complete sample, and near 1 in a censored one.
@@ -79,12 +80,14 @@ class _Misfit(NamedTuple):
 
 
 def matched_start(
-    cumulative_hazard: Callable[..., Numeric], real: Sequence[str], support: Support, traits: Traits, sketch: Sketch
+    cumulative_hazard: Callable[..., Numeric], ranges: Ranges, support: Support, traits: Traits, sketch: Sketch
 ) -> list[Numeric]:
     """The parameters, in the order of `traits.units`, at which a family looks like the sketch."""
     ages, line = _weibull_line(sketch, support)
     # A family that follows the unit of time is matched in the sample's own, so that its start follows the unit too.
-    log_unit = jnp.log(ages[1]) if traits.scalable else 0.0
+    # Bounds on a parameter that has a unit hold in the user's unit only.
+    is_tied_to_unit = any(traits.units[name] != "none" or name in traits.powers for name, _ in ranges.bounds)
+    log_unit = jnp.log(ages[1]) if traits.scalable and not is_tied_to_unit else 0.0
     ages = [age * jnp.exp(-log_unit) for age in ages]
     # A multiplier only shifts log H, so it is left out of the searches and takes up the height at the end.
     searched = [name for name in traits.units if name != traits.multiplier]
@@ -92,7 +95,11 @@ def matched_start(
     def params_at(offsets: _Offsets) -> dict[str, Numeric]:
         params: dict[str, Numeric] = dict.fromkeys(traits.units, 1.0)
         for name, offset in zip(searched, offsets, strict=True):
-            params[name] = offset + _REAL_ORIGIN if name in real else traits.typical * jnp.exp(offset)
+            record = ranges.record(name)
+            if record.bounds:
+                params[name] = record.moved(ranges.typical(name, traits.typical), offset)
+            else:
+                params[name] = traits.typical * jnp.exp(offset) if record.is_positive else offset + _REAL_ORIGIN
         return params
 
     @jax.jit

@@ -51,13 +51,27 @@ def validate(family: Family, *, is_formula: bool) -> tuple[Traits, Support]:
         complaints = []
         for typical in _TYPICAL_VALUES:
             scatter = _GOLDEN_RATIO * np.arange(len(family.parameters)) % 1
-            point = typical * (1 - _SCATTER * scatter)
+            sizes = typical * (1 - _SCATTER * scatter)
+            point = np.array(list(map(family.ranges.typical, family.parameters, sizes)))
             confined = replace(family, support=fixed_support(family, point))
             complaint = _why_no_distribution(confined, point) or _why_functions_disagree(confined, point)
             if complaint is None:
+                _require_values_at_zero(confined, point)
                 return detect_traits(confined, point)._replace(typical=typical), confined.support
             complaints.append(complaint)
     raise InputError(complaints[0])
+
+
+def _require_values_at_zero(family: Family, point: np.ndarray) -> None:
+    """A fit evaluates the functions where a nonnegative parameter is exactly zero."""
+    for name in family.ranges.nonnegative:
+        at_zero = np.where(np.array(family.parameters) == name, 0.0, point)
+        curves = family.curves(family.central_times(point), at_zero)
+        if not np.isfinite(curves.cumulative_hazard).all() or np.isnan(curves.log_hazard).any():
+            raise InputError(
+                f"{name!r} is nonnegative, but {family.name!r} has no value where it is 0, as when a formula divides "
+                "by it. Take it out of nonnegative, and fit the limit as a family of its own."
+            )
 
 
 def _in_words(family: Family, point: np.ndarray) -> str:
