@@ -13,6 +13,7 @@ import jpalt as jp
 
 Hazards = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 Loss = Callable[[np.ndarray], float]
+OVERFLOWED = 1e10
 
 
 class Case(NamedTuple):
@@ -33,8 +34,14 @@ class Case(NamedTuple):
     def scipy_maximum(self, data: jp.Data) -> float:
         """The log-likelihood that BFGS reaches for one sample, with the multiplier profiled out as in jpalt."""
         loss = (self.loss or self._two_level_loss)(data)
+
+        def finite_loss(x: np.ndarray) -> float:
+            """A long step can overflow, and the line search comes back from a large number but not from NaN."""
+            value = loss(x)
+            return value if np.isfinite(value) else OVERFLOWED
+
         with np.errstate(all="ignore"):
-            return -optimize.minimize(loss, [*self.start(data.time), 0.0], method="BFGS").fun
+            return -optimize.minimize(finite_loss, [*self.start(data.time), 0.0], method="BFGS").fun
 
     def _two_level_loss(self, data: jp.Data) -> Loss:
         time, failed, censored, change = (np.array(column, float) for column in data.rows)
