@@ -146,7 +146,7 @@ def test_an_unreadable_file_is_no_traceback(jpalt_command, tmp_path, content):
 
 
 def test_the_documented_specifications_have_the_cells_that_they_should():
-    assert [Sweep(tomllib.loads(text)).grid.size for text in DOCUMENTED] == [4, 3, 3, 2, 12]
+    assert [Sweep(tomllib.loads(text)).grid.size for text in DOCUMENTED] == [4, 3, 3, 2, 8, 12]
 
 
 @pytest.mark.parametrize("place", range(len(DOCUMENTED)))
