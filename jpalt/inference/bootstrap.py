@@ -14,13 +14,13 @@ import numpy as np
 
 from jpalt.base import interval_names
 from jpalt.base.arrays import NumberOrArray
-from jpalt.base.confidence import percent
+from jpalt.base.confidence import central_level, percent
 from jpalt.base.errors import InputError, JpaltWarning, as_level, unknown
 from jpalt.base.memory import require_memory
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.bootstrap_bounds import Bounds, bootstrap_bounds, mean_of_usable, regression_slopes, skewness_along
 from jpalt.inference.estimates import Estimates, Linearised, linearise, steepest_direction
-from jpalt.inference.intervals import Interval, make_interval, shaped
+from jpalt.inference.intervals import Interval, make_interval, one_sided, shaped
 from jpalt.inference.resampling import SOURCES, Resampler
 from jpalt.likelihood.fitting import Found
 from jpalt.model.status import Status
@@ -127,13 +127,16 @@ class Bootstrap(Tabular):
         drawn = np.concatenate(self._resampler.by_group(lambda group: self._drawn(self._refits(group), wanted).value))
         return drawn.reshape(*self._fits.data.batch_shape, *wanted.shape, self.resamples)
 
-    def interval(self, target: TargetLike, level: float = 0.95, method: str = "percentile") -> Interval:
+    def interval(
+        self, target: TargetLike, level: float = 0.95, method: str = "percentile", *, side: str = "both"
+    ) -> Interval:
         """A bootstrap interval.
 
         Args:
             target: A parameter's name, `Reliability(t)`, `Hazard(t)`, `Quantile(p)` or a function of the parameters.
             level: Between 0 and 1.
             method: "percentile", "bca", or "t" (studentised on the log scale, so that it stays in range).
+            side: "lower" or "upper" for that one bound, as in `Fit.interval`.
 
         Returns:
             The interval. Where its `reliable` is false, a `JpaltWarning` says why.
@@ -148,7 +151,9 @@ class Bootstrap(Tabular):
             >>> rate.lower < rate.estimate < rate.upper
             True
         """
-        return self.intervals([target], [level], [method])[0]
+        wanted = as_target(self._fits.model, target)
+        (central,) = self.intervals([wanted], [central_level(level, side)], [method])
+        return one_sided(central, wanted, side, level)
 
     def intervals(
         self, targets: Sequence[TargetLike], levels: Sequence[float] = (0.95,), methods: Sequence[str] = ("percentile",)

@@ -14,7 +14,7 @@ import numpy as np
 from jpalt.backend import map_chunks
 from jpalt.base import interval_names
 from jpalt.base.arrays import NumberOrArray
-from jpalt.base.confidence import percent
+from jpalt.base.confidence import central_level, percent
 from jpalt.base.errors import InputError, JpaltWarning, as_level, as_whole, require_type, unknown
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.inference.bootstrap import Bootstrap
@@ -23,9 +23,11 @@ from jpalt.inference.estimates import Estimates, estimate, linearise
 from jpalt.inference.fit_file import write_estimates
 from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, batch_table, estimates_dependence, fit_as_dict, fit_table
 from jpalt.inference.goodness import GoodnessOfFit, goodness_of_fit, residuals
-from jpalt.inference.intervals import Interval, normal_interval, without_bounds
-from jpalt.inference.likelihood_ratio import LikelihoodRatio, free_factors_for
+from jpalt.inference.hypotheses import Hypothesis, law_hypotheses, shape_hypotheses
+from jpalt.inference.intervals import Interval, normal_interval, one_sided, shaped, without_bounds
+from jpalt.inference.likelihood_ratio import LikelihoodRatio
 from jpalt.inference.profile import Profile, interval_from, profile_bounds, profile_curve
+from jpalt.inference.ridges import Ridges, limits, ridges_of, runaways
 from jpalt.likelihood.estimators import MLE, BaseEstimator, EstimatorLike, as_estimator
 from jpalt.likelihood.fitting import SOLVERS, entry_of
 from jpalt.model.base import LifeModel, require_model
@@ -85,8 +87,7 @@ def fit(
     if data.batch_shape:
         return result
     if not result.converged:
-        explanation = result.estimator.explain(result.status)
-        warnings.warn(f"No estimate ({result.status}). {explanation}", JpaltWarning, stacklevel=2)
+        warnings.warn(f"No estimate ({result.status}). {result.explain()}", JpaltWarning, stacklevel=2)
     elif result.higher_at_boundary:
         warnings.warn(HIGHER_AT_BOUNDARY, JpaltWarning, stacklevel=2)
     if estimates_dependence(result):
@@ -263,12 +264,50 @@ class Fit(Tabular):
         """The fitted cumulative hazard of each row (Cox-Snell residuals): unit exponential if the model holds."""
         return self._shaped(residuals(self._fits))
 
+    def explain(self) -> str:
+        """What the status of one sample means. On a ridge, it names the parameters that run away."""
+        meaning = self.estimator.explain(self.status)
+        if self.status != Status.RIDGE or not self.estimator.has_likelihood:
+            return meaning
+        return f"{meaning} {runaways(self._fits, self._ridges)}".rstrip()
+
+    @cached_property
+    def _ridges(self) -> Ridges:
+        return ridges_of(self._fits)
+
+    def limit(self, target: TargetLike) -> NumberOrArray:
+        """A target's limit along a ridge, on which the likelihood rises for ever. The status stays "ridge".
+
+        A family often tends to a simpler one there, and then the acceleration, reliabilities and quantiles settle
+        although some parameters do not.
+
+        Args:
+            target: As in `interval`.
+
+        Returns:
+            The estimate itself where there is a maximum. On a ridge, a number if the target has settled to about
+            0.03%, the end of its range if it runs away, and NaN if it does neither. NaN for any other status.
+
+        Raises:
+            InputError: For a target that the model does not have, or a fit that is not by maximum likelihood.
+
+        Example:
+            >>> import jpalt as jp
+            >>> fit = jp.fit(jp.Model(jp.Lomax, None), jp.Data([[1, 2, 3]]))
+            >>> fit.limit("shape").item(), round(fit.limit("mttf").item(), 4)
+            (inf, 2.0)
+        """
+        wanted = as_target(self.model, target)
+        self._needs_likelihood("A limit on a ridge")
+        return shaped(self._fits, wanted, limits(self._fits, self._ridges, wanted))
+
     def interval(
         self,
         target: TargetLike,
         level: float = 0.95,
         method: str | None = None,
         *,
+        side: str = "both",
         resamples: int = 1000,
         seed: Seed = 0,
         start: int = 0,
@@ -283,7 +322,9 @@ class Fit(Tabular):
                 keeps its level with few failures, and also gives the one-sided bounds of a test with no failure at
                 some stress. An estimator without standard errors has none of these, and gives the bootstrap's
                 "percentile".
-            resamples: How many tests are simulated for that, or for each bound of "calibrated".
+            side: "lower" or "upper" gives that one bound at the whole `level`, and the end of the target's range
+                in place of the other.
+            resamples: How many tests are simulated for "percentile", or for each bound of "calibrated".
             seed: Their seed.
             start: The number of the batch's first sample, to calibrate a long run piece by piece.
 
@@ -297,14 +338,17 @@ class Fit(Tabular):
             JpaltWarning: If a calibrated bound is open only for lack of resamples. Its `reliable` is then false.
         """
         wanted = as_target(self.model, target)
-        level = as_level(level)
+        draws = Draws(resamples=resamples, seed=seed, start=start)
+        return one_sided(self._two_sided(wanted, central_level(level, side), method, draws), wanted, side, level)
+
+    def _two_sided(self, wanted: Target, level: float, method: str | None, draws: Draws) -> Interval:
         if not method and not self.estimator.has_covariance:
-            return self.bootstrap(resamples, seed, start=start).interval(wanted, level)
+            return self.bootstrap(draws.resamples, draws.seed, start=draws.start).interval(wanted, level)
         method = method or ("log" if wanted.has_ends else "wald")
         if method in ("bootstrap", *interval_names.BOOTSTRAP):
             raise InputError(f"For the method {method!r}, write fit.bootstrap().interval(target, level, method).")
         if method in interval_names.LIKELIHOOD:
-            return self._likelihood_interval(wanted, level, method, Draws(resamples=resamples, seed=seed, start=start))
+            return self._likelihood_interval(wanted, level, method, draws)
         if method not in interval_names.NORMAL:
             raise unknown("interval method", method, (*interval_names.NORMAL, *interval_names.LIKELIHOOD))
         if not self.estimator.has_covariance:
@@ -326,7 +370,7 @@ class Fit(Tabular):
                 f"because too few of the {draws.resamples:,} simulated tests gave a likelihood ratio. "
                 "Try more resamples, a lower level, or a profile interval.",
                 JpaltWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return interval_from(profile.fits, target, method, level, profile.at, ends, reliable)
 
@@ -344,7 +388,7 @@ class Fit(Tabular):
         if count:
             samples = f" of {count:,} samples" if self.data.batch_shape else ""
             warnings.warn(
-                f"A profile met a higher peak, so the estimates{samples} have moved there.", JpaltWarning, stacklevel=4
+                f"A profile met a higher peak, so the estimates{samples} have moved there.", JpaltWarning, stacklevel=5
             )
 
     def profile(self, target: TargetLike, level: float = 0.99, points: int = 61) -> Profile:
@@ -437,13 +481,15 @@ class Fit(Tabular):
     def law_test(self) -> LikelihoodRatio:
         """Test the law against a free factor for each level. A small p-value says that the law does not hold.
 
+        Under several stresses a level is a combination of them.
         Levels without failures are left out of both fits, because their free factors have no estimate.
 
         Returns:
             The likelihood-ratio `statistic`, its `degrees_of_freedom` and the `p_value`.
 
         Raises:
-            InputError: Without a law fitted by maximum likelihood, for a batch, or with failures at under three levels.
+            InputError: Without a law fitted by maximum likelihood, for a batch, a ramp or a parameter that
+                varies, or with failures at no more levels than the law can pass through exactly.
 
         Example:
             >>> import jpalt as jp
@@ -452,11 +498,35 @@ class Fit(Tabular):
             1.046
         """
         self._needs_likelihood("A likelihood-ratio test")
-        free, data = free_factors_for(self.model, self.data, self.fixed)
-        own = self._refit(self.model, data, self.fixed)
-        wider = self._refit(free, data, self.fixed)
-        more = len(free.parameters) - len(self.model.parameters)
-        return LikelihoodRatio.of(wider.log_likelihood - own.log_likelihood, more, "the law against free factors")
+        return self._test(law_hypotheses(self.model, self.data, self.fixed), "the law against free factors")
+
+    def shape_test(self) -> LikelihoodRatio:
+        """Test a common shape against one for each level. A small p-value says that the shape changes with stress.
+
+        Each level has a free acceleration in both fits, so a wrong law cannot pass for a changing shape. Levels with
+        fewer than two failures are left out of both. The shape is the parameter of that name, or else every
+        parameter that has no unit, such as a lognormal's sigma.
+
+        Returns:
+            The likelihood-ratio `statistic`, its `degrees_of_freedom` and the `p_value`. NaN unless both fits have a
+            maximum.
+
+        Raises:
+            InputError: Without a shape fitted by maximum likelihood, for a batch or a ramp, or with two failures at
+                fewer than two levels.
+
+        Example:
+            >>> import jpalt as jp
+            >>> data = jp.Data([9, 10, 11, 0.1, 1, 5], change_time=[float("inf")] * 3 + [0] * 3)
+            >>> round(jp.fit(jp.Model(jp.LogNormal), data).shape_test().statistic, 2)
+            13.73
+        """
+        self._needs_likelihood("A likelihood-ratio test")
+        return self._test(shape_hypotheses(self.model, self.data, self.fixed), "a common shape")
+
+    def _test(self, hypotheses: tuple[Hypothesis, Hypothesis], name: str) -> LikelihoodRatio:
+        null, wider = (self._refit(*each) for each in hypotheses)
+        return LikelihoodRatio.of(wider.log_likelihood - null.log_likelihood, wider._free - null._free, name)
 
     def _refit(self, model: LifeModel, data: Data, fixed: Params) -> Fit:
         return fit_quietly(model, data, fixed, self._fits.solver, self.estimator, self._fits.search)

@@ -57,6 +57,7 @@ class Summarised(Protocol):
     def aic(self) -> NumberOrArray: ...
     @property
     def bic(self) -> NumberOrArray: ...
+    def explain(self) -> str: ...
 
 
 def estimates_dependence(fit: Summarised) -> bool:
@@ -89,7 +90,7 @@ def fit_as_dict(fit: Summarised, intervals: Sequence[Interval]) -> dict[str, Any
         **fit.model.to_dict(),
         "method": fit.method,
         "status": fit.status,
-        **({} if fit.data.batch_shape else {"message": fit.estimator.explain(fit.status)}),
+        **({} if fit.data.batch_shape else {"message": fit.explain()}),
         "higher_at_boundary": fit.higher_at_boundary,
         **fit.data.counts_as_dict(),
         "log_likelihood": fit.log_likelihood,
@@ -126,7 +127,7 @@ def fit_table(fit: Summarised, intervals: Sequence[Interval]) -> Table:
 
     notes = [*fit.model.describe(), *fit.data.describe()]
     if not fit.converged:
-        notes.append(f"No estimate ({fit.status}). {fit.estimator.explain(fit.status)}")
+        notes.append(f"No estimate ({fit.status}). {fit.explain()}")
     elif fit.estimator.has_likelihood:
         notes.append(f"Log-likelihood {fit.log_likelihood:.6g}, AIC {fit.aic:.6g}, BIC {fit.bic:.6g}.")
     if fit.higher_at_boundary:
@@ -148,7 +149,8 @@ def _notes_on(intervals: Sequence[Interval]) -> list[str]:
     if intervals[0].method == NO_BOUNDS:
         return ["This method has no standard errors. For intervals, use fit.bootstrap()."]
     methods = "; ".join(dict.fromkeys(interval_names.LABELS[each.method] for each in intervals))
-    notes = [f"{percent(intervals[0].level)} intervals: {methods}."]
+    kind = "intervals" if intervals[0].side == "both" else f"one-sided {intervals[0].side} bounds"
+    notes = [f"{percent(intervals[0].level)} {kind}: {methods}."]
     for each in intervals:
         why = "the data do not rule out the range's end"
         if each.lower <= each.upper and not each.reliable:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class Interval(Tabular):
         lower_open: The profile likelihood never falls far enough below, so the bound is the range's end.
         upper_open: The same above.
         reliable: False where there are no bounds, or too few resamples had an estimate for a bound to be found.
+        side: "both", or the one bound that was asked for. The other is then the end of the target's range.
 
     Example:
         >>> import jpalt as jp
@@ -54,6 +55,7 @@ class Interval(Tabular):
     lower_open: NumberOrArray
     upper_open: NumberOrArray
     reliable: NumberOrArray
+    side: str = "both"
 
     def _table(self) -> Table:
         names = ["estimate", "stderr", "lower", "upper"]
@@ -61,7 +63,8 @@ class Interval(Tabular):
             names += ["lower_open", "upper_open"]
         if self.method in interval_names.BOOTSTRAP or (self.method == "calibrated" and not np.all(self.reliable)):
             names += ["reliable"]
-        title = f"{self.target}: {percent(self.level)} interval, {interval_names.LABELS[self.method]}"
+        kind = "interval" if self.side == "both" else f"{self.side} bound"
+        title = f"{self.target}: {percent(self.level)} {kind}, {interval_names.LABELS[self.method]}"
         return Table(title, {name: np.ravel(getattr(self, name)) for name in names})
 
 
@@ -97,6 +100,20 @@ def make_interval(
     }
     figures = {name: shaped(fits, target, column) for name, column in columns.items()}
     return Interval(target=target.name, method=method, level=level, **figures)
+
+
+def one_sided(central: Interval, target: Target, side: str, level: float) -> Interval:
+    """One bound of the equal-tailed interval at `central_level(level, side)`."""
+    if side == "both":
+        return central
+    other = "upper" if side == "lower" else "lower"
+    end = target.bounded(np.array(math.inf if side == "lower" else -math.inf))
+    kept = getattr(central, side)
+    in_place_of_other = {
+        other: unboxed(np.where(np.isnan(kept), math.nan, end)),
+        f"{other}_open": unboxed(np.zeros(np.shape(kept), bool)),
+    }
+    return replace(central, side=side, level=float(level), **in_place_of_other)
 
 
 def without_bounds(fits: Estimates, target: Target) -> Interval:

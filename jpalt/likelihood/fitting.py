@@ -70,10 +70,10 @@ def _search(problem: Problem, start: Array, thorough: Array) -> Found[Array]:
     margin = TUNING.higher_by + TUNING.higher_by_share * jnp.abs(value)
     # The step that a search has left at a maximum is its last correction.
     position = problem.coordinates.corrected(best.search.position, best.search.step)
-    params = _params(problem, best, position)
+    params = params_at(problem, best, position)
     status = admitted_status(best.status, problem.model, params)
     converged = status == Status.CONVERGED.code
-    covariance = jnp.where(converged, _covariance(problem, best, position), jnp.nan)
+    covariance = jnp.where(converged, covariance_at(problem, best, position), jnp.nan)
     if held := at_bounds(problem.model, params, problem.fixed):
         covariance = jnp.stack(blanked(list(covariance), held, math.nan))
     return Found(
@@ -86,7 +86,7 @@ def _search(problem: Problem, start: Array, thorough: Array) -> Found[Array]:
     )
 
 
-def _params(problem: Problem, best: Candidate, position: Array) -> dict[str, Numeric]:
+def params_at(problem: Problem, best: Candidate, position: Array) -> dict[str, Numeric]:
     params = problem.params(position)
     multiplier = best.evaluation.multiplier
     if problem.multiplier and multiplier:
@@ -94,7 +94,7 @@ def _params(problem: Problem, best: Candidate, position: Array) -> dict[str, Num
     return params
 
 
-def _covariance(problem: Problem, best: Candidate, position: Array) -> Array:
+def covariance_at(problem: Problem, best: Candidate, position: Array) -> Array:
     """The inverse of the observed information, taken from the coordinates to the parameters by the delta method."""
     gradients = slopes(lambda point: vector(problem.coordinates.reals(point).values()), position).T
     names = list(problem.names)

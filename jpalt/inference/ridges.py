@@ -1,0 +1,83 @@
+"""The limit of a target along a ridge, by a rule that looks only at its values at three points far out."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jpalt.backend import batched
+from jpalt.inference.estimates import Estimates, linearise, take
+from jpalt.likelihood.fitting import Found
+from jpalt.likelihood.ridge import along_ridge
+from jpalt.model.status import Status
+from jpalt.model.targets import Target
+from jpalt.model.targets.parsing import as_target
+
+# Moves are judged on a target's unbounded scale, and relative to its size if that scale is its own.
+# It has settled if its moves shrink geometrically and leave less than this to go.
+_SETTLED_WITHIN = 3e-4
+# Moves below this are the rounding of the searches, and need not shrink.
+_ROUNDING = 1e-6
+# It runs away if its last move is larger than this, and at least this share of the one before. A logarithm of the
+# running coordinate has a share of about 0.8, and a reciprocal, which converges, about 0.65.
+_LEAST_RUNNING_MOVE = 0.02
+_LEAST_RUNNING_SHARE = 0.75
+# With a larger standard error than this, given the running coordinate, the ridge leaves it free.
+_FREE = 100.0
+
+
+class Ridges(NamedTuple):
+    """The samples of a flat batch that are on a ridge, and the points of `along_ridge` for each."""
+
+    samples: np.ndarray
+    points: list[Found[np.ndarray]]
+
+
+def ridges_of(fits: Estimates) -> Ridges:
+    samples = np.flatnonzero(fits.found.status == Status.RIDGE.code)
+    if not len(samples):
+        return Ridges(samples, [])
+    thorough = not fits.data.batch_shape if fits.search is None else fits.search == "thorough"
+    return Ridges(samples, batched(along_ridge, fits.model)(*take(fits.inputs, samples), np.bool_(thorough)))
+
+
+def limits(fits: Estimates, ridges: Ridges, target: Target) -> np.ndarray:
+    """The estimate where there is one, the limit on a ridge, and otherwise NaN: (samples, points)."""
+    values = np.array(linearise(fits.model, fits.found, target).value)
+    if len(ridges.samples):
+        with np.errstate(all="ignore"):
+            values[ridges.samples] = _on_ridges(fits, ridges, target)
+    return values
+
+
+def _on_ridges(fits: Estimates, ridges: Ridges, target: Target) -> np.ndarray:
+    inner, middle, outer = (linearise(fits.model, point, target) for point in ridges.points)
+    is_own_scale = np.array_equal(outer.value, outer.unbounded, equal_nan=True)
+    size = np.abs(outer.unbounded) if is_own_scale else 1.0
+    last = outer.unbounded - middle.unbounded
+    share = last / (middle.unbounded - inner.unbounded)
+    # Aitken's extrapolation: the rest of the geometric series of moves.
+    rest = np.where((share > 0) & (share < 1), last * share / (1 - share), np.nan)
+    is_still = np.abs(last) <= _ROUNDING * size
+    has_settled = is_still | (np.abs(rest) <= _SETTLED_WITHIN * size)
+    runs_away = (np.abs(last) > _LEAST_RUNNING_MOVE * size) & (share >= _LEAST_RUNNING_SHARE)
+    limit = np.where(has_settled, outer.unbounded + np.where(is_still, 0.0, rest), np.nan)
+    limit = np.where(runs_away, np.sign(last) * math.inf, limit)
+    is_determined = outer.unbounded_stderr <= _FREE * np.maximum(size, np.abs(last))
+    # A value that has left float64, or that is infinite all along, is its own limit.
+    return target.bounded(np.where(np.isinf(outer.unbounded), outer.unbounded, np.where(is_determined, limit, np.nan)))
+
+
+def runaways(fits: Estimates, ridges: Ridges) -> str:
+    """A sentence that says which parameters of one sample go where on its ridge, or nothing if none can be told."""
+    going = []
+    for name, record in fits.model.records.items():
+        limit = limits(fits, ridges, as_target(fits.model, name)).item()
+        if name not in fits.fixed and limit in (record.bijector.low, record.bijector.high):
+            end = {math.inf: "infinity", -math.inf: "minus infinity"}.get(limit, f"{limit:g}")
+            going.append(f"{name} goes to {end}")
+    if not going:
+        return ""
+    return f"Here {' and '.join(going)}. Other quantities may still settle: see fit.limit(target)."
