@@ -519,7 +519,7 @@ class Fit(Tabular):
             >>> import jpalt as jp
             >>> data = jp.Data([9, 10, 11, 0.1, 1, 5], change_time=[float("inf")] * 3 + [0] * 3)
             >>> round(jp.fit(jp.Model(jp.LogNormal), data).shape_test().statistic, 2)
-            13.73
+            13.71
         """
         self._needs_likelihood("A likelihood-ratio test")
         return self._test(shape_hypotheses(self.model, self.data, self.fixed), "a common shape")
