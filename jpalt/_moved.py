@@ -118,7 +118,9 @@ MODULES = {
     "jpalt.studies.specification": "jpalt.studies.spec.specification",
     "jpalt.studies.store": "jpalt.studies.folder.store",
     "jpalt.studies.summaries": "jpalt.studies.summary.summaries",
-    "jpalt.studies.tables.markup": "jpalt.studies.markup",
+    "jpalt.studies.tables.markup": "jpalt.base.typesetting.markup",
+    "jpalt.studies.tables.sheet": "jpalt.base.typesetting.sheet",
+    "jpalt.studies.tables.typesetting": "jpalt.base.typesetting.latex",
     "jpalt.studies.tails": "jpalt.studies.summary.heavy_tails",
 }
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jpalt.base import interval_names
 from jpalt.base.errors import InputError
+from jpalt.base.typesetting.markup import maths
 from jpalt.bayes.losses import as_loss
 from jpalt.inference.bootstrap import Bootstrap
 from jpalt.inference.estimates import Estimates, estimate, linearise
@@ -18,7 +19,6 @@ from jpalt.inference.fit import Fit
 from jpalt.inference.intervals import Interval
 from jpalt.likelihood.estimators import ESTIMATORS, MLE, PARAMETRISED, BaseEstimator
 from jpalt.model.targets import Target
-from jpalt.studies.markup import maths
 from jpalt.studies.methods import listening
 from jpalt.studies.methods.base import Cost, Entry, Size, StudyMethod
 from jpalt.studies.methods.glossary import Glossary, Term

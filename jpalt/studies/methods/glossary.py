@@ -6,7 +6,7 @@ import re
 from typing import NamedTuple
 
 from jpalt.base.errors import InputError
-from jpalt.studies.markup import maths
+from jpalt.base.typesetting.markup import maths
 
 _LOSSES = {
     "Linex": "LINEX",

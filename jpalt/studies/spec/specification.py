@@ -10,10 +10,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 from jpalt.base.errors import InputError, as_level
+from jpalt.base.typesetting.markup import read_label
 from jpalt.bayes.priors import describe_prior, parse_prior
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Function, Target
-from jpalt.studies.markup import read_label
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, choice, whole, word_or
 from jpalt.studies.spec.models import MODEL_KEYS, model_readers, read_lifetimes

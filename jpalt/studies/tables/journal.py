@@ -12,6 +12,9 @@ import numpy as np
 
 from jpalt.base.atomic import replacing
 from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.base.typesetting.latex import typeset
+from jpalt.base.typesetting.rounding import rounded
+from jpalt.base.typesetting.sheet import Column, Figure, Panel, Sheet
 from jpalt.model.scheme.keywords import KEYS
 from jpalt.studies.methods.registry import BUILT_IN_TABLES, Registry
 from jpalt.studies.summary.summaries import FIGURES, OF_INTERVALS, OF_TESTS, RISKS, is_flagged
@@ -20,9 +23,6 @@ from jpalt.studies.tables.captions import ESTIMATES, INTERVALS, TESTS, Kind
 from jpalt.studies.tables.labels import MEANINGS, Labels, removals_of, rules_of
 from jpalt.studies.tables.long_form import select
 from jpalt.studies.tables.printing import sheet_as_markdown, workbook_of
-from jpalt.studies.tables.rounding import rounded
-from jpalt.studies.tables.sheet import Column, Figure, Panel, Sheet
-from jpalt.studies.tables.typesetting import typeset
 
 if TYPE_CHECKING:
     import pandas as pd

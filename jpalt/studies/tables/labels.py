@@ -8,10 +8,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jpalt.base.errors import InputError, unknown
+from jpalt.base.typesetting.markup import maths, read_label
 from jpalt.model.scheme.keywords import KEYS, in_words, scheme_of
 from jpalt.model.scheme.removal_patterns import format_removals
 from jpalt.model.targets.parsing import usual_name
-from jpalt.studies.markup import maths, read_label
 from jpalt.studies.methods.glossary import Glossary, loss_heading
 from jpalt.studies.spec.schemes import arms_of, is_sized, stress_of
 

@@ -9,12 +9,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jpalt.base.errors import InputError, as_whole, unknown
+from jpalt.base.typesetting.latex import latex_row
+from jpalt.base.typesetting.markup import as_latex, as_markdown
 from jpalt.model.targets.parsing import usual_name
-from jpalt.studies.markup import as_latex, as_markdown
 from jpalt.studies.summary.doubts import warnings_in
 from jpalt.studies.summary.summaries import FIGURES, is_flagged
 from jpalt.studies.tables.printing import markdown_table
-from jpalt.studies.tables.typesetting import latex_row
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from jpalt.base.errors import InputError
-from jpalt.studies.markup import as_markdown, as_plain, maths
-from jpalt.studies.tables.sheet import Figure, Sheet
+from jpalt.base.typesetting.markup import as_markdown, as_plain, maths
+from jpalt.base.typesetting.sheet import Figure, Sheet
 
 _MOST_WORKBOOK_ROWS = 1_000_000
 

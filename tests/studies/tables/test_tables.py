@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jpalt as jp
-from jpalt.studies.markup import as_latex, as_plain, read_label
+from jpalt.base.typesetting.markup import as_latex, as_plain, read_label
 from jpalt.studies.tables import journal_tables
 from jpalt.studies.tables.labels import removals_of, rules_of
 

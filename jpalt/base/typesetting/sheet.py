@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from jpalt.studies.markup import maths
+from jpalt.base.typesetting.markup import maths
 
 MOST_DECIMALS = 6
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from jpalt.studies.tables.sheet import MOST_DECIMALS, Figure
+from jpalt.base.typesetting.sheet import MOST_DECIMALS, Figure
 
 _MOST_WHOLE_DIGITS = 5
 

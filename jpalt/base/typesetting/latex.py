@@ -13,8 +13,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 from jpalt.base.errors import InputError
-from jpalt.studies.markup import as_latex, as_plain, is_settable, maths, pieces_of
-from jpalt.studies.tables.sheet import Figure, Panel, Sheet
+from jpalt.base.typesetting.markup import as_latex, as_plain, is_settable, maths, pieces_of
+from jpalt.base.typesetting.sheet import Figure, Panel, Sheet
 
 # At 11 points the text is 77.8 digits wide, and at 12 it is 45 lines high.
 _PAGE_WIDTH = 77.0

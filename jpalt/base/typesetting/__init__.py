@@ -1,0 +1,1 @@
+"""Tables in the layout of a journal, for a study and for every other result."""
