@@ -93,15 +93,20 @@ def changes_of(grid: Grid, table: pa.Table, cell: int, row: int | None = None) -
 
 def _describe_block(block: Block, grid: Grid) -> dict[str, Any]:
     fixed = [name if value == "true" else f"{name} = {value:.12g}" for name, value in block.fixed.items()]
+    is_shown = {"law": has_levels(block.model), "copula": any("copula" in each for each in _model_tables(grid))}
     return {
         "set": block.set,
-        **{key: describe(block.model, key) for key in MODEL_KEYS if key != "law" or has_levels(block.model)},
+        **{key: describe(block.model, key) for key in MODEL_KEYS if is_shown.get(key, True)},
         **{f"fit_{key}": describe(block.fitted, key) for key in MODEL_KEYS if key in grid.document["fit"]},
         "fixed": "; ".join(fixed) or None,
         "prior": block.prior,
         "size": listed(block.units_and_failures or ()) or None,
         "scheme": block.scheme,
     }
+
+
+def _model_tables(grid: Grid) -> list[dict[str, Any]]:
+    return [grid.document["model"], *grid.document["sets"].values()]
 
 
 def _describe(cell: Cell) -> dict[str, Any]:

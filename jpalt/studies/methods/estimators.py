@@ -18,6 +18,7 @@ from jpalt.inference.estimates import Estimates, estimate, linearise
 from jpalt.inference.fit import Fit
 from jpalt.inference.intervals import Interval
 from jpalt.likelihood.estimators import ESTIMATORS, MLE, PARAMETRISED, BaseEstimator
+from jpalt.model.copulas import DEPENDENCE, LITTLE_KNOWN
 from jpalt.model.targets import Target
 from jpalt.studies.methods import listening
 from jpalt.studies.methods.base import Cost, Entry, Size, StudyMethod
@@ -40,6 +41,10 @@ INTERVAL_HEADINGS = {
     "t": f"Bootstrap-{maths('t')}",
 }
 _TOO_FEW_RESAMPLES = "Calibrated bounds are open only because the resamples ran out. Raise mle.resamples."
+_AT_BOUND = (
+    "A parameter was estimated at its bound. It has no interval of this kind there, and those of other targets take it "
+    "as known."
+)
 _HIGHER_PEAK = "A profile met a higher peak than that of the estimate, and the bounds are those around it."
 _SIMULATED = ("calibrated", *interval_names.BOOTSTRAP)
 # Fits for each interval: by a profile, and for each resample of a calibration.
@@ -106,6 +111,8 @@ class Estimation(StudyMethod):
         fits = fits_of(trial, self._estimator)
         for target in trial.block.targets:
             self._add_target(trial, fits, target)
+            if fits.model.copula and DEPENDENCE not in fits.fixed:
+                trial.warn(f"{target.name}:{self.name}", LITTLE_KNOWN)
         if resampled := [each for each in self._asked["intervals"] if each in interval_names.BOOTSTRAP]:
             seed = (*trial.stream, RESAMPLES, 0)
             resamples = Fit(fits).bootstrap(self._asked["resamples"], seed, start=trial.start)
@@ -115,7 +122,8 @@ class Estimation(StudyMethod):
     def _add_target(self, trial: Trial, fits: Estimates, target: Target) -> None:
         value = linearise(fits.model, fits.found, target).value[:, 0]
         bare = Row(target.name, self.name, self.name, status_column(self._estimator))
-        # A target that can be negative has no log interval.
+        is_at_bound = np.any([fits.at_bound(name) for name in fits.model.parameters], axis=0)
+        # A target without ends has no log interval.
         kinds = [each for each in self._asked["intervals"] if each != "log" or target.has_ends]
         for loss in self._asked["losses"]:
             trial.add(bare._replace(loss=loss), value)
@@ -126,6 +134,8 @@ class Estimation(StudyMethod):
                 row = bare._replace(method=_prefix(self._estimator) + kind, level=level)
                 found = self._interval(trial, fits, target, kind, row)
                 trial.add(row, value, found.lower, found.upper)
+                if kind in interval_names.NORMAL:
+                    trial.warn(row.interval, _AT_BOUND, is_at_bound)
 
     def _interval(self, trial: Trial, fits: Estimates, target: Target, kind: str, row: Row) -> Interval:
         assert row.level is not None

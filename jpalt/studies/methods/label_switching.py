@@ -72,7 +72,8 @@ def twin_of(model: Model, values: tuple[float, ...], free: tuple[str, ...]) -> d
     if len(times) <= len(values):
         return None
     truth = np.array([each[0] for each in origin])
-    moves = np.array([name in free for name in model.parameters])
+    # A value at a bound is at minus infinity on the real line, and stays there.
+    moves = np.array([name in free for name in model.parameters]) & np.isfinite(truth)
 
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The residuals of each point, their Jacobian, and the point as values of the parameters."""
@@ -94,7 +95,7 @@ def twin_of(model: Model, values: tuple[float, ...], free: tuple[str, ...]) -> d
             residuals[better] = new_residuals[better]
             jacobian[better] = new_jacobian[better]
             damping = np.clip(np.where(better, damping / 10, damping * 10), 1e-14, 1e6)
-    distance = np.abs(points - truth).max(1)
+    distance = np.abs(points[:, moves] - truth[moves]).max(1, initial=0.0)
     is_twin = (_misfit(residuals) < _SAME_DISTRIBUTION) & (distance > _OTHER_VALUES) & (distance < _FARTHEST)
     if not is_twin.any():
         return None

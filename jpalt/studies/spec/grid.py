@@ -121,6 +121,8 @@ class Cell(NamedTuple):
             own = list(map(repr, self.loading.histories(self.block.entry, ()))) if kind == "own" else []
             words += [describe(model, "law"), kind, levels, not isinstance(changes, Optimal) and changes, own]
             words += [self.masking]
+        if model.copula:
+            words.append(model.copula)
         if self.contamination:
             words += [self.contamination, sorted(self.block.outliers.items())]
         return (seed, *np.frombuffer(hashlib.sha256(json.dumps(words).encode()).digest()[:8], "<u4").tolist())

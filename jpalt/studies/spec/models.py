@@ -14,6 +14,7 @@ from jpalt.base.errors import InputError, unknown
 from jpalt.base.tabular import plain
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
+from jpalt.model.copulas import COPULAS
 from jpalt.model.families import BUILT_IN, lifetime_named
 from jpalt.model.laws import Arrhenius, FreeFactors, Law, OneFactor, law_named
 from jpalt.model.lifetime import Lifetime
@@ -21,7 +22,9 @@ from jpalt.model.model import Model
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, SpecificationError, at
 
-MODEL_KEYS = ("lifetime", "effect", "law")
+# A cause may have its own value of each of the first. A copula belongs to the causes together.
+CAUSE_KEYS = ("lifetime", "effect", "law")
+MODEL_KEYS = (*CAUSE_KEYS, "copula")
 _TEMPERATURE = re.compile(r"(?<![\w.'\"])[-+]?[\d.]+\s*[CFK]\b")
 _LONGEST_LAW = 2000
 _FORMS = ("cdf", "survival", "cumulative_hazard")
@@ -67,7 +70,11 @@ def model_readers(lifetimes: Document) -> dict[str, Callable[[Any], Any]]:
         except InputError:
             raise unknown("lifetime", name, [*lifetimes, *BUILT_IN]) from None
 
-    return {"lifetime": lifetime, "effect": _effect, "law": _law_as_text}
+    return {"lifetime": lifetime, "effect": _effect, "law": _law_as_text, "copula": _copula}
+
+
+def _copula(value: object) -> str:
+    return fields.choice("copula", (*COPULAS, "none"))("none" if value is None else value)
 
 
 def _effect(value: object) -> str:
@@ -129,10 +136,14 @@ def _model(document: Document, parts: list[Document]) -> LifeModel:
         family = BUILT_IN.get(lifetime, lifetime)
         return Model(family, None) if effect == "none" else Model(family, effect, _law(law))
 
-    models = [one(**part) for part in parts]
+    models = [one(**{key: part[key] for key in CAUSE_KEYS if key in part}) for part in parts]
+    copula = parts[0].get("copula", "none")
     if "causes" not in document:
+        if copula != "none":
+            raise InputError("only causes can be joined by a copula. Add a table [causes.NAME] for each.")
         return models[0]
-    return CompetingRisks(dict(zip(document["causes"], models, strict=True)), document["model"].get("shared", ()))
+    causes = dict(zip(document["causes"], models, strict=True))
+    return CompetingRisks(causes, document["model"].get("shared", ()), None if copula == "none" else copula)
 
 
 def laws_of(model: LifeModel) -> list[Law]:
@@ -146,6 +157,8 @@ def has_levels(model: LifeModel) -> bool:
 
 def describe(model: LifeModel, key: str) -> str:
     """One of `MODEL_KEYS` as text. It names each cause where they differ."""
+    if key == "copula":
+        return model.copula or "none"
     words = [
         {"lifetime": part.lifetime.name, "effect": part.effect, "law": part.has_levels and repr(part.law)}[key]
         or "none"
@@ -157,5 +170,7 @@ def describe(model: LifeModel, key: str) -> str:
 
 def meaning(model: LifeModel, name: str) -> list[Any]:
     """What must agree for a parameter of one model to be the same thing in another."""
+    if name in model.records and model.records[name].role == "dependence":
+        return [model.copula]
     owners = [part for part, names in model.components if name in names.values()]
     return [(part.effect, part.law) if model.records[name].role == "stress" else part.lifetime for part in owners]

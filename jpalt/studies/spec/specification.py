@@ -16,7 +16,7 @@ from jpalt.model.stress import Stress
 from jpalt.model.targets import Function, Target
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, choice, whole, word_or
-from jpalt.studies.spec.models import MODEL_KEYS, model_readers, read_lifetimes
+from jpalt.studies.spec.models import CAUSE_KEYS, MODEL_KEYS, model_readers, read_lifetimes
 from jpalt.studies.spec.schemes import OPTION_READERS, read_schemes, read_size
 from jpalt.studies.summary.summaries import CONDITIONS
 
@@ -44,7 +44,7 @@ def read_specification(given: Mapping[str, Any], methods: MethodTables) -> Docum
     lifetimes = read_lifetimes(top.section("lifetimes"))
     readers = model_readers(lifetimes)
     named = top.section("causes")
-    causes = {name: _given(named.section(name, MODEL_KEYS), readers) for name in named.values}
+    causes = {name: _given(named.section(name, CAUSE_KEYS), readers) for name in named.values}
     model = top.section("model", (*MODEL_KEYS, "shared", "cryogenic"))
     fit = top.section("fit", (*MODEL_KEYS, "fixed"))
     params = _by_parameter(top, "params", causes)

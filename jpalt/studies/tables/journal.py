@@ -284,7 +284,7 @@ class _Maker:
         label = self._axis(name)
         shown = self.labels.value(value)
         label = label.lower() if label == name.replace("_", " ").capitalize() else label
-        if name in ("lifetime", "effect", "stress", "law") and label == name:
+        if name in ("lifetime", "effect", "stress", "law", "copula") and label == name:
             return f"{'no' if value == 'none' else shown} {name}"
         return f"{label} {shown}" if isinstance(value, str) else f"{label}\xa0=\xa0{shown}"
 

@@ -23,6 +23,7 @@ _USUAL = {
     "group_size": maths("k"),
     "fit_lifetime": "Fitted lifetime",
     "fit_effect": "Fitted effect",
+    "fit_copula": "Fitted copula",
     "fixed": "Known",
     "stress_levels": "Levels",
     # Figures
