@@ -60,7 +60,7 @@ plugins:
               - "!^(for_test|features|levels_of|log_factor|span|name)$"
               - "!^(unsuitable|refusal|explain|design|scores|objective_for|with_covariance|check_objective|identity|rows_of|fit_samples)$"
               - "!^(map|as_plain_values|laws|anchors|at|offset|mean_factor|spans|use_level|with_changes|lifetime_values|cause_log_hazards|exposure|history|in_force|with_steps|arguments|deadlines|options)$"
-              - "!^(unbounded|bounded|excess|needs_positive|integral|grows_exponentially|minimiser|risk|log_prob)$"
+              - "!^(unbounded|bounded|excess|needs_positive|integral|grows_exponentially|formula|minimiser|risk|log_prob)$"
 
 nav:
   - Home: index.md

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jpalt.backend import float64
+from jpalt.backend import float64, is_tracer
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, broadcast_shapes, require_type
 from jpalt.base.numerics import namespace
@@ -22,6 +22,7 @@ from jpalt.likelihood.terms import closed_form_multiplier
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import Observations, as_ragged, flat_batch
 from jpalt.model.parameters import Params
+from jpalt.model.targets import Parameter
 
 T = TypeVar("T")
 
@@ -74,6 +75,7 @@ class Samples:
 
         last, self.ended = _last_row(rows)
         sizes = {name: natural_size(model, name, rows, last.time) for name in self.names}
+        last, self.ended, sizes = _on_host((last, self.ended, sizes))
         self.priors: dict[str, Prior] = {}
         for name in self.names:
             if name in given:
@@ -113,6 +115,10 @@ class Samples:
         """Whether a parameter is positive, in itself or under its prior."""
         return bool(np.all(self.priors[name].low >= 0))
 
+    def parameter(self, name: str) -> Parameter:
+        """A parameter as a target, with the range that its prior leaves it."""
+        return Parameter(name, "positive" if self.is_positive(name) else "real")
+
     def gamma_shape(self, index: np.ndarray) -> np.ndarray:
         """The shape of the conjugate multiplier's conditional posterior."""
         assert self.layout.conjugate
@@ -131,7 +137,8 @@ class Samples:
             if exact and multiplier in self.priors and self.priors[multiplier].is_gamma:
                 conjugate = multiplier
             elif rows.since is None and not model.causes:
-                proportional = model.components[0][0].lifetime.traits.proportional
+                part, _ = model.components[0]
+                proportional = None if part.varying else part.lifetime.traits.proportional
 
         def depth(name: str) -> int:
             """The parameters of stress have the longest tails, and shapes set the spread of scales."""
@@ -171,7 +178,7 @@ class Samples:
         failed = namespace(last.time).broadcast_to(rows.failed, (*np.shape(rows.failed)[:-1], rows.shape[-1]))
         return Sample(
             rows=as_ragged(self.likelihood_rows, self.batch),
-            failures=flat(failed.sum(-1)),
+            failures=flat(_on_host(failed.sum(-1))),
             last=flat(last),
             bijectors=flat(bijectors),
             priors=densities,
@@ -192,6 +199,11 @@ def picked(tree: T, index: np.ndarray | slice) -> T:
 def for_each(tree: T, count: int) -> T:
     """A kernel's results on the host, with a row for each of `count` samples even if they shared every argument."""
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape[1:])), tree)
+
+
+def _on_host(tree: T) -> T:
+    """A few numbers of each sample. Its rows may be on a device, and stay there."""
+    return jax.tree.map(lambda leaf: leaf if is_tracer(leaf) else jax.device_get(leaf), tree)
 
 
 def _unknown_names(model: LifeModel, priors: Mapping[str, Any], fixed: Params) -> tuple[str, ...]:

@@ -25,6 +25,7 @@ from jpalt.bayes.losses import Loss, SquaredError, as_loss
 from jpalt.bayes.quantiles import Summaries, Summary, as_probabilities, interval_kind
 from jpalt.bayes.reasons import Verdicts
 from jpalt.bayes.results import Bounds, Estimate, explanations
+from jpalt.model.copulas import DEPENDENCE, LITTLE_KNOWN
 from jpalt.model.data import Data
 from jpalt.model.stress import Stress
 from jpalt.model.targets import Parameter, Target, TargetLike
@@ -333,6 +334,8 @@ class Posterior(Tabular):
             lines.append(f"Fixed: {', '.join(known)}.")
         if self._samples.rewritten is not None:
             lines.append("The product of spacings stands in for the likelihood.")
+        if self.model.copula and DEPENDENCE in self.parameters:
+            lines.append(LITTLE_KNOWN)
         if self._proper.any():
             lines.append(self._engine.describe(self._proper))
         return [*lines, *self._doubts(), *explanations(self.reason, self.mend)]
@@ -427,7 +430,7 @@ class Posterior(Tabular):
             return target
         if target.name in self.fixed:
             raise InputError(f"{target} is fixed, so it has no posterior. Ask for {' or '.join(self.parameters)}.")
-        return Parameter(target.name, "positive" if self._samples.is_positive(target.name) else "real")
+        return self._samples.parameter(target.name)
 
     def _warn(self, notes: Iterable[str]) -> None:
         """Only one sample warns, and one without a posterior has done so already. A batch's results say it all."""

@@ -42,10 +42,12 @@ def new_units(
     cause: str | None,
 ) -> Units:
     """Two-sample prediction."""
-    rank, size = as_whole("rank", rank), as_whole("size", size)
+    rank = as_whole("rank", rank)
+    size = as_whole("size", size)
     if rank > size:
         raise InputError(f"rank is {rank}, but there are only {size} units. Give a rank from 1 to size.")
-    history, model = as_stress(stress, change_time), samples.model
+    history = as_stress(stress, change_time)
+    model = samples.model
     model.check_stress(history, "the prediction has", complete=False)
     what = "change_time" if stress is None else "stress"
     if broadcast_shapes({"the batch": samples.batch, what: history.shape}) != samples.batch:
@@ -60,12 +62,15 @@ def new_units(
         model.cause_index(cause)
         name += f", of {cause} alone"
     flat = history.map(lambda each: flat_batch(each, samples.batch))
-    return Units(name, rank, np.full(1, size), None, flat if history.is_stressed else as_stress(), cause)
+    return Units(
+        name, rank, size=np.full(1, size), age=None, stress=flat if history.is_stressed else as_stress(), cause=cause
+    )
 
 
 def censored_units(samples: Samples, rank: int, row: int | None) -> Units:
     """One-sample prediction. Rows that share the time and the stress of the last censored row count with it."""
-    rank, rows = as_whole("rank", rank), samples.rows
+    rank = as_whole("rank", rank)
+    rows = jax.device_get(samples.rows)
     length = rows.shape[-1]
     if row is None:
         chosen = np.broadcast_to(np.where(rows.censored > 0, rows.time, -1.0), rows.shape).argmax(-1)[..., None]
@@ -73,10 +78,13 @@ def censored_units(samples: Samples, rank: int, row: int | None) -> Units:
         chosen = np.full((*rows.shape[:-1], 1), row)
     else:
         raise InputError(f"row is {row!r}, but it must be a whole number from 0 to {length - 1}.")
-    columns = (rows.time, rows.stress, rows.censored)
-    age, stress, size = jax.tree.map(lambda c: np.take_along_axis(np.broadcast_to(c, rows.shape), chosen, -1), columns)
+
+    def in_chosen_row(column: np.ndarray) -> np.ndarray:
+        return np.take_along_axis(np.broadcast_to(column, rows.shape), chosen, -1)
+
+    age, stress, size = jax.tree.map(in_chosen_row, (rows.time, rows.stress, rows.censored))
     if row is None:
-        same = jax.tree.leaves(jax.tree.map(np.equal, columns[:2], (age, stress)))
+        same = jax.tree.leaves(jax.tree.map(np.equal, (rows.time, rows.stress), (age, stress)))
         size = (rows.censored * math.prod(same)).sum(-1, keepdims=True)
     where = "last" if row is None else f"in row {row}"
     if not samples.batch and size.item() < rank:
@@ -88,4 +96,7 @@ def censored_units(samples: Samples, rank: int, row: int | None) -> Units:
 def share_failed(target: Quantile) -> Units:
     """A quantile of the life. It may be infinite, and has a kink at each change, but H at any one time is smooth."""
     log_hazard = math.log(-math.log1p(-target.at))
-    return Units(target.name, 0, np.zeros(1), None, target.stress.map(np.atleast_1d), target.cause, log_hazard)
+    stress = target.stress.map(np.atleast_1d)
+    return Units(
+        target.name, rank=0, size=np.zeros(1), age=None, stress=stress, cause=target.cause, log_hazard=log_hazard
+    )

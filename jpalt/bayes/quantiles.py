@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jpalt.base.errors import InputError, as_level, unknown
 from jpalt.bayes.engines.base import Answer, Engine, Request
-from jpalt.bayes.integration.marginals import Distribution
+from jpalt.bayes.integration.distributions import Distribution
 from jpalt.bayes.prediction import Units
 from jpalt.model.targets import Target
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jpalt.bayes.batch import Samples
 from jpalt.bayes.engines.base import MOST_BEYOND, Engine
-from jpalt.bayes.estimates import Minimum
+from jpalt.bayes.engines.minimising import Minimum
 from jpalt.bayes.integration import divergence
 from jpalt.bayes.integration.checked import INFINITE_VALUES, NO_APPROXIMATION
 from jpalt.bayes.integration.divergence import CONVERGES, RUNS, STANDS_ASIDE
@@ -123,7 +123,10 @@ class Verdicts:
         is_impossible = (target.range == "probability") & (value > 1 + 1e-9) & np.isnan(engine.indicator)
         words.set(is_missing | (wanted & (is_impossible | (findings.error > engine.most_error))), *engine.unresolved)
 
-        remedy = f"{_TIGHTEN}, or report the median."
+        change = None
+        if isinstance(target, Parameter):
+            change = _change_of_gamma(target.name, engine.samples.priors[target.name], loss)
+        remedy = f"{change or _TIGHTEN}, or report the median."
         reason = f"No estimate of {target} is given under {loss}: {loss.integral} comes from a far tail"
         words.set(findings.beyond > MOST_BEYOND, f"{reason}, where the posterior has next to no mass.", remedy)
         lacking = f"No estimate of {target} exists under {loss}: {loss.integral} is infinite"
@@ -166,7 +169,7 @@ class _Ray(NamedTuple):
         name = own or next((each for each in running if not self.priors[each].is_proper), running[0])
         side, cut = ("above", "high=") if self.moves[name] > 0 else ("below", "low=")
         bound = f"the prior of {name} {side}, with {cut} or as LogUniform(low, high)"
-        if own and (change := _change_of_gamma(own, self.priors[own], self.moves[own], loss)):
+        if own and (change := _change_of_gamma(own, self.priors[own], loss)):
             return f"{change}, or bound {bound}."
         return f"Bound {bound}."
 
@@ -180,14 +183,12 @@ class _Ray(NamedTuple):
         return f"{np.asarray(bound).item():g}".replace("inf", "infinity")
 
 
-def _change_of_gamma(name: str, prior: Prior, move: int, loss: Loss | None) -> str | None:
+def _change_of_gamma(name: str, prior: Prior, loss: Loss | None) -> str | None:
     """What gives a gamma prior itself the mean that a loss needs. A bounded likelihood then keeps that finite."""
     if not (prior.is_gamma and prior.is_proper):
         return None
-    if move > 0 and isinstance(loss, Linex) and loss.asymmetry < 0:
+    if isinstance(loss, Linex) and np.any(prior.density.rate <= -loss.asymmetry):
         return f"Raise the rate of the gamma prior of {name} above {-loss.asymmetry:g}"
-    if move > 0:
-        return None
     if isinstance(loss, GeneralEntropy):
         order = loss.power
     elif isinstance(loss, AlBayyati):
@@ -196,4 +197,6 @@ def _change_of_gamma(name: str, prior: Prior, move: int, loss: Loss | None) -> s
         order = 1.0
     else:
         return None
-    return f"Raise the concentration of the gamma prior of {name} above {order:g}"
+    if np.any(prior.density.shape <= order):
+        return f"Raise the concentration of the gamma prior of {name} above {order:g}"
+    return None

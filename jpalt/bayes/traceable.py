@@ -174,8 +174,8 @@ def _summarise(layout: Layout, fineness: float, sample: Sample, probabilities: A
         own = []
         for name, x, angle in zip(layout.free, block.coordinates, angles, strict=True):
             values = block.weight * sample.bijectors[name].value(x)
-            squeezed = squeeze(x, block.weight, angle.centre, angle.width)[0]
-            cosines = cosine_sums(terms, squeezed, block.weight, angle.middle, angle.length)
+            squeezed = squeeze(x, block.weight, angle.centre, angle.width)
+            cosines = cosine_sums(terms, squeezed, angle.middle, angle.length)
             own.append(_Sums(values.sum(), jnp.abs(values).sum(), (jnp.abs(values) * block.is_edge).sum(), cosines))
         return jax.tree.map(jnp.add, sums, own)  # type: ignore[no-any-return]
 
@@ -262,13 +262,14 @@ def _fold_importance(
     effort = importance.EFFORTS[max(math.ceil(math.log2(fineness)), 0)]
     pilot = jnp.asarray(importance.pilot_points(_KEY, size))
     runs = jnp.asarray(importance.final_points(_KEY, size, effort).reshape(-1, proposal.RUN, size))
+    parts = jnp.asarray(importance.parts_of_runs(effort).ravel())
     adapted = proposal.adapt(
-        layout, effort.parts, sample, heaviest, reach, jnp.ones(size), pilot, effort.rounds, effort.runs_for(size)
+        layout, effort.parts, sample, heaviest, None, reach, jnp.ones(size), pilot, effort.rounds, effort.runs_for(size)
     )
 
     def add_run(run: Array, state: tuple[list[_Sums], Array]) -> tuple[list[_Sums], Array]:
         sums, squares = state
-        weight, coordinates = proposal.weigh_run(layout, sample, adapted, runs, run)
+        weight, coordinates = proposal.weigh_run(layout, sample, adapted, runs, run, parts[run])
         block = _Block(weight, coordinates, is_edge=jnp.zeros(proposal.RUN, bool))
         return add(sums, block), squares + (weight**2).sum()
 
@@ -280,7 +281,7 @@ def _several_modes(layout: Layout, sample: Sample, start: list[Array]) -> tuple[
     """The heaviest mode, and the heaviest few. The searches are one loop, so that they are compiled once."""
 
     def search(first_mode: Array, number: Array) -> tuple[Array, tuple[Mode[Array], Any]]:
-        starts = jnp.array([start, *modes.other_starts(start, list(first_mode))])
+        starts = jnp.array([start, *modes.other_starts(layout, start, list(first_mode))])
         mode, _ = find_mode(layout, sample, list(starts[number]), [0.0] * len(start))
         return jnp.where(number == 0, jnp.stack(mode.laplace.centre), first_mode), (mode, modes.stacked(mode))
 

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,18 +13,19 @@ from jpalt.base.numerics import namespace, softplus
 from jpalt.model.parameters import ParameterRecord
 
 # A formula sees no logarithm beyond this.
-_LARGEST_LOG = 600.0
+LARGEST_LOG = 600.0
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["low", "high", "unit"], meta_fields=["record"])
 @dataclass(frozen=True)
 class Bijector:
-    """x -> unit (x + softplus(low - x) - softplus(x - high)), a soft clip onto the record's real line.
+    """x -> unit (x + softplus(low - x) - softplus(x - high)), a soft clip of a parameter or of its logarithm.
 
     Between distant bounds it changes nothing, and a density falls exponentially beyond each bound instead of jumping.
+    The bounds are those of the prior, which is already cut to the parameter's own range.
 
     Attributes:
-        record: Its support is "positive" also where only the prior makes it so.
+        record: Its support is "positive" if the clip acts on a logarithm, and otherwise "real".
         low: The lower bound, in units, or None.
         high: The upper bound, likewise.
         unit: The natural size of a real parameter, or None for a logarithm.
@@ -42,27 +41,25 @@ class Bijector:
         """The bijector onto the values from `low` to `high`."""
         if np.all(low >= 0):
             with np.errstate(divide="ignore"):
-                logs = [None if np.isinf(np.log(end)).all() else np.log(end) for end in (low, high)]
-            return cls(record._replace(support="positive"), logs[0], logs[1], None)
-        ends = [None if np.isinf(end).all() else end / unit for end in (low, high)]
-        return cls(record, ends[0], ends[1], unit)
+                log_low, log_high = (None if np.isinf(end).all() else end for end in (np.log(low), np.log(high)))
+            return cls(ParameterRecord(record.name, "positive", record.unit, record.role), log_low, log_high, None)
+        own_low, own_high = (None if np.isinf(end).all() else end / unit for end in (low, high))
+        return cls(ParameterRecord(record.name, "real", record.unit, record.role), own_low, own_high, unit)
 
     @property
     def is_bounded(self) -> bool:
         return self.low is not None or self.high is not None
 
     def real(self, x: ArrayT) -> ArrayT:
-        """The parameter on its record's real line."""
-        below, above = self._overshoots(x)
-        inside = x + below - above if self.is_bounded else x
-        return inside if self.unit is None else self.unit * inside  # type: ignore[return-value]
+        """The parameter, or its logarithm if it is positive."""
+        if self.is_bounded:
+            below, above = self._overshoots(x)
+            x = x + below - above
+        return x if self.unit is None else self.unit * x  # type: ignore[return-value]
 
     def value(self, x: ArrayT) -> ArrayT:
         """The parameter, as a formula takes it."""
-        real = self.real(x)
-        if not self.record.is_positive:
-            return real
-        return from_log(real)
+        return from_log(self.real(x)) if self.record.is_positive else self.real(x)
 
     def log_slope(self, x: ArrayT) -> ArrayT | float:
         """The logarithm of the derivative of `real`, less `log_width`."""
@@ -76,28 +73,45 @@ class Bijector:
 
     @property
     def log_width(self) -> Numeric:
-        """The part of that logarithm which does not depend on the coordinate."""
-        between = 0.0 if self.low is None or self.high is None else np.log(-np.expm1(self.low - self.high))
-        return between + (0.0 if self.unit is None else np.log(self.unit))
+        """The part of those logarithms which does not depend on the coordinate."""
+        total: Numeric = 0.0
+        if self.low is not None and self.high is not None:
+            total = total + np.log(-np.expm1(self.low - self.high))
+        if self.unit is not None:
+            total = total + np.log(self.unit)
+        return total
+
+    def unclipped(self, value: ArrayT) -> ArrayT:
+        """The coordinate that a value would have without the bounds."""
+        return namespace(value).log(value) if self.unit is None else value / self.unit  # type: ignore[return-value]
 
     def coordinate(self, value: ArrayT) -> ArrayT:
         """The inverse of `value`: not finite outside the support."""
         xp = namespace(value)
-        to_real: Callable[..., Any] = np.log if xp is np else self.record.to_real
-        real = to_real(value) if self.unit is None else value / self.unit
-        low = 0.0 if self.low is None else xp.log(-xp.expm1(self.low - real))
-        return real + low - (0.0 if self.high is None else xp.log(-xp.expm1(real - self.high)))
+        unclipped = self.unclipped(value)
+        x = unclipped
+        if self.low is not None:
+            x = x + xp.log(-xp.expm1(self.low - unclipped))
+        if self.high is not None:
+            x = x - xp.log(-xp.expm1(unclipped - self.high))
+        return x
 
     def _overshoots(self, x: ArrayT) -> tuple[ArrayT | float, ArrayT | float]:
-        soft: Callable[..., Any] = _softplus if isinstance(x, np.ndarray) else softplus
-        return 0.0 if self.low is None else soft(self.low - x), 0.0 if self.high is None else soft(x - self.high)
+        below = 0.0 if self.low is None else _softplus(self.low - x)
+        above = 0.0 if self.high is None else _softplus(x - self.high)
+        return below, above  # type: ignore[return-value]
 
 
 def from_log(real: ArrayT) -> ArrayT:
     """A positive parameter from its logarithm, kept within what a formula may see."""
     xp = namespace(real)
-    return xp.exp(xp.where(real < -_LARGEST_LOG, -_LARGEST_LOG, xp.where(real > _LARGEST_LOG, _LARGEST_LOG, real)))  # type: ignore[no-any-return]
+    # Two choices have a simpler derivative than a clip.
+    kept = xp.where(real < -LARGEST_LOG, -LARGEST_LOG, xp.where(real > LARGEST_LOG, LARGEST_LOG, real))
+    return xp.exp(kept)  # type: ignore[no-any-return]
 
 
-def _softplus(x: np.ndarray) -> np.ndarray:
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.minimum(np.abs(x), 100.0)))
+def _softplus(x: Numeric) -> Numeric:
+    if not isinstance(x, np.ndarray):
+        return softplus(x)
+    # NumPy's exp is slow where it underflows.
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.minimum(np.abs(x), 100.0)))  # type: ignore[no-any-return]

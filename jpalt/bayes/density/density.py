@@ -1,4 +1,7 @@
-"""One sample's log posterior density, on the coordinates of its bijectors."""
+"""One sample's log posterior density, on the coordinates of its bijectors.
+
+A point is a list with a coordinate for each of `layout.free`. Every log density here is up to a constant.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +15,14 @@ from jax import lax
 
 from jpalt.backend import Ragged, over_rows
 from jpalt.base.arrays import Array, Numeric
-from jpalt.bayes.density.coordinates import Bijector, from_log
+from jpalt.bayes.density.coordinates import LARGEST_LOG, Bijector, from_log
 from jpalt.likelihood.derivatives import Taylor, taylor
 from jpalt.likelihood.terms import row_terms, without_blanks
 from jpalt.model.base import LifeModel
 from jpalt.model.observations import Observations
 from jpalt.model.parameters import Params
 
+# With more coordinates than this, a trace for each entry of the Hessian would take longer than a search saves.
 _MOST_UNROLLED = 4
 
 
@@ -90,89 +94,24 @@ class RowSums(NamedTuple):
     """A pass over the rows that serves every value of the proportional parameter.
 
     Attributes:
-        gain: The summed log hazards, with the log priors of the other parameters.
-        exposure: The summed cumulative hazards.
+        log_hazards: The summed log hazard terms, with the log priors of the other parameters.
+        exposure: The summed cumulative hazard terms.
         factor: What the parameter multiplied H by in that pass, up to a constant.
     """
 
-    gain: Array
+    log_hazards: Array
     exposure: Array
     factor: Numeric
 
 
 def log_density(layout: Layout, sample: Sample, point: Sequence[Array]) -> tuple[Array, Array]:
-    """The log posterior density of the free coordinates, up to a constant, and the multiplier's log rate.
+    """The log posterior density of the free coordinates, and the multiplier's log rate.
 
     Given the other parameters, a conjugate multiplier is Gamma(shape + failures, rate + T), with T the summed
     cumulative hazard at a multiplier of one. Integrating it out leaves the factor (rate + T)^-(shape + failures).
     """
-    return _with_priors(layout, sample, point, *_over_rows(layout.model, _row_params(layout, sample, point), sample))
-
-
-def log_density_taylor(layout: Layout, sample: Sample, outer: list[Array], inner: list[Array]) -> Taylor:
-    """The log density, with its first two derivatives along the inner coordinates."""
-    assert isinstance(sample.rows, Ragged)
-    expand = taylor if len(inner) <= _MOST_UNROLLED else _stacked_taylor
-
-    def of_row(row: Observations) -> Taylor:
-        return expand(lambda x: row_terms(layout.model, _row_params(layout, sample, outer + x), row), inner)
-
-    # Differentiating inside the sum keeps it to one pass. Its quadratic then stands in for it.
-    value, gradient, hessian = over_rows(of_row, sample.rows)
-
-    def nearby(moves: list[Array]) -> Array:
-        def quadratic(k: int) -> Array:
-            total = value[k]
-            for i, (slope, row) in enumerate(zip(gradient, hessian, strict=True)):
-                bends = sum(entry[k] * moves[j] * (0.5 if i == j else 1.0) for j, entry in enumerate(row))
-                total = total + moves[i] * (slope[k] + bends)
-            return total
-
-        point = outer + [x + move for x, move in zip(inner, moves, strict=True)]
-        return _with_priors(layout, sample, point, quadratic(0), quadratic(1))[0]
-
-    return expand(nearby, [0.0] * len(inner))
-
-
-def row_sums(layout: Layout, sample: Sample, point: Sequence[Array]) -> RowSums:
-    """The pass at a point. Its last coordinate need only be near enough to the mass that nothing overflows."""
-    params = params_at(layout, sample, point)
-    others = zip(layout.free[:-1], point, strict=False)
-    gain, exposure = _over_rows(layout.model, params, sample)
-    priors = sum(_one_log_prior(layout, sample, params, *each) for each in others)
-    return RowSums(priors + gain, exposure, _factor(layout, sample, params))
-
-
-def log_density_from(layout: Layout, sample: Sample, sums: RowSums, point: Sequence[Array]) -> Array:
-    """The log density at a point that differs from that of `sums` in its last coordinate alone."""
-    params = params_at(layout, sample, point)
-    ratio = _factor(layout, sample, params) / sums.factor
-    prior = _one_log_prior(layout, sample, params, layout.free[-1], point[-1])
-    return sums.gain + prior + sample.failures * jnp.log(ratio) - ratio * sums.exposure
-
-
-def log_prior(layout: Layout, sample: Sample, point: Sequence[Array]) -> Array:
-    """The log density of the free coordinates under their own, independent priors, up to a constant."""
-    params = params_at(layout, sample, point)
-    total = jnp.zeros(())
-    for name, x in zip(layout.free, point, strict=True):
-        total += _one_log_prior(layout, sample, params, name, x)
-    return total
-
-
-def joint_log_prior(layout: Layout, params: Params) -> Array | float:
-    """What the user's `log_prior` adds."""
-    if layout.joint_prior is None:
-        return 0.0
-    return jnp.asarray(layout.joint_prior(dict(params)), float)
-
-
-def log_jacobian(layout: Layout, sample: Sample, point: Sequence[Array]) -> Array:
-    """What a log density of the free parameters gains when it is stated for their coordinates, up to a constant."""
-    total = jnp.zeros(())
-    for name, x in zip(layout.free, point, strict=True):
-        total += sample.bijectors[name].log_jacobian(x)
-    return total
+    log_hazards, exposure = _over_rows(layout.model, _row_params(layout, sample, point), sample)
+    return _with_priors(layout, sample, point, log_hazards, exposure)
 
 
 def log_density_of_all(layout: Layout, sample: Sample, point: Sequence[Array]) -> tuple[Array, list[Array]]:
@@ -191,10 +130,74 @@ def log_density_of_all(layout: Layout, sample: Sample, point: Sequence[Array]) -
     return or_impossible(value), [*free, log_gamma - log_rate]
 
 
+def log_density_taylor(layout: Layout, sample: Sample, outer: list[Array], inner: list[Array]) -> Taylor:
+    """The log density, with its first two derivatives along the inner coordinates."""
+    assert isinstance(sample.rows, Ragged)
+    expand = taylor if len(inner) <= _MOST_UNROLLED else _stacked_taylor
+
+    def of_row(row: Observations) -> Taylor:
+        def terms(x: list[Array]) -> tuple[Array, Array]:
+            return row_terms(layout.model, _row_params(layout, sample, outer + x), row, forward_only=True)
+
+        return expand(terms, inner)
+
+    # Differentiating inside the sums keeps them to one pass. Their quadratics then stand in for them.
+    sums = over_rows(of_row, sample.rows).unzipped()
+
+    def nearby(moves: list[Array]) -> Array:
+        point = outer + [x + move for x, move in zip(inner, moves, strict=True)]
+        log_hazards, exposure = (_quadratic_at(each, moves) for each in sums)
+        return _with_priors(layout, sample, point, log_hazards, exposure)[0]
+
+    return expand(nearby, [0.0] * len(inner))
+
+
+def row_sums(layout: Layout, sample: Sample, point: Sequence[Array]) -> RowSums:
+    """The pass at a point. Its last coordinate need only be near enough to the mass that nothing overflows."""
+    params = params_at(layout, sample, point)
+    log_hazards, exposure = _over_rows(layout.model, params, sample)
+    priors = sum(_log_priors(layout, sample, params, point)[:-1])
+    return RowSums(priors + log_hazards, exposure, _factor(layout, sample, params))
+
+
+def log_density_from(layout: Layout, sample: Sample, sums: RowSums, point: Sequence[Array]) -> Array:
+    """The log density at a point that differs from that of `sums` in its last coordinate alone."""
+    params = params_at(layout, sample, point)
+    ratio = _factor(layout, sample, params) / sums.factor
+    prior = _log_prior_of(layout, sample, params, layout.free[-1], point[-1])
+    return sums.log_hazards + prior + sample.failures * jnp.log(ratio) - ratio * sums.exposure
+
+
+def log_prior(layout: Layout, sample: Sample, point: Sequence[Array]) -> Array:
+    """The log density of the free coordinates under their own, independent priors."""
+    return sum(_log_priors(layout, sample, params_at(layout, sample, point), point), jnp.zeros(()))
+
+
+def joint_log_prior(layout: Layout, params: Params) -> Array | float:
+    """What the user's `log_prior` adds."""
+    if layout.joint_prior is None:
+        return 0.0
+    return jnp.asarray(layout.joint_prior(dict(params)), float)
+
+
+def log_jacobian(layout: Layout, sample: Sample, point: Sequence[Array]) -> Array:
+    """What a log density of the free parameters gains when it is stated for their coordinates."""
+    total = jnp.zeros(())
+    for name, x in zip(layout.free, point, strict=True):
+        total += sample.bijectors[name].log_jacobian(x)
+    return total
+
+
+def params_at(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
+    """The fixed parameters, and the free ones at a point."""
+    free = {name: sample.bijectors[name].value(x) for name, x in zip(layout.free, point, strict=True)}
+    return {**sample.fixed, **free}
+
+
 def gamma_shape(layout: Layout, sample: Sample) -> Array:
     """The shape of a conjugate multiplier's conditional posterior."""
     assert layout.conjugate
-    return sample.priors[layout.conjugate].shape + sample.failures
+    return sample.priors[layout.conjugate].shape + sample.failures  # type: ignore[no-any-return]
 
 
 def or_impossible(log_value: Array) -> Array:
@@ -202,47 +205,73 @@ def or_impossible(log_value: Array) -> Array:
     return jnp.where(jnp.abs(log_value) < jnp.inf, log_value, -jnp.inf)
 
 
-def params_at(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
-    """The fixed parameters, and the free ones at a point."""
-    return {**sample.fixed} | {n: sample.bijectors[n].value(x) for n, x in zip(layout.free, point, strict=True)}
+def _over_rows(model: LifeModel, params: Params, sample: Sample) -> tuple[Array, Array]:
+    """The sums of the rows' log hazard terms and of their cumulative hazard terms."""
+    if isinstance(sample.rows, Ragged):
+        return over_rows(lambda row: row_terms(model, params, row, forward_only=True), sample.rows)  # type: ignore[no-any-return]
+    log_hazards, cumulative_hazards = row_terms(model, params, without_blanks(sample.rows))
+    return log_hazards.sum(), cumulative_hazards.sum()
 
 
 def _row_params(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[str, Numeric]:
     """The parameters for the sums over the rows, with a conjugate multiplier at one of its units."""
     params = params_at(layout, sample, point)
-    if layout.conjugate:
-        is_relative = layout.conjugate in layout.relative
-        params[layout.conjugate] = jnp.exp(_log_unit(layout, sample, params, layout.conjugate)) if is_relative else 1.0
+    if layout.conjugate in layout.relative:
+        params[layout.conjugate] = jnp.exp(_log_unit(layout, sample, params, layout.conjugate))
+    elif layout.conjugate:
+        params[layout.conjugate] = 1.0
     return params
 
 
 def _with_priors(
-    layout: Layout, sample: Sample, point: Sequence[Array], gain: Array, loss: Array
+    layout: Layout, sample: Sample, point: Sequence[Array], log_hazards: Array, exposure: Array
 ) -> tuple[Array, Array]:
+    """`log_density`, from the sums over the rows."""
     params = params_at(layout, sample, point)
-    gain = sum((_one_log_prior(layout, sample, params, *each) for each in zip(layout.free, point, strict=True)), gain)
+    value = sum(_log_priors(layout, sample, params, point), log_hazards)
     if layout.joint_prior is not None:
-        gain += joint_log_prior(layout, params)
+        value += joint_log_prior(layout, params)
     if not layout.conjugate:
-        return gain - loss, jnp.zeros(())
-    log_rate = jnp.log(sample.priors[layout.conjugate].rate + loss)
-    return gain - gamma_shape(layout, sample) * log_rate, log_rate - _log_unit(layout, sample, params, layout.conjugate)
+        return value - exposure, jnp.zeros(())
+    log_rate = jnp.log(sample.priors[layout.conjugate].rate + exposure)
+    value -= gamma_shape(layout, sample) * log_rate
+    return value, log_rate - _log_unit(layout, sample, params, layout.conjugate)
 
 
-def _stacked_taylor(function: Callable[[list[Array]], Any], point: Sequence[Numeric]) -> Taylor:
-    """`taylor` with one trace of the function, where that would take one for each entry."""
-    pairs = [(i, j) for i in range(len(point)) for j in range(i + 1)]
+def _log_priors(layout: Layout, sample: Sample, params: Params, point: Sequence[Array]) -> list[Array]:
+    return [_log_prior_of(layout, sample, params, name, x) for name, x in zip(layout.free, point, strict=True)]
 
-    def along(one: Array, other: Array) -> Any:
-        return jax.jvp(lambda x: jax.jvp(function, (x,), (list(one),)), (point,), (list(other),))
 
-    (values, slopes), (_, bends) = jax.vmap(along)(*np.eye(len(point))[np.transpose(pairs)])
+def _log_prior_of(layout: Layout, sample: Sample, params: Params, name: str, x: Array) -> Array:
+    """The log prior density of one coordinate."""
+    prior = sample.priors[name]
+    bijector = sample.bijectors[name]
+    value = params[name]
+    if isinstance(prior, NormalKernel):
+        return bijector.log_jacobian(x) - (jnp.sqrt(prior.precision) * (value - prior.centre)) ** 2 / 2
+    if not isinstance(prior, PositiveKernel):
+        return bijector.log_jacobian(x) + prior.log_prob(value)  # type: ignore[no-any-return]
+    # This kernel is written in the logarithm, where it holds at any distance.
+    log_value = bijector.real(x)
+    if name in layout.relative:
+        log_value = log_value - _log_unit(layout, sample, params, name)
+        value = from_log(log_value)
+    wall = prior.rate * value
+    if prior.scale is not None:
+        wall = prior.scale * jnp.exp(-jnp.maximum(log_value, -LARGEST_LOG))
+    normal = prior.precision * (log_value - prior.centre) ** 2 / 2
+    return bijector.log_slope(x) + prior.shape * log_value - wall - normal
 
-    def entry(tree: Any, i: int, j: int) -> Any:
-        return jax.tree.map(lambda each: each[pairs.index((i, j))], tree)
 
-    hessian = [[entry(bends, i, j) for j in range(i + 1)] for i in range(len(point))]
-    return Taylor(entry(values, 0, 0), [entry(slopes, i, 0) for i in range(len(point))], hessian)
+def _log_unit(layout: Layout, sample: Sample, params: Params, name: str) -> Numeric:
+    """The logarithm of the size against which a parameter's prior is stated."""
+    if name not in layout.relative:
+        return 0.0
+    for (_, names), (part, own_params) in zip(layout.model.components, layout.model.parts(params), strict=True):
+        for own_name, whole_name in names.items():
+            if whole_name == name:
+                return part.lifetime.traits.time_power(own_name, own_params) * jnp.log(sample.last.time)
+    raise KeyError(name)
 
 
 def _factor(layout: Layout, sample: Sample, params: Params) -> Numeric:
@@ -252,35 +281,30 @@ def _factor(layout: Layout, sample: Sample, params: Params) -> Numeric:
     return layout.model.cumulative_hazard(params, sample.last.time, stress=sample.last.stress)
 
 
-def _log_unit(layout: Layout, sample: Sample, params: Params, name: str) -> Numeric:
-    """The logarithm of the size against which a parameter's prior is stated."""
-    if name not in layout.relative:
-        return 0.0
-    place, names = next((k, names) for k, (_, names) in enumerate(layout.model.components) if name in names.values())
-    model, own = layout.model.parts(params)[place]
-    own_name = next(each for each in names if names[each] == name)
-    return model.lifetime.traits.time_power(own_name, own) * jnp.log(sample.last.time)
+def _quadratic_at(expansion: Taylor, moves: list[Array]) -> Array:
+    """The value of a second-order expansion after some moves."""
+    total = expansion.value
+    for i, (slope, row) in enumerate(zip(expansion.gradient, expansion.hessian, strict=True)):
+        bends = sum(entry * moves[j] * (0.5 if i == j else 1.0) for j, entry in enumerate(row))
+        total = total + moves[i] * (slope + bends)
+    return total  # type: ignore[no-any-return]
 
 
-def _one_log_prior(layout: Layout, sample: Sample, params: Params, name: str, x: Array) -> Array:
-    """The log prior density of a coordinate."""
-    prior, bijector, value = sample.priors[name], sample.bijectors[name], params[name]
-    real, log_slope = bijector.real(x), bijector.log_slope(x)
-    if isinstance(prior, PositiveKernel):
-        if name in layout.relative:
-            real = real - _log_unit(layout, sample, params, name)
-            value = from_log(real)
-        walls = prior.rate * value if prior.scale is None else prior.scale * jnp.exp(-jnp.maximum(real, -600.0))
-        return log_slope + prior.shape * real - walls - prior.precision * (real - prior.centre) ** 2 / 2
-    if bijector.record.is_positive:
-        log_slope = log_slope + real
-    if isinstance(prior, NormalKernel):
-        return log_slope - (jnp.sqrt(prior.precision) * (value - prior.centre)) ** 2 / 2
-    return log_slope + prior.log_prob(value)
+def _stacked_taylor(function: Callable[[list[Array]], Any], point: Sequence[Numeric]) -> Taylor:
+    """`taylor` with one trace of the function, where that would take one for each entry."""
+    size = len(point)
+    pairs = [(i, j) for i in range(size) for j in range(i + 1)]
 
+    def along(one: Array, other: Array) -> Any:
+        return jax.jvp(lambda x: jax.jvp(function, (x,), (list(one),)), (point,), (list(other),))
 
-def _over_rows(model: LifeModel, params: Params, sample: Sample) -> tuple[Array, Array]:
-    if isinstance(sample.rows, Ragged):
-        return over_rows(lambda row: row_terms(model, params, row), sample.rows)
-    gains, losses = row_terms(model, params, without_blanks(sample.rows))
-    return gains.sum(), losses.sum()
+    (values, slopes), (_, bends) = jax.vmap(along)(*np.eye(size)[np.transpose(pairs)])
+
+    def entry(tree: Any, i: int, j: int) -> Any:
+        return jax.tree.map(lambda each: each[pairs.index((i, j))], tree)
+
+    return Taylor(
+        value=entry(values, 0, 0),
+        gradient=[entry(slopes, i, 0) for i in range(size)],
+        hessian=[[entry(bends, i, j) for j in range(i + 1)] for i in range(size)],
+    )

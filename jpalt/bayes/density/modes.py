@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Generic, NamedTuple
 
@@ -9,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jpalt.base.arrays import Array, ArrayT
+from jpalt.bayes.density.density import Layout
 from jpalt.bayes.density.laplace import Mode
 
 # The modes that are kept for importance sampling.
 MOST_MODES = 3
-# The scattered starts lie within this distance of the family's own, in pairs on opposite sides of it.
+# The searches in all, and the most of them that start from switched labels.
+SEARCHES = 8
+_MOST_SWITCHES = 3
+# The scattered starts lie within this distance of the family's own.
 _SCATTER = 2.5
-_PAIRS = 3
-# With the first search, and that from its mirror image.
-SEARCHES = 2 + 2 * _PAIRS
 # Two searches have found separate modes if some coordinate differs by this many of its standard deviations.
 _SEPARATE = 2.0
 # A mode with less of the mass than this, by Laplace's approximation, is left to the tails of the others.
@@ -42,17 +44,39 @@ class Modes(NamedTuple, Generic[ArrayT]):
     outside: ArrayT
 
 
-def other_starts(start: Sequence[ArrayT], first_mode: Sequence[ArrayT]) -> list[list[ArrayT]]:
+def other_starts(layout: Layout, start: Sequence[ArrayT], first_mode: Sequence[ArrayT]) -> list[list[ArrayT]]:
     """Where to look for further modes, given the family's starting point and the mode that was found from it.
 
-    The starting point treats the parts of a mixture alike, so the mode with their labels switched lies near the first
-    one's mirror image in it. The other starts follow a Kronecker sequence, which spreads a few points evenly.
+    The first starts switch labels. The next is the mode's mirror image in the starting point. The rest lie in pairs
+    about that point, along a Kronecker sequence, which spreads a few points evenly.
     """
-    starts = [[2 * middle - x for middle, x in zip(start, first_mode, strict=True)]]
-    for number in range(1, _PAIRS + 1):
+    starts = _with_labels_switched(layout, first_mode)[:_MOST_SWITCHES]
+    starts.append([2 * middle - x for middle, x in zip(start, first_mode, strict=True)])
+    for number in range(1, SEARCHES // 2):
         offsets = _SCATTER * (2 * (number * np.sqrt(_PRIMES[: len(start)]) % 1) - 1)
         for side in (1, -1):
             starts.append([middle + side * offset for middle, offset in zip(start, offsets, strict=True)])
+    return starts[: SEARCHES - 1]
+
+
+def _with_labels_switched(layout: Layout, mode: Sequence[ArrayT]) -> list[list[ArrayT]]:
+    """The mode with two parameters of one kind exchanged, for each such pair. Scales come before shapes.
+
+    The weight and the shapes of a mixture belong with the old labels, so they start afresh from a neutral value.
+    """
+    records = [layout.model.records[name] for name in layout.free]
+    own = [k for k, record in enumerate(records) if record.role == "lifetime"]
+    pairs = [
+        (i, j)
+        for i, j in itertools.combinations(own, 2)
+        if (records[i].unit, records[i].support) == (records[j].unit, records[j].support)
+    ]
+    starts = []
+    for i, j in sorted(pairs, key=lambda pair: records[pair[0]].unit == "none"):
+        point = [0 * x if k in own and records[k].unit == "none" else x for k, x in enumerate(mode)]
+        point[i] = mode[j]
+        point[j] = mode[i]
+        starts.append(point)
     return starts
 
 

@@ -16,8 +16,8 @@ from jpalt.base.errors import InputError
 from jpalt.bayes.engines.base import Answer, Answers, Engine, Request
 from jpalt.bayes.integration import checked
 from jpalt.bayes.integration.checked import NO_APPROXIMATION, CheckedMoments, Findings, Mean
+from jpalt.bayes.integration.distributions import Distribution
 from jpalt.bayes.integration.divergence import CONVERGES
-from jpalt.bayes.integration.marginals import Distribution
 from jpalt.bayes.integration.node_moments import LOG_ROOT_LIMITS, ROOT_MISS
 from jpalt.bayes.integration.roots import solve
 from jpalt.bayes.integration.survey import Survey

@@ -17,7 +17,7 @@ import numpy as np
 from jpalt.base.errors import InputError
 from jpalt.bayes.engines.draws import Chains, Diagnostics
 from jpalt.bayes.integration.checked import CheckedMoments
-from jpalt.bayes.integration.marginals import Distribution
+from jpalt.bayes.integration.distributions import Distribution
 from jpalt.bayes.integration.survey import Survey
 from jpalt.bayes.prediction import Units
 from jpalt.model.targets import Target

@@ -1,4 +1,4 @@
-"""The kernels of the two samplers, each for one chain."""
+"""The kernels of the two Markov chain samplers, each for one chain."""
 
 from __future__ import annotations
 
@@ -15,7 +15,20 @@ from jpalt.base.arrays import Array, ArrayT
 from jpalt.bayes.density import Layout, Sample, log_density_of_all
 from jpalt.bayes.density.laplace import Laplace
 from jpalt.bayes.engines.draws import Settings
-from jpalt.bayes.engines.metropolis import metropolis, step_count
+from jpalt.bayes.engines.metropolis import Noise, metropolis, step_count
+
+# A chain starts within this many standard deviations of the mode in each coordinate.
+_SCATTER = 1.5
+# NUTS takes shorter steps than by default, because these posteriors often narrow to a funnel.
+_NUTS_ACCEPTANCE = 0.95
+
+
+class Stream(NamedTuple):
+    """What a chain's random numbers depend on: the seed's key, and the numbers of its sample and of itself."""
+
+    key: Any
+    sample: Any
+    chain: Any
 
 
 class Run(NamedTuple, Generic[ArrayT]):
@@ -27,24 +40,24 @@ class Run(NamedTuple, Generic[ArrayT]):
 
 
 def by_metropolis(
-    layout: Layout, settings: Settings, sample: Sample, laplace: Laplace[np.ndarray], *stream: np.ndarray
+    layout: Layout, settings: Settings, sample: Sample, laplace: Laplace[np.ndarray], stream: Stream
 ) -> Run[np.ndarray]:
-    """Some chains at once. `stream` is the seed's key, and the numbers of each chain's sample and of itself."""
+    """Some chains at once."""
     with jax.threefry_partitionable(True):
-        noise = jax.device_get(_noise(len(layout.names), step_count(settings.warmup, settings.draws), *stream))
-    points, acceptance = batched(_metropolis, layout, settings.draws)(sample, laplace, *noise)
-    return Run(points, False, acceptance)
+        noise = jax.device_get(_noise(len(layout.names), step_count(settings.warmup, settings.draws), stream))
+    points, acceptance = batched(_metropolis, layout, settings.draws)(sample, laplace, noise)
+    return Run(points, diverging=False, acceptance=acceptance)
 
 
 def by_nuts(
-    layout: Layout, settings: Settings, sample: Sample, laplace: Laplace[np.ndarray], *stream: np.ndarray
+    layout: Layout, settings: Settings, sample: Sample, laplace: Laplace[np.ndarray], stream: Stream
 ) -> Run[np.ndarray]:
     """One chain, as a batch of one. Chains side by side would each wait for the longest trajectory."""
-    key, number, chain = stream
     assert isinstance(sample.rows, Ragged)
-    own = jax.tree.map(lambda leaf: leaf[0], (sample._replace(rows=sample.rows.columns), laplace, number, chain))
+    sample, laplace = jax.tree.map(lambda leaf: leaf[0], (sample._replace(rows=sample.rows.columns), laplace))
+    stream = Stream(stream.key, stream.sample[0], stream.chain[0])
     with jax.threefry_partitionable(True):
-        return jax.device_get(_nuts(layout, settings.warmup, settings.draws, key, *own))
+        return jax.device_get(_nuts(layout, settings.warmup, settings.draws, sample, laplace, stream))  # type: ignore[no-any-return]
 
 
 SAMPLERS = {"nuts": by_nuts, "metropolis": by_metropolis}
@@ -57,52 +70,51 @@ def _standardised(
     return log_density_of_all(layout, sample, [*laplace.at(standard), *standard[len(layout.free) :]])
 
 
-def _start(count: int, key: Array, number: Array, chain: Array) -> tuple[Array, Array]:
-    """A scattered first point, and a key that depends on the seed, the sample and the chain alone."""
-    seeded = jax.random.wrap_key_data(key, impl="threefry2x32")
-    first, rest = jax.random.split(jax.random.fold_in(jax.random.fold_in(seeded, number), chain))
-    return jax.random.uniform(first, (count,), float, -1.5, 1.5), rest
+def _start(count: int, stream: Stream) -> tuple[Array, Array]:
+    """A scattered first point, and the key for the rest of the chain."""
+    seeded = jax.random.wrap_key_data(stream.key, impl="threefry2x32")
+    first, rest = jax.random.split(jax.random.fold_in(jax.random.fold_in(seeded, stream.sample), stream.chain))
+    return jax.random.uniform(first, (count,), float, -_SCATTER, _SCATTER), rest
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-@functools.partial(jax.vmap, in_axes=(None, None, None, 0, 0))
-def _noise(count: int, steps: int, key: Array, number: Array, chain: Array) -> tuple[list[Array], list[Array], Array]:
-    start, key = _start(count, key, number, chain)
-    first, second = jax.random.split(key)
-    return list(start), list(jax.random.normal(first, (steps, count)).T), jax.random.exponential(second, (steps,))
+@functools.partial(jax.vmap, in_axes=(None, None, Stream(key=None, sample=0, chain=0)))
+def _noise(count: int, steps: int, stream: Stream) -> Noise:
+    start, key = _start(count, stream)
+    for_normals, for_slack = jax.random.split(key)
+    return Noise(
+        start=list(start),
+        normals=list(jax.random.normal(for_normals, (steps, count)).T),
+        slack=jax.random.exponential(for_slack, (steps,)),
+    )
 
 
 def _metropolis(
-    layout: Layout, draws: int, sample: Sample, laplace: Laplace[Array], *noise: Any
+    layout: Layout, draws: int, sample: Sample, laplace: Laplace[Array], noise: Noise
 ) -> tuple[list[Array], Array]:
-    start, normals, slack = noise
-    return metropolis(functools.partial(_standardised, layout, sample, laplace), start, normals, slack, draws)
+    return metropolis(functools.partial(_standardised, layout, sample, laplace), noise, draws)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _nuts(
-    layout: Layout,
-    warmup: int,
-    draws: int,
-    key: Array,
-    sample: Sample,
-    laplace: Laplace[Array],
-    number: Array,
-    chain: Array,
+    layout: Layout, warmup: int, draws: int, sample: Sample, laplace: Laplace[Array], stream: Stream
 ) -> Run[Array]:
     from numpyro.infer.hmc import hmc
 
-    at, (start, key) = (
-        functools.partial(_standardised, layout, sample, laplace),
-        _start(len(layout.names), key, number, chain),
-    )
-    begin, advance = hmc(lambda standard: -at(list(standard))[0], algo="NUTS")
+    def evaluate(standard: Array) -> tuple[Array, list[Array]]:
+        return _standardised(layout, sample, laplace, list(standard))
+
+    begin, advance = hmc(lambda standard: -evaluate(standard)[0], algo="NUTS")
 
     def step(state: Any, _: None) -> tuple[Any, tuple[Array, Array, Array]]:
         state = advance(state)
         return state, (state.z, state.diverging, state.accept_prob)
 
-    state = begin(start, warmup, dense_mass=True, target_accept_prob=0.95, rng_key=key)
-    standard, diverging, acceptance = (each[warmup:] for each in lax.scan(step, state, length=warmup + draws)[1])
-    points = lax.map(lambda each: at(list(each))[1], standard) if layout.conjugate else laplace.at(list(standard.T))
-    return Run(points, diverging, acceptance.mean())
+    start, key = _start(len(layout.names), stream)
+    state = begin(start, warmup, dense_mass=True, target_accept_prob=_NUTS_ACCEPTANCE, rng_key=key)
+    _, history = lax.scan(step, state, length=warmup + draws)
+    standard, diverging, acceptance = (each[warmup:] for each in history)
+    if not layout.conjugate:
+        return Run(laplace.at(list(standard.T)), diverging, acceptance.mean())
+    # The multiplier's coordinate takes a pass over the rows.
+    return Run(lax.map(lambda each: evaluate(each)[1], standard), diverging, acceptance.mean())

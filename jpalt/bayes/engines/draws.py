@@ -31,7 +31,7 @@ class Diagnostics(Tabular):
 
     Attributes:
         r_hat: Split R-hat of each parameter's normal scores. Near 1 when the chains agree. For importance sampling,
-            it compares the independent sets of points.
+            it compares the sets of points.
         effective_size: How many independent draws those scores, or the weighted points, are worth.
         divergences: How many of NUTS's trajectories diverged after the warm-up.
         acceptance: The mean probability of accepting a proposal. For importance sampling, it is that of a

@@ -1,8 +1,11 @@
 """Posteriors by adaptive importance sampling on scrambled Sobol points.
 
-Each sample gets a proposal (see `proposal.py`) and a page of points in independent sets. A sum is judged by the spread
-between the sets and by the Pareto index of its terms. The doubtful samples go round again, with a richer proposal and
-four times the points, and those that never settle get no answer.
+Each sample gets a proposal (see `proposal.py`) and a page of points in several sets. A sum is judged by the spread
+between the sets and by the Pareto index of its terms. The doubtful samples go round again, with four times the
+points and a proposal that also starts from the posterior's ridges. Those that never settle get no answer.
+
+A narrow, curved ridge can hold much of the mass and yet show in no weight. Only a wide prior lets it run far from
+the mode, so a sample that has one skips the first round.
 """
 
 from __future__ import annotations
@@ -17,15 +20,17 @@ import numpy as np
 
 from jpalt.backend import batched
 from jpalt.bayes.batch import picked
+from jpalt.bayes.density.modes import MOST_MODES
 from jpalt.bayes.engines.base import MOST_BEYOND, Answer, Answers, Request
 from jpalt.bayes.engines.draws import Chains, Diagnostics, Settings, require_room
-from jpalt.bayes.engines.proposal import RUN, adapt, weigh_run
+from jpalt.bayes.engines.proposal import RUN, Scouts, adapt, weigh_run
 from jpalt.bayes.engines.sobol import student_points
 from jpalt.bayes.engines.weighted import Question, WeightedEngine
 from jpalt.bayes.integration.divergence import DISTANT
 from jpalt.bayes.integration.draws import PAGE, SETS, WeightedDraws
 from jpalt.bayes.integration.nodes import BLOCK, TINY, Nodes
-from jpalt.bayes.integration.survey import Survey
+from jpalt.bayes.integration.ridges import Ridge
+from jpalt.bayes.integration.survey import Probes, Survey
 from jpalt.bayes.results import UNRESOLVED
 
 RUNS_IN_PAGE = PAGE // RUN
@@ -45,11 +50,15 @@ class Effort(NamedTuple):
 
 
 EFFORTS = (
-    Effort(parts=4, rounds=5, runs=1, pages=1),
-    Effort(parts=8, rounds=8, runs=2, pages=4),
-    Effort(parts=8, rounds=14, runs=4, pages=16),
-    Effort(parts=8, rounds=24, runs=8, pages=64),
+    Effort(parts=4, rounds=4, runs=1, pages=1),
+    Effort(parts=16, rounds=5, runs=1, pages=4),
+    Effort(parts=16, rounds=10, runs=3, pages=16),
+    Effort(parts=16, rounds=16, runs=6, pages=64),
 )
+# Parts start along the ridges wherever the log mass is above this. They are spread in proportion to the mass to this
+# power, because a mean can depend on a light stretch.
+_LOWEST_SCOUT = -12.0
+_SCOUT_POWER = 0.25
 _PILOT_RUNS = 64
 
 # The standard error that is aimed at, as a multiple of `tolerance`, and the most that it can be.
@@ -77,7 +86,7 @@ class Importance(WeightedEngine):
     """
 
     method = "importance"
-    risk_allowance = 3.0
+    risk_allowance = 5.0
     unresolved = (
         "Importance sampling could not resolve the integral.",
         "Use narrower or bounded priors, such as LogUniform(low, high), or try method='nuts'.",
@@ -93,12 +102,13 @@ class Importance(WeightedEngine):
         self._settings = settings
         self._key = key
         self._start = start
+        self._is_hard = survey.has_wide_prior()[:, None]
 
         def question(nodes: Nodes, _: np.ndarray) -> Answer:
             assert isinstance(nodes, WeightedDraws)
             return Answer(np.stack([nodes.sizes, nodes.effective_size], 1)[:, None], nodes.error[:, None])
 
-        own = self.answer(question, Request(survey.usable[:, None], columns=2))
+        own = self.answer(Question(question), Request(survey.usable[:, None], columns=2))
         self.indicator = own.error[:, 0]
         self._points, self._effective_size = own.value[:, 0].T
 
@@ -117,14 +127,14 @@ class Importance(WeightedEngine):
     def cautions(self) -> dict[str, np.ndarray]:
         return {"rough": self.indicator > self.rough_error}
 
-    def answer(self, question: Question, request: Request, expands: bool = False) -> Answers:
+    def answer(self, question: Question, request: Request) -> Answers:
         answers = Answers.blank(request)
         pending = request.wanted.copy()
         goal = self.tolerance * np.where(request.is_risk, self.risk_allowance, 1.0)
         for refinement in range(len(EFFORTS)):
-            self._ask(question, refinement, pending, answers, expands)
+            self._ask(question, refinement, pending if refinement else pending & ~self._is_hard, answers)
             # The proposal follows the posterior, so more points do not reach a mean that lies far from its mass.
-            pending &= (answers.error > goal) & ~(answers.beyond > MOST_BEYOND)
+            pending &= ~(answers.error <= goal) & ~(answers.beyond > MOST_BEYOND)
             if refinement:
                 # A risk gets one more try, and no more.
                 pending &= ~np.asarray(request.is_risk)
@@ -144,7 +154,7 @@ class Importance(WeightedEngine):
                 found[k] = coordinates[k][:, self._resampled(weight, nodes.index[k], chains * draws)]
             return Answer(found.reshape(count, 1, -1), nodes.error[:, None])
 
-        found = self.answer(question, Request(self._resolved, columns=len(names) * chains * draws)).value
+        found = self.answer(Question(question), Request(self._resolved, columns=len(names) * chains * draws)).value
         points = found.reshape(-1, len(names), chains, draws).swapaxes(1, 2)
         return Chains(self.samples, points, diverging=np.zeros((len(points), chains, draws), bool))
 
@@ -156,7 +166,7 @@ class Importance(WeightedEngine):
             found = [_acceptance(nodes), *(_r_hat(nodes, nodes.coordinate(name)) for name in names)]
             return Answer(np.stack(found, 1)[:, None], nodes.error[:, None])
 
-        found = self.answer(question, Request(self._resolved, columns=1 + len(names))).value[:, 0]
+        found = self.answer(Question(question), Request(self._resolved, columns=1 + len(names))).value[:, 0]
         return Diagnostics.of(
             self.samples,
             r_hat=found[:, 1:],
@@ -189,6 +199,7 @@ class Importance(WeightedEngine):
         proposal = batched(adapt, layout, effort.parts)(
             sample,
             picked(self.survey.modes, index),
+            _scouts(self.survey.probes(index), effort.parts - MOST_MODES - 1) if refinement else None,
             picked(self.survey.reach, index),
             reflections(self._start + index, size),
             pilot_points(self._key, size)[None],
@@ -200,7 +211,10 @@ class Importance(WeightedEngine):
         by_run = picked((sample, proposal), np.repeat(np.arange(count), RUNS_IN_PAGE))
         run = np.tile(np.arange(RUNS_IN_PAGE), count)
         weigh = batched(weigh_run, layout)
-        pages = [weigh(*by_run, page[None], run) for page in final_points(self._key, size, effort)]
+        pages = [
+            weigh(*by_run, page[None], run, parts[run])
+            for page, parts in zip(final_points(self._key, size, effort), parts_of_runs(effort), strict=True)
+        ]
 
         def in_blocks(*by_page: np.ndarray) -> np.ndarray:
             by_sample = [np.asarray(each).reshape(count, PAGE) for each in by_page]
@@ -240,11 +254,45 @@ def pilot_points(key: tuple[int, ...], size: int) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def final_points(key: tuple[int, ...], size: int, effort: Effort) -> np.ndarray:
-    """The points over which the sums are taken, as (pages, runs, RUN, size). Each set has a sequence for each part."""
-    turns = RUNS_IN_PAGE // (SETS * effort.parts)
-    points = student_points((*key, _FINAL_STREAM, effort.pages), SETS * effort.parts, effort.pages * turns * RUN, size)
-    points = points.reshape(SETS, effort.parts, effort.pages, turns, RUN, size)
-    return points.transpose(2, 0, 3, 1, 4, 5).reshape(effort.pages, RUNS_IN_PAGE, RUN, size)
+    """The points over which the sums are taken, as (pages, runs, RUN, size).
+
+    Each part has one sequence, of which each set takes a stretch. A stretch is a scrambled Sobol set in its own right,
+    and the whole is more even than any of them. So the spread between the sets errs on the safe side.
+    """
+    length = effort.pages * PAGE // effort.parts
+    points = student_points((*key, _FINAL_STREAM, effort.pages), effort.parts, length, size)
+    by_set = points.reshape(effort.parts, SETS, -1, RUN, size).transpose(1, 2, 0, 3, 4)
+    return _in_pages(by_set.reshape(SETS, -1, RUN, size))
+
+
+def parts_of_runs(effort: Effort) -> np.ndarray:
+    """The part that each run belongs to, as (pages, runs). Within a set, the parts take turns."""
+    runs_in_set = effort.pages * RUNS_IN_PAGE // SETS
+    return _in_pages(np.tile(np.arange(runs_in_set) % effort.parts, (SETS, 1)))
+
+
+def _in_pages(by_set: np.ndarray) -> np.ndarray:
+    """From (sets, runs, ...) to (pages, runs, ...), where a page holds as many runs of each set."""
+    rest = by_set.shape[2:]
+    by_page = by_set.reshape(SETS, -1, RUNS_IN_PAGE // SETS, *rest).swapaxes(0, 1)
+    return by_page.reshape(-1, RUNS_IN_PAGE, *rest)
+
+
+def _scouts(probes: Probes, count: int) -> Scouts | None:
+    """Some points of each sample's ridges, by systematic sampling."""
+    free = probes.samples.layout.free
+    ridges = [Ridge.blank(probes, axis, side) for axis in range(len(free)) for side in (-1, 1)]
+    if not ridges:
+        return None
+    for ridge in ridges:
+        ridge.trace(probes, np.ones(len(probes.index), bool), _LOWEST_SCOUT)
+    centre = np.concatenate([np.stack([ridge.coordinate(name) for name in free], -1) for ridge in ridges], 1)
+    covariance = np.concatenate([ridge.covariance for ridge in ridges], 1)
+    log_mass = np.concatenate([ridge.log_mass for ridge in ridges], 1)
+    cumulative = np.cumsum(np.exp(_SCOUT_POWER * np.minimum(log_mass, 0.0)), 1)
+    wanted = cumulative[:, -1:] * (np.arange(count) + 0.5) / count
+    chosen = np.arange(len(centre))[:, None], (cumulative[:, None, :] < wanted[:, :, None]).sum(-1)
+    return Scouts(centre[chosen], covariance[chosen], found=np.isfinite(log_mass[chosen]))
 
 
 def _r_hat(nodes: WeightedDraws, x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from jpalt.backend import map_chunks
 from jpalt.bayes.batch import picked
 from jpalt.bayes.engines.base import Answers, Request
-from jpalt.bayes.engines.chains import SAMPLERS
+from jpalt.bayes.engines.chains import SAMPLERS, Stream
 from jpalt.bayes.engines.draws import Chains, Diagnostics, Settings, require_room
 from jpalt.bayes.engines.weighted import Question, WeightedEngine
 from jpalt.bayes.integration.nodes import Nodes
@@ -68,8 +68,8 @@ class Sampler(WeightedEngine):
             sample = index[numbers // settings.chains]
             chain = numbers % settings.chains
             arguments = picked((samples.sample, survey.mode.laplace), sample)
-            stream = np.array(key, np.uint32), start + sample, chain
-            run = SAMPLERS[method](samples.layout, settings, *arguments, *stream)
+            stream = Stream(np.array(key, np.uint32), start + sample, chain)
+            run = SAMPLERS[method](samples.layout, settings, *arguments, stream)
             points[sample, chain] = np.stack(run.points, -2)
             diverging[sample, chain] = run.diverging
             acceptance[sample, chain] = run.acceptance
@@ -77,9 +77,9 @@ class Sampler(WeightedEngine):
         map_chunks(run_some, len(index) * settings.chains, together)
         return cls(survey, method, Chains(samples, points, diverging), acceptance.mean(1))
 
-    def answer(self, question: Question, request: Request, expands: bool = False) -> Answers:
+    def answer(self, question: Question, request: Request) -> Answers:
         answers = Answers.blank(request)
-        self._ask(question, 0, request.wanted, answers, expands)
+        self._ask(question, 0, request.wanted, answers)
         return answers
 
     def chains(self) -> Chains:

@@ -1,9 +1,9 @@
 """One sample's proposal for importance sampling: a mixture of t distributions that adapts to the posterior.
 
-The parts start at the posterior's modes. In each round a pilot sample is weighted, and each part moves towards the
-weighted mean and covariance of the points that it is responsible for. That is an EM step, as in population Monte
-Carlo, and it spreads the parts along a curved ridge or a skewed tail. The last part is defensive: it covers all the
-others, widely, so that no weight can be very large.
+The parts start at the posterior's modes, and for a hard posterior also along its ridges. In each round a pilot sample
+is weighted, and each part moves towards the weighted mean and covariance of the points that it is responsible for.
+That is an EM step, as in population Monte Carlo, and it spreads the parts along a curved ridge or a skewed tail. The
+last part is defensive: it covers all the others, widely, so that no weight can be very large.
 
 The parts have equal shares, and each gets the same number of points. They live on a squeezed scale, the inverse sinh
 of the distance from the mode, so that they can reach a plateau that is hundreds of standard deviations long.
@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,6 +101,14 @@ class Mixture(NamedTuple):
         return -(DEGREES + len(squeezed)) / 2 * jnp.log(1 + distance / DEGREES) - self.log_volume
 
 
+class Scouts(NamedTuple):
+    """Further places for parts to start at, on the first axis, in the free coordinates. Not all need be `found`."""
+
+    centre: Any
+    covariance: Any
+    found: Any
+
+
 class Proposal(NamedTuple):
     frame: Frame
     mixture: Mixture
@@ -136,6 +144,7 @@ def adapt(
     parts: int,
     sample: Sample,
     modes: Modes[Array],
+    scouts: Scouts | None,
     reach: Sequence[tuple[Array, Array]],
     signs: Array,
     pilot: Array,
@@ -148,14 +157,15 @@ def adapt(
         layout: What is static in the posterior.
         parts: How many the mixture has.
         sample: The data and the priors.
-        modes: Where the parts start.
+        modes: Where the first parts start.
+        scouts: Where the others do. Without them, or where one is missing, they start beside a mode too.
         reach: The least and the greatest value of each free coordinate.
         signs: The sample's own reflection of the points.
         pilot: Runs of t points, as (runs, RUN, coordinates). They are used in turn, and over again if need be.
         rounds: How often the parts move.
         runs: How many runs each part gets in a round.
     """
-    frame, first = _first_proposal(layout, parts, sample, modes, reach, signs)
+    frame, first = _first_proposal(layout, parts, sample, modes, scouts, reach, signs)
     size = len(frame.centre)
 
     def one_round(number: Array, mixture: Mixture) -> Mixture:
@@ -183,10 +193,11 @@ def adapt(
     return Proposal(frame, lax.fori_loop(0, rounds, one_round, first))
 
 
-def weigh_run(layout: Layout, sample: Sample, proposal: Proposal, page: Array, run: Array) -> tuple[Array, list[Array]]:
-    """The weights and the coordinates of one of a page's runs of t points. The parts take the runs in turn."""
+def weigh_run(
+    layout: Layout, sample: Sample, proposal: Proposal, page: Array, run: Array, part: Array
+) -> tuple[Array, list[Array]]:
+    """The weights and the coordinates of one of a page's runs of t points, as draws from one part."""
     mixture = proposal.mixture
-    part = run % len(mixture.centre)
     centre = mixture.centre[part]
     root = mixture.root[part]
 
@@ -221,7 +232,13 @@ def _weighted(
 
 
 def _first_proposal(
-    layout: Layout, parts: int, sample: Sample, modes: Modes[Array], reach: Sequence[tuple[Array, Array]], signs: Array
+    layout: Layout,
+    parts: int,
+    sample: Sample,
+    modes: Modes[Array],
+    scouts: Scouts | None,
+    reach: Sequence[tuple[Array, Array]],
+    signs: Array,
 ) -> Proposal:
     """Laplace's approximations, with the parts that share a mode set a little apart so that they can go their ways."""
     centre = modes.centre
@@ -250,10 +267,21 @@ def _first_proposal(
     mode_of_part = np.arange(parts - 1) % MOST_MODES
     root = jnp.stack([root[k] for k in mode_of_part])
     start = jnp.stack([centre[k] for k in mode_of_part]) + (root * offsets[:, None, :size]).sum(-1)
+    covariance = _squared(root)
+    if scouts is not None:
+        start, covariance = _with_scouts(start, covariance, scouts)
     ratio = (start - frame.centre) / width
     cosh = jnp.sqrt(1 + ratio**2)
     squeezed = jnp.sign(ratio) * jnp.log(jnp.abs(ratio) + cosh)
-    return Proposal(frame, Mixture.defended(squeezed, _squared(root / (width * cosh)[:, :, None])))
+    return Proposal(frame, Mixture.defended(squeezed, covariance / _outer(width * cosh)))
+
+
+def _with_scouts(centre: Array, covariance: Array, scouts: Scouts) -> tuple[Array, Array]:
+    """The parts, with the last ones moved to the scouts that were found."""
+    count, size = scouts.centre.shape
+    own_centre = jnp.where(scouts.found[:, None], scouts.centre, centre[-count:, :size])
+    own_covariance = jnp.where(scouts.found[:, None, None], scouts.covariance, covariance[-count:, :size, :size])
+    return centre.at[-count:, :size].set(own_centre), covariance.at[-count:, :size, :size].set(own_covariance)
 
 
 def _moved(mixture: Mixture, sums: _PilotSums) -> Mixture:

@@ -11,10 +11,11 @@ from jpalt.base.errors import InputError
 from jpalt.bayes.batch import picked
 from jpalt.bayes.engines.base import MOST_BEYOND, Answer, Answers, Request
 from jpalt.bayes.engines.weighted import GROUP_NODES, Question, WeightedEngine
+from jpalt.bayes.integration.distributions import Distribution
 from jpalt.bayes.integration.divergence import DISTANT
 from jpalt.bayes.integration.error import spectrum
 from jpalt.bayes.integration.grid import Grid, gamma_nodes
-from jpalt.bayes.integration.marginals import Distribution
+from jpalt.bayes.integration.nodes import Nodes
 from jpalt.bayes.integration.rule import FIRST_GRIDS, FirstGrid, Rule
 from jpalt.bayes.integration.survey import Survey
 from jpalt.bayes.integration.walks import MOST_NODES, lay_grid
@@ -47,6 +48,9 @@ _DEEP_STEP = 1.2
 _DEEP_DEPTH = 300.0
 _SUSPECT_SHARE = 0.02
 _ENDLESS_SHARE = 0.1
+
+# A mean that lies in a far tail goes on to grids that are as deep, and finer by `_MUCH_FINER` each.
+_FINER_DEEP = (-2, -3, -4, -5)
 
 _NEAR_OVERFLOW = 500.0  # of a logarithm
 # tests/bayes/measure_error.py holds the stated error against the true one.
@@ -92,7 +96,11 @@ class Quadrature(WeightedEngine):
             0: np.where(falls_away, light.nodes, usual.nodes),
             DEEP: np.full(self.samples.count, 2.0 * usual.nodes),
         }
-        self.indicator = self._own_indicator()
+        for refinement in _FINER_DEEP:
+            self._steps[refinement] = _MUCH_FINER * self._steps[refinement + 1]
+            self._sizes[refinement] = np.full(self.samples.count, np.inf)
+        own = self.answer(Question(_error_of_weights), Request(survey.usable[:, None], columns=0))
+        self.indicator = own.error[:, 0]
 
     @staticmethod
     def require_few_axes(axes: int) -> None:
@@ -117,19 +125,22 @@ class Quadrature(WeightedEngine):
     def cautions(self) -> dict[str, np.ndarray]:
         return {"rough": self.indicator > self.rough_error}
 
-    def answer(self, question: Question, request: Request, expands: bool = False) -> Answers:
+    def answer(self, question: Question, request: Request) -> Answers:
         answers = Answers.blank(request)
         pending = request.wanted.copy()
         errors = []
         for refinement in range(_REFINEMENTS):
             if refinement:
-                nodes = self._sizes[refinement] * (gamma_nodes(refinement) if expands else 1)
+                nodes = self._sizes[refinement] * (gamma_nodes(refinement) if question.expands else 1)
                 pending &= (nodes <= MOST_NODES)[:, None]
-            self._ask(question, refinement, pending, answers, expands)
+            self._ask(question, refinement, pending, answers)
+            is_far = pending & (answers.beyond > MOST_BEYOND)
             # It takes the deepest grids to reach a far tail, and a risk is not worth them.
-            pending &= ~(request.is_risk & (answers.beyond > MOST_BEYOND))
+            pending &= ~(is_far & request.is_risk)
             if not refinement and self._axes:
-                pending &= ~self._mark_endless(question, request, pending, answers, expands)
+                pending &= ~self._mark_endless(question, request, pending, answers)
+                self._reach_far(question, pending & is_far, answers)
+                pending &= ~is_far
             errors.append(answers.error.copy())
             pending &= answers.error > self.tolerance
             if refinement >= 4:
@@ -142,17 +153,25 @@ class Quadrature(WeightedEngine):
                 break
         return answers
 
-    def _mark_endless(
-        self, question: Question, request: Request, pending: np.ndarray, answers: Answers, expands: bool
-    ) -> np.ndarray:
+    def _mark_endless(self, question: Question, request: Request, pending: np.ndarray, answers: Answers) -> np.ndarray:
         """Find the parts whose integrand is still rising at the end of the deepest grid. No refinement helps them."""
         is_suspect = request.grows_exponentially | (answers.boundary > _SUSPECT_SHARE)
         deep = Answers.blank(request)
-        self._ask(question, DEEP, pending & is_suspect & (answers.error > 0), deep, expands)
+        self._ask(question, DEEP, pending & is_suspect & (answers.error > 0), deep)
         is_endless = deep.boundary > _ENDLESS_SHARE
         answers.boundary[is_endless] = np.inf
         answers.error[is_endless] = np.inf
         return is_endless
+
+    def _reach_far(self, question: Question, pending: np.ndarray, answers: Answers) -> None:
+        """Answer some parts on ever finer grids of the greatest depth."""
+        for refinement in _FINER_DEEP:
+            if not pending.any():
+                return
+            nodes = self._sizes[refinement] * (gamma_nodes(0) if question.expands else 1)
+            pending = pending & (nodes <= MOST_NODES)[:, None]
+            self._ask(question, refinement, pending, answers)
+            pending = pending & (answers.error > self.tolerance)
 
     def _likely_sizes(self, index: np.ndarray, refinement: int) -> np.ndarray:
         return self._sizes[refinement][index]  # type: ignore[no-any-return]
@@ -161,7 +180,7 @@ class Quadrature(WeightedEngine):
         """In halves, if the grids turn out too large to hold together."""
         rule = Rule(
             steps=list(self._steps[refinement][index].T),
-            depth=self._later_depth(refinement) if refinement else self._first_depth[index],
+            depth=np.full(len(index), self._later_depth(refinement)) if refinement else self._first_depth[index],
             mode=picked(self.survey.mode, index),
             reach=picked(self.survey.reach, index),
         )
@@ -171,8 +190,10 @@ class Quadrature(WeightedEngine):
                 yield from self._make(half, refinement)
             return
         self._count_lost_mass(grid)
-        if refinement != DEEP:
+        if refinement >= 0:
             self._plan_next(grid)
+        elif refinement - 1 in _FINER_DEEP:
+            self._sizes[refinement - 1][grid.index] = grid.sizes / _MUCH_FINER**self._axes
         yield grid
 
     def _count_lost_mass(self, grid: Grid) -> None:
@@ -206,9 +227,13 @@ class Quadrature(WeightedEngine):
 
     def _later_depth(self, refinement: int) -> float:
         """That of a grid other than the first, which is the same for all samples."""
-        if refinement == DEEP:
+        if refinement <= DEEP:
             return _DEEP_DEPTH
         return min(FIRST_GRIDS[self._axes].depth * 2.0**refinement, _DEEP_DEPTH)
+
+
+def _error_of_weights(nodes: Nodes, _: np.ndarray) -> Answer:
+    return Answer(np.empty((len(nodes.index), 1, 0)), nodes.error[:, None])
 
 
 def _lighter_grid(axes: int, tolerance: float) -> FirstGrid:

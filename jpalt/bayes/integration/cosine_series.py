@@ -13,21 +13,26 @@ from typing import Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from numpy.typing import ArrayLike
 
 from jpalt.backend import batched
 from jpalt.base.arrays import Array
 from jpalt.base.numerics import namespace
-from jpalt.bayes.integration.nodes import Nodes
+from jpalt.bayes.integration.nodes import BLOCK, TINY, Nodes
 from jpalt.bayes.integration.rule import EVEN_WIDTH
 
 # As `ArrayT`, with which mypy cannot check the methods of a named tuple.
 Kind = TypeVar("Kind", bound=np.ndarray | Array)
 
+# The coefficients are summed this many at a time, which the registers can hold.
 GROUP = 16
+# The size of the coefficients is judged over this many neighbours, since any one may be zero by chance.
 _WINDOW = 6
-_LENGTH = 4.5  # in standard deviations: half of the angles lie within it
+# Half of the angles lie within this many standard deviations of the middle.
+_LENGTH = 4.5
+# A squeezed value beyond this counts as this in placing the angles.
 _FAR = 12.0
+# A value that is this many widths from the centre counts as infinite.
+_INFINITE = 1e150
 
 
 class AngleMap(NamedTuple, Generic[Kind]):
@@ -40,10 +45,12 @@ class AngleMap(NamedTuple, Generic[Kind]):
 
     def value(self, angle: Kind) -> Kind:
         xp = namespace(angle)
-        return self.centre + self.width * xp.sinh(xp.clip(self.middle - self.length / xp.tan(angle), -300.0, 300.0))
+        squeezed = self.middle - self.length / xp.tan(angle)
+        return self.centre + self.width * xp.sinh(xp.clip(squeezed, -300.0, 300.0))  # type: ignore[no-any-return]
 
-    def angle(self, value: np.ndarray) -> np.ndarray:
-        return np.arctan2(self.length, self.middle - np.arcsinh((value - self.centre) / self.width))
+    def angle(self, value: Kind) -> Kind:
+        xp = namespace(value)
+        return xp.arctan2(self.length, self.middle - xp.arcsinh((value - self.centre) / self.width))  # type: ignore[no-any-return]
 
     @property
     def spread(self) -> np.ndarray:
@@ -52,7 +59,7 @@ class AngleMap(NamedTuple, Generic[Kind]):
 
 
 class Series(NamedTuple, Generic[Kind]):
-    """The cosine coefficients of the density of an angle.
+    """The cosine coefficients of the density of an angle. They are on the first axis, and any samples on the last.
 
     Attributes:
         map: Between the quantity and the angle.
@@ -69,73 +76,93 @@ class Series(NamedTuple, Generic[Kind]):
     error: Kind
 
     def below_angle(self, angle: Kind) -> Kind:
-        """The distribution function, by Clenshaw's recurrence. The coefficients are on the first axis."""
+        """The distribution function, which is a series of sines, by Clenshaw's recurrence."""
         xp = namespace(angle)
         count = int(self.cut.max()) if xp is np else len(self.coefficients)
-        twice, last, before = 2 * xp.cos(angle), 0.0, 0.0
+        twice_cosine = 2 * xp.cos(angle)
+        last = before = 0.0
         for k in range(count - 1, 0, -1):
-            last, before = twice * last - before + self.coefficients[k] * (2 / k), last
-        return self.below + (self.coefficients[0] * angle + last * xp.sin(angle)) / np.pi
+            following = twice_cosine * last + (self.coefficients[k] * (2 / k) - before)
+            before = last
+            last = following
+        return self.below + (self.coefficients[0] * angle + last * xp.sin(angle)) / np.pi  # type: ignore[no-any-return]
+
+
+class Squeezed(NamedTuple):
+    """The inverse sinh of some values, and the weights of the finite ones."""
+
+    values: Array
+    weight: Array
 
 
 def series_of(
     nodes: Nodes, values: np.ndarray, centre: np.ndarray, spread: np.ndarray, count: int
 ) -> Series[np.ndarray]:
     """Each sample's series of `count` terms. `centre` and `spread` need only be rough."""
-
-    def by_sample(by_block: ArrayLike) -> np.ndarray:
-        return np.add.reduceat(np.asarray(by_block), nodes.starts // values.shape[1], axis=1)
-
+    first_blocks = nodes.starts // BLOCK
+    owner = nodes.owner
     width = EVEN_WIDTH * spread
-    squeezed, weight, sums = batched(squeeze)(values, nodes.weight, centre[nodes.owner], width[nodes.owner])
-    below, *moments = by_sample(sums)
-    middle, length = _placed(*moments)
-    found = by_sample(batched(cosine_sums, count)(squeezed, weight, middle[nodes.owner], length[nodes.owner]).T)
-    return truncated(AngleMap(centre, width, middle, length), found, below)
+    squeezed, by_block = batched(_squeeze_and_sum)(values, nodes.weight, centre[owner], width[owner])
+    below, mass, first, second = np.add.reduceat(np.asarray(by_block), first_blocks, axis=1)
+    middle = first / np.maximum(mass, TINY)
+    square = second / np.maximum(mass, TINY)
+    length = _LENGTH * np.sqrt(np.maximum(square - middle**2, 1e-14 * (1 + square)))
+    by_block = batched(cosine_sums, count)(squeezed, middle[owner], length[owner])
+    coefficients = np.add.reduceat(by_block, first_blocks).T
+    return truncated(AngleMap(centre, width, middle, length), np.ascontiguousarray(coefficients), below)
 
 
-def squeeze(values: Array, weight: Array, centre: Array, width: Array | float) -> tuple[Array, Array, list[Array]]:
-    """The inverse sinh of some values, the weights of the finite ones, and the sums that place an `AngleMap`."""
+def squeeze(values: Array, weight: Array, centre: Array, width: Array | float) -> Squeezed:
     ratio = (values - centre) / width
-    is_finite = jnp.abs(ratio) < 1e150
+    is_finite = jnp.abs(ratio) < _INFINITE
     size = jnp.where(is_finite, jnp.abs(ratio), 0.0)
     squeezed = jnp.log(size + jnp.sqrt(1 + size * size)) * jnp.where(ratio < 0, -1.0, 1.0)
-    finite, near = jnp.where(is_finite, weight, 0.0), jnp.clip(squeezed, -_FAR, _FAR)
-    terms = (jnp.where(ratio < 0, weight - finite, 0.0), finite, finite * near, finite * near * near)
-    return squeezed, finite, [each.sum() for each in terms]
+    return Squeezed(squeezed, jnp.where(is_finite, weight, 0.0))
 
 
-def _placed(mass: np.ndarray, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The middle and the length of the map onto angles, from the moments."""
-    middle, square = (each / np.maximum(mass, 1e-300) for each in (first, second))
-    return middle, _LENGTH * np.sqrt(np.maximum(square - middle**2, 1e-14 * (1 + square)))
+def _squeeze_and_sum(values: Array, weight: Array, centre: Array, width: Array) -> tuple[Squeezed, list[Array]]:
+    """With the mass at minus infinity, and the three moments that place an `AngleMap`."""
+    squeezed = squeeze(values, weight, centre, width)
+    finite = squeezed.weight
+    near = jnp.clip(squeezed.values, -_FAR, _FAR)
+    at_minus_infinity = jnp.where(values < centre, weight - finite, 0.0)
+    return squeezed, [each.sum() for each in (at_minus_infinity, finite, finite * near, finite * near * near)]
 
 
-def cosine_sums(count: int, squeezed: Array, weight: Array, middle: Array | float, length: Array | float) -> Array:
-    """The weighted sums of cos(k angle), by the recurrence of Chebyshev's polynomials, a few at a time."""
-    gap = middle - squeezed
+def cosine_sums(count: int, squeezed: Squeezed, middle: Array | float, length: Array | float) -> Array:
+    """The weighted sums of cos(k angle), by the recurrence of Chebyshev's polynomials."""
+    gap = middle - squeezed.values
     cosine = gap * lax.rsqrt(gap * gap + length * length)
 
-    def add(sums: list[Array], node: tuple[Array, Array, Array]) -> tuple[list[Array], tuple[Array, Array]]:
-        twice, *terms = node
+    def add_node(sums: list[Array], node: tuple[Array, Array, Array]) -> tuple[list[Array], tuple[Array, Array]]:
+        """From twice a node's cosine and its first two terms of a group, to the first two of the next group."""
+        twice_cosine, *terms = node
         while len(terms) < GROUP + 2:
-            terms.append(twice * terms[-1] - terms[-2])
-        return [each + term for each, term in zip(sums, terms, strict=False)], (terms[-2], terms[-1])
+            terms.append(twice_cosine * terms[-1] - terms[-2])
+        sums = [total + term for total, term in zip(sums, terms[:GROUP], strict=True)]
+        return sums, (terms[-2], terms[-1])
 
-    def group(first_two: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        sums, next_two = lax.scan(add, [jnp.zeros(())] * GROUP, (2 * cosine, *first_two))
+    def one_group(first_two: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        sums, next_two = lax.scan(add_node, [jnp.zeros(())] * GROUP, (2 * cosine, *first_two))
         return next_two, jnp.stack(sums)
 
-    return lax.scan(group, (weight, weight * cosine), length=count // GROUP)[1].ravel()
+    first_two = squeezed.weight, squeezed.weight * cosine
+    return lax.scan(one_group, first_two, length=count // GROUP)[1].ravel()
 
 
 def truncated(angles: AngleMap[Kind], coefficients: Kind, below: Kind) -> Series[Kind]:
-    """The series cut where a few neighbouring coefficients are least. Beyond, they show only the grid."""
-    xp, count = namespace(coefficients), len(coefficients)
+    """The series cut where a few neighbouring coefficients are least. Beyond, they show only the nodes."""
+    xp = namespace(coefficients)
+    count = len(coefficients)
     squares = coefficients**2
     first, *others = (squares[k : count - _WINDOW + k + 1] for k in range(_WINDOW))
     power = sum(others, first)
     cut = xp.argmin(power, 0) + _WINDOW // 2
     order = np.arange(count).reshape(-1, *[1] * cut.ndim)
-    kept = xp.where(order < cut, coefficients, 0.0)
-    return Series(angles, kept, below, cut, 2 * xp.sqrt(power.min(0) / _WINDOW) / cut)
+    return Series(
+        map=angles,
+        coefficients=xp.where(order < cut, coefficients, 0.0),
+        below=below,
+        cut=cut,
+        error=2 * xp.sqrt(power.min(0) / _WINDOW) / cut,
+    )

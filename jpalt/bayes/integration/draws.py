@@ -16,7 +16,7 @@ from jpalt.bayes.integration.nodes import BLOCK, TINY, Nodes
 
 _BATCHES = 20
 
-# Importance sampling takes its points in pages, each of which adds as many to every one of the independent sets.
+# Importance sampling takes its points in pages, each of which adds as many to every one of the sets.
 SETS = 8
 PAGE = 8192
 # The Pareto index is estimated from the largest term of each block, and from this many of the largest of those.
@@ -51,7 +51,10 @@ class Draws(_EquallyMany):
     """`count` equally weighted draws of each sample, chain after chain."""
 
     count: int
-    checks_every_tail = True
+
+    @property
+    def checks_every_tail(self) -> bool:
+        return True
 
     @classmethod
     def of(cls, samples: Samples, index: np.ndarray, coordinates: dict[str, np.ndarray]) -> Draws:
@@ -91,7 +94,12 @@ class WeightedDraws(_EquallyMany):
     """
 
     least_error: np.ndarray
-    least_weight = 1e-9
+    least_weight = 1e-6
+
+    @property
+    def checks_every_tail(self) -> bool:
+        """A posterior that went round again may have a ridge that is too narrow for the proposal."""
+        return self.refinement > 0
 
     def subset(self, keep: np.ndarray) -> Self:
         some = super().subset(keep)
@@ -107,6 +115,10 @@ class WeightedDraws(_EquallyMany):
     def set_weights(self) -> np.ndarray:
         """The weight of each set, as (samples, sets)."""
         return self.by_set(self.weight.sum(1))
+
+    def by_sample(self, array: np.ndarray) -> np.ndarray:
+        """An array on the nodes as (samples, draws)."""
+        return array.reshape(len(self.index), -1)
 
     def by_set(self, by_block: np.ndarray) -> np.ndarray:
         """The sums over each set, from those over each block."""
@@ -128,10 +140,10 @@ class WeightedDraws(_EquallyMany):
         is_heavy = (pareto_index(tail) > _MOST_PARETO_INDEX) & (tail[:, -1] > _HARMLESS_SHARE * total)
         return np.where(is_heavy | np.isnan(error), np.inf, error), np.zeros(len(error))
 
-    def probability_error(self, probability: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
+    @property
+    def probability_error(self) -> np.ndarray:
         """That of independent draws, since Sobol points gain little on a step function."""
-        error = np.maximum(self.error, self.effective_size**-0.5)
-        return error[which] * np.sqrt(np.abs(probability * (1 - probability)))  # type: ignore[no-any-return]
+        return np.maximum(self.error, self.effective_size**-0.5)  # type: ignore[no-any-return]
 
 
 def pareto_index(tail: np.ndarray) -> np.ndarray:

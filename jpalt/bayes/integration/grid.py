@@ -73,7 +73,8 @@ class Grid(Nodes):
     @property
     def nbytes(self) -> int:
         along_axes = sum(array.nbytes for axis in self.axes for array in axis[1:])
-        return super().nbytes + self.boundary.nbytes + along_axes
+        # The sums along its lines, which are kept once they are made, take about a fifth as much again.
+        return round(1.2 * (super().nbytes + self.boundary.nbytes + along_axes))
 
     def coordinate(self, name: str) -> np.ndarray:
         if name in self.given:

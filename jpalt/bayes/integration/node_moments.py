@@ -131,7 +131,8 @@ class NodeMoments(CheckedMoments):
         root = np.exp(solve(miss_at, start, LOG_ROOT_LIMITS, ROOT_MISS))
         root = np.where(np.isfinite(last), root, np.nan)
         # The last point tried is within half a percent of the root, so its terms show how good the rule is there.
-        mean = self._judged(root, shares, self._inverse_ray(change * root, power))
+        table_error = self._inverse_exponential(change * root, power).tilt.table_error
+        mean = self._judged(root, shares, self._inverse_ray(change * root, power), least_error=table_error)
         if change > 0:
             mean = self._with_far_tail(mean, checked.of_inverse_exponential(change * root, power), change + log_total)
         return self._noted(mean)
@@ -177,7 +178,7 @@ class NodeMoments(CheckedMoments):
         if (ray != CONVERGES).all():
             return Mean.diverging(ray), self._nodes.weight
         found, shares = tilts.log_mean(integrand.tilt, self._log_weight, self._nodes.owner)
-        mean = self._judged(found + integrand.log_factor, shares, ray)
+        mean = self._judged(found + integrand.log_factor, shares, ray, least_error=integrand.tilt.table_error)
         if log_size is not None:
             mean = self._with_far_tail(mean, log_size, mean.value)
         return mean, shares
@@ -212,11 +213,19 @@ class NodeMoments(CheckedMoments):
         mean = self._judged(total, terms, ray, error_factor=2.0 if has_zeros else 1.0)
         return self._with_far_tail(mean, log_size, np.where(np.isnan(mean.value), np.nan, np.log(size) + log_unit))
 
-    def _judged(self, result: np.ndarray, terms: np.ndarray, ray: np.ndarray, error_factor: float = 1.0) -> Mean:
+    def _judged(
+        self,
+        result: np.ndarray,
+        terms: np.ndarray,
+        ray: np.ndarray,
+        error_factor: float = 1.0,
+        least_error: np.ndarray | float = 0.0,
+    ) -> Mean:
+        """A result with the error of the sum of its terms, unless it diverges."""
         ray = np.where((ray == CONVERGES) & ~np.isfinite(result), INFINITE_VALUES, ray)
         is_finite = ray == CONVERGES
         error, boundary = np.where(is_finite, self._nodes.errors(terms), 0.0)
-        findings = Findings(ray, error_factor * error, boundary, beyond=np.zeros(len(ray)))
+        findings = Findings(ray, error_factor * error + is_finite * least_error, boundary, beyond=np.zeros(len(ray)))
         return Mean(np.where(is_finite, result, np.nan), findings)
 
     def _with_far_tail(self, mean: Mean, log_size: LogSize, log_mean: np.ndarray) -> Mean:

@@ -104,7 +104,6 @@ class Nodes(Points):
         refinement: How often the sample has been sent round again for more nodes.
         marginals: The distributions of the parameters that have been asked for.
         least_weight: A lighter node says nothing of where the nodes reach.
-        checks_every_tail: Whether they reach so little of the tails that any mean may lie beyond them.
     """
 
     given: dict[str, np.ndarray]
@@ -115,7 +114,6 @@ class Nodes(Points):
     marginals: dict[Target, Any] = field(default_factory=dict, init=False)
 
     least_weight: ClassVar[float] = 0.0
-    checks_every_tail: ClassVar[bool] = False
 
     @functools.cached_property
     def starts(self) -> np.ndarray:
@@ -126,6 +124,11 @@ class Nodes(Points):
     def sizes(self) -> np.ndarray:
         """Each sample's number of nodes."""
         return np.diff(self.starts, append=self.weight.size)
+
+    @property
+    def checks_every_tail(self) -> bool:
+        """Whether they may reach so little of the tails that any mean can lie beyond them, whatever the priors."""
+        return False
 
     @property
     def nbytes(self) -> int:
@@ -158,9 +161,10 @@ class Nodes(Points):
         """The error indicator of each sample's sum of positive terms, and the share at the nodes' boundary."""
         raise NotImplementedError
 
-    def probability_error(self, probability: np.ndarray, which: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """What the weights alone add to the error of a probability, for some of the samples."""
-        return self.error[which] * np.sqrt(np.abs(probability * (1 - probability)))  # type: ignore[no-any-return]
+    @property
+    def probability_error(self) -> np.ndarray:
+        """What the weights alone add to the error of a probability p, over sqrt(p (1 - p))."""
+        return self.error
 
     def bulk(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A rough centre and standard deviation of some values, from the heavy nodes."""

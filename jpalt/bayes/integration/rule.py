@@ -1,13 +1,14 @@
 """Nested trapezoid rules that follow a posterior's ridge, and end where its mass does.
 
-Through each node of the outer axes runs a line along the next, centred and scaled by the Laplace approximation there.
+Through each node of the outer axes runs a line along the next, centred and scaled by Laplace's approximation there.
 A line is walked outwards in both directions until its weight has fallen below a floor. So nodes go where the mass
 is, and the spacing is a number that can change without compiling anything.
+
+The places on a line are walked in the order 0, 1, 2, ... and then -1, -2, ...
 """
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple
@@ -28,17 +29,18 @@ from jpalt.bayes.density import (
     or_impossible,
     row_sums,
 )
-from jpalt.bayes.density.laplace import Laplace, Mode, climb
+from jpalt.bayes.density.laplace import Laplace, Mode, Patience, climb
 from jpalt.likelihood.derivatives import Taylor, taylor
 
-# Nodes are evenly spaced for about this many standard deviations, and then ever further apart.
+# Nodes are evenly spaced for about this many standard deviations, and then ever further apart, under a sinh map.
 EVEN_WIDTH = 4.0
 _WIDEST_ANGLE = 30.0
 # The floor is lowered by up to this much where a positive parameter is large, because its variance comes from there.
 _MOST_ALLOWANCE = 14.0
-# The outermost axis is cheap to explore, and a plateau may lie beyond a valley.
+# It is lowered by this much on the outermost axis, which is cheap to explore. A plateau may lie beyond a valley.
 _SCOUTING = 12.0
-_MOST_EVALUATIONS = 40
+# A line's neighbour gives a good guess at its centre, which need not be exact.
+_FOR_A_LINE = Patience(widening=4.0, near=0.5, evaluations=40)
 
 
 class FirstGrid(NamedTuple):
@@ -76,7 +78,14 @@ class Rule(NamedTuple, Generic[ArrayT]):
 
 
 class Line(NamedTuple, Generic[ArrayT]):
-    """What a line needs of the node that it runs through."""
+    """What a line needs of the node that it runs through.
+
+    Attributes:
+        outer: The coordinates that are fixed along it.
+        volume: The product of the outer axes' spacings there.
+        laplace: That of the other coordinates.
+        sums: The pass over the rows that serves the whole line, if its parameter is proportional.
+    """
 
     outer: list[ArrayT]
     volume: ArrayT | float
@@ -85,7 +94,17 @@ class Line(NamedTuple, Generic[ArrayT]):
 
 
 class Node(NamedTuple, Generic[ArrayT]):
-    """A node: its line, its place on it, whether it is an end, and either its weight or the line through it."""
+    """A node of one axis.
+
+    Attributes:
+        line: The number of its line.
+        place: Its place on that line.
+        is_end: Whether it is the last in its direction.
+        x: Its coordinate.
+        weight: On the innermost axis, its weight,
+        log_rate: and the log rate of a conjugate multiplier.
+        through: On an outer axis, the line that runs through it.
+    """
 
     line: ArrayT
     place: ArrayT
@@ -96,28 +115,28 @@ class Node(NamedTuple, Generic[ArrayT]):
     through: Line[ArrayT] | None = None
 
 
-class Cursor(NamedTuple, Generic[NumericT]):
-    """Where a walk has got to, so that it can be taken up again. `slopes` are those of the inner centres."""
+class Neighbour(NamedTuple, Generic[NumericT]):
+    """The last node of an outer axis: its coordinate, the layout of the line through it, and its centres' slopes."""
 
-    line: NumericT
-    place: NumericT
-    weight: NumericT
     x: NumericT
     inner: Laplace[NumericT]
     slopes: list[NumericT]
 
 
+class Cursor(NamedTuple, Generic[NumericT]):
+    """Where a walk has got to, so that it can be taken up again: the next node, and the weight of the last."""
+
+    line: NumericT
+    place: NumericT
+    weight: NumericT
+    neighbour: Neighbour[NumericT]
+
+
 def first_cursor(layout: Layout, axis: int) -> Cursor[float]:
     """The cursor of a walk that has not begun."""
     count = len(layout.free) - axis - 1
-    return Cursor(0, 0, 0.0, 0.0, Laplace([0.0] * count, [[0.0] * (k + 1) for k in range(count)]), [0.0] * count)
-
-
-def _first_line(layout: Layout, sample: Sample, mode: Mode[Array]) -> Line[Array]:
-    """The outermost axis."""
-    only_proportional = layout.proportional and len(layout.free) == 1
-    sums = row_sums(layout, sample, mode.laplace.centre) if only_proportional else None
-    return Line([], 1 / math.prod(mode.laplace.scales), mode.laplace, sums)
+    blank = Laplace([0.0] * count, [[0.0] * (k + 1) for k in range(count)])
+    return Cursor(line=0, place=0, weight=0.0, neighbour=Neighbour(x=0.0, inner=blank, slopes=[0.0] * count))
 
 
 def walk(
@@ -132,79 +151,109 @@ def walk(
 ) -> tuple[Cursor[Array], Node[Array]]:
     """The next `length` nodes on `count` lines along one axis. Those left over have the line `count` and no weight.
 
-    Each turn makes one node, whichever line it is on, so a sample with short lines does not wait for others.
+    Each turn makes one node, whichever line it is on, so a sample with short lines does not wait for others. The
+    outermost axis has one line, and is given no `lines`.
     """
-    only = _first_line(layout, sample, rule.mode) if lines is None else None
+    only_line = _outermost_line(layout, sample, rule.mode) if lines is None else None
 
+    # Compiled apart, so that the trace which is made for its shapes is used again in the loop.
+    @jax.jit
     def advance(cursor: Cursor[Array]) -> tuple[Cursor[Array], Node[Array]]:
-        line = only or jax.tree.map(lambda each: each[jnp.minimum(cursor.line, count - 1)], lines)
+        line = only_line or jax.tree.map(lambda each: each[jnp.minimum(cursor.line, count - 1)], lines)
         return _advance(layout, axis, sample, rule, line, cursor)
 
-    advance, cursor = jax.jit(advance), jax.tree.map(lambda each: jnp.asarray(each, jnp.result_type(each)), cursor)
+    cursor = jax.tree.map(lambda each: jnp.asarray(each, jnp.result_type(each)), cursor)
     blank = jax.tree.map(lambda each: jnp.zeros((), each.dtype), jax.eval_shape(advance, cursor)[1])
 
+    def stay(cursor: Cursor[Array]) -> tuple[Cursor[Array], Node[Array]]:
+        return cursor, blank._replace(line=cursor.line)
+
     def turn(cursor: Cursor[Array], _: None) -> Any:
-        cursor, node = lax.cond(
-            cursor.line < count, advance, lambda same: (same, blank._replace(line=same.line)), cursor
-        )
+        cursor, node = lax.cond(cursor.line < count, advance, stay, cursor)
         return cursor, node._replace(line=node.line.astype(np.int32), place=node.place.astype(np.int16))
 
     return lax.scan(turn, cursor, length=length)
 
 
+def _outermost_line(layout: Layout, sample: Sample, mode: Mode[Array]) -> Line[Array]:
+    is_proportional = layout.proportional and len(layout.free) == 1
+    sums = row_sums(layout, sample, mode.laplace.centre) if is_proportional else None
+    return Line(outer=[], volume=1 / math.prod(mode.laplace.scales), laplace=mode.laplace, sums=sums)
+
+
 def _advance(
     layout: Layout, axis: int, sample: Sample, rule: Rule[Array], line: Line[Array], cursor: Cursor[Array]
 ) -> tuple[Cursor[Array], Node[Array]]:
-    angle, scale = cursor.place * rule.steps[axis] / EVEN_WIDTH, line.laplace.scales[0]
+    """The node at the cursor, and the cursor after it."""
+    x, volume = _place(rule, axis, line, cursor.place)
+    point = [*line.outer, x]
+    node = Node(cursor.line, cursor.place, is_end=jnp.bool_(False), x=x)
+    neighbour = cursor.neighbour
+    if axis + 1 < len(layout.free):
+        value, neighbour, sums = _centred(layout, sample, line, cursor, point)
+        inner = neighbour.inner
+        # Laplace's approximation to the weight of the whole line through the node.
+        weight = volume * math.prod(inner.scales) * jnp.exp(or_impossible(value - rule.mode.log_density))
+        node = node._replace(through=Line(point, volume, inner, sums))
+        point = point + inner.centre
+    else:
+        if line.sums is None:
+            value, log_rate = log_density(layout, sample, point)
+        else:
+            value = log_density_from(layout, sample, line.sums, point)
+        weight = volume * jnp.exp(or_impossible(value - rule.mode.log_density))
+        node = node._replace(weight=weight, log_rate=jnp.where(weight > 0, log_rate, 0.0) if layout.conjugate else None)
+
+    # The node before -1 is the far end of the other side, so its weight shows no trend.
+    is_rising = (weight > cursor.weight) & (cursor.place != -1)
+    goes_on = (cursor.place == 0) | (weight > _floor(layout, axis, sample, rule, point)) | is_rising
+    is_upward = cursor.place >= 0
+    following = Cursor(
+        line=cursor.line + (~goes_on & ~is_upward),
+        place=jnp.where(goes_on, cursor.place + jnp.where(is_upward, 1, -1), jnp.where(is_upward, -1, 0)),
+        weight=weight,
+        neighbour=neighbour,
+    )
+    return following, node._replace(is_end=~goes_on)
+
+
+def _place(rule: Rule[Array], axis: int, line: Line[Array], place: Array) -> tuple[Array, Array]:
+    """The coordinate of a place on a line, and the volume of its cell, which is zero beyond the axis's reach."""
+    angle = place * rule.steps[axis] / EVEN_WIDTH
+    scale = line.laplace.scales[0]
     growth = jnp.exp(angle)
     shrinkage = 1 / growth
     x = line.laplace.centre[0] + scale * (EVEN_WIDTH / 2) * (growth - shrinkage)
     low, high = rule.reach[axis]
-    inside = (x > low) & (x < high) & (jnp.abs(angle) < _WIDEST_ANGLE)
-    volume, outer = jnp.where(inside, line.volume * scale * (growth + shrinkage) / 2, 0.0), [*line.outer, x]
-    node = functools.partial(Node, cursor.line, cursor.place, x=x)
-    if axis + 1 < len(layout.free):
-        value, inner, sums, slopes = _centred(layout, sample, line, cursor, outer)
-        cursor, point = cursor._replace(x=x, inner=inner, slopes=slopes), outer + inner.centre
-        weight = volume * math.prod(inner.scales) * jnp.exp(or_impossible(value - rule.mode.log_density))
-        node = functools.partial(node, through=Line(outer, volume, inner, sums))
-    else:
-        if line.sums is None:
-            value, log_rate = log_density(layout, sample, outer)
-        else:
-            value = log_density_from(layout, sample, line.sums, outer)
-        weight, point = volume * jnp.exp(or_impossible(value - rule.mode.log_density)), outer
-        node = functools.partial(
-            node, weight=weight, log_rate=jnp.where(weight > 0, log_rate, 0.0) if layout.conjugate else None
-        )
+    is_inside = (x > low) & (x < high) & (jnp.abs(angle) < _WIDEST_ANGLE)
+    return x, jnp.where(is_inside, line.volume * scale * (growth + shrinkage) / 2, 0.0)
 
+
+def _floor(layout: Layout, axis: int, sample: Sample, rule: Rule[Array], point: list[Array]) -> Array:
+    """The weight below which a line ends."""
     allowance: Array | float = 0.0
-    for name, here, centre in zip(layout.free, point, rule.mode.laplace.centre, strict=True):
+    for name, x, centre in zip(layout.free, point, rule.mode.laplace.centre, strict=True):
         bijector = sample.bijectors[name]
         if bijector.record.is_positive:
-            here = here if bijector.high is None else jnp.minimum(here, bijector.high)
-            allowance = jnp.maximum(allowance, 2 * (here - centre))
+            log_value = x if bijector.high is None else jnp.minimum(x, bijector.high)
+            allowance = jnp.maximum(allowance, 2 * (log_value - centre))
     depth = rule.depth + jnp.minimum(allowance, _MOST_ALLOWANCE) + (0.0 if axis else _SCOUTING)
-    going = (cursor.place == 0) | (weight > jnp.exp(-depth)) | ((weight > cursor.weight) & (cursor.place != -1))
-    rising = cursor.place >= 0
-    place = jnp.where(going, cursor.place + jnp.where(rising, 1, -1), jnp.where(rising, -1, 0))
-    cursor = cursor._replace(line=cursor.line + (~going & ~rising), place=place, weight=weight)
-    return cursor, node(is_end=~going)
+    return jnp.exp(-depth)
 
 
 def _centred(
     layout: Layout, sample: Sample, line: Line[Array], cursor: Cursor[Array], outer: list[Array]
-) -> tuple[Array, Laplace[Array], RowSums | None, list[Array]]:
-    """The log density at the centre of the line through a node, and its layout, found from its neighbour's line."""
+) -> tuple[Array, Neighbour[Array], RowSums | None]:
+    """The log density at the centre of the line through a node, and that line, found from its neighbour's."""
     root = line.laplace.root
-    at_middle = (line.laplace.centre[0], line.laplace.inner(), [row[0] / root[0][0] for row in root[1:]])
-    beside_middle = (cursor.place == 0) | (cursor.place == -1)
-    last_x, last, slopes = jax.tree.map(lambda a, b: jnp.where(beside_middle, a, b), at_middle, tuple(cursor[3:]))
-    gap = outer[-1] - last_x
-    guess = Laplace([centre + slope * gap for centre, slope in zip(last.centre, slopes, strict=True)], last.root)
+    middle = Neighbour(line.laplace.centre[0], line.laplace.inner(), slopes=[row[0] / root[0][0] for row in root[1:]])
+    is_beside_middle = (cursor.place == 0) | (cursor.place == -1)
+    last = jax.tree.map(lambda a, b: jnp.where(is_beside_middle, a, b), middle, cursor.neighbour)
+    gap = outer[-1] - last.x
+    centre = [old + slope * gap for old, slope in zip(last.inner.centre, last.slopes, strict=True)]
     sums = None
-    if layout.proportional and len(guess.centre) == 1:
-        sums = row_sums(layout, sample, outer + guess.centre)
+    if layout.proportional and len(centre) == 1:
+        sums = row_sums(layout, sample, outer + centre)
 
     def given_outer(inner: list[Array]) -> Taylor:
         if sums is None:
@@ -212,9 +261,9 @@ def _centred(
         return taylor(lambda x: log_density_from(layout, sample, sums, outer + x), inner)
 
     bijectors = [sample.bijectors[name] for name in layout.free[len(outer) :]]
-    found = climb(given_outer, guess, bijectors, 4.0, 0.5, _MOST_EVALUATIONS, 1 + sample.failures)
+    found = climb(given_outer, Laplace(centre, last.inner.root), bijectors, _FOR_A_LINE, size=1 + sample.failures)
     slopes = [
         jnp.where(cursor.place == 0, slope, (new - old) / gap)
-        for slope, new, old in zip(slopes, found.laplace.centre, last.centre, strict=True)
+        for slope, new, old in zip(last.slopes, found.laplace.centre, last.inner.centre, strict=True)
     ]
-    return found.log_density, found.laplace, sums, slopes
+    return found.log_density, Neighbour(outer[-1], found.laplace, slopes), sums

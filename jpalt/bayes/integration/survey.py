@@ -23,6 +23,8 @@ _KEPT_BYTES = 100 << 20
 _PROBES_AT_ONCE = 1 << 19
 # Further modes deserve a caution if they hold this share of the mass.
 _NOTABLE_SHARE = 0.02
+# A prior is wide if its logarithm at the nearest probe is above this, relative to the mode.
+_WIDE_PRIOR = -60.0
 # A family with this many parameters can be a mixture.
 _MIXTURE_PARAMETERS = 3
 
@@ -51,6 +53,7 @@ class Survey:
 
         probe_count = len(RADII) * len(divergence.rays(samples.layout))
         free_count = len(RADII) * len(divergence.free_moves(samples.layout)[0])
+        self._chunk = max(1, _PROBES_AT_ONCE // probe_count)
         keeps = 16 * free_count * samples.count <= _KEPT_BYTES
 
         def judge(chunk: slice) -> tuple[np.ndarray, np.ndarray, Probed[np.ndarray]]:
@@ -59,10 +62,20 @@ class Survey:
                 probed = probes.probed if keeps else Probed(np.empty(0), None, probes.probed.reach)
                 return probes.diverging_ray(), probes.least_fall(), probed
 
-        chunks = map_chunks(judge, samples.count, max(1, _PROBES_AT_ONCE // probe_count))
+        chunks = map_chunks(judge, samples.count, self._chunk)
         self.ray, self.least_fall, probed = joined(chunks)
         self.reach = probed.reach
         self._kept = probed if keeps else None
+
+    def has_wide_prior(self) -> np.ndarray:
+        """`Probes.has_wide_prior` of every sample."""
+
+        def of_chunk(chunk: slice) -> np.ndarray:
+            index = np.arange(chunk.start, chunk.stop)
+            with np.errstate(all="ignore"):
+                return self.probes(index).has_wide_prior()
+
+        return np.concatenate(map_chunks(of_chunk, self.samples.count, self._chunk))
 
     @property
     def usable(self) -> np.ndarray:
@@ -148,6 +161,13 @@ class Probes(Points):
         run = batched(divergence.diverging_ray, rays)
         return run(self.log_density, tilt, self.log_prior, self.mode.log_density)  # type: ignore[no-any-return]
 
+    def has_wide_prior(self) -> np.ndarray:
+        """Whether some prior hardly falls on the way to the nearest probe, so that only the likelihood confines it."""
+        layout = self.samples.layout
+        rays = divergence.rays(layout)
+        nearest = [divergence.along_axis(rays, axis, side) for axis in range(len(layout.free)) for side in (-1, 1)]
+        return (self.log_prior[:, nearest] > _WIDE_PRIOR).any(1)  # type: ignore[no-any-return]
+
     def least_fall(self) -> np.ndarray:
         moves = divergence.free_moves(self.samples.layout)[0]
         is_far = np.tile((np.abs(moves) == divergence.RUNS).any(1), len(RADII))
@@ -207,7 +227,8 @@ def _find_modes(samples: Samples, everywhere: bool) -> tuple[Mode[np.ndarray], m
         if not len(again):
             return first, None
         searches = [picked(first, again)]
-        for other in modes.other_starts(picked(start, again), searches[0].laplace.centre) if layout.free else ():
+        others = modes.other_starts(layout, picked(start, again), searches[0].laplace.centre) if layout.free else []
+        for other in others:
             searches.append(for_each(search(picked(sample, again), other, unheld)[0], len(again)))
         heaviest = for_each(batched(_heaviest)(searches), len(again))
 

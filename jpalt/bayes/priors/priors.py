@@ -73,6 +73,10 @@ class Prior(NamedTuple):
     """A checked prior: its log density as kernels take it, its support, and its description.
 
     Attributes:
+        density: A `PositiveKernel`, a `NormalKernel` or a NumPyro distribution.
+        low: The lower end of its support.
+        high: The upper end.
+        text: What results print.
         is_gamma: Whether it is a gamma or reciprocal density on all positive values.
         is_relative: Whether it is stated with the last time on test as the unit of time.
     """
@@ -103,7 +107,15 @@ class Prior(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the batch that it spans."""
-        return np.broadcast_shapes(*map(np.shape, (self.low, self.high, *(self.density if self.is_kernel else ()))))
+        numbers = self.density if self.is_kernel else ()
+        return np.broadcast_shapes(*map(np.shape, (self.low, self.high, *numbers)))
+
+    def within(self, low: float = -math.inf, high: float = math.inf) -> Prior:
+        """The same density, cut to a range."""
+        is_whole = low <= 0 and high == math.inf
+        return self._replace(
+            low=np.maximum(self.low, low), high=np.minimum(self.high, high), is_gamma=self.is_gamma and is_whole
+        )
 
 
 def parse_prior(text: str) -> Any:
@@ -127,7 +139,8 @@ def describe_prior(prior: Any) -> str:
     """A prior as text, which `parse_prior` reads back if it knows the family."""
     if isinstance(prior, str):
         family, arguments, cuts = _read(prior)
-        return _with_cuts(_text(family, *arguments.values(), digits=12) if arguments else "Reciprocal", **cuts)
+        whole = _text(family, *arguments.values(), digits=12) if arguments else "Reciprocal"
+        return _with_cuts(whole, **cuts)
     if isinstance(prior, CutPrior):
         return _with_cuts(describe_prior(prior.prior), prior.low, prior.high)
     if isinstance(prior, ReciprocalPrior):
@@ -140,11 +153,16 @@ def describe_prior(prior: Any) -> str:
 
 def as_prior(model: LifeModel, name: str, given: Any) -> Prior:
     """Check the prior of one parameter, and confine it to that parameter's range."""
-    prior = _prior_of(name, given)
-    low = np.maximum(prior.low, 0.0) if model.is_positive(name) else prior.low
-    if not np.all(low < prior.high):
+    own_range = model.records[name].bijector
+    prior = _prior_of(name, given).within(own_range.low, own_range.high)
+    if np.all(prior.low < prior.high):
+        return prior
+    if (own_range.low, own_range.high) == (0, math.inf):
         raise InputError(f"The prior {prior.text} has no positive values, but {name} is positive. Move its bounds.")
-    return prior._replace(low=low)
+    raise InputError(
+        f"The prior {prior.text} has no values from {own_range.low:g} to {own_range.high:g}, where {name} lies. "
+        "Move its bounds."
+    )
 
 
 def standard_prior(family: str, first: Numeric, second: Numeric | None = None) -> Prior:
@@ -160,19 +178,22 @@ def standard_prior(family: str, first: Numeric, second: Numeric | None = None) -
         return Prior(PositiveKernel(centre=first, precision=second**-2.0), 0.0, math.inf, text)
     if family == "Normal":
         return Prior(NormalKernel(first, second**-2.0), -math.inf, math.inf, text)
-    return Prior(PositiveKernel() if family == "LogUniform" else NormalKernel(), first, second, text)
+    flat = PositiveKernel() if family == "LogUniform" else NormalKernel()
+    return Prior(flat, low=first, high=second, text=text)
 
 
 def _read(text: str) -> tuple[str, dict[str, float], dict[str, float]]:
     """The family that text names, its checked arguments, and the bounds that cut it."""
-    reciprocal = isinstance(text, str) and text.replace(" ", "") == "1/x"
-    family, cuts = parse_form("prior", "Reciprocal" if reciprocal else text, _FORMS, "Gamma(1.25, 1)", ("low", "high"))
-    arguments = {each: cuts.pop(each) for each in _FORMS[family]}
-    _check(family, arguments)
-    least, most = (
-        -math.inf if "loc" in arguments and family != "LogNormal" else 0.0,
-        1 if family == "Beta" else math.inf,
+    is_reciprocal = isinstance(text, str) and text.replace(" ", "") == "1/x"
+    family, numbers = parse_form(
+        "prior", "Reciprocal" if is_reciprocal else text, _FORMS, example="Gamma(1.25, 1)", optional=("low", "high")
     )
+    arguments = {name: numbers[name] for name in _FORMS[family]}
+    cuts = {name: number for name, number in numbers.items() if name not in arguments}
+    _check(family, arguments)
+    is_real = "loc" in arguments and family != "LogNormal"
+    least = -math.inf if is_real else 0.0
+    most = 1.0 if family == "Beta" else math.inf
     if cuts and not max(cuts.get("low", least), least) < min(cuts.get("high", most), most):
         raise InputError(f"The bounds of the prior {text.strip()} leave it no values. Widen them, with low below high.")
     return family, arguments, cuts
@@ -184,11 +205,15 @@ def _prior_of(name: str, given: Any) -> Prior:
         if family not in _STANDARD:
             return _prior_of(name, parse_prior(given))
         # The usual priors need no NumPyro, which is slow to import.
-        return _cut(standard_prior(family, *arguments.values()), describe_prior(given), **cuts)
+        return standard_prior(family, *arguments.values()).within(**cuts)._replace(text=describe_prior(given))
     if isinstance(given, CutPrior):
-        return _cut(_prior_of(name, given.prior), describe_prior(given), given.low, given.high)
+        return _prior_of(name, given.prior).within(given.low, given.high)._replace(text=describe_prior(given))
     if isinstance(given, ReciprocalPrior):
         return standard_prior("Gamma", 0.0, 0.0)._replace(text="Reciprocal")
+    return _of_numpyro(name, given)
+
+
+def _of_numpyro(name: str, given: Any) -> Prior:
     import numpyro.distributions as dist
 
     if not isinstance(given, dist.Distribution) or given.event_shape or given.support.is_discrete:
@@ -211,6 +236,7 @@ def _prior_of(name: str, given: Any) -> Prior:
 
 
 def _general(name: str, given: Any, is_known: bool) -> Prior:
+    """A prior that kernels evaluate by NumPyro's own formula. One that `is_known` states its true support."""
     if given.batch_shape:
         raise InputError(
             f"The prior of {name} has the batch shape {given.batch_shape}. Only {', '.join(_STANDARD)} "
@@ -219,14 +245,15 @@ def _general(name: str, given: Any, is_known: bool) -> Prior:
     text = describe_prior(given)
     with float64(), jax.ensure_compile_time_eval():
         # A distribution made with JAX's default settings holds float32.
-        density = jax.tree.map(lambda a: np.asarray(a, float if np.asarray(a).dtype.kind == "f" else None), given)
+        density = jax.tree.map(_in_float64, given)
         low, high = bounds_of(density)
         if not (low < high and (is_known or fills(density, low, high))):
             raise InputError(
                 f"The support of the prior of {name}, {text}, could not be found as one range that holds its mass. "
                 "Use a distribution that states its bounds and has no gap, or text such as 'Gamma(2, 1, low=1)'."
             )
-    if not is_known and np.isfinite([low or math.inf, high]).any():
+    has_bounds = (low != 0 and math.isfinite(low)) or math.isfinite(high)
+    if has_bounds and not is_known:
         text += f" on ({low:.7g}, {high:.7g})"
     return Prior(density, low, high, text)
 
@@ -237,15 +264,17 @@ def _parts(distribution: Any) -> list[Any]:
     return [distribution] if base is None else [distribution, *_parts(base)]
 
 
-def _cut(prior: Prior, text: str, low: float = -math.inf, high: float = math.inf) -> Prior:
-    is_whole = low <= 0 and high == math.inf
-    return Prior(prior.density, max(prior.low, low), min(prior.high, high), text, prior.is_gamma and is_whole)
+def _in_float64(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(float) if array.dtype.kind == "f" else array
 
 
 def _with_cuts(text: str, low: float = -math.inf, high: float = math.inf) -> str:
     cuts = [f"{side}={value:.12g}" for side, value in (("low", low), ("high", high)) if math.isfinite(value)]
+    if not cuts:
+        return text
     family, _, numbers = text.removesuffix(")").partition("(")
-    return f"{family}({', '.join(filter(None, [numbers, *cuts]))})" if cuts else text
+    return f"{family}({', '.join([numbers, *cuts] if numbers else cuts)})"
 
 
 def _check(family: str, given: Mapping[str, np.ndarray | float]) -> None:

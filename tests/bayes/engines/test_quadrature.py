@@ -188,6 +188,6 @@ def test_mass_beyond_the_deepest_grid_is_not_refined_away():
         share = np.full((1, 1), 0.015 * 0.7**nodes.refinement)
         return Answer(np.empty((1, 1, 0)), error=share, boundary=share)
 
-    error = source.answer(question, Request(np.ones((1, 1), bool), columns=0)).error[0, 0]
+    error = source.answer(weighted.Question(question), Request(np.ones((1, 1), bool), columns=0)).error[0, 0]
     assert source._later_depth(levels[-1]) == source._later_depth(quadrature.DEEP) > source._later_depth(levels[-2])
     assert error > source.tolerance

@@ -36,7 +36,7 @@ def test_quantiles_meet_the_tolerance_under_wide_and_narrow_noise(prior, shape_p
 
 
 def test_wide_noise_needs_no_series(monkeypatch):
-    monkeypatch.setattr(TimeToFailure, "_by_series", None)
+    monkeypatch.setattr(TimeToFailure, "cdf", None)
     priors = {"scale": "Gamma(1.25, 1)", "shape": "Gamma(1.25, 1)"}
     posterior = jp.posterior(jp.Model(jp.GIED, None), jp.Data(TIMES), priors)
     assert np.isfinite(posterior.predictive_quantile(SHARES[1:])).all()

@@ -4,6 +4,7 @@ import copy
 import math
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -124,3 +125,11 @@ def test_a_posterior_can_be_pickled_and_copied(method):
     expected = answers(post)
     for other in pickle.loads(pickle.dumps(post)), copy.deepcopy(post), copy.copy(post):
         assert answers(other) == expected
+
+
+def test_a_transformed_prior_whose_density_overflows_far_out():
+    """One over a Gamma(2, 1) variable is an inverse gamma, under which this posterior is a generalised one."""
+    with jax.enable_x64(True):
+        prior = dist.TransformedDistribution(dist.Gamma(2.0, 1.0), dist.transforms.PowerTransform(-1.0))
+    post = jp.posterior(jp.Model(jp.Exponential, effect=None), jp.Data([1.0, 2.0, 6.0]), {"rate": prior})
+    assert post.estimate("rate").value == pytest.approx(stats.geninvgauss(1, 6, scale=1 / 3).mean(), rel=1e-5)
