@@ -46,6 +46,7 @@ _AT_BOUND = (
     "as known."
 )
 _HIGHER_PEAK = "A profile met a higher peak than that of the estimate, and the bounds are those around it."
+_LIMIT = "limit"
 _SIMULATED = ("calibrated", *interval_names.BOOTSTRAP)
 # Fits for each interval: by a profile, and for each resample of a calibration.
 _PROFILE_FITS = 40
@@ -93,7 +94,8 @@ def add_resampled(trial: Trial, estimator: BaseEstimator, prefix: str, runs: lis
         row = Row(first.target, prefix + first.method, estimator.name, status_column(estimator), level=first.level)
         columns = zip(*((each.estimate, each.lower, each.upper, each.reliable) for each in parts), strict=True)
         value, lower, upper, reliable = map(np.concatenate, columns)
-        trial.add(row, value, lower, upper)
+        # Other rows may share the column of estimates, and have put the limits along ridges into it.
+        trial.add(row, trial.columns.get(row.estimate, value), lower, upper)
         trial.columns[row.bound("unreliable")] = ~reliable
 
 
@@ -120,7 +122,11 @@ class Estimation(StudyMethod):
             add_resampled(trial, self._estimator, _prefix(self._estimator), [intervals])
 
     def _add_target(self, trial: Trial, fits: Estimates, target: Target) -> None:
-        value = linearise(fits.model, fits.found, target).value[:, 0]
+        if self._asked.get("ridges") == _LIMIT:
+            # One `Fit` follows the ridges once for all targets.
+            value = trial.once((self._estimator, _LIMIT), lambda: Fit(fits)).limit(target)
+        else:
+            value = linearise(fits.model, fits.found, target).value[:, 0]
         bare = Row(target.name, self.name, self.name, status_column(self._estimator))
         is_at_bound = np.any([fits.at_bound(name) for name in fits.model.parameters], axis=0)
         # A target without ends has no log interval.
@@ -164,7 +170,10 @@ class Estimation(StudyMethod):
         return Cost(fits=fits - 1 if self._estimator == MLE else fits * self._estimator.cost)
 
     def define_terms(self, glossary: Glossary) -> None:
-        glossary.define(self.name, estimator_term(self._estimator))
+        term = estimator_term(self._estimator)
+        if self._asked.get("ridges") == _LIMIT:
+            term = term._replace(meaning=f"{term.meaning}, with the limit along the ridge where there is no maximum")
+        glossary.define(self.name, term)
         glossary.add_rows(self.name, self.name)
         for kind in self._asked["intervals"]:
             method = _prefix(self._estimator) + kind
@@ -190,13 +199,17 @@ def read_losses(section: Section, default: list[str]) -> list[str]:
 
 def read_estimator(estimator: BaseEstimator, table: str, top: Section, levels: list[float], *keys: str) -> Document:
     """The normal form of an estimator's table. Any further `keys` are for the caller to read."""
-    section = top.section(table, ("intervals", "losses", "resamples", *keys))
+    of_likelihood = ["ridges"] if estimator.has_likelihood else []
+    section = top.section(table, ("intervals", "losses", "resamples", *of_likelihood, *keys))
     offered = estimator.intervals
     if estimator == MLE:  # whose bootstrap has a table of its own
         offered = tuple(each for each in offered if each not in interval_names.BOOTSTRAP)
     usual = ["wald", "log"] if estimator.has_covariance else []
     kinds = section.few("intervals", fields.choice("interval", offered), usual, empty=True)
     settings: Document = {"intervals": kinds, "losses": read_losses(section, [])}
+    # The default is left out, since it would change the hash of stored studies.
+    if section.one("ridges", fields.choice("treatment of ridges", ("omit", _LIMIT)), "omit") == _LIMIT:
+        settings["ridges"] = _LIMIT
     simulated = [each for each in offered if each in _SIMULATED]
     if set(kinds) & set(simulated):
         # A calibrated bound is a quantile of the resamples, so at least one must lie beyond it.

@@ -51,6 +51,18 @@ def test_the_size_and_the_power_of_the_test_of_acceleration(small, tmp_path):
         Sweep(PLAIN | {"tests": {}})
 
 
+def test_a_ridge_can_give_its_limit(small, tmp_path):
+    """With no failure at use, the likelihood rises as the rate falls, and the rate under stress settles."""
+    changes = {"mle": {"ridges": "limit"}, "bootstrap": {"resamples": 2}, "targets": "rate * acceleration"}
+    study = jp.run_study(small(**changes, replicates=200), tmp_path)
+    data = study.samples(0)
+    exposure = (np.maximum(data.time - 0.3, 0) * (data.failed + data.censored)).sum(-1)
+    stressed = data.counts.failed_after > 0
+    for row in study.summary.query("cell == 0").itertuples():
+        assert row.converged < row.estimates == stressed.sum()
+        assert row.mean == pytest.approx(np.mean(data.counts.failed_after[stressed] / exposure[stressed]), rel=1e-4)
+
+
 def test_unreliable_bounds_are_counted_once_and_noted_only_beside_intervals(small, tmp_path):
     study = jp.run_study(small(replicates=60, bootstrap={"resamples": 40}), tmp_path)
     assert study.summary.unreliable.min() > 3 and study.summary.warnings.isna().all()
