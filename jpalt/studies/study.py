@@ -23,6 +23,7 @@ from jpalt.studies.folder import encoding
 from jpalt.studies.folder.provenance import mixture_in
 from jpalt.studies.folder.store import SUMMARY, SUMMARY_TEXT, PathLike, Store
 from jpalt.studies.methods.own import OwnMethod, by_name
+from jpalt.studies.methods.registry import Registry
 from jpalt.studies.spec.plans import Changes
 from jpalt.studies.spec.source import Source
 from jpalt.studies.summary.doubts import WARNING_COLUMNS, Doubt, warnings_in
@@ -188,7 +189,7 @@ class Study(Tabular):
         Returns:
             A sentence for each kind of trouble that some rows have.
         """
-        needed = ["replicates", "estimates", "dominated", *WARNING_COLUMNS]
+        needed = ["method", "replicates", "estimates", "status_ridge", "dominated", *WARNING_COLUMNS]
         table = self._store.read(SUMMARY, needed)  # far less to read than the whole
         rows = self.summary if table is None or table.num_columns < len(needed) else table.to_pandas()
         counts = {
@@ -200,6 +201,9 @@ class Study(Tabular):
             **{warned.caution: warned.rows for warned in warnings_in(rows)},
         }
         said = [f"{which.sum():,} of {len(rows):,} rows {what}." for what, which in counts.items() if which.any()]
+        specification = self.manifest["specification"]
+        for method in Registry.of(specification).methods(specification):
+            said += method.advice(rows)
         return [*said, *filter(None, [mixture_in(self.runs, self._store.hash)])]
 
     def _frame(self, chunks: list[pa.Table | None]) -> pd.DataFrame:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from jpalt.studies.methods.glossary import Glossary
 from jpalt.studies.methods.trial import Trial
 from jpalt.studies.spec.fields import Document, Section
 from jpalt.studies.spec.grid import Cell, Grid
 from jpalt.studies.tasks import Layout
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Size(NamedTuple):
@@ -98,6 +101,10 @@ class StudyMethod:
 
     def rehearse(self, trial: Trial) -> None:
         """Refuse code that cannot work, from a few samples."""
+
+    def advice(self, summary: pd.DataFrame) -> list[str]:
+        """Sentences for a study's cautions, on settings of its own that the results call for."""
+        return []
 
     def future_ranks(self, cell: Cell) -> list[int]:
         """The rank of each future failure that it predicts."""

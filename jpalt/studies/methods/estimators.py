@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from jpalt.studies.spec.fields import Document, Section, SpecificationError
 from jpalt.studies.spec.grid import Grid
 from jpalt.studies.summary.record import Row, boundary_column
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 MOST_RESAMPLES = 1_000_000
 USUAL_RESAMPLES = 1000
 INTERVAL_HEADINGS = {
@@ -47,6 +50,7 @@ _AT_BOUND = (
 )
 _HIGHER_PEAK = "A profile met a higher peak than that of the estimate, and the bounds are those around it."
 _LIMIT = "limit"
+_MANY_RIDGES = 0.05
 _SIMULATED = ("calibrated", *interval_names.BOOTSTRAP)
 # Fits for each interval: by a profile, and for each resample of a calibration.
 _PROFILE_FITS = 40
@@ -180,6 +184,18 @@ class Estimation(StudyMethod):
             glossary.define(kind, Term(heading=INTERVAL_HEADINGS.get(kind, kind)))
             glossary.define(method, Term(parts=(kind, self.name)))
             glossary.add_rows(method, self.name)
+
+    def advice(self, summary: pd.DataFrame) -> list[str]:
+        if not self._estimator.has_likelihood or "ridges" in self._asked:
+            return []
+        own = summary[summary["method"].isin([self.name, *self._asked["intervals"]])]
+        share = (own["status_ridge"] / own["replicates"]).max()
+        if not share > _MANY_RIDGES:
+            return []
+        return [
+            f"Up to {share:.0%} of a cell's samples end on a ridge and are left out, which selects on the outcome. "
+            f'With ridges = "limit" under [{self._table}], they count with the limit of each target.'
+        ]
 
     def check(self, grid: Grid) -> None:
         check_suits(self._estimator, grid, self._table)

@@ -54,7 +54,10 @@ def test_the_size_and_the_power_of_the_test_of_acceleration(small, tmp_path):
 def test_a_ridge_can_give_its_limit(small, tmp_path):
     """With no failure at use, the likelihood rises as the rate falls, and the rate under stress settles."""
     changes = {"mle": {"ridges": "limit"}, "bootstrap": {"resamples": 2}, "targets": "rate * acceleration"}
-    study = jp.run_study(small(**changes, replicates=200), tmp_path)
+    study = jp.run_study(small(**changes, replicates=200), tmp_path / "with")
+    early = jp.run_study(small(replicates=200, plan={"change_time": 0.1}), tmp_path / "without")
+    assert 'ridges = "limit"' in early.cautions()[-1]
+    assert "ridge" not in " ".join(study.cautions())
     data = study.samples(0)
     exposure = (np.maximum(data.time - 0.3, 0) * (data.failed + data.censored)).sum(-1)
     stressed = data.counts.failed_after > 0
