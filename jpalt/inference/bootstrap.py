@@ -297,7 +297,7 @@ class Bootstrap(Tabular):
         self._refits(group)
 
     def _refits(self, group: slice) -> Found[np.ndarray]:
-        found = self._gather("refits", group, lambda numbers: self._resampler.refit(numbers).found)
+        found = self._gather("refits", group, lambda numbers: self._resampler.refit(numbers, in_place=True).found)
         status = found.status.reshape(-1, self.resamples)
         fitted = self._fits.converged[group]
         self._by_status[group] = np.transpose([(status == each.code).sum(1) * fitted for each in Status])

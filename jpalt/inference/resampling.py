@@ -9,7 +9,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jpalt.backend import joined, map_chunks
+from jpalt.backend import chosen_backend, joined, map_chunks
 from jpalt.base.errors import InputError, as_whole
 from jpalt.base.progress import counting
 from jpalt.inference.estimates import Estimates, estimate
@@ -17,7 +17,7 @@ from jpalt.model.data import Data
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations, flat_batch
 from jpalt.model.plan.from_data import are_arms, evident_plan, histories_of
 from jpalt.simulation.random import MOST_REPLICATES
-from jpalt.simulation.simulate import Seed, draw, seed_sequence
+from jpalt.simulation.simulate import Seed, draw, draw_observations, on_their_device, seed_sequence
 
 T = TypeVar("T")
 MOST_RESAMPLES = 100_000_000
@@ -75,8 +75,8 @@ class Resampler:
         """The sample that each resample comes from."""
         return np.arange(numbers.start, numbers.stop) // self.resamples
 
-    def data(self, numbers: slice) -> Data:
-        """The resamples of these numbers."""
+    def data(self, numbers: slice, in_place: bool = False) -> Data:
+        """The resamples of these numbers. `in_place` leaves them on the device that drew them, if there is one."""
         fits = self.fits
         owners = self.owners(numbers)
         if self.plan is None:
@@ -85,15 +85,18 @@ class Resampler:
         batch = fits.data.batch_shape
         plan = self.plan.for_samples(batch, np.unravel_index(owners, batch)) if self.plan.batch_shape else self.plan
         params, masking = jax.tree.map(lambda each: each[owners], (fits.params, self.masking))
-        return draw(fits.model, params, plan, owners.shape, self.seed, self._skipped + numbers.start, masking)
+        arguments = fits.model, params, plan, owners.shape, self.seed, self._skipped + numbers.start, masking
+        if in_place and fits.estimator.is_traceable and chosen_backend() != "lanes":
+            return on_their_device(fits.model, plan, draw_observations(*arguments, on_device=True), len(owners))
+        return draw(*arguments)
 
-    def refit(self, numbers: slice) -> Estimates:
-        """The resamples of these numbers, fitted as their samples were."""
+    def refit(self, numbers: slice, in_place: bool = False) -> Estimates:
+        """The resamples of these numbers, fitted as their samples were. See `data` for `in_place`."""
         fits = self.fits
         owners = self.owners(numbers)
         known = {name: flat_batch(value, fits.data.batch_shape) for name, value in fits.fixed.items()}
         fixed = {name: value.take(owners, mode="clip") for name, value in known.items()}
-        refits = estimate(fits.model, self.data(numbers), fixed, fits.solver, fits.method, fits.search)
+        refits = estimate(fits.model, self.data(numbers, in_place), fixed, fits.solver, fits.method, fits.search)
         if self._advance:
             self._advance(len(owners))
         return refits

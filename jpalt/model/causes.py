@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, require_type, unknown
 from jpalt.base.numerics import softplus
+from jpalt.base.terminal import printable
 from jpalt.model.base import LifeModel, check_use_levels
 from jpalt.model.copulas import COPULAS, DEPENDENCE
 from jpalt.model.lifetime.inverse import invert
@@ -161,8 +162,8 @@ class CompetingRisks(LifeModel):
     def __str__(self) -> str:
         copula = f"; {self.copula.title()} copula" if self.copula else ""
         if len(set(self.models.values())) == 1:
-            return f"{self.models[self.causes[0]]}, for each of {', '.join(self.causes)}{copula}"
-        return "; ".join(f"{cause}: {model}" for cause, model in self.models.items()) + copula
+            return printable(f"{self.models[self.causes[0]]}, for each of {', '.join(self.causes)}{copula}")
+        return printable("; ".join(f"{cause}: {model}" for cause, model in self.models.items()) + copula)
 
     def __repr__(self) -> str:
         copula = f", copula={self.copula!r}" if self.copula else ""

@@ -100,6 +100,15 @@ def draw(
 
 
 @float64()
+def on_their_device(model: LifeModel, plan: Plan, drawn: Observations, count: int) -> Data:
+    """What `draw_observations` left on a device, as `Data` that are fit only to be handed to kernels."""
+    time = jnp.broadcast_to(drawn.time, (count, drawn.time.shape[1]))
+    data = Data.tree_unflatten(model.causes, drawn._replace(time=time))
+    data.plan = plan
+    return data
+
+
+@float64()
 def draw_observations(
     model: LifeModel,
     values: Params,

@@ -16,7 +16,7 @@ from jpalt.base.numerics import namespace
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations, as_ragged
 from jpalt.simulation.contamination import Contaminated
-from jpalt.simulation.simulate import draw_observations
+from jpalt.simulation.simulate import draw_observations, on_their_device
 from jpalt.studies.spec.fields import Document
 from jpalt.studies.spec.grid import Cell
 from jpalt.studies.spec.plans import Changes
@@ -110,9 +110,7 @@ class Trial:
         """The samples on the device that drew them, for methods that only hand them to kernels."""
         if not _on_a_device():
             return self.data
-        data = Data.tree_unflatten(self.block.model.causes, self._whole())
-        data.plan = self.plan
-        return data
+        return on_their_device(self.block.model, self.plan, self._drawn, self.count)
 
     @float64()
     def _whole(self) -> Observations:

@@ -96,11 +96,11 @@ def test_new_values_compile_nothing(small, tmp_path, caplog):
 def test_samples_stay_on_an_accelerator(small, tmp_path, monkeypatch):
     """XLA on a CPU device stands in for one. Nothing as large as the samples may come to the host or leave it."""
     specification = small(schemes={"a": {"removals": [2, 0, 1, 0, 0, 2], "time_limit": 0.6}}, targets=["rate", "B10"])
-    specification |= {"mle": {}, "tests": {}}
+    specification |= {"mle": {}, "tests": {}, "bootstrap": {"resamples": 2}}
     expected, seen, run = jp.run_study(specification, tmp_path / "lanes").summary, [], xla.run
 
     def watched(trace, inputs, count):
-        seen.extend(isinstance(each, jax.Array) for each in inputs if np.ndim(each) == 2 and len(each) == 600)
+        seen.extend(isinstance(each, jax.Array) for each in inputs if np.ndim(each) == 2 and len(each) >= 600)
         return run(trace, inputs, count)
 
     monkeypatch.setenv("JPALT_BACKEND", "xla")
@@ -109,7 +109,7 @@ def test_samples_stay_on_an_accelerator(small, tmp_path, monkeypatch):
     found = jp.run_study(specification, tmp_path / "xla").summary
     assert seen and all(seen)
     for name in ("converged", "no_failure_after", "median", "median_length"):
-        assert found[name].tolist() == pytest.approx(expected[name].tolist())
+        assert found[name].tolist() == pytest.approx(expected[name].tolist(), nan_ok=True)
 
 
 @pytest.mark.posix("signals to one process")
