@@ -27,9 +27,10 @@ class Case(NamedTuple):
     start: Callable[[np.ndarray], list[float]]
     loss: Callable[[jp.Data], Loss] | None = None  # in place of `hazards`, for a test that is not of two levels
     thinning: int = 1  # a slow case is timed on fewer samples, by this factor
+    fixed: dict[str, float] | None = None
 
     def draw(self, replicates: int | None, seed: int = 1) -> jp.Data:
-        return jp.simulate(self.model, self.params, self.plan, replicates, seed)
+        return jp.simulate(self.model, self.params | (self.fixed or {}), self.plan, replicates, seed)
 
     def scipy_maximum(self, data: jp.Data) -> float:
         """The log-likelihood that BFGS reaches for one sample, with the multiplier profiled out as in jpalt."""
@@ -158,6 +159,56 @@ def causes_loss(data: jp.Data) -> Loss:
     return loss
 
 
+def two_stresses_loss(data: jp.Data) -> Loss:
+    (level,) = data.stress.levels
+    heat = (1 / 323.15 - 1 / level["T"]) / 8.617333262e-5
+    voltage = np.log(level["V"] / 10)
+    failed = data.failed * 1.0
+    units = failed + data.censored
+    log_time = np.log(data.time / 1000)
+    unit = failed.sum() * np.log(1000)
+
+    def loss(x: np.ndarray) -> float:
+        log_factor = x[1] * heat + x[2] * voltage
+        return weibull_loss(failed, units, log_time + log_factor, log_factor, x[0]) + unit
+
+    return loss
+
+
+def ramp_loss(data: jp.Data) -> Loss:
+    """Under an inverse power n and a ramp from 0, the age is the time, times the factor then, over n + 1."""
+    (rate,) = data.stress.slopes
+    log_level = np.log(rate * data.time / 50)
+    log_time = np.log(data.time)
+    failed = data.failed * 1.0
+    units = failed + data.censored
+
+    def loss(x: np.ndarray) -> float:
+        log_factor = np.expm1(x[1]) * log_level
+        return weibull_loss(failed, units, log_time + log_factor - x[1], log_factor, x[0])
+
+    return loss
+
+
+def clayton_loss(data: jp.Data) -> Loss:
+    before = np.minimum(data.time, 1)
+    after = np.maximum(data.time - 1, 0)
+    is_late = data.time > 1
+    failed = np.array([data.failed * (data.cause == cause) * 1.0 for cause in data.causes])
+    survivors = data.censored * 1.0
+    weights = survivors + (1 + DEPENDENCE) * failed.sum(0)
+
+    def loss(x: np.ndarray) -> float:
+        log_shape, log_scale, log_factor = x.reshape(3, 2, 1)
+        log_age = np.log(before + np.exp(log_factor) * after)
+        log_own = np.exp(log_shape) * (log_age - log_scale)
+        own = DEPENDENCE * np.exp(log_own)
+        whole = np.log(np.exp(own).sum(0) - 1) / DEPENDENCE
+        return weights @ whole - np.sum(failed * (log_shape + log_own - log_age + is_late * log_factor + own))
+
+    return loss
+
+
 # Chen's bathtub distribution as a user would add it: two functions and no hints.
 CHEN = jp.Lifetime(
     "Chen",
@@ -168,6 +219,7 @@ CHEN = jp.Lifetime(
 NESTED = jp.Lifetime.from_formula("Nested", cdf="(1-exp(-(1-(b/(b+exp(l*t)-1))^th)^a))/(1-exp(-1))")
 THIRTY = jp.Scheme([1, 2, 1, 0, 0, 1, 0, 1, 0, 2, 1, 0, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2, 1, 2, 1, 0, 2])
 STEPS = jp.Stress([2, 3, 4], changes=[0.7, 1.0])
+DEPENDENCE = 1.5
 FIFTEEN = [1, 0, 1, 0, 1, 1, 2, 3, 0, 2, 0, 1, 0, 1, 2]
 
 MAIN = Case(
@@ -248,6 +300,35 @@ CASES = [
         None,
         lambda time: [0.0, 0.0, 0.0],
         causes_loss,
+    ),
+    Case(
+        "Two stresses",
+        jp.Model(jp.Weibull, law={"T": jp.Arrhenius(323.15), "V": jp.InversePower(10)}),
+        {"shape": 1.5, "scale": 50_000.0, "T.activation_energy": 0.6, "V.exponent": 2.0},
+        jp.Plan.of(*((jp.Scheme.type2(15, 8), {"T": t, "V": v}) for t in (353.15, 393.15) for v in (15, 25))),
+        None,
+        lambda time: [0.0, 0.0],
+        two_stresses_loss,
+    ),
+    Case(
+        "Two ramps",
+        jp.Model(jp.Weibull, law=jp.InversePower(50)),
+        {"shape": 1.5, "scale": 2.0, "exponent": 3.0},
+        jp.Plan.of(*((jp.Scheme.type2(30, 15), jp.Stress.ramp(rate)) for rate in (10, 100))),
+        None,
+        lambda time: [0.0],
+        ramp_loss,
+    ),
+    Case(
+        "Two causes, Clayton copula",
+        jp.CompetingRisks(dict.fromkeys("ab", jp.Model(jp.Weibull)), copula="clayton"),
+        {"a.shape": 1.0, "a.scale": 4.0, "a.acceleration": 2.0, "b.shape": 2.0, "b.scale": 2.2, "b.acceleration": 3.0},
+        jp.Plan.step_stress(jp.Scheme.type2(60, 50), 1.0),
+        None,
+        lambda time: [0.0, 0.0, 1.0, 1.0, 0.0],
+        clayton_loss,
+        thinning=4,
+        fixed={"dependence": DEPENDENCE},
     ),
     Case(
         "Exponentiated Weibull",

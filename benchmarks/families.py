@@ -23,7 +23,10 @@ def measure(case: Case) -> float:
     """Print a case's line, and return the share of its maxima that SciPy beat."""
     samples = SAMPLES // case.thinning
     data = case.draw(samples)
-    runs = {"jpalt": partial(jp.fit, case.model, data), "scipy": partial(case.scipy_loop, data[:SCIPY_SAMPLES])}
+    runs = {
+        "jpalt": partial(jp.fit, case.model, data, case.fixed),
+        "scipy": partial(case.scipy_loop, data[:SCIPY_SAMPLES]),
+    }
     fit = runs["jpalt"]()
     is_maximum = (fit.converged & ~fit.higher_at_boundary)[:SCIPY_SAMPLES]
     lead = (fit.log_likelihood[:SCIPY_SAMPLES] - runs["scipy"]())[is_maximum]

@@ -268,6 +268,8 @@ class Bootstrap(Tabular):
             names = ", ".join(dict.fromkeys(each.target for each in doubtful))
             has_profile = self._fits.estimator.has_likelihood
             remedy = "a lower level, or a profile interval" if has_profile else "or a lower level"
+            if any(record.includes_low for record in self._fits.model.records.values()):
+                remedy += ". An estimate at its bound has no standard error, so BCa and bootstrap-t cannot use it"
             warnings.warn(
                 f"The {percent(doubtful[0].level)} bootstrap bounds of {names} are unreliable (see .reliable). "
                 f"{self.describe()[1]} A bound needs few of those, and enough resamples beyond it. "

@@ -87,7 +87,11 @@ def along_ridge(model: LifeModel, rows: Ragged, fixed: Params, thorough: Array) 
 
 def _found(problem: Problem, candidate: Candidate, is_sound: Array) -> Found[Array]:
     # The step that is left belongs to the position only at a maximum, and there it is too small to matter.
-    candidate = candidate._replace(search=candidate.search._replace(step=jnp.zeros_like(candidate.search.step)))
+    search = candidate.search
+    if problem.coordinates.is_folded.any():
+        is_at_bound = problem.coordinates.corrected(search.position, search.step) == 0
+        search = search._replace(position=jnp.where(is_at_bound, 0.0, search.position))
+    candidate = candidate._replace(search=search._replace(step=jnp.zeros_like(search.step)))
     params = params_at(problem, candidate, candidate.search.position)
     return Found(
         status=candidate.status.astype(jnp.int8),
