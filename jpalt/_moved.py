@@ -72,7 +72,7 @@ MODULES = {
     "jpalt.io.records": "jpalt.io.formats.records",
     "jpalt.io.roles": "jpalt.io.columns.roles",
     "jpalt.io.sources": "jpalt.io.formats.sources",
-    "jpalt.io.spare": "jpalt.io.unused_columns",
+    "jpalt.io.spare": "jpalt.io.checks.unused_columns",
     "jpalt.io.status": "jpalt.io.columns.status",
     "jpalt.io.steps": "jpalt.io.stress.steps",
     "jpalt.io.text": "jpalt.io.formats.text",

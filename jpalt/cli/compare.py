@@ -21,7 +21,7 @@ def compare(
     source: Source,
     model_options: options.ModelOptions,
     other_law: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A law to try besides --law; repeat it.")
+        list[str] | None, typer.Option(metavar="[STRESS=]NAME", help="A law to try besides --law; repeat it.")
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -31,7 +31,12 @@ def compare(
     law = model_options.law_for(data)
     if other_law and law is None:
         raise InputError("--other-law is for a test with levels of stress. Give --law and --use as well.")
-    laws = None if law is None else [law, *(_like(law, name, data) for name in other_law or [])]
+    if model_options.varying:
+        raise InputError("A comparison does not take --varying. Fit that model alone, and compare its AIC.")
+    laws = None if law is None else [law]
+    for text in other_law or []:
+        assert law and laws
+        laws.append(model_options.with_other_law(text, data) if law.stresses else _like(law, text, data))
     lifetimes = model_options.lifetimes()
     effects = model_options.effects()
     ranking = rank(data, lifetimes, effects, laws=laws, shared=model_options.shared_names())

@@ -13,16 +13,22 @@ from jpalt.io import limits
 from jpalt.io.cells.headers import role_of, suggests_stress, time_unit
 from jpalt.io.cells.numerals import decimal_mark
 from jpalt.io.cells.table import Column, Floats, Grid, label_key
+from jpalt.io.checks.covariates import check_covariates
+from jpalt.io.checks.times import check_times
+from jpalt.io.checks.totals import check_totals, check_units_in_title
+from jpalt.io.checks.unused_columns import check_spare_columns, pooling_notes
 from jpalt.io.columns.assigning import assign_roles
+from jpalt.io.columns.logarithms import undo_logarithms, without_logarithm
 from jpalt.io.columns.outcomes import COUNTS, Outcomes, read_outcomes
 from jpalt.io.columns.roles import Roles
+from jpalt.io.formats.stacking import stacked
 from jpalt.io.options import Choices, Question, as_list, asking_together, counted, listed, only_option, option, quoted
+from jpalt.io.readouts import as_readouts
 from jpalt.io.stress.arms import rows_in_arms
 from jpalt.io.stress.grouping import history_codes
 from jpalt.io.stress.reader import StressReader
 from jpalt.io.stress.steps import StepTable, read_steps
 from jpalt.io.stress.units import Quantity
-from jpalt.io.unused_columns import check_spare_columns, pooling_notes
 from jpalt.model.data import Data
 from jpalt.model.plan import Plan
 from jpalt.model.scheme import Scheme
@@ -37,6 +43,10 @@ _TAKEN_AS = {
     "failed": "number failed",
     "censored": "number censored",
     "removed": "number removed",
+    "tested": "number checked once",
+    "at_risk": "number at risk",
+    "surviving": "number surviving",
+    "started": "number that began the test",
     "cause": "cause",
     "arm": "arm",
     "stress": "stress",
@@ -69,7 +79,7 @@ class Interpretation(NamedTuple):
 
 
 def interpret(grid: Grid, choices: Choices) -> Interpretation:
-    grid = _only_wanted_rows(grid.without_blanks(), choices)
+    grid = _only_wanted_rows(stacked(grid.without_blanks(), choices), choices)
     steps = None if choices.steps is None else read_steps(choices.steps, choices.decimal, choices.step_times)
     return asking_together(lambda answers: _interpret(grid, answers, steps), choices)
 
@@ -89,9 +99,15 @@ def _interpret(grid: Grid, choices: Choices, steps: StepTable | None) -> Interpr
         grid, roles = _narrowed(grid, roles, keep)
         details["arm"] = arms.describe()
 
+    were_logarithms = undo_logarithms(roles, choices, mark, grid.notes)
     outcomes = read_outcomes(roles, choices, mark, details)
     stress, quantities = reader.read(roles, arms, outcomes.time, mark, grid.notes)
+    check_totals(roles, choices, outcomes, stress)
+    outcomes = as_readouts(roles, choices, outcomes, stress, mark, grid.notes)
     check_spare_columns(roles, choices, outcomes, stress)
+    check_times(roles, choices, outcomes, stress)
+    check_units_in_title(grid.titles, roles, outcomes, stress)
+    check_covariates(roles, outcomes, stress)
 
     data = _data(roles, outcomes, stress, int(choices.group_size))
     details["time"] = f"{outcomes.time.min():g} to {outcomes.time.max():g}"
@@ -99,8 +115,12 @@ def _interpret(grid: Grid, choices: Choices, steps: StepTable | None) -> Interpr
         grid.notes.append(f"Each failure ends a group of {int(choices.group_size):,} units.")
     return Interpretation(
         data=data,
-        time_unit=time_unit(roles.clock.name),
-        notes=[*_describe_columns(grid, roles, details), *pooling_notes(roles, stress), *grid.notes],
+        time_unit=time_unit(without_logarithm(roles.clock.name) if were_logarithms else roles.clock.name),
+        notes=[
+            *_describe_columns(grid, roles, details, bool(outcomes.censored.any())),
+            *pooling_notes(roles, stress),
+            *grid.notes,
+        ],
         cautions=roles.cautions,
         stresses=quantities,
         stress_hint=None if stress.is_stressed else _stress_hint(grid),
@@ -150,11 +170,17 @@ def _assign_sample(roles: Roles, choices: Choices) -> None:
 def _data(roles: Roles, outcomes: Outcomes, stress: Stress, group_size: int) -> Data:
     if "sample" in roles.used:
         outcomes, stress = _batch(roles.used["sample"], outcomes, stress)
-    elif not {"status", "count", "failed", "lower", "upper", "cause"} & set(roles.used) and (arms := _arms(stress)):
+    elif _is_one_failure_each(roles, outcomes) and (arms := _arms(stress)):
         return _with_plan(outcomes, arms, group_size)
     time, failed, censored, since, cause = outcomes
     data = Data(time, failed, censored, since=since, cause=cause)
     return Data.unchecked(data.observations._replace(stress=stress), None, data.causes)
+
+
+def _is_one_failure_each(roles: Roles, outcomes: Outcomes) -> bool:
+    """Whether the layout has a row for each exact failure, and no option has made some of them anything else."""
+    has_other_rows = {"status", "count", "failed", "lower", "upper", "cause"} & set(roles.used)
+    return not has_other_rows and outcomes.since is None and bool(outcomes.failed.all())
 
 
 def _arms(stress: Stress) -> list[tuple[Stress, slice | np.ndarray]]:
@@ -206,7 +232,7 @@ def _batch(samples: Column, outcomes: Outcomes, stress: Stress) -> tuple[Outcome
     return outcomes._replace(failed=outcomes.failed * real, censored=outcomes.censored * real, cause=cause), stress
 
 
-def _describe_columns(grid: Grid, roles: Roles, details: dict[str, str]) -> list[str]:
+def _describe_columns(grid: Grid, roles: Roles, details: dict[str, str], has_survivors: bool) -> list[str]:
     def name(column: Column) -> str:
         return quoted(column.name) if column.name else column.title
 
@@ -218,11 +244,12 @@ def _describe_columns(grid: Grid, roles: Roles, details: dict[str, str]) -> list
         if role.partition(" ")[0] == kind
     ]
     lines = [f"Took {', '.join(taken)}."]
-    if not {"status", "failed", "removed", "cause", "lower", "upper"} & set(roles.used):
+    if not {"status", "failed", "removed", "cause", "lower", "upper"} & set(roles.used) and not has_survivors:
         lines.append("There is no status column, so every row is a failure.")
     if "upper" in roles.used and {"censored", "removed"} & set(roles.used):
         lines.append("Survivors are taken to leave at the end of their row's interval.")
-    if ignored := [column for column in grid.columns if column not in roles.used.values()]:
+    positions = {column.position for column in roles.used.values()}
+    if ignored := [column for column in grid.columns if column.position not in positions]:
         more = f" and {len(ignored) - 12:,} more" if len(ignored) > 12 else ""
         lines.append(f"Ignored {', '.join(map(name, ignored[:12]))}{more}.")
     return lines

@@ -10,6 +10,8 @@ from jpalt.base.errors import InputError
 from jpalt.base.terminal import shell_argument
 
 NAMED_ROLES = ("time", "status", "count", "failed", "censored", "removed", "arm", "lower", "upper", "stress", "cause")
+# The kinds of column, in a table of readouts, from which the survivors follow.
+TOTALS = ("tested", "at_risk", "surviving", "started")
 # In place of a law's name: the law is written as terms, so its levels are read as they are without a law.
 TERMS = "terms"
 _MOST_QUESTIONS = 12
@@ -65,6 +67,14 @@ class Choices:
     failed: str | int | None = _flag("COLUMN", "The number that failed at each time.")
     censored: str | int | None = _flag("COLUMN", "The number censored at each time.")
     removed: str | int | None = _flag("COLUMN", "The number withdrawn at each failure.")
+    tested: str | int | None = _flag("COLUMN", "The number in each row's batch, which was checked once.")
+    at_risk: str | int | None = _flag("COLUMN", "The number still on test before each readout.")
+    surviving: str | int | None = _flag("COLUMN", "The number still working after each readout.")
+    started: str | int | None = _flag("COLUMN|UNITS", "The number that began the test, at each level.")
+    cumulative: bool = _switch("The failures are running totals.")
+    inspection: Any = _flag("KIND", "The times are those of inspections: repeated, once, none, or their list.")
+    run_out: Any = _flag("TIMES", "Rows at the time when the test was stopped are survivors; or none.")
+    log_base: Any = _flag("BASE", "The times are logarithms: 10, e, or none.")
     cause: str | int | None = _flag("COLUMN", "The cause of each failure: fit competing risks.")
     arm: str | int | None = _flag("COLUMN", "Tells the arms of a constant-stress test apart.")
     accelerated: Any = _flag("VALUE", "The accelerated arm.")
@@ -95,7 +105,9 @@ class Choices:
     @property
     def named(self) -> dict[str, str | int]:
         """The columns that the user named, by role. Those of several stresses are left to the reader of stress."""
-        given = {role: getattr(self, role) for role in NAMED_ROLES}
+        given = {role: getattr(self, role) for role in (*NAMED_ROLES, *TOTALS)}
+        if str(self.started).isdigit():  # a number of units, and not a column's position
+            del given["started"]
         if self.has_named_stresses:
             del given["stress"]
         return {role: column for role, column in given.items() if column is not None}

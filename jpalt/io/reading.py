@@ -63,6 +63,14 @@ def read_data(
     failed: str | int | None = None,
     censored: str | int | None = None,
     removed: str | int | None = None,
+    tested: str | int | None = None,
+    at_risk: str | int | None = None,
+    surviving: str | int | None = None,
+    started: str | int | None = None,
+    cumulative: bool = False,
+    inspection: str | Sequence[float] | None = None,
+    run_out: str | float | Sequence[float] | None = None,
+    log_base: str | float | None = None,
     arm: str | int | None = None,
     lower: str | int | None = None,
     upper: str | int | None = None,
@@ -108,6 +116,16 @@ def read_data(
         failed: The column with the number that failed at each time.
         censored: The column with the number censored at each time.
         removed: The column with the number withdrawn at each failure.
+        tested: The column with the size of each row's batch, which was checked once, at the row's time.
+        at_risk: The column with the number still on test before each readout.
+        surviving: The column with the number still working after each readout.
+        started: The number of units that began the test at each level, or the header of a column that holds it.
+        cumulative: The failures are running totals.
+        inspection: Failures were found at the times, and not seen to happen: "repeated" if the same units were
+            checked each time, "once" if each was checked once, or the list of all inspections. "none" says that the
+            times are exact. A table of readouts is taken as inspected unless this says otherwise.
+        run_out: The time, or the times, at which the test was stopped: rows there are survivors. Or "none".
+        log_base: The times are logarithms to this base: 10, "e" or 2. Or "none".
         arm: The column that tells the arms of a constant-stress test apart.
         lower: The column with the start of the interval in which each failure came.
         upper: The column with its end, which is empty for a survivor.

@@ -60,11 +60,25 @@ _NUMBERING = word_set("unit item specimen device part no nr obs observation row 
 _SUBJECTS = word_set("specimen device part ob observation sample case subject patient component")
 
 
+_UNIT_NAMES = word_set("id serial sn unit item specimen device machine system vehicle asset equipment engine pump dut")
+_TOTAL = re.compile(
+    r"tested|risk|inspected|checked|examined|exposed|on test|in test|remain|surviv|alive|working|running|"
+    r"sample size|^(ss|size|total|n|qty in|units|samples)$|started"
+)
+_LEVEL_IN_HEADER = re.compile(
+    r"(?P<before>\D*?)(?P<number>(?<![^\W_])-\d+(?:[.,]\d+)?|\d+(?:[.,]\d+)?)"
+    r"(?P<unit> ?(?:(?:\xb0 ?|deg ?)?[CFK]|[km]?V|volts?|m?A|[kMG]Pa|k?N|bar|[pk]si|rpm|Hz|W|% ?(?:RH)?)(?![^\W_]))?"
+    r"(?P<after>\D*)",
+    re.IGNORECASE,
+)
 _SWING = re.compile(
     r"delta|[\u03b4\u2206]|\bdt\b|\b(range|swing|amplitude|excursion|span|rise|diff|difference|change|hub)\b"
 )
 _HEAT = re.compile(r"temp|therm|\bdeg|\b(d|delta|\u03b4)?tj?\b")
-_PER_TIME = re.compile(r"(?:/|\bper\b|_per_)\s*(s|sec|second|min|minute|h|hr|hour|d|day)s?(?![a-z])", re.IGNORECASE)
+# "F/S" is a status, and no rate in Fahrenheit.
+_PER_TIME = re.compile(
+    r"(?:(?<!\bf)/|/(?!s\b)|\bper\b|_per_)\s*(s|sec|second|min|minute|h|hr|hour|d|day)s?(?![a-z])", re.IGNORECASE
+)
 
 
 def tokens(header: str) -> list[str]:
@@ -102,14 +116,15 @@ def role_of(header: str) -> str | None:
         ("sample", words - {"id"} - (_FILLER - _COUNT) in ({"sample"}, {"replicate"}, {"rep"}, {"replication"})),
         ("cause", words & _CAUSE and not words & _STRESS),
         ("label", words & _LABEL and not words & _STRESS),
-        ("stress", _PER_TIME.search(name) and words & _STRESS_UNITS),
+        ("stress", _PER_TIME.search(name) and words & _STRESS_UNITS and not words & _STATUS),
         ("time", timed or (words == {"t"} and not unit_words & _STRESS_UNITS) or words in ({"stop"}, {"tstop"})),
         ("time", unit_words & (TIME_UNITS | _SHORT_UNITS) and not unit_words & {"f", "m", "per"} and "/" not in unit),
         ("time", ordered in (["t", "h"], ["t", "s"], ["h"])),
         ("failed", (core and core <= _FAILED) or ordered == ["n", "event"]),
+        ("cumulative", is_cumulative(name) and core & _FAILED and "%" not in header and "percent" not in words),
         ("censored", core & CENSORED_HEADERS and core <= CENSORED_HEADERS | {"right"}),
         ("removed", core & _REMOVED and core <= _REMOVED | {"i", "groups"}),
-        ("count", (words & _COUNT and is_plain_count(name) and counted_in) or ordered == ["number", "in", "state"]),
+        ("count", (words & _COUNT and is_plain_count(name) and counted_in) or _is_number_in_group(ordered)),
         ("maybe_count", words & (_COUNT | _FREQUENCY) and counted_in),
         ("maybe_count", is_number_of(name) and core and {word.removesuffix("s") for word in core} <= _SUBJECTS),
         ("status", words & (_STATUS | CENSORED_HEADERS) or words - {"or"} in ({"f", "s"}, {"f", "c"})),
@@ -119,6 +134,43 @@ def role_of(header: str) -> str | None:
         ("maybe_count", (words and not core) or (core & _WEIGHT and core <= _WEIGHT | {"case"} and not unit)),
     )
     return next((role for role, holds in rules if holds), None)
+
+
+def _is_number_in_group(words: list[str]) -> bool:
+    """ReliaSoft's headers for a count, such as "Number in State"."""
+    return len(words) == 3 and words[0] in _FILLER | _COUNT and words[1] == "in" and words[2] in ("state", "group")
+
+
+def is_cumulative(header: str) -> bool:
+    return any(word.startswith(("cum", "kum", "accum")) for word in tokens(header))
+
+
+def says_total(header: str) -> bool:
+    """Whether a header speaks of all the units at a time, as "Tested", "At risk" and "Sample size" do."""
+    return bool(_TOTAL.search(" ".join(tokens(header))))
+
+
+def names_units(header: str) -> bool:
+    """Whether a header says that each value is the name of one unit, as "Serial no." and "Machine ID" do."""
+    words = set(tokens(header)) - {"no", "nr", "number", "name", "test"}
+    is_plural = is_number_of(header) or "units" in words
+    return bool(words) and words <= _UNIT_NAMES and not is_plural
+
+
+def level_in_header(header: str, has_law: bool) -> tuple[str, str] | None:
+    """The rest of a header and the level that it names: ("Hours", "110 C") for "Hours at 110 C".
+
+    A number without a unit, as in "Temp80", counts only where a law says that the file has levels.
+    """
+    found = _LEVEL_IN_HEADER.fullmatch(header[:_LONGEST_HEADER])
+    if not found:
+        return None
+    unit = (found["unit"] or "").strip()
+    stem = re.sub(r"(^|\s)(at|bei)\s*$|[\s=@:_,(\[]+$", "", found["before"].strip()) + found["after"].lstrip(")]")
+    stem = stem.strip(" _-,")
+    if not unit and not (has_law and role_of(stem) not in ("time", "change_time") and not header.startswith("stress_")):
+        return None
+    return stem, f"{found['number']} {unit}".strip()
 
 
 def is_weak_time(header: str) -> bool:
@@ -269,6 +321,8 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
     width = widths.most_common(1)[0][0] if widths else max(map(len, filled), default=0)
     best, best_score, seen_numbers = -1, (-1, 0), False
     for place, cells in enumerate(filled):
+        if _are_levels(cells) and len(cells) >= width and any(map(is_number, next(iter(filled[place + 1 :]), []))):
+            return place
         if any(map(is_number, cells)):
             # A line such as "Temperature, 85" may belong to the title; one that begins with a number is data.
             if is_number(cells[0]) and len(cells) >= min(width, 2):
@@ -284,6 +338,11 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
             if score > best_score or (score == best_score and not seen_numbers):
                 best, best_score, seen_numbers = place, score, False
     return best
+
+
+def _are_levels(cells: Sequence[str]) -> bool:
+    """Whether a row heads a column for each level, which would otherwise pass for spoilt numbers."""
+    return len(cells) > 1 and all(level_in_header(cell, has_law=False) for cell in cells)
 
 
 def _has_time_below(names: Sequence[str], row: Sequence[str]) -> bool:

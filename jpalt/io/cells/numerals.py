@@ -79,7 +79,8 @@ def _settle(grid: Grid, column: Column, doubtful: str, ordered: bool) -> str:
     seen, other = MARKS if "." in doubtful else MARKS[::-1]
     if seen == "." and grid.delimiter in (",", None):
         return seen
-    as_fraction, as_thousands = _values(column, seen), _values(column, other)
+    as_fraction = numbers_or_gaps(column, seen)
+    as_thousands = numbers_or_gaps(column, other)
     if ordered and len(as_fraction) >= _LEAST_ORDERED_ROWS:
         rising = [bool((values[1:] >= values[:-1]).all()) for values in (as_fraction, as_thousands)]
         if rising[0] != rising[1]:
@@ -100,7 +101,8 @@ def _settle(grid: Grid, column: Column, doubtful: str, ordered: bool) -> str:
     )
 
 
-def _values(column: Column, mark: str) -> Floats:
+def numbers_or_gaps(column: Column, mark: str) -> Floats:
+    """The column as numbers, with NaN for each cell that is none."""
     if len(column.texts) == 1:
         return column.numbers
     parsed = np.fromiter((parse(text, mark) for text in column.texts), float, len(column.texts))
@@ -116,7 +118,7 @@ def first_numbers(column: Column, most: int = 1000) -> Floats:
 
 def numbers_in(column: Column, mark: str, kind: str) -> Floats:
     """The column as numbers. `kind` says what each cell should be, such as "a time"."""
-    values = _values(column, mark)
+    values = numbers_or_gaps(column, mark)
     good = ~np.isnan(values)
     if not good.all():
         column.require(good, _rule_broken(column.cell(int(np.argmin(good))), column, mark, kind))

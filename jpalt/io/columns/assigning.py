@@ -28,8 +28,8 @@ from jpalt.io.columns.roles import (
     other_than_entry,
 )
 from jpalt.io.columns.status import is_flag, is_status_word, tells_of_survival
-from jpalt.io.columns.time_columns import assign_times
-from jpalt.io.options import Choices, Question, as_list, listed, option, options
+from jpalt.io.columns.time_columns import assign_times, find_bounds
+from jpalt.io.options import TOTALS, Choices, Question, as_list, listed, option, options
 
 _OUTCOMES = ("status", "failed", "censored", "removed")
 
@@ -54,6 +54,7 @@ def assign_roles(grid: Grid, choices: Choices, of_stress: Mapping[str, Column]) 
         roles.spare.clear()
     if grid.delimiter is None and not grid.from_frame:
         _refuse_uncalculated(roles)
+    find_bounds(roles)
     _refuse_unsupported(roles)
     assign_times(roles, grid, choices)
     _assign_outcome(roles, choices)
@@ -104,6 +105,11 @@ def _assign_outcome(roles: Roles, choices: Choices) -> None:
             raise InputError(f"{option('status')} and {option(clash[0])} are different layouts. Give only one.")
         return
     found = {role: [roles.used[role]] if role in roles.used else roles.suggested(role) for role in _OUTCOMES}
+    is_readout = choices.cumulative or any(getattr(choices, kind) is not None for kind in TOTALS)
+    if is_readout:
+        found["failed"] = found["failed"] or (roles.suggested("cumulative") if choices.cumulative else [])
+        if len(found["failed"]) == 1:
+            roles.assign("failed", found["failed"][0])
     if {"failed", "censored"} & set(roles.used):
         found["status"] = []
     found = {role: columns for role, columns in found.items() if columns}
@@ -190,11 +196,15 @@ def _assign_count(roles: Roles) -> None:
     if "count" in roles.used:
         if counted_already:
             column = roles.used[min(counted_already)]
-            raise InputError(f"{option('count')} clashes with the counts in {column.title}. Give {option('status')}.")
+            raise InputError(
+                f"{option('count')} clashes with the counts in {column.title}. Give {option('status')} if that is a "
+                f"status, or leave out {option('count')} to be asked what the column counts."
+            )
         return
     clear = roles.suggested("count")
     doubtful = [each for each in roles.suggested("maybe_count") if has_numbers(each) and not numbers_rows(each)]
-    if {"failed", "censored"} <= set(roles.used) or not clear + doubtful:
+    # Beside counts of failures, a count is that of all units. The check of totals asks which.
+    if "failed" in roles.used or not clear + doubtful:
         return
     column, *others = clear or doubtful
     borne_out = bool(clear) or _bears_out_count(column)

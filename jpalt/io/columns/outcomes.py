@@ -96,7 +96,7 @@ def _intervals(
         # Beside "last inspected" the time is a survivor's own; between two bounds it could be either.
         if "upper" in roles.used:
             rule = f"the row has an interval; for a survivor leave {upper.title} empty"
-            marks.require(fails | ~(since < high) | (np.isnan(low) & statuses.right), rule)
+            marks.require(statuses.failed | ~(since < high) | (np.isnan(low) & statuses.right), rule)
         since = np.where(statuses.left, 0.0, since)
     if "upper" not in roles.used:
         rule = (

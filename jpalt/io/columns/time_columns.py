@@ -29,6 +29,38 @@ from jpalt.io.columns.roles import (
 )
 from jpalt.io.options import Choices, Question, option, options
 
+# The words that tell the two ends of an interval apart, in headers that are otherwise the same.
+_ENDS = {"lower": "upper", "left": "right", "from": "to", "start": "end", "begin": "end", "von": "bis"}
+# These also name when a unit joined the test and when it left.
+_ENDS_OF_A_STAY = ("start", "begin")
+
+
+def find_bounds(roles: Roles) -> None:
+    """Suggest two spare columns as the bounds, if their headers and their cells both make them a pair."""
+    if {"time", "lower", "upper"} & set(roles.used):
+        return
+    by_words = {tuple(tokens(column.name)): column for column in roles.spare}
+    for words, lower in by_words.items():
+        end = next((word for word in words if word in _ENDS), None)
+        upper = by_words.get(tuple(_ENDS[word] if word == end else word for word in words)) if end else None
+        if upper is None or (first_numbers(lower) > first_numbers(upper)).any():
+            continue
+        others = [column for column in roles.suggested("time") if column not in (lower, upper)]
+        if not others and (end not in _ENDS_OF_A_STAY or _are_inspections(roles, lower, upper)):
+            roles.spare.update({lower: "lower", upper: "upper"})
+            return
+
+
+def _are_inspections(roles: Roles, start: Column, end: Column) -> bool:
+    """In Minitab's layout an open end marks a survivor. Late entry would need a status, and has both its ends."""
+    has_status = {"status", "failed", "censored"} & {*roles.used, *roles.spare.values()}
+    if has_status or not has_numbers(start):
+        return False
+    starts = first_numbers(start)
+    ends = first_numbers(end)
+    is_open = ~np.isfinite(ends) & np.isfinite(starts)
+    return bool(is_open.any() or (np.isnan(starts) & np.isfinite(ends)).any())
+
 
 def assign_times(roles: Roles, grid: Grid, choices: Choices) -> None:
     """A time, a lower and an upper bound, or a time beside one bound."""
@@ -40,7 +72,7 @@ def assign_times(roles: Roles, grid: Grid, choices: Choices) -> None:
         found = roles.suggested(role)
         if role == "upper" and "lower" in used and "from" in tokens(used["lower"].name):
             partner = ["to" if word == "from" else word for word in tokens(used["lower"].name)]
-            found += [column for column in roles.spare if tokens(column.name) == partner]
+            found += [column for column in roles.spare if tokens(column.name) == partner and column not in found]
         is_pair = "lower" in used if role == "upper" else any(map(has_numbers, roles.suggested("upper")))
         found = [column for column in found if is_pair or has_numbers(column)]
         if role not in used and found:

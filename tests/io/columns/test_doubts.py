@@ -113,7 +113,7 @@ def test_a_count_beside_the_status_is_not_dropped():
             f"--count {shell_argument('No. of bulbs')}",
             (3, 1),
         ),
-        ("time,freq / 10,3 / 20,5 / 30,12", "--ignore freq", (20, 0)),
+        ("time,freq / 10,3 / 20,2 / 30,2", "--ignore freq", (7, 0)),
         ("hours,status,delay / 120,F,100 / 340,F,300 / 410,S,50 / 500,F,0", "late entry", (3, 1)),
         ("hours,status,next / 120,F,200 / 340,F,400 / 410,S,450 / 500,F,600", "--upper next", (3, 1)),
         ("time,Defect / 10,wear / 20, / 35,leak / 40,", "--censored-value blank", (4, 0)),
@@ -172,7 +172,7 @@ def test_all_questions_come_in_one_message():
     assert "There are 5 questions." in message
     answers = {"time": "Hours", "count": "weight", "decimal": ".", "failure_value": "1", "arm": "volts", "use": "20"}
     assert all(any(item in each.items() for each in answers_in(message)) for item in answers.items())
-    assert counts(content, **answers) == (14, 5)
+    assert counts(content, inspection="none", **answers) == (14, 5)
 
 
 def test_only_the_named_columns_are_read_on_request():

@@ -170,7 +170,8 @@ def test_a_level_in_doubt_is_refused(header, cells, options, message):
 def test_a_second_stress_may_not_vary_within_a_level():
     content = "time,celsius,volts / 9,40,1 / 8,40,1 / 2,80,2 / 1,80,{}"
     assert "--stress celsius" in refusal(content.format(2), law="arrhenius")
-    assert read(content.format(2), stress="celsius").counts.units == 4
+    with pytest.warns(jp.JpaltWarning, match="'volts' is left out, but it changes with the stress"):
+        assert read(content.format(2), stress="celsius").counts.units == 4
     assert "--law celsius=arrhenius --law volts=inverse-power" in refusal(content.format(1), stress="celsius")
 
 

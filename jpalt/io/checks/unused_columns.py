@@ -47,6 +47,8 @@ def check_spare_columns(roles: Roles, choices: Choices, outcomes: Outcomes, stre
         if role in (None, "time") and not could_count and could_be_times(column):
             _check_times(roles, column, outcomes)
         if role in ("stress", "arm") or (role in (None, "time") and looks_like_levels(column)):
+            if could_count and holds_counts(column) and _is_one_for_failures(column, outcomes):
+                _ask(column, f"Does {column.title} count the units in each row? {_count_or_ignore(column)}")
             if _varies(column, outcomes.time, stress):
                 unexplained[column] = could_count
         elif could_count:
@@ -70,6 +72,17 @@ def check_spare_columns(roles: Roles, choices: Choices, outcomes: Outcomes, stre
 
 def _ask(column: Column, text: str) -> NoReturn:
     raise Question(text, {"ignore": [column.handle]})
+
+
+def _count_or_ignore(column: Column) -> str:
+    return f"Give {option('count', column.handle)} if so, or {option('ignore', column.handle)} if not."
+
+
+def _is_one_for_failures(column: Column, outcomes: Outcomes) -> bool:
+    """Counts are mostly 1 beside failures and large beside survivors, which would pass for a step up in stress."""
+    is_one = column.levels.rows_with(["1"])
+    fails = outcomes.failed > 0
+    return bool(not fails.all() and is_one[fails].mean() > 0.5 > is_one[~fails].mean())
 
 
 def _could_count(roles: Roles, column: Column) -> bool:
