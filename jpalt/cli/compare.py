@@ -31,8 +31,9 @@ def compare(
     law = model_options.law_for(data)
     if other_law and law is None:
         raise InputError("--other-law is for a test with levels of stress. Give --law and --use as well.")
-    if model_options.varying:
-        raise InputError("A comparison does not take --varying. Fit that model alone, and compare its AIC.")
+    if model_options.varying or model_options.copula:
+        given = "--varying" if model_options.varying else "--copula"
+        raise InputError(f"A comparison does not take {given}. Fit that model alone, and compare its AIC.")
     laws = None if law is None else [law]
     for text in other_law or []:
         assert law and laws

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Any, cast
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jpalt.model.stress import Stress
 
 _FORMULA = "formula"
+_OF_A_FORMULA = ("support", "real", "bounds", "nonnegative", "parameters")
 
 
 def _as_in_reader(name: str, more: str = "") -> Any:
@@ -67,6 +69,13 @@ class ModelOptions(OptionGroup):
         None
     )
     real: Annotated[str | None, typer.Option(metavar="NAMES", help="Its parameters that may be negative.")] = None
+    bounds: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=LOW:HIGH", help="The range of one of its parameters, such as share=0:1."),
+    ] = None
+    nonnegative: Annotated[
+        str | None, typer.Option(metavar="NAMES", help="Its parameters whose estimate may be exactly 0.")
+    ] = None
     parameters: Annotated[str | None, typer.Option(metavar="NAMES", help="The order of its parameters.")] = None
     effect: Annotated[
         list[str] | None, typer.Option(metavar="[CAUSE=]NAME", help="What stress multiplies: time (default) or hazard.")
@@ -91,6 +100,9 @@ class ModelOptions(OptionGroup):
         ),
     ] = None
     shared: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A parameter that all causes share.")] = None
+    copula: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Let the causes depend on each other: clayton or gumbel.")
+    ] = None
 
     @cached_property
     def _formula(self) -> Lifetime | None:
@@ -98,11 +110,18 @@ class ModelOptions(OptionGroup):
 
         texts = {name: text for name in ("cdf", "survival", "cumulative_hazard") if (text := getattr(self, name))}
         if not texts:
-            for name in filter(lambda name: getattr(self, name) is not None, ("support", "real", "parameters")):
-                raise InputError(f"{flag(name)} belongs to a formula. Give --cdf, --survival or --cumulative-hazard.")
+            for name in _OF_A_FORMULA:
+                if getattr(self, name):
+                    remedy = "Give --cdf, --survival or --cumulative-hazard."
+                    raise InputError(f"{flag(name)} belongs to a formula. {remedy}")
             return None
-        details: dict[str, Any] = {"support": numbers_from("support", self.support), "real": pieces(self.real)}
-        details["parameters"] = pieces(self.parameters)
+        details: dict[str, Any] = {
+            "support": numbers_from("support", self.support),
+            "real": pieces(self.real),
+            "bounds": _bounds(self.bounds or []),
+            "nonnegative": pieces(self.nonnegative),
+            "parameters": pieces(self.parameters),
+        }
         return Lifetime.from_formula("Formula", **texts, **{name: value for name, value in details.items() if value})
 
     def lifetime_named(self, text: str) -> Lifetime:
@@ -290,8 +309,10 @@ class ModelOptions(OptionGroup):
         from jpalt.model.model import Model
 
         law = self._law(histories)
-        if self.shared and len(causes) < 2:
-            raise InputError(f"--shared needs two or more causes of failure. Give {cause_flag}.")
+        if (self.shared or self.copula) and len(causes) < 2:
+            raise InputError(
+                f"{'--shared' if self.shared else '--copula'} needs two or more causes of failure. Give {cause_flag}."
+            )
         names = _by_cause("lifetime", self._lifetime_texts(), "weibull", causes)
         lifetimes = {cause: self.lifetime_named(name) for cause, name in names.items()}
         effects = _by_cause("effect", self.effect or [], "time" if stressed or law else "none", causes)
@@ -306,7 +327,9 @@ class ModelOptions(OptionGroup):
                 raise InputError(f"--effect {effect} needs a stressed test: give --change-time, two arms, or a --law.")
             own = {name: each for name, each in varying.items() if name in lifetime.parameters}
             models[cause] = Model(lifetime, effect, law if effect else None, own or None)
-        return CompetingRisks(models, self.shared_names()) if causes else models[""]
+        if not causes:
+            return models[""]
+        return CompetingRisks(models, self.shared_names(), copula=self.copula and self.copula.lower())
 
 
 @dataclass(frozen=True)
@@ -446,6 +469,19 @@ def _law_of_one(name: str, use: Any, tested: list[Any]) -> Law:
     if kind is FreeFactors and any(isinstance(level, str) for level in (use, *tested)):
         return FreeFactors([use, *(level for level in tested if level != use)])
     return kind.for_test(use, tested)
+
+
+def _bounds(texts: list[str]) -> dict[str, tuple[float, float]]:
+    """The ends may have a colon or a comma between them, and an end that is left out is open."""
+    bounds = {}
+    for text in texts:
+        name, _, ends = text.partition("=")
+        try:
+            low, high = re.split("[:,]", ends.strip("() "))
+            bounds[name.strip()] = (float(low or "-inf"), float(high or "inf"))
+        except ValueError:
+            raise InputError(f"--bounds is {text!r}, but it must be NAME=LOW:HIGH, such as share=0:1.") from None
+    return bounds
 
 
 def _effect(text: str) -> str | None:

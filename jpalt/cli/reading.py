@@ -43,14 +43,13 @@ class Source(NamedTuple):
     stresses: Mapping[str, Quantity] = {}
 
     @property
-    def stress_unit(self) -> str | None:
-        """The unit in which the levels of a single stress were written. Temperatures may since have become kelvin."""
-        return self.stress_units.get("")
+    def stress_unit(self) -> Any:
+        """The unit in which the levels were written, and for named stresses a dict of those that are known.
 
-    @property
-    def stress_units(self) -> dict[str, str]:
-        """The same for each stress whose unit is known."""
-        return {name: each.scale.unit for name, each in self.stresses.items() if each.scale.unit}
+        Temperatures may since have become kelvin.
+        """
+        units = {name: each.scale.unit for name, each in self.stresses.items() if each.scale.unit}
+        return units.get("", units or None)
 
 
 _FILE_HELP = "A CSV, TSV or xlsx file, - for standard input, or dataset:NAME for a bundled data set"

@@ -45,7 +45,22 @@ def test_each_stress_has_its_law_its_use_level_and_its_unit():
     assert levels["maker"].tolist() == list("ABBAA")
     expected = [jp.Quantile(0.1, stress={"Oven": 328.15, "maker": "A"}), jp.Reliability(9, stress={"Volts": 7})]
     assert [each.stress for each in found["targets"]] == [each.stress for each in expected]
-    assert found["source"].stress_units == {"Oven": "C"}
+    assert found["source"].stress_unit == {"Oven": "C"}
+
+
+def test_causes_may_depend_on_each_other():
+    model = run("--cause mode --copula Gumbel", "time,mode\n1,a\n2,b\n3,a\n")["model"]
+    assert (model.copula, model.parameters[-1]) == ("gumbel", "dependence")
+    with pytest.raises(jp.InputError, match="--copula needs two or more causes"):
+        run("--copula gumbel", "time\n1\n2\n")
+
+
+def test_a_formula_has_bounds():
+    cdf = "share * (1 - exp(-rate * t - c * t^2))"
+    lifetime = run(f"--cdf '{cdf}' --bounds share=0:1 --nonnegative c", "time\n1\n2\n")["model"].lifetime
+    assert lifetime == jp.Lifetime.from_formula("Formula", cdf=cdf, bounds={"share": (0, 1)}, nonnegative=["c"])
+    with pytest.raises(jp.InputError, match="must be NAME=LOW:HIGH"):
+        run(f"--cdf '{cdf}' --bounds share=1", "time\n1\n2\n")
 
 
 def test_terms_name_the_stresses_as_use_does():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.io.cells.headers import names_units
+from jpalt.io.cells.headers import is_weak_time, names_units
 from jpalt.io.cells.numerals import first_numbers
 from jpalt.io.cells.table import Column, Floats, Indices
 from jpalt.io.checks.log_rank import Lives, log_rank_p_value
@@ -63,15 +63,17 @@ def check_covariates(roles: Roles, outcomes: Outcomes, stress: Stress) -> None:
         ignore = f"To leave it out without this warning, give {option('ignore', column.handle)}."
         if is_one_unit_each and (names := _repeated_names(column, rows)):
             roles.cautions.append(
-                f"Each row is taken as a new unit, but {column.title} repeats {listed(names[:3])}. If "
-                f"these are repairs or inspections of one unit, keep only the row of its first failure, or of its last "
-                f"time if it never failed. {ignore}"
+                f"Each row is taken as a new unit, but {column.title} repeats {listed(names[:3])}. If these are "
+                "repairs or inspections of one unit, keep only the row of its first failure, or of its last time if "
+                f"it never failed. {ignore}"
             )
         elif stress.levels and _moves_with_stress(column, rows, stress, outcomes.time):
             roles.cautions.append(
-                f"The {column.title} is left out, but it changes with the stress. These data can hardly tell their effects "
-                f"apart, so the law takes the credit for both. {ignore}"
+                f"The {column.title} is left out, but it changes with the stress. These data can hardly tell their "
+                f"effects apart, so the law takes the credit for both. {ignore}"
             )
+        elif roles.spare[whole] == "time" and not is_weak_time(column.name):
+            continue  # A second clock, such as miles beside months, is bound to follow the lives.
         elif reason := _bearing_on_lives(column, rows, len(columns)):
             remedy = as_further_stress(roles, column) if stress.levels else ""
             if not stress.is_stressed:

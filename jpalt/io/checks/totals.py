@@ -31,6 +31,11 @@ _UNITS_IN_TITLE = re.compile(
 
 def check_totals(roles: Roles, choices: Choices, outcomes: Outcomes, stress: Stress) -> None:
     """Ask about any column of counts that would mean more units, or fewer, than have been read."""
+    if "failed" in roles.used and is_cumulative(roles.used["failed"].name) and not choices.cumulative:
+        roles.cautions.append(
+            f"Each number in {roles.used['failed'].title} is taken for new failures. If they are running totals, give "
+            f"{option('cumulative', True)}."
+        )
     if any(getattr(choices, kind) is not None for kind in TOTALS) or len(outcomes.time) > _MOST_READOUTS:
         return
     spare = [column for column in roles.suggested(*_COULD_BE_TOTALS)[:MOST_CANDIDATES] if _are_counts(column)]
@@ -38,6 +43,8 @@ def check_totals(roles: Roles, choices: Choices, outcomes: Outcomes, stress: Str
         _check_unseen_failures(roles, outcomes, spare)
         return
     series = series_of(roles, stress, outcomes.time)
+    if choices.cumulative:
+        outcomes = outcomes._replace(failed=outcomes.failed - series.before(outcomes.failed, 0.0))
     if "censored" in roles.used and choices.censored is None and "sample" not in roles.used:
         _check_running_survivors(roles, outcomes, series)
     for column in spare:
@@ -83,8 +90,12 @@ def _check_spare_total(roles: Roles, choices: Choices, column: Column, outcomes:
     has_survivors = bool({"censored", "removed"} & set(roles.used))
     # Beside survivors, a column is a total only if it says so or follows the counts exactly.
     if has_survivors:
-        follows = (leaving("at_risk", totals, failed, withdrawn, series) == withdrawn)[~series.is_last]
-        if read in units.values() or not units or not (says_total(column.name) or (follows.size and follows.all())):
+        steps = ~series.is_last
+        follows = steps.any() and any(
+            (leaving(kind, totals, failed, withdrawn, series) == withdrawn)[steps].all()
+            for kind in ("at_risk", "surviving")
+        )
+        if read in units.values() or not units or not (says_total(column.name) or follows):
             return
     offers = [_offer(column, units)]
     new = failed - series.before(failed, 0.0)

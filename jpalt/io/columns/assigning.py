@@ -209,9 +209,15 @@ def _assign_count(roles: Roles) -> None:
     column, *others = clear or doubtful
     borne_out = bool(clear) or _bears_out_count(column)
     if others or counted_already or not borne_out:
+        could_hold_failures = not {"status", "cause", "upper"} & set(roles.used)
+        named = [each for each in roles.suggested(None, "cumulative") if could_hold_failures and are_whole(each, 0)]
+        failures = "".join(
+            f" But if {each.title} counts the failures among them, give only {option('failed', each.handle)}."
+            for each in named[:3]
+        )
         raise Question(
             f"Does {column.title} count the units in each row? Give {option('count', column.handle)} if so, or "
-            f"{option('ignore', column.handle)} if not.",
+            f"{option('ignore', column.handle)} if not.{failures}",
             {"ignore": [column.handle]},
         )
     roles.assign("count", column)

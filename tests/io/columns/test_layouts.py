@@ -213,3 +213,44 @@ def test_replicates_are_never_pooled_silently(name):
 def test_what_is_not_supported_is_refused_by_name(content, options, message):
     with pytest.raises(jp.InputError, match=message):
         jp.read_data(io.BytesIO(content.replace(" / ", "\n").encode()), **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("24 kV,30 kV / 70,9 / 55,12 / 90+,", {}),
+        ("No.;Minutes at 24kV;Minutes at 30kV / 1;70;9 / 2;55;12 / 3;>90;", {}),
+        ("Volt24,Status24,Volt30,Status30 / 70,F,9,F / 55,F,12,F / 90,S,,", {}),
+        ("24,30 / 70,9 / 55,12 / 90 S,", {"header_row": 1}),
+    ],
+)
+def test_each_level_may_have_its_own_columns(content, options):
+    data = read(content, law="inverse-power", **options)
+    assert data.time.tolist() == [70, 55, 90, 9, 12]
+    assert data.counts_by_level() == {24: (2, 1), 30: (2, 0)}
+
+
+def test_columns_for_levels_are_not_pooled_and_one_may_still_be_named():
+    content = "Life 85\xb0C,Life 125\xb0C / 700,90 / 550,120"
+    assert "--law arrhenius" in refusal(content)
+    assert read(content, time=2, named_only=True).time.tolist() == [90, 120]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Begin time,End time,Freq / *,30,1 / 30,60,4 / 60,90,0 / 90,,9",
+        "Million revs (lower),Million revs (upper),Qty / 0,30,1 / 30,60,4 / 60,90,0 / 90,,9",
+        "lower,upper,type,Quantity in Group / 0,30,I,1 / 30,60,I,4 / 60,90,I,0 / 90,,Right,9",
+    ],
+)
+def test_the_intervals_of_other_programs(content):
+    data = read(content, **{"status": "type"} if "type" in content else {"count": 3})
+    assert (data.since.tolist(), data.time.tolist()) == ([0, 30, 90, 90], [30, 60, 90, 90])
+    assert counts(data) == (5, 9)
+
+
+def test_a_count_is_not_taken_for_steps():
+    content = "k,State F/S,hours / 1,F,20 / 1,F,35 / 1,F,41 / 1,F,44 / 12,S,50 / 12,S,50"
+    assert "--count k" in refusal(content)
+    assert "--change-time" not in refusal(content)
