@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -14,8 +14,9 @@ from jpalt.design.optimal.change_time import optimal_change_time
 from jpalt.studies.spec.fields import at
 from jpalt.studies.spec.grid import Block, Cell, Grid
 from jpalt.studies.spec.models import MODEL_KEYS, describe, has_levels
-from jpalt.studies.spec.plans import Changes, Optimal, listed
+from jpalt.studies.spec.plans import Changes, Optimal
 from jpalt.studies.spec.schemes import OPTIONS
+from jpalt.studies.spec.stresses import listed
 from jpalt.studies.spec.true_values import median_of
 from jpalt.studies.summary.summaries import COLUMNS
 
@@ -26,6 +27,7 @@ _AFTER = (
     "prior",
     "size",
     "scheme",
+    "removal_chance",
     "stress",
     "stress_levels",
     *OPTIONS,
@@ -50,6 +52,7 @@ def cell_table(grid: Grid, cells: range) -> pa.Table:
     )
     # A parameter keeps its name beside an axis that this study does not have, if stored studies could call it so.
     unused = {"size": not any(block.units_and_failures for block in grid.blocks)}
+    unused["removal_chance"] = all(block.removal_chance is None for block in grid.blocks)
     unused["contamination"] = "contamination" not in grid.document
     after = tuple(key for key in after if not unused.get(key))
     headers = {name: f"param_{name}" if name in ("cell", *_BEFORE, *after, *COLUMNS) else name for name in names}
@@ -93,7 +96,8 @@ def changes_of(grid: Grid, table: pa.Table, cell: int, row: int | None = None) -
 
 def _describe_block(block: Block, grid: Grid) -> dict[str, Any]:
     fixed = [name if value == "true" else f"{name} = {value:.12g}" for name, value in block.fixed.items()]
-    is_shown = {"law": has_levels(block.model), "copula": any("copula" in each for each in _model_tables(grid))}
+    is_shown = {key: any(key in each for each in _model_tables(grid)) for key in ("varying", "copula")}
+    is_shown["law"] = has_levels(block.model)
     return {
         "set": block.set,
         **{key: describe(block.model, key) for key in MODEL_KEYS if is_shown.get(key, True)},
@@ -102,11 +106,12 @@ def _describe_block(block: Block, grid: Grid) -> dict[str, Any]:
         "prior": block.prior,
         "size": listed(block.units_and_failures or ()) or None,
         "scheme": block.scheme,
+        "removal_chance": block.removal_chance,
     }
 
 
 def _model_tables(grid: Grid) -> list[dict[str, Any]]:
-    return [grid.document["model"], *grid.document["sets"].values()]
+    return [grid.document["model"], *grid.document["sets"].values(), *grid.document.get("causes", {}).values()]
 
 
 def _describe(cell: Cell) -> dict[str, Any]:
@@ -159,6 +164,6 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list
             optimal.criterion,
             fixed=list(_known(first, grid)),
             max_empty_chance=plan.get("max_empty_chance"),
-            levels=levels or None,
+            levels=cast(tuple[float, ...], levels) or None,
         )
     return np.reshape(best.change_time, (len(cells), -1)).tolist(), best.status.tolist()

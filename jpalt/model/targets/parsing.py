@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jpalt.base.arrays import Array, Numeric
-from jpalt.base.calls import parse_call
+from jpalt.base.calls import Makers, parse_call
 from jpalt.base.errors import InputError, unknown
 from jpalt.model.base import LifeModel
 from jpalt.model.stress import Stress
@@ -37,6 +37,7 @@ _BY_NAME: dict[str, Callable[..., Target]] = {
 }
 _B_LIFE = re.compile(r"b(\d+\.?\d*)")
 # Text in quotes, which stays as it is, or a temperature with its unit, such as 85C
+_HISTORIES: Makers = {"Stress": Stress, "Stress.ramp": Stress.ramp, "Stress.linear": Stress.linear}
 _QUOTED_OR_TEMPERATURE = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.])([-+]?[\d.]{1,40} ?\xb0?[CFK])\b""", re.IGNORECASE)
 
 # A function's range is read off this many random points, whose coordinates have these standard deviations in turn.
@@ -85,7 +86,7 @@ def _refuse(model: LifeModel, text: str) -> NoReturn:
 
 def _life_target(text: str) -> Target | None:
     """The quantity of the life that a text names, if it names one."""
-    call = parse_call(_with_temperatures_quoted(text))
+    call = parse_call(with_temperatures_quoted(text), _HISTORIES)
     if call is None:
         return None
     name, arguments, options = call
@@ -108,7 +109,7 @@ def _life_target(text: str) -> Target | None:
     return target
 
 
-def _with_temperatures_quoted(text: str) -> str:
+def with_temperatures_quoted(text: str) -> str:
     """`parse_call` cannot read 85C, but it passes "85C" on, and a level of stress may be given so."""
     return _QUOTED_OR_TEMPERATURE.sub(lambda match: repr(match[1]) if match[1] else match[0], text)
 

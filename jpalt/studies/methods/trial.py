@@ -15,6 +15,7 @@ from jpalt.base.arrays import Array
 from jpalt.base.numerics import namespace
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations, as_ragged
+from jpalt.model.stress import Stress
 from jpalt.simulation.contamination import Contaminated
 from jpalt.simulation.simulate import draw_observations, on_their_device
 from jpalt.studies.spec.fields import Document
@@ -71,7 +72,7 @@ class Trial:
         self._drawn = self._draw()
         self._done: dict[Hashable, Any] = {}
         self._probabilities = {target.name for target in self.block.targets if target.range == "probability"}
-        first_level = np.array(self.plan.arms[0].stress.levels[:1] or [0.0])
+        first_level = [np.ravel(each)[:1] for each in _first_level(self.plan.stress)]
         before, after = batched(_failures_by_phase)(as_ragged(self._drawn, (self.count,)), first_level)
         self.rows: list[Row] = []
         self.columns: dict[str, np.ndarray] = {
@@ -156,13 +157,19 @@ def _on_a_device() -> bool:
     return chosen_backend() != "lanes"
 
 
-def _failures_by_phase(rows: Ragged, first_level: Array) -> tuple[Array, Array]:
+def _first_level(stress: Stress) -> list[Any]:
+    """The numbers that say how a history begins: the level of each stress, and its slope. A two-level test has none."""
+    return jax.tree.leaves((stress.levels[:1], stress.slopes[:1]))
+
+
+def _failures_by_phase(rows: Ragged, first_level: list[Array]) -> tuple[Array, Array]:
     """One sample's failures in the first step at the first arm's level, and its others."""
 
     def terms(row: Observations[Array]) -> tuple[Array, Array]:
-        levels = row.stress.levels
         changes = row.stress.changes
-        late = (row.time > (changes[0] if changes else math.inf)) | (bool(levels) and levels[0] != first_level)
+        late = row.time > (changes[0] if changes else math.inf)
+        for own, first in zip(_first_level(row.stress), first_level, strict=True):
+            late |= own != first
         return row.failed * ~late, row.failed * late
 
     return over_rows(terms, rows)

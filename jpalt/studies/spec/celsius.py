@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator
 
 from jpalt.base.errors import JpaltWarning
-from jpalt.model.laws import Arrhenius
 from jpalt.model.stress import Stress
 from jpalt.model.targets import LifeTarget
 from jpalt.studies.spec.grid import Block, Grid
-from jpalt.studies.spec.models import laws_of
+from jpalt.studies.spec.laws import law_that_warns
 
 
 def warn_of_celsius(grid: Grid) -> None:
     """A study's own laws are quiet, since they are checked again in every task."""
     if grid.document.get("cryogenic"):
         return
+    loud = functools.cache(law_that_warns)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always", JpaltWarning)
         for block in grid.blocks:
-            for quiet in dict.fromkeys(laws_of(block.model) + laws_of(block.fitted)):
-                if isinstance(quiet, Arrhenius) and not seen:
-                    law = dataclasses.replace(quiet, cryogenic=False)
+            for quiet in dict.fromkeys(block.model.laws + block.fitted.laws):
+                if quiet.use is not None and not seen and (law := loud(quiet)):
                     for stress, what in _histories(block):
                         law.check(stress, what)
     if seen:
@@ -33,7 +32,7 @@ def warn_of_celsius(grid: Grid) -> None:
 
 def _histories(block: Block) -> Iterator[tuple[Stress, str]]:
     for loading in {each.levels: each for each in block.loadings}.values():
-        for stress in loading.histories(block.entry, tuple(range(1, len(loading.levels)))):
+        for stress in loading.any_histories(block.entry):
             yield stress, "the plan has"
     for target in block.targets:
         if isinstance(target, LifeTarget):

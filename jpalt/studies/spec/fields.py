@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jpalt.base.errors import InputError, as_change_time, as_whole, unknown
-from jpalt.model.stress.temperatures import in_kelvin
 
 Document: TypeAlias = dict[str, Any]
 MOST_CELLS = 1_000_000
@@ -81,10 +80,14 @@ class Section:
         return self.one(key, read_all, default)
 
     def lists(self, key: str, read: Callable[[Any], Any]) -> list[Any]:
-        """An axis whose values are lists: one list of numbers, or a list of such lists and of words."""
-        given = self.values[key].tolist() if isinstance(self.values[key], np.ndarray) else self.values[key]
-        nested = isinstance(given, list | tuple) and not all(map(_is_number, given))
+        """An axis whose values are lists: one list, or a list of lists. The word "optimal" stands for a list."""
+        given = as_list(self.values[key])
+        nested = any(isinstance(x, list | tuple | np.ndarray) or (isinstance(x, str) and x == "optimal") for x in given)
         return self.one(key, lambda _: _distinct([read(each) for each in (given if nested else [given])], False))
+
+    def options(self, key: str, read: Callable[[Any], Any]) -> list[Any]:
+        """An axis that takes no range, so that a table is one of its values."""
+        return self.one(key, lambda given: _distinct([read(each) for each in as_list(given)], False))
 
     def _listed(self, key: str, given: object) -> list[Any]:
         if isinstance(given, Mapping):
@@ -97,10 +100,6 @@ def as_list(given: object) -> list[Any]:
     if isinstance(given, np.ndarray):
         given = given.tolist()
     return list(given) if isinstance(given, list | tuple | range) else [given]
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(in_kelvin(value), numbers.Real) or (isinstance(value, str) and value == "inf")
 
 
 def _distinct(values: list[Any], empty: bool) -> list[Any]:
@@ -154,11 +153,6 @@ def numbers_in(value: object) -> tuple[float, ...]:
     if not (values := as_list(value)):
         raise InputError("the list is empty. Give at least one value.")
     return tuple(map(number, values))
-
-
-def stress_levels(value: object) -> tuple[float, ...]:
-    """A list of levels of stress. A temperature may be written with its unit, as in "85C"."""
-    return tuple(map(finite, numbers_in([in_kelvin(each) for each in as_list(value)])))
 
 
 def change_time(value: object) -> float:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jpalt.base.errors import InputError, unknown
+from jpalt.base.tabular import plain
 from jpalt.bayes.priors import as_prior
 from jpalt.design.criteria import parse_criterion
 from jpalt.model.base import LifeModel
@@ -28,9 +29,10 @@ from jpalt.model.targets.formulas import TargetFormula, is_formula
 from jpalt.model.targets.parsing import as_target
 from jpalt.studies.spec.fields import MOST_CELLS, Document, SpecificationError, at
 from jpalt.studies.spec.models import describe, has_levels, laws_of, meaning, models_of
-from jpalt.studies.spec.plans import Changes, Loading, Optimal, kinds_of, listed, loadings_of, plan_of
-from jpalt.studies.spec.schemes import OPTIONS, arms_of, at_size, is_set, is_sized, schemes_of
+from jpalt.studies.spec.plans import Changes, Loading, Optimal, kinds_of, loadings_of, plan_of
+from jpalt.studies.spec.schemes import OPTIONS, arms_of, chances_of, filled_in, is_open, is_set, is_sized, schemes_of
 from jpalt.studies.spec.specification import SET_KEYS
+from jpalt.studies.spec.stresses import listed
 from jpalt.studies.spec.true_values import median_of
 
 MOST_BLOCKS = 20_000
@@ -42,6 +44,7 @@ class Block:
 
     Attributes:
         units_and_failures: The n and m that the scheme was written in, if it was.
+        removal_chance: One of those that the scheme lists, if it lists several.
         entry: The scheme's keywords.
         outliers: The values that outliers have in place of the true ones.
         values: Those of each of the model's parameters.
@@ -57,6 +60,7 @@ class Block:
     priors: dict[str, str]
     scheme: str
     units_and_failures: tuple[int, int] | None
+    removal_chance: float | None
     entry: Document
     targets: list[Target]
     outliers: dict[str, float]
@@ -119,10 +123,12 @@ class Cell(NamedTuple):
         words: list[Any] = [describe(model, "lifetime"), effect, self.params, arms, change]
         if levels or self.masking or kind == "own":
             own = list(map(repr, self.loading.histories(self.block.entry, ()))) if kind == "own" else []
-            words += [describe(model, "law"), kind, levels, not isinstance(changes, Optimal) and changes, own]
+            words += [describe(model, "law"), kind, plain(levels), not isinstance(changes, Optimal) and changes, own]
             words += [self.masking]
         if model.copula:
             words.append(model.copula)
+        if any(part.varying for part, _ in model.components):
+            words.append(describe(model, "varying"))
         if self.contamination:
             words += [self.contamination, sorted(self.block.outliers.items())]
         return (seed, *np.frombuffer(hashlib.sha256(json.dumps(words).encode()).digest()[:8], "<u4").tolist())
@@ -194,6 +200,7 @@ class _Choice(NamedTuple):
     prior: str | None
     size: tuple[int, int] | None
     scheme: str
+    chance: float | None
     stress: str
 
 
@@ -204,7 +211,8 @@ def _choices(document: Document) -> Iterator[_Choice]:
         settings = {"prior": list(document["priors"]) or [None], **shared, **own}
         for model, fitted in models_of(document, settings):
             for prior, (size, scheme) in itertools.product(settings["prior"], _sized_schemes(schemes, settings)):
-                for stress in kinds_of(model, schemes[scheme], settings):
+                kinds = kinds_of(model, schemes[scheme], settings)
+                for chance, stress in itertools.product(chances_of(schemes[scheme]) or [None], kinds):
                     yield _Choice(
                         set=name,
                         settings=settings,
@@ -213,6 +221,7 @@ def _choices(document: Document) -> Iterator[_Choice]:
                         prior=prior,
                         size=size,
                         scheme=scheme,
+                        chance=chance,
                         stress=stress,
                     )
 
@@ -259,8 +268,8 @@ def _block(document: Document, choice: _Choice, parameters: set[str]) -> Block:
     fitted = choice.fitted
     settings = choice.settings
     entry = document["schemes"][choice.scheme]
-    if choice.size:
-        entry = at_size(entry, choice.size, f"schemes.{choice.scheme}")
+    if is_open(entry):
+        entry = filled_in(entry, choice.size, choice.chance, f"schemes.{choice.scheme}")
     priors = document["priors"].get(choice.prior, {})
     own = document["sets"].get(choice.set, {})
 
@@ -295,6 +304,7 @@ def _block(document: Document, choice: _Choice, parameters: set[str]) -> Block:
         priors=free,
         scheme=choice.scheme,
         units_and_failures=choice.size,
+        removal_chance=choice.chance,
         entry=entry,
         targets=targets,
         outliers=_outliers(document, model),
@@ -309,7 +319,11 @@ def _block(document: Document, choice: _Choice, parameters: set[str]) -> Block:
     with at(f"schemes.{choice.scheme}"):
         list(block.extremes())
     for loading in {each.levels: each for each in loadings}.values():
-        with at(key("plan", "levels") if loading.levels and len(arms_of(entry)) == 1 else f"schemes.{choice.scheme}"):
+        with at(
+            key("plan", "rates" if loading.kind == "ramp" else "levels")
+            if loading.levels and len(arms_of(entry)) == 1
+            else f"schemes.{choice.scheme}"
+        ):
             _check_stress(block, loading)
     return block
 
@@ -339,7 +353,7 @@ def _check_effects(choice: _Choice) -> None:
 
 def _check_stress(block: Block, loading: Loading) -> None:
     """Refuse levels that either model cannot describe. Any change times will do for that."""
-    histories = loading.histories(block.entry, tuple(range(1, len(loading.levels))))
+    histories = loading.any_histories(block.entry)
     plan = plan_of(schemes_of(block.entry, loading.arms, *(axis[0] for axis in block.options.values())), histories)
     for model, arm in itertools.product((block.model, block.fitted), plan.arms):
         model.check_stress(arm.stress, "the plan has")

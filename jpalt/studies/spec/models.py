@@ -5,28 +5,25 @@ from __future__ import annotations
 import functools
 import itertools
 import json
-import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from jpalt.base.calls import parse_call
 from jpalt.base.errors import InputError, unknown
 from jpalt.base.tabular import plain
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.copulas import COPULAS
 from jpalt.model.families import BUILT_IN, lifetime_named
-from jpalt.model.laws import Arrhenius, FreeFactors, Law, OneFactor, law_named
+from jpalt.model.laws import Law
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import Model
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, SpecificationError, at
+from jpalt.studies.spec.laws import NONE, law_as_text, law_from_text, varying_as_text, varying_from_text
 
 # A cause may have its own value of each of the first. A copula belongs to the causes together.
-CAUSE_KEYS = ("lifetime", "effect", "law")
+CAUSE_KEYS = ("lifetime", "effect", "law", "varying")
 MODEL_KEYS = (*CAUSE_KEYS, "copula")
-_TEMPERATURE = re.compile(r"(?<![\w.'\"])[-+]?[\d.]+\s*[CFK]\b")
-_LONGEST_LAW = 2000
 _FORMS = ("cdf", "survival", "cumulative_hazard")
 
 
@@ -70,7 +67,7 @@ def model_readers(lifetimes: Document) -> dict[str, Callable[[Any], Any]]:
         except InputError:
             raise unknown("lifetime", name, [*lifetimes, *BUILT_IN]) from None
 
-    return {"lifetime": lifetime, "effect": _effect, "law": _law_as_text, "copula": _copula}
+    return {"lifetime": lifetime, "effect": _effect, "law": law_as_text, "varying": varying_as_text, "copula": _copula}
 
 
 def _copula(value: object) -> str:
@@ -79,30 +76,6 @@ def _copula(value: object) -> str:
 
 def _effect(value: object) -> str:
     return fields.choice("effect", ("time", "hazard", "none"))("none" if value is None else value)
-
-
-def _law_as_text(value: object) -> str:
-    law = value if value is None or isinstance(value, Law) else _law(fields.text(value))
-    if law is None or law == OneFactor():
-        return "none"
-    if _law(repr(law)) != law:
-        raise InputError(f"{law!r} cannot be stored as text. Give its levels to at most 12 digits.")
-    return repr(law)
-
-
-@functools.lru_cache(maxsize=256)
-def _law(text: str) -> Law | None:
-    if text == "none":
-        return None
-    name, arguments, options = parse_call(_TEMPERATURE.sub(r"'\g<0>'", text[:_LONGEST_LAW])) or (text, [], {})
-    kind = law_named(name)
-    arguments = [*arguments, *options.values()]
-    if kind is FreeFactors and len(arguments) > 1:
-        arguments = [arguments]
-    if len(arguments) != 1 or options.keys() - {"use", "levels"}:
-        raise InputError(f'{text!r} needs its use level. Write, say, "Arrhenius(313.15)" or "FreeFactors([2, 3, 4])".')
-    # `celsius.warn_of_celsius` judges the temperatures, once for the whole study.
-    return Arrhenius(*arguments, cryogenic=True) if kind is Arrhenius else kind(*arguments)
 
 
 def models_of(document: Document, settings: Document) -> Iterator[tuple[LifeModel, LifeModel]]:
@@ -130,11 +103,13 @@ def _crossed(table: Mapping[str, Any]) -> list[Document]:
 
 
 def _model(document: Document, parts: list[Document]) -> LifeModel:
-    def one(lifetime: Any, effect: str, law: str = "none") -> Model:
+    def one(lifetime: Any, effect: str, law: str = NONE, varying: str = NONE) -> Model:
         if formula := document.get("lifetimes", {}).get(lifetime):
             lifetime = _from_formula(lifetime, formula)
         family = BUILT_IN.get(lifetime, lifetime)
-        return Model(family, None) if effect == "none" else Model(family, effect, _law(law))
+        if effect == "none":
+            return Model(family, None, varying=varying_from_text(varying))
+        return Model(family, effect, law_from_text(law), varying_from_text(varying))
 
     models = [one(**{key: part[key] for key in CAUSE_KEYS if key in part}) for part in parts]
     copula = parts[0].get("copula", "none")
@@ -147,8 +122,8 @@ def _model(document: Document, parts: list[Document]) -> LifeModel:
 
 
 def laws_of(model: LifeModel) -> list[Law]:
-    """Those of its causes that have an effect."""
-    return [part.law for part, _ in model.components if part.law]
+    """It has none exactly if stress does nothing to it."""
+    return model.laws
 
 
 def has_levels(model: LifeModel) -> bool:
@@ -159,18 +134,29 @@ def describe(model: LifeModel, key: str) -> str:
     """One of `MODEL_KEYS` as text. It names each cause where they differ."""
     if key == "copula":
         return model.copula or "none"
-    words = [
-        {"lifetime": part.lifetime.name, "effect": part.effect, "law": part.has_levels and repr(part.law)}[key]
-        or "none"
-        for part, _ in model.components
-    ]
+    words = [_described(part)[key] or NONE for part, _ in model.components]
     named = (f"{cause}: {word}" for cause, word in zip(model.causes, words, strict=False))
     return str(words[0]) if len(set(words)) == 1 else "; ".join(named)
+
+
+def _described(part: Model) -> dict[str, Any]:
+    return {
+        "lifetime": part.lifetime.name,
+        "effect": part.effect,
+        "law": part.law and part.has_levels and repr(part.law),
+        "varying": ", ".join(f"{name} by {law!r}" for name, law in (part.varying or {}).items()),
+    }
 
 
 def meaning(model: LifeModel, name: str) -> list[Any]:
     """What must agree for a parameter of one model to be the same thing in another."""
     if name in model.records and model.records[name].role == "dependence":
         return [model.copula]
-    owners = [part for part, names in model.components if name in names.values()]
-    return [(part.effect, part.law) if model.records[name].role == "stress" else part.lifetime for part in owners]
+    meanings: list[Any] = []
+    for part, names in model.components:
+        for own in (own for own, whole in names.items() if whole == name):
+            varied = (part.varying or {}).get(own.partition(".")[0])
+            meanings.append(
+                (varied or (part.effect, part.law)) if model.records[name].role == "stress" else part.lifetime
+            )
+    return meanings

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple, TypeAlias
 
@@ -14,8 +15,10 @@ from jpalt.model.targets import Target
 from jpalt.studies.spec.fields import Document, SpecificationError
 from jpalt.studies.spec.models import has_levels, laws_of
 from jpalt.studies.spec.schemes import arms_of, stress_of
+from jpalt.studies.spec.stresses import Level, Ramp, listed, stepped
 
 Changes: TypeAlias = tuple[float, ...]
+_IN_ARMS = ("constant", "ramp")
 
 
 class Optimal(NamedTuple):
@@ -28,27 +31,37 @@ class Loading(NamedTuple):
     """How a test applies stress.
 
     Attributes:
-        kind: "step", "constant" with an arm at each level, "own" where each arm states its history, or "none".
+        kind: "step", "constant" or "ramp" with an arm for each of `levels`, "own" where each arm states its history,
+            or "none".
         levels: Empty for the two-level test, whose levels have no values.
     """
 
     kind: str
-    levels: tuple[float, ...] = ()
+    levels: tuple[Level, ...] = ()
     changes: Changes | Optimal = ()
 
     def histories(self, entry: Document, changes: Changes) -> list[Stress]:
         """That of each arm of a scheme's entry, once the change times are known."""
         if self.kind == "own":
             return [stress for arm in arms_of(entry) if (stress := stress_of(arm))]
-        if self.kind == "constant":
-            return [Stress(level) for level in self.levels] or [Stress.raised_at(math.inf), Stress.raised_at(0.0)]
-        # Unchecked, since the best plan may skip a level, with two changes at one time.
-        return [Stress.unchecked(self.levels, changes if changes or self.levels else [math.inf])]
+        if self.kind in _IN_ARMS:
+            return [stepped([level], ()) for level in self.levels] or [
+                Stress.raised_at(math.inf),
+                Stress.raised_at(0.0),
+            ]
+        if not self.levels:
+            return [Stress.raised_at(changes[0] if changes else math.inf)]
+        # The times go in unchecked, since the best plan may skip a level, with two changes at one time.
+        return [stepped(self.levels, range(1, len(self.levels))).with_changes(changes)]
+
+    def any_histories(self, entry: Document) -> list[Stress]:
+        """The same with any change times, for checks of the levels."""
+        return self.histories(entry, tuple(range(1, len(self.levels))))
 
     @property
     def arms(self) -> int:
         """How many arms a single scheme is repeated in."""
-        return len(self.levels) or 2 if self.kind == "constant" else 1
+        return len(self.levels) or 2 if self.kind in _IN_ARMS else 1
 
 
 def kinds_of(model: LifeModel, entry: Document, settings: Document) -> list[str]:
@@ -57,7 +70,7 @@ def kinds_of(model: LifeModel, entry: Document, settings: Document) -> list[str]
     if stress_of(arms[0]) is not None:
         return ["own"]
     if len(arms) > 1:
-        return ["constant"]
+        return [kind for kind in settings.get("stress", ()) if kind in _IN_ARMS] or ["constant"]
     return settings.get("stress", ["step"]) if laws_of(model) else ["none"]
 
 
@@ -71,6 +84,8 @@ def loadings_of(model: LifeModel, kind: str, settings: Document, criteria: list[
     """The values of a block's axis of stress. Levels are crossed with the change times that suit their number."""
     if kind in ("none", "own"):
         return [Loading(kind)]
+    if kind == "ramp":
+        return _ramps(model, settings)
     if has_levels(model) and "levels" not in settings:
         raise SpecificationError(
             f"plan.levels: this key is missing, but the model ({model}) has a law. Write, say, levels = [2, 3, 4]."
@@ -85,13 +100,28 @@ def loadings_of(model: LifeModel, kind: str, settings: Document, criteria: list[
         fitting = list(dict.fromkeys(each for each in given if each == "optimal" or len(each) == count))
         if not fitting:
             raise _no_change_times(levels)
+        if "optimal" in fitting and not all(isinstance(level, float) for level in levels):
+            raise SpecificationError(
+                'plan.change_times: "optimal" is not offered for named stresses or categories. Give the times.'
+            )
         for changes in fitting:
             searches = criteria if isinstance(changes, str) else [changes]
             loadings += [Loading(kind, levels, each) for each in searches]
     return loadings
 
 
-def _no_change_times(levels: tuple[float, ...]) -> InputError:
+def _ramps(model: LifeModel, settings: Document) -> list[Loading]:
+    if not has_levels(model) or model.stresses:
+        raise SpecificationError(
+            'plan.stress: "ramp" needs a law of one stress without a name. For several, let each arm state its stress.'
+        )
+    if "rates" not in settings:
+        raise SpecificationError("plan.rates: this key is missing. Give the rate of each arm, such as [10, 100].")
+    pairs = itertools.product(settings["rates"], settings.get("start_level", [0.0]))
+    return [Loading("ramp", tuple(Ramp(rate, start) for rate in rates)) for rates, start in pairs]
+
+
+def _no_change_times(levels: tuple[Level, ...]) -> InputError:
     if levels:
         return SpecificationError(
             f"plan.change_times: the {len(levels)} levels {listed(levels)} need a list of {len(levels) - 1}, or "
@@ -101,10 +131,6 @@ def _no_change_times(levels: tuple[float, ...]) -> InputError:
         'plan.change_time: this key is missing. Give a time or "optimal"; or write stress = "constant" '
         'for two arms, or effect = "none" under [model] for a test without acceleration.'
     )
-
-
-def listed(numbers: tuple[float, ...]) -> str:
-    return ", ".join(f"{each:.12g}" for each in numbers)
 
 
 def plan_of(schemes: tuple[Scheme, ...], histories: list[Stress]) -> Plan:

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from jpalt.base.errors import InputError, as_counts
 from jpalt.model.scheme import RULE_DEFAULTS, Scheme
 from jpalt.model.scheme.keywords import KEYS, scheme_of
@@ -14,6 +12,7 @@ from jpalt.model.scheme.removal_patterns import needs_size, parse_removals, remo
 from jpalt.model.stress import Stress
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, SpecificationError, at
+from jpalt.studies.spec.stresses import history_of, read_history, read_levels, stepped
 
 PAIR = ("use", "accelerated")
 MOST_FAILURES = 100_000
@@ -21,7 +20,8 @@ _MOST_REMOVALS = 20 * MOST_FAILURES  # in all schemes together
 _SIZE_LETTERS = {"units": "n", "failures": "m"}
 # A scheme may leave these to [plan], where they are axes.
 OPTIONS = {"group_size": 1, **RULE_DEFAULTS}
-_STRESS_KEYS = ("levels", "change_times", "change_time")
+_CHANCE = "removal_chance"
+_STRESS_KEYS = ("stress", "levels", "change_times", "change_time")
 
 
 def _time(key: str) -> Callable[[object], float]:
@@ -48,6 +48,23 @@ def read_schemes(section: Section) -> Document:
         removals += sum(len(arm.get("removals", ())) for arm in arms_of(schemes[name]))
         _check_total(removals, section.key(name))
     return schemes
+
+
+def with_chances(schemes: Section, plan: Section) -> Section:
+    """The schemes, with any chances of removal that [plan] gives put into those that have only their size."""
+    if _CHANCE not in plan:
+        return schemes
+    chances = plan.many(_CHANCE, fields.finite)
+
+    def takes_chances(given: object) -> bool:
+        return isinstance(given, Mapping) and {*_SIZE_LETTERS} <= given.keys() <= {*_SIZE_LETTERS, *OPTIONS}
+
+    if not any(map(takes_chances, schemes.values.values())):
+        raise SpecificationError(f"plan.{_CHANCE}: it is for schemes such as {{ units = 40, failures = 20 }}. Add one.")
+    filled = {
+        name: {**each, _CHANCE: chances} if takes_chances(each) else each for name, each in schemes.values.items()
+    }
+    return Section(filled, schemes.path)
 
 
 def _check_total(removals: int, path: str) -> None:
@@ -80,10 +97,28 @@ def is_sized(entry: Document) -> bool:
     return any(map(_sized_keys, arms_of(entry)))
 
 
-def at_size(entry: Document, size: tuple[int, int], path: str) -> Document:
-    """The scheme that one in n and m stands for."""
+def chances_of(entry: Document) -> list[float]:
+    """The chances of removal that a scheme lists as an axis, if it does."""
+    return next((arm[_CHANCE] for arm in arms_of(entry) if isinstance(arm.get(_CHANCE), list)), [])
+
+
+def is_open(entry: Document) -> bool:
+    """Whether an entry stands for several schemes, and so needs `filled_in`."""
+    return is_sized(entry) or bool(chances_of(entry))
+
+
+def filled_in(entry: Document, size: tuple[int, int] | None, chance: float | None, path: str) -> Document:
+    """The scheme that an entry stands for, at one size and one chance of removal."""
 
     def filled(arm: Document) -> Document:
+        if isinstance(arm.get(_CHANCE), list):
+            if arm[_CHANCE] != chances_of(entry):
+                raise SpecificationError(
+                    f"{path}: its arms list different chances of removal. Give them the same list."
+                )
+            arm = arm | {_CHANCE: chance}
+        if size is None:
+            return arm
         values: Document = dict(zip(_SIZE_LETTERS, size, strict=True))
         if "removals" in _sized_keys(arm):
             with at(f"{path}.removals"):
@@ -120,9 +155,13 @@ def _arm(given: Any, path: str) -> Document:
     if isinstance(given, Scheme):
         return _scheme(given, path)
     section = Section(given, path, (*KEYS, *_STRESS_KEYS))
-    readers = {"levels": fields.stress_levels, "change_times": fields.numbers_in, "change_time": fields.change_time}
+    readers = {"levels": read_levels, "change_times": fields.numbers_in, "change_time": fields.change_time}
     stress = {key: section.one(key, read) for key, read in readers.items() if key in section}
+    if "stress" in section:
+        stress["stress"] = section.one("stress", lambda each: read_history(each, section.key("stress")))
     with at(path):
+        if "stress" in stress and len(stress) > 1:
+            raise InputError("stress holds the whole history. Put the levels and change_times into it.")
         if "change_times" in stress and ("levels" not in stress or "change_time" in stress):
             raise InputError("change_times needs levels, and takes the place of change_time.")
         stress_of(stress)
@@ -132,12 +171,15 @@ def _arm(given: Any, path: str) -> Document:
 def _scheme(given: object, path: str) -> Document:
     section = Section(given.options() if isinstance(given, Scheme) else given, path, KEYS)
     readers = {"removals": _removals, "units": fields.whole(1), "failures": fields.whole(1, MOST_FAILURES)}
-    readers |= {"removal_chance": fields.finite, "times": fields.numbers_in, "shares": fields.numbers_in}
+    readers |= {"times": fields.numbers_in, "shares": fields.numbers_in}
     sized = dict.fromkeys(_sized_keys(section.values), fields.name)
     readers |= OPTION_READERS | sized
-    options = {key: section.one(key, readers.get(key, fields.flag)) for key in section.values}
-    if sized:
-        return options  # checked at each size
+    options = {key: section.one(key, readers.get(key, fields.flag)) for key in section.values if key != _CHANCE}
+    if _CHANCE in section:
+        chances = section.many(_CHANCE, fields.finite)
+        options[_CHANCE] = chances if len(chances) > 1 else chances[0]
+    if is_open(options):
+        return options  # checked when it is filled in
     with at(path):
         if "units" in options and not options.keys() & {"removals", "failures", "times"}:
             fields.whole(1, MOST_FAILURES)(options["units"])
@@ -165,8 +207,10 @@ def is_set(arm: Document, option: str) -> bool:
 
 def stress_of(arm: Mapping[str, Any]) -> Stress | None:
     """The history that an arm states for itself."""
+    if "stress" in arm:
+        return history_of(arm["stress"])
     if "levels" in arm:
-        return Stress(arm["levels"], np.atleast_1d(arm.get("change_times", arm.get("change_time", ()))))
+        return stepped(arm["levels"], fields.as_list(arm.get("change_times", arm.get("change_time", ()))))
     return Stress.raised_at(arm["change_time"]) if "change_time" in arm else None
 
 

@@ -6,18 +6,20 @@ lacked appears in it only where it is given.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, Protocol
 
 from jpalt.base.errors import InputError, as_level
 from jpalt.base.typesetting.markup import read_label
 from jpalt.bayes.priors import describe_prior, parse_prior
-from jpalt.model.stress import Stress
+from jpalt.model.stress import AT_USE, Stress
 from jpalt.model.targets import Function, Target
 from jpalt.studies.spec import fields
 from jpalt.studies.spec.fields import Document, Section, choice, whole, word_or
+from jpalt.studies.spec.laws import is_cryogenic
 from jpalt.studies.spec.models import CAUSE_KEYS, MODEL_KEYS, model_readers, read_lifetimes
-from jpalt.studies.spec.schemes import OPTION_READERS, read_schemes, read_size
+from jpalt.studies.spec.schemes import OPTION_READERS, read_schemes, read_size, with_chances
+from jpalt.studies.spec.stresses import read_levels, read_start
 from jpalt.studies.summary.summaries import CONDITIONS
 
 FORMAT = 1
@@ -47,21 +49,21 @@ def read_specification(given: Mapping[str, Any], methods: MethodTables) -> Docum
     causes = {name: _given(named.section(name, CAUSE_KEYS), readers) for name in named.values}
     model = top.section("model", (*MODEL_KEYS, "shared", "cryogenic"))
     fit = top.section("fit", (*MODEL_KEYS, "fixed"))
-    params = _by_parameter(top, "params", causes)
-    schemes = read_schemes(top.section("schemes"))
+    params = _by_parameter(top, "params")
+    schemes = read_schemes(with_chances(top.section("schemes"), top.section("plan")))
     priors = _priors(top, causes)
     levels = top.few("levels", as_level, [0.95])
     labels = top.section("labels")
     # These three come before `optional`, because a reader may add a formula to `lifetimes`.
     true = _given(model, readers | {"shared": fields.name})
     fitted = _given(fit, readers)
-    sets = _sets(top, readers | _names(schemes, priors), causes)
+    sets = _sets(top, readers | _names(schemes, priors))
     optional = {
         "labels": {key: labels.one(key, _label) for key in labels.values},
         "lifetimes": lifetimes,
         "causes": causes,
         "cryogenic": _is_cryogenic(top, model),
-        "contamination": _contamination(top, causes),
+        "contamination": _contamination(top),
         OWN_METHODS: given.get(OWN_METHODS),
     }
     return {
@@ -75,10 +77,10 @@ def read_specification(given: Mapping[str, Any], methods: MethodTables) -> Docum
         "keep_replicates": top.one("keep_replicates", fields.flag, False),
         **{key: table for key, table in optional.items() if table},
         "model": {"effect": ["time"], **true},
-        "fit": {**fitted, "fixed": _fixed(fit, causes)},
+        "fit": {**fitted, "fixed": _fixed(fit)},
         "params": {name: params.many(name, _true_value) for name in params.values},
         "sets": sets,
-        "plan": _plan(top, causes),
+        "plan": _plan(top),
         "schemes": schemes,
         "priors": priors,
         **methods.read(top, levels),
@@ -86,16 +88,16 @@ def read_specification(given: Mapping[str, Any], methods: MethodTables) -> Docum
 
 
 def _is_cryogenic(top: Section, model: Section) -> bool:
-    """Whether very low temperatures are meant. A law that was made in Python may say so itself."""
-    by_law = any(getattr(law, "cryogenic", False) for law in fields.as_list(model.values.get("law")))
+    """Whether very low temperatures are meant. A law may say so itself."""
+    by_law = is_cryogenic(model.values.get("law"))
     return bool(top.one("cryogenic", fields.flag, False) | model.one("cryogenic", fields.flag, False) | by_law)
 
 
-def _contamination(top: Section, causes: Document) -> Document | None:
+def _contamination(top: Section) -> Document | None:
     if "contamination" not in top:
         return None
     section = top.section("contamination", ("share", "params"))
-    replaced = _by_parameter(section, "params", causes)
+    replaced = _by_parameter(section, "params")
     if not replaced.values:
         raise InputError("contamination.params: give the values that outliers have, such as { scale = 0.1 }.")
     params = {name: replaced.one(name, fields.finite) for name in replaced.values}
@@ -103,17 +105,24 @@ def _contamination(top: Section, causes: Document) -> Document | None:
 
 
 def _given(section: Section, readers: dict[str, Callable[[Any], Any]]) -> Document:
-    return {key: section.many(key, read) for key, read in readers.items() if key in section}
+    return {key: _axis(section, key, read) for key, read in readers.items() if key in section}
 
 
-def _by_parameter(parent: Section, key: str, causes: Document) -> Section:
-    """A table with an entry for each parameter. TOML reads wear.scale = 1 as a table called wear, which is undone."""
+def _by_parameter(parent: Section, key: str, others: Collection[str] = ()) -> Section:
+    """A table with an entry for each parameter, beside any `others`.
+
+    TOML reads wear.scale = 1 as a table called wear, which is undone. So is T.activation_energy.
+    """
     section = parent.section(key)
-    values: Document = {}
-    for name, value in section.values.items():
-        nested = name in causes and isinstance(value, Mapping)
-        values |= {f"{name}.{own}": each for own, each in value.items()} if nested else {name: value}
-    return Section(values, section.path)
+
+    def flat(name: str, value: object) -> Iterator[tuple[str, object]]:
+        if name in others or not isinstance(value, Mapping) or not value or value.keys() & {"from", "to", "count"}:
+            yield name, value
+        else:
+            for own, each in value.items():
+                yield from flat(f"{name}.{own}", each)
+
+    return Section(dict(pair for item in section.values.items() for pair in flat(*item)), section.path)
 
 
 def _label(value: object) -> str:
@@ -127,7 +136,9 @@ def _target(value: object) -> str | Target:
         if target.shape:
             raise InputError(f"{target} has several points. List a target for each.")
         fields.name(target.name)
-        plain = not isinstance(target, Function) and getattr(target, "change_time", None) is None
+        # Text cannot hold a function, or points that are joined by lines.
+        stress = getattr(target, "stress", AT_USE)
+        plain = not isinstance(target, Function) and not (stress.changes and (stress.slopes or not stress.levels))
         return target.name if plain else target
     # A formula is its own name in the summary.
     return fields.name(fields.not_code(value))
@@ -147,10 +158,10 @@ def _true_value(value: object) -> float | str:
     return _prior(value) if isinstance(value, str) or hasattr(value, "log_prob") else fields.finite(value)
 
 
-def _fixed(section: Section, causes: Document) -> Document:
+def _fixed(section: Section) -> Document:
     if not isinstance(section.values.get("fixed"), Mapping):
         return dict.fromkeys(section.many("fixed", fields.name, [], empty=True), "true")
-    fixed = _by_parameter(section, "fixed", causes)
+    fixed = _by_parameter(section, "fixed")
     return {name: fixed.one(name, word_or(fields.finite, "true")) for name in fixed.values}
 
 
@@ -165,8 +176,10 @@ def _share(value: object) -> float:
 
 
 _PLAN_AXES: dict[str, Callable[[Any], Any]] = {
-    "stress": choice("stress", ("step", "constant")),
-    "levels": fields.stress_levels,
+    "stress": choice("stress", ("step", "constant", "ramp")),
+    "levels": read_levels,
+    "rates": lambda value: tuple(map(fields.finite, fields.numbers_in(value))),
+    "start_level": read_start,
     "change_time": word_or(fields.change_time, "optimal"),
     "change_times": word_or(_change_times, "optimal"),
     "criterion": _target,
@@ -178,14 +191,16 @@ SET_KEYS = (*MODEL_KEYS, "scheme", "prior", "fixed", *_PLAN_AXES)
 
 
 def _axis(section: Section, key: str, read: Callable[[Any], Any]) -> list[Any]:
-    return section.lists(key, read) if key in ("levels", "change_times", "sizes") else section.many(key, read)
+    if key in ("levels", "rates", "change_times", "sizes"):
+        return section.lists(key, read)
+    return section.options(key, read) if key in MODEL_KEYS else section.many(key, read)
 
 
-def _plan(top: Section, causes: Document) -> Document:
-    section = top.section("plan", (*_PLAN_AXES, "planning", "known", "max_empty_chance"))
+def _plan(top: Section) -> Document:
+    section = top.section("plan", (*_PLAN_AXES, "planning", "known", "max_empty_chance", "removal_chance"))
     plan: Document = {key: _axis(section, key, read) for key, read in _PLAN_AXES.items() if key in section}
     if "planning" in section:
-        planning = _by_parameter(section, "planning", causes)
+        planning = _by_parameter(section, "planning")
         plan["planning"] = {name: planning.one(name, fields.finite) for name in planning.values}
     if "known" in section:
         plan["known"] = section.many("known", fields.name, empty=True)
@@ -198,7 +213,7 @@ def _names(schemes: Document, priors: Document) -> dict[str, Callable[[Any], Any
     return {"scheme": choice("scheme", schemes), "prior": choice("set of priors", priors)}
 
 
-def _sets(top: Section, readers: dict[str, Callable[[Any], Any]], causes: Document) -> Document:
+def _sets(top: Section, readers: dict[str, Callable[[Any], Any]]) -> Document:
     given = top.values.get("sets", {})
     if isinstance(given, list | tuple):
         given = {f"set {number}": each for number, each in enumerate(given, 1)}
@@ -206,18 +221,19 @@ def _sets(top: Section, readers: dict[str, Callable[[Any], Any]], causes: Docume
     readers = readers | _PLAN_AXES
     sets = {}
     for name in named.values:
-        section = _by_parameter(named, name, causes)
+        section = _by_parameter(named, name, SET_KEYS)
         sets[name] = {
-            key: _fixed(section, causes) if key == "fixed" else _axis(section, key, readers.get(key, _true_value))
+            key: _fixed(section) if key == "fixed" else _axis(section, key, readers.get(key, _true_value))
             for key in section.values
         }
     return sets
 
 
 def _priors(top: Section, causes: Document) -> Document:
-    section = _by_parameter(top, "priors", causes)
-    if any(isinstance(each, Mapping) for each in section.values.values()):
-        sets = {name: _by_parameter(section, name, causes) for name in section.values}
+    section = top.section("priors")
+    # A table is a named set of priors, unless it is a cause's or stands beside a single prior.
+    if all(isinstance(each, Mapping) and name not in causes for name, each in section.values.items()):
+        sets = {name: _by_parameter(section, name) for name in section.values}
     else:
-        sets = {"given": section} if section.values else {}
+        sets = {"given": _by_parameter(top, "priors")}
     return {name: {key: each.one(key, _prior) for key in each.values} for name, each in sets.items()}

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from jpalt.design.information.planning_values import free_parameters
 from jpalt.studies.spec.fields import SpecificationError, at
 from jpalt.studies.spec.grid import Grid
-from jpalt.studies.spec.models import has_levels
-from jpalt.studies.spec.plans import Optimal, changes_in, listed
+from jpalt.studies.spec.plans import Optimal, changes_in
 from jpalt.studies.spec.schemes import OPTIONS, arms_of, is_set
+from jpalt.studies.spec.stresses import listed
 
 
 def check_use(grid: Grid, uses_priors: bool) -> None:
@@ -33,8 +33,11 @@ def _unused_in_plan(grid: Grid) -> Iterator[tuple[str, str]]:
     if not any(isinstance(each.changes, Optimal) for each in loadings):
         for key in (key for key in ("criterion", "planning", "known", "max_empty_chance") if key in plan):
             yield f"plan.{key}", 'it applies only where change_time is "optimal".'
-    if "levels" in plan and not any(each.levels for each in loadings):
+    if "levels" in plan and not any(each.levels and each.kind != "ramp" for each in loadings):
         yield "plan.levels", 'they need a law, such as law = "InversePower(2)" under [model], and arms without levels.'
+    for key in (key for key in ("rates", "start_level") if key in plan):
+        if not any(each.kind == "ramp" for each in loadings):
+            yield f"plan.{key}", 'it applies only where stress is "ramp".'
     counts = {max(len(each.levels) - 1, 1) for each in loadings if each.changes}
     for key, changes in changes_in(plan):
         if not counts:
@@ -50,10 +53,11 @@ def _unused_in_plan(grid: Grid) -> Iterator[tuple[str, str]]:
 def _unused_in_model(grid: Grid) -> Iterator[tuple[str, str]]:
     document = grid.document
     models = {model for block in grid.blocks for model in (block.model, block.fitted)}
-    used = {part.lifetime.name for model in models for part, _ in model.components}
+    parts = [part for model in models for part, _ in model.components]
+    used = {part.lifetime.name for part in parts}
     for name in (name for name in document.get("lifetimes", {}) if name not in used):
         yield f"lifetimes.{name}", f'nothing uses it. Write lifetime = "{name}" under [model] or [fit].'
-    if set(document["model"].get("law", ())) - {"none"} and not any(map(has_levels, models)):
+    if set(document["model"].get("law", ())) - {"none"} and not any(part.law and part.has_levels for part in parts):
         yield "model.law", 'it needs an effect to act through. Write effect = "time" or "hazard".'
     if "causes" not in document:
         if "shared" in document["model"]:

@@ -143,7 +143,7 @@ class _Maker:
         self.rows = rows = rows.assign(removals=removals)
         # The notes on the schemes give what only they set.
         given = {key for part in (self.specification["plan"], *self.specification["sets"].values()) for key in part}
-        self.axes = [name for name in study.axes if name in given or name not in KEYS]
+        self.axes = [name for name in study.axes if name in (*given, "removal_chance") or name not in KEYS]
         if "sizes" in given:  # which the columns n and m show
             self.axes.remove("size")
         self.varying = [name for name in self.axes if rows[name].nunique(dropna=False) > 1]

@@ -13,7 +13,7 @@ from jpalt.model.scheme.keywords import KEYS, in_words, scheme_of
 from jpalt.model.scheme.removal_patterns import format_removals
 from jpalt.model.targets.parsing import usual_name
 from jpalt.studies.methods.glossary import Glossary, loss_heading
-from jpalt.studies.spec.schemes import arms_of, is_sized, stress_of
+from jpalt.studies.spec.schemes import arms_of, is_open, stress_of
 
 _USUAL = {
     # Axes
@@ -24,6 +24,7 @@ _USUAL = {
     "fit_lifetime": "Fitted lifetime",
     "fit_effect": "Fitted effect",
     "fit_copula": "Fitted copula",
+    "fit_varying": "Fitted varying",
     "fixed": "Known",
     "stress_levels": "Levels",
     # Figures
@@ -152,7 +153,7 @@ def rules_of(scheme: dict[str, Any]) -> str:
     arms = arms_of(scheme)
     for number, arm in enumerate(arms, 1):
         options = {key: arm[key] for key in KEYS if key in arm}
-        if is_sized(arm):
+        if is_open(arm):
             words = [f"{key.replace('_', ' ')} {value}" for key, value in options.items()]
         else:
             words = [in_words(scheme_of(**options))]
