@@ -79,6 +79,7 @@ from .report.fit_plots import plot_survival as plot_survival
 from .report.posterior_plot import plot_posterior as plot_posterior
 from .report.profile_plot import plot_profile as plot_profile
 from .report.stress_plot import plot_life_stress as plot_life_stress
+from .report.study_map import plot_heat_map as plot_heat_map
 from .report.study_plots import plot_coverage as plot_coverage
 from .report.study_plots import plot_mse as plot_mse
 from .report.writing import write_report as write_report

@@ -23,6 +23,7 @@ _CELL_EFFORT = 1 << 12  # what a cell costs however few its replicates
 _PIECE_ENTRIES = 1 << 21
 _USUAL_ROWS = 16
 _USUAL_PARAMETERS = 3
+_RIDGES = 16  # a factor
 _BOUNDS_PER_FIT = 8
 _COLUMNS_PER_INTERVAL = 4
 _WORTH_RETAINING = 40
@@ -46,6 +47,7 @@ def size_of(grid: Grid, methods: list[StudyMethod]) -> Size:
         rows=rows,
         parameters=max(len(block.fitted.parameters) - len(block.fixed) for block in grid.blocks),
         is_factored=all(map(_is_factored, grid.blocks)),
+        has_ridges=any(map(_has_ridges, grid.blocks)),
         targets=targets,
         levels=levels,
         futures=futures,
@@ -59,6 +61,14 @@ def _is_factored(block: Block) -> bool:
     return bool(block.fitted.multiplier) and not inspected and all(isinstance(x, Parameter) for x in block.targets)
 
 
+def _has_ridges(block: Block) -> bool:
+    """A lifetime with three free parameters mostly tends to a simpler one in some samples, which are slow to fit."""
+    return any(
+        sum(names[own] not in block.fixed for own in part.lifetime.parameters) >= _USUAL_PARAMETERS
+        for part, names in block.fitted.components
+    )
+
+
 def _effort(methods: list[StudyMethod], size: Size) -> int:
     """That of one replicate. Every study is charged for a draw, a fit and its intervals."""
     fits = 1 + size.bounds // _BOUNDS_PER_FIT
@@ -68,6 +78,7 @@ def _effort(methods: list[StudyMethod], size: Size) -> int:
         if cost.shared is not None:
             questions[cost.shared] += cost.questions
     effort = fits * max(size.parameters, _USUAL_PARAMETERS) ** 2 // _USUAL_PARAMETERS**2
+    effort *= _RIDGES if size.has_ridges else 1
     effort += sum(shared.effort(size, asked) for shared, asked in questions.items())
     return effort * -(-size.rows // _USUAL_ROWS)
 

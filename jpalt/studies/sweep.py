@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -218,8 +218,8 @@ class Sweep:
         joined = end_to_end([completed(part, by_part.get(part), divisible) for part in parts])
         return joined if divisible == self.methods else completed(replicates, joined, self.methods)
 
-    def compute(self, order: Order) -> dict[str, bytes]:
-        """The files of a task, by name."""
+    def compute(self, order: Order, after_cell: Callable[[int], None] | None = None) -> dict[str, bytes]:
+        """The files of a task, by name. `after_cell` is told the replicates of each of its cells but the last."""
         task = order.task
         is_whole = order.layout.pieces == 1
         files = {}
@@ -232,6 +232,8 @@ class Sweep:
                     files[name] = encoding.encode_record(record, encoding.label(order.stamp, name))
                 finished = summarise(record, self.document["condition"]) if is_whole else []
             rows += [{"cell": cell, **row} for row in finished]
+            if after_cell and cell != task.cells[-1]:
+                after_cell(len(task.replicates))
         if rows or is_whole:  # a cell to which no method applies has no row, and is finished all the same
             name = chunk_file(task.chunk)
             files[name] = encoding.encode(encoding.summary_table(rows), encoding.label(order.stamp, name))

@@ -48,6 +48,11 @@ def latex_row(cells: Sequence[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
+def column_parts(sheet: Sheet) -> int:
+    """Into how many parts the columns of a table must be split to fit a page."""
+    return len(_Layout(sheet).parts)
+
+
 def typeset(sheets: Sequence[Sheet]) -> str:
     floats = [each for sheet in sheets for each in _Layout(sheet).floats()]
     breaks = ["" if place % _MOST_WAITING else "\\clearpage\n" for place in range(1, len(floats))]

@@ -21,6 +21,7 @@ class Size(NamedTuple):
     Attributes:
         parameters: Those that are free.
         is_factored: Whether a multiplier takes an axis off every posterior's grid.
+        has_ridges: Whether many fits may have to follow a ridge.
         futures: How many failures are predicted.
         width: That of its widest array.
     """
@@ -28,6 +29,7 @@ class Size(NamedTuple):
     rows: int
     parameters: int
     is_factored: bool
+    has_ridges: bool
     targets: int
     levels: int
     futures: int

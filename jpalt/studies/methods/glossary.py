@@ -39,13 +39,20 @@ class Glossary:
 
     Attributes:
         terms: By the name of an estimator, or of a `method` in the summary.
+        with_priors: The methods whose rows depend on the priors.
         tests: The methods whose rows are those of a test.
     """
 
     def __init__(self) -> None:
         self.terms: dict[str, Term] = {}
         self.tests: set[str] = set()
+        self.with_priors: set[str] = set()
         self._estimators: dict[tuple[str, str | None], str | None] = {}
+
+    @property
+    def methods(self) -> set[str]:
+        """Those of all the rows that are claimed."""
+        return {method for method, _ in self._estimators}
 
     def define(self, name: str, term: Term) -> None:
         self.terms.setdefault(name, term)

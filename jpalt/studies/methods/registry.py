@@ -64,5 +64,8 @@ class Registry:
         """The terms of those methods. Two that would give rows of one name are refused."""
         glossary = Glossary()
         for method in self.methods(document):
+            earlier = glossary.methods
             method.define_terms(glossary)
+            if method.uses_priors:
+                glossary.with_priors |= glossary.methods - earlier
         return glossary

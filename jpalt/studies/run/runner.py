@@ -110,7 +110,7 @@ def run_study(
             stack.enter_context(collector.noted(notes, started))
             if client is None:
                 with sweep.listening():
-                    each_in_background(missing, lambda number: sweep.compute(collector.order(number)), collector.store)
+                    each_in_background(missing, collector.compute, collector.store)
             else:
                 cluster.compute(client, sweep, missing, collector.order, collector.store)
         if not share:
@@ -146,7 +146,8 @@ class _Collector:
     def __init__(
         self, store: Store, sweep: Sweep, earlier: Earlier, missing: list[int], meter: Progress, settles: bool
     ) -> None:
-        self._grid = sweep.grid
+        self._sweep = sweep
+        self._shown: dict[int, int] = collections.Counter()
         self._store = store
         self._earlier = earlier
         self._meter = meter
@@ -164,10 +165,20 @@ class _Collector:
         reused = [self._earlier.reused(cell, task.replicates) for cell in task.cells]
         counts = (len(task.replicates) if rows else sum(len(part) for part, _ in known) for rows, known in reused)
         self._reusing[number] = sum(counts)
-        changes = [changes_of(self._grid, store.cells, cell) for cell in task.cells]
+        changes = [changes_of(self._sweep.grid, store.cells, cell) for cell in task.cells]
         return Order(
             task=task, layout=store.layout, stamp=store.stamp, retains=store.retains, changes=changes, reused=reused
         )
+
+    def compute(self, number: int) -> dict[str, bytes]:
+        """A task in this process, where the meter can move with each of its cells."""
+
+        def after_cell(replicates: int) -> None:
+            with self._lock:
+                self._shown[number] += replicates
+                self._meter.advance(replicates)
+
+        return self._sweep.compute(self.order(number), after_cell)
 
     def store(self, number: int, files: dict[str, bytes], worker: dict[str, Any] | None = None) -> None:
         task = self._store.layout.task(number)
@@ -176,7 +187,7 @@ class _Collector:
         with self._lock:
             self._counts["replicates"] += task.size
             self._counts["reused"] += self._reusing.pop(number)
-            self._meter.advance(task.size)
+            self._meter.advance(task.size - self._shown.pop(number, 0))
             if worker and worker["address"] not in self._workers:
                 self._workers[worker["address"]] = worker
                 self._save_notes()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
@@ -12,17 +12,20 @@ import numpy as np
 
 from jpalt.base.atomic import replacing
 from jpalt.base.errors import InputError, as_whole, unknown
-from jpalt.base.typesetting.latex import typeset
+from jpalt.base.typesetting.latex import column_parts, typeset
 from jpalt.base.typesetting.rounding import rounded
 from jpalt.base.typesetting.sheet import Column, Figure, Panel, Sheet
 from jpalt.model.scheme.keywords import KEYS
+from jpalt.studies.methods.glossary import Term
 from jpalt.studies.methods.registry import BUILT_IN_TABLES, Registry
+from jpalt.studies.spec.schemes import arms_of
 from jpalt.studies.summary.summaries import FIGURES, OF_INTERVALS, OF_TESTS, RISKS, is_flagged
 from jpalt.studies.tables import captions
 from jpalt.studies.tables.captions import ESTIMATES, INTERVALS, TESTS, Kind
-from jpalt.studies.tables.labels import MEANINGS, Labels, removals_of, rules_of
+from jpalt.studies.tables.labels import MEANINGS, Labels, counts_of, removals_of, rules_of
 from jpalt.studies.tables.long_form import select
 from jpalt.studies.tables.printing import sheet_as_markdown, workbook_of
+from jpalt.studies.tables.turning import Line, turned
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
 SUFFIXES = {".tex": "latex", ".md": "markdown", ".xlsx": "xlsx"}
 _SIGNED = ("mean", "median", "bias", "relative_bias", "mean_lower", "mean_upper")
 _SIZES = ("units", "failures", "removals")
+_JOINED_PRIOR = "prior|joined"  # a column that no axis can be called
 _MOST_DIGITS = 15
 _USUAL_STUB_COLUMNS = 4
 _MOST_STUB_COLUMNS = 6
@@ -60,14 +64,18 @@ class JournalTables:
     """A study's tables: of its estimates, its intervals and its tests. It prints as Markdown."""
 
     sheets: tuple[Sheet, ...]
+    _turned: tuple[Sheet, ...] = ()
 
     def to_markdown(self) -> str:
         """Each table under its caption, with mathematics between dollar signs."""
         return "\n".join(sheet_as_markdown(sheet, number) for number, sheet in enumerate(self.sheets, 1))
 
     def to_latex(self) -> str:
-        """Floats that fit a page of the article class, split if need be. They use booktabs if it is loaded."""
-        return typeset(self.sheets)
+        """Floats that fit a page of the article class. They use booktabs if it is loaded.
+
+        If a table's methods do not fit side by side, they go down its rows and the targets across.
+        """
+        return typeset([_for_a_page(*pair) for pair in zip(self.sheets, self._turned or self.sheets, strict=True)])
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write a .tex, .md or .xlsx file, whole or not at all, in place of any that is there. Returns its path."""
@@ -83,6 +91,18 @@ class JournalTables:
         return self.to_markdown()
 
     _repr_markdown_ = to_markdown
+
+
+def _for_a_page(wide: Sheet, other: Sheet) -> Sheet:
+    has_several = len({column.group for column in wide.columns} - {""}) > 1
+    return other if has_several and column_parts(wide) > 1 else wide
+
+
+class _Made(NamedTuple):
+    """A table with its methods across, and the same with its methods down."""
+
+    wide: Sheet
+    turned: Sheet
 
 
 def journal_tables(
@@ -118,7 +138,8 @@ def journal_tables(
     sheets = [maker.estimates(among(of_estimates)), maker.intervals(among(OF_INTERVALS)), maker.tests(among(OF_TESTS))]
     if not any(sheets):
         raise InputError(f"These rows of the study have no {' or '.join(figures) or 'figure'}. Choose other columns.")
-    return JournalTables(tuple(filter(None, sheets)))
+    made = list(filter(None, sheets))
+    return JournalTables(tuple(each.wide for each in made), tuple(each.turned for each in made))
 
 
 class _Maker:
@@ -139,13 +160,15 @@ class _Maker:
         self.unfinished = unfinished
         self.specification = study.manifest["specification"]
         self.schemes = {name: self.specification["schemes"][name] for name in rows["scheme"].unique()}
-        removals = rows["scheme"].map({name: removals_of(each) for name, each in self.schemes.items()})
-        self.rows = rows = rows.assign(removals=removals)
+        self.rows = rows = self._with_schemes(rows)
         # The notes on the schemes give what only they set.
         given = {key for part in (self.specification["plan"], *self.specification["sets"].values()) for key in part}
         self.axes = [name for name in study.axes if name in (*given, "removal_chance") or name not in KEYS]
         if "sizes" in given:  # which the columns n and m show
             self.axes.remove("size")
+        if self._can_join_priors(study.axes):
+            self.rows = rows = self._with_priors_joined(study.axes)
+            self.axes.remove("prior")
         self.varying = [name for name in self.axes if rows[name].nunique(dropna=False) > 1]
         self.stub: list[str] = []
         self.outer: list[str] = []
@@ -163,8 +186,50 @@ class _Maker:
                 self.outer.append(name)
                 self.stub.remove(name)
 
-    def estimates(self, figures: list[str] | None) -> Sheet | None:
-        rows = self.rows.assign(group=list(map(self.glossary.estimator_of, self.rows["method"], self.rows["loss"])))
+    def _with_schemes(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows with their removals, and with the n and m that those add up to in place of the test's totals."""
+        removals = {name: removals_of(each) for name, each in self.schemes.items()}
+        keys = list(zip(rows["scheme"], rows.get("size", rows["scheme"]).fillna(""), strict=True))
+        counts = {(name, size): counts_of(self.schemes[name], size) for name, size in set(keys)}
+        return rows.assign(
+            removals=rows["scheme"].map(removals),
+            units=[counts[key][0] for key in keys],
+            failures=[counts[key][1] for key in keys],
+            **{_JOINED_PRIOR: None},
+        )
+
+    def _can_join_priors(self, axes: list[str]) -> bool:
+        """Whether some method would only repeat itself for each prior, because all priors see the same samples."""
+        rows = self.rows
+        if "prior" not in axes or rows["method"].isin(self.glossary.with_priors).all():
+            return False
+        settings = len(rows.drop_duplicates([name for name in axes if name != "prior"]))
+        return rows["prior"].nunique() > 1 and settings * rows["prior"].nunique() == rows["cell"].nunique()
+
+    def _with_priors_joined(self, axes: list[str]) -> pd.DataFrame:
+        """The cells that differ only in their prior as one, in which the prior belongs to the methods that use it."""
+        rows = self.rows
+        cell = rows.groupby([name for name in axes if name != "prior"], dropna=False)["cell"].transform("min")
+        prior = rows["prior"].where(rows["method"].isin(self.glossary.with_priors))
+        rows = rows.assign(cell=cell, **{_JOINED_PRIOR: prior})
+        return rows.drop_duplicates(["cell", "target", "method", "loss", "level", _JOINED_PRIOR])
+
+    def _grouped(self, rows: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
+        """The rows with the name at the head of each one's columns: that of its method, with any prior of its own."""
+
+        def group(name: str | None, prior: object) -> str | None:
+            if name is None or not isinstance(prior, str):
+                return name
+            self.glossary.define(f"prior|{prior}", Term(heading=f"prior {self.labels.value(prior)}"))
+            self.glossary.define(
+                f"{name}|{prior}", Term(parts=(name, f"prior|{prior}"), loss=self.glossary.term(name).loss)
+            )
+            return f"{name}|{prior}"
+
+        return rows.assign(group=list(map(group, names, rows[_JOINED_PRIOR])))
+
+    def estimates(self, figures: list[str] | None) -> _Made | None:
+        rows = self._grouped(self.rows, map(self.glossary.estimator_of, self.rows["method"], self.rows["loss"]))
         # A cell without a plan keeps its line, under the first estimator.
         if rows["group"].notna().any():
             rows.loc[rows["replicates"] == 0, "group"] = rows["group"].dropna().iloc[0]
@@ -194,24 +259,24 @@ class _Maker:
             figures += ["risk", "bayes_risk"]
         return figures
 
-    def intervals(self, figures: list[str] | None) -> Sheet | None:
+    def intervals(self, figures: list[str] | None) -> _Made | None:
         rows = self.rows[~self.rows["method"].isin(self.glossary.tests)]
         return self._by_level(INTERVALS, rows, ["mean_length", "coverage"] if figures is None else figures)
 
-    def tests(self, figures: list[str] | None) -> Sheet | None:
+    def tests(self, figures: list[str] | None) -> _Made | None:
         rows = self.rows[self.rows["method"].isin(self.glossary.tests)]
         return self._by_level(TESTS, rows, list(OF_TESTS) if figures is None else figures)
 
-    def _by_level(self, kind: Kind, rows: pd.DataFrame, figures: list[str]) -> Sheet | None:
-        rows = rows.assign(group=rows["method"]).dropna(subset="level")
+    def _by_level(self, kind: Kind, rows: pd.DataFrame, figures: list[str]) -> _Made | None:
+        rows = self._grouped(rows, rows["method"]).dropna(subset="level")
         sources = [
             _Source(Column(self.labels.method(method), self.labels.heading(figure)), figure, own)
-            for method, own in rows.groupby("method", sort=False)
+            for method, own in rows.groupby("group", sort=False)
             for figure in figures
         ]
         return self._sheet(kind, rows, sources)
 
-    def _sheet(self, kind: Kind, rows: pd.DataFrame, sources: list[_Source]) -> Sheet | None:
+    def _sheet(self, kind: Kind, rows: pd.DataFrame, sources: list[_Source]) -> _Made | None:
         # An estimator that never exists keeps its columns, to show just that.
         shown = {source.figure for source in sources if source.rows[source.figure].notna().any()}
         sources = [source for source in sources if source.figure in shown]
@@ -228,8 +293,10 @@ class _Maker:
         with_truth = any(some["truth"].nunique() > 1 and key[0] not in self.varying for key, some in groups)
         with_level = "level" in kind.keys and rows["level"].nunique() > 1
         panels = []
+        plain_lines: list[Line] = []
         for _, some in groups:
             cells = self._figures(kind, figures, [each.iloc[some.index] for each in found])
+            plain_lines += self._lines(kind, some, cells, lines, with_level)
             if with_truth:
                 truths = some["truth"].to_numpy(float)
                 cells.insert(0, rounded(truths, truths, self.digits + 1))
@@ -245,7 +312,7 @@ class _Maker:
             notes.append(f"A dash in place of a figure: {'; or '.join(reasons)}.")
         # One row of the summary holds an estimate and an interval, so only the rows that are read count.
         read = _joined([source.rows for source in sources])
-        return Sheet(
+        sheet = Sheet(
             name=kind.name,
             caption=self._caption(kind, rows, list(dict.fromkeys(figures))),
             stub=[self._axis(each) for each in self.stub],
@@ -254,6 +321,29 @@ class _Maker:
             notes=[*notes, *captions.warning_notes(read, self.labels)],
             marks=captions.MARK_NOTES,
         )
+        headings = {"stub": self.labels.heading("method"), "truth": self.labels.heading("truth")}
+        return _Made(wide=sheet, turned=turned(sheet, self._columns(sources, False), plain_lines, **headings))
+
+    def _lines(
+        self, kind: Kind, panel: pd.DataFrame, cells: list[list[Figure]], every: pd.DataFrame, with_level: bool
+    ) -> list[Line]:
+        """The lines of a panel, each with all that says where it belongs. `every` has the lines of all panels."""
+        target = panel["target"].iloc[0]
+        alike = every[every["target"] == target]
+        truths = panel["truth"].to_numpy(float)
+        needs_truth = alike["truth"].nunique() > 1 and target not in self.varying
+        rounded_truths = rounded(truths, alike["truth"].to_numpy(float), self.digits + 1)
+        level = [kind.at_levels([panel["level"].iloc[0]])] if with_level else []
+        heading = self._target(alike)
+        return [
+            Line(
+                target=heading,
+                setting=", ".join([*level, *self._settings(row, [*self.outer, *self.stub])]),
+                truth=truth if needs_truth else None,
+                figures=figures,
+            )
+            for row, truth, *figures in zip(panel.to_dict("records"), rounded_truths, *cells, strict=True)
+        ]
 
     def _columns(self, sources: list[_Source], with_truth: bool) -> list[Column]:
         columns = [Column("", self.labels.heading("truth"))] if with_truth else []
@@ -288,14 +378,22 @@ class _Maker:
             return f"{'no' if value == 'none' else shown} {name}"
         return f"{label} {shown}" if isinstance(value, str) else f"{label}\xa0=\xa0{shown}"
 
+    def _settings(self, row: Mapping[Any, Any], axes: Iterable[str]) -> list[str]:
+        """Those that apply to a row. An axis that does not is None or NaN there."""
+        return [self._setting(name, row[name]) for name in axes if row[name] is not None and row[name] == row[name]]
+
+    def _target(self, lines: pd.DataFrame) -> str:
+        """The target of some lines, with its true value if they share one."""
+        heading = self.labels.target(lines["target"].iloc[0])
+        if lines["truth"].nunique() != 1:
+            return heading
+        return f"{heading} (true value {self.labels.value(float(f'{lines.truth.max():.{self.digits + 1}g}'))})"
+
     def _heading(self, kind: Kind, lines: pd.DataFrame, with_level: bool) -> str:
-        first = lines.iloc[0]
-        heading = self.labels.target(first["target"])
-        if known := lines["truth"].nunique() == 1:
-            heading += f" (true value {self.labels.value(float(f'{lines.truth.max():.{self.digits + 1}g}'))})"
-        parts = [heading, kind.at_levels([first["level"]])] if with_level else [heading]
-        parts += [self._setting(name, first[name]) for name in self.outer if name != first["target"] or not known]
-        return "; ".join(parts)
+        first = lines.iloc[0].to_dict()
+        parts = [self._target(lines), kind.at_levels([first["level"]])] if with_level else [self._target(lines)]
+        is_shown = lines["truth"].nunique() == 1
+        return "; ".join(parts + self._settings(first, [x for x in self.outer if x != first["target"] or not is_shown]))
 
     def _caption(self, kind: Kind, rows: pd.DataFrame, figures: list[str]) -> str:
         said = captions.caption(kind, rows, figures, self.labels, self.specification["replicates"])
@@ -310,13 +408,21 @@ class _Maker:
         shared = [name for name in self.axes if name not in self.varying and self.rows[name].notna().all()]
         settings = ", ".join(self._setting(name, first[name]) for name in shared if first[name] != silent.get(name))
         rules = {name: rules_of(each) for name, each in self.schemes.items()}
-        meanings = self.labels.meanings(self.stub, methods, [*figures, "error"] if self.errors else figures)
+        figures = [*figures, "error"] if self.errors else figures
+        meanings = self.labels.meanings(self.stub, methods, figures, self._meanings_of_sizes())
         notes = [
             f"Throughout: {settings}." if settings else "",
             " ".join(f"Scheme {self.labels.value(name)}: {said}." for name, said in rules.items() if said),
             "; ".join(meanings) + ".",
         ]
         return [each for each in notes if each]
+
+    def _meanings_of_sizes(self) -> dict[str, str]:
+        counted = "groups" if (self.rows["group_size"] > 1).any() else "units"
+        has_arms = any(len(arms_of(each)) > 1 for each in self.schemes.values())
+        if has_arms or self.rows["stress"].isin(["constant", "ramp"]).any():
+            return {"units": f"{counted} in each arm", "failures": "planned failures in each arm"}
+        return {"units": f"{counted} on test"}
 
 
 def _marks(kind: Kind, figure: str, rows: pd.DataFrame) -> list[str]:

@@ -13,7 +13,7 @@ from jpalt.model.scheme.keywords import KEYS, in_words, scheme_of
 from jpalt.model.scheme.removal_patterns import format_removals
 from jpalt.model.targets.parsing import usual_name
 from jpalt.studies.methods.glossary import Glossary, loss_heading
-from jpalt.studies.spec.schemes import arms_of, is_open, stress_of
+from jpalt.studies.spec.schemes import arms_of, chances_of, filled_in, is_open, is_sized, stress_of
 
 _USUAL = {
     # Axes
@@ -103,14 +103,21 @@ class Labels:
     def loss(self, name: str) -> str:
         return self._given.get(name) or loss_heading(name)
 
-    def meanings(self, axes: Iterable[str], methods: Iterable[str], figures: Iterable[str]) -> list[str]:
-        """What the headings of a table stand for, where they do not say it themselves."""
+    def meanings(
+        self, axes: Iterable[str], methods: Iterable[str], figures: Iterable[str], own: Mapping[str, str]
+    ) -> list[str]:
+        """What the headings of a table stand for, where they do not say it. `own` comes before the usual meanings."""
+        said = {**MEANINGS, **own}
 
         def usual(names: Iterable[str]) -> list[str]:
-            return [f"{self.heading(name)}, {MEANINGS[name]}" for name in dict.fromkeys(names) if name in MEANINGS]
+            return [f"{self.heading(name)}, {said[name]}" for name in dict.fromkeys(names) if name in said]
 
         term = self.glossary.term
-        parts = dict.fromkeys(part for name in methods for part in (name, *term(name).parts))
+
+        def with_parts(name: str) -> list[str]:
+            return [name, *(each for part in term(name).parts for each in with_parts(part))]
+
+        parts = dict.fromkeys(part for name in methods for part in with_parts(name))
         of_methods = [f"{self.method(name)}, {term(name).meaning}" for name in parts if term(name).meaning]
         return [*usual(axes), *of_methods, *usual(figures)]
 
@@ -127,6 +134,20 @@ class Labels:
         if isinstance(value, str):
             return self._given.get(value, value)
         return "\u2013" if value is None or math.isnan(value) else _number(value)
+
+
+def counts_of(scheme: dict[str, Any], size: object) -> tuple[int | str, int | str]:
+    """The n and m that go with a scheme's removals: those of each arm, with a group as one. `size` is that column's."""
+    if is_open(scheme):
+        units, _, failures = str(size).partition(",")
+        pair = (int(float(units)), int(failures)) if is_sized(scheme) else None
+        scheme = filled_in(scheme, pair, next(iter(chances_of(scheme)), None), "schemes")
+    arms = [scheme_of(**{key: arm[key] for key in KEYS if key in arm}) for arm in arms_of(scheme)]
+
+    def shown(counts: list[int]) -> int | str:
+        return counts[0] if len(set(counts)) == 1 else "; ".join(map(str, counts))
+
+    return shown([arm.groups for arm in arms]), shown([arm.failures for arm in arms])
 
 
 def removals_of(scheme: dict[str, Any]) -> str:
