@@ -129,6 +129,7 @@ CLASSES: dict[tuple[str, str], tuple[str, str]] = {
     ("jpalt.bayes.chains", "Settings"): ("jpalt.bayes.engines.draws", "Settings"),
     ("jpalt.bayes.sampling", "Diagnostics"): ("jpalt.bayes.engines.draws", "Diagnostics"),
     ("jpalt.bayes.tails", "Survey"): ("jpalt.bayes.stored", "Discarded"),
+    ("jpalt.design.evaluation", "Yield"): ("jpalt.design.information.evaluation", "Outcome"),
     ("jpalt.model.lifetime", "_checked"): ("jpalt.model.lifetime.lifetime", "checked_family"),
 }
 

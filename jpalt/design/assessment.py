@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from jpalt.base.arrays import NumberOrArray, Numeric
 from jpalt.base.errors import InputError, JpaltWarning
+from jpalt.base.frozen import FrozenMapping
 from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design import wording
 from jpalt.design.arguments import as_targets, settings_for, shapes_of
@@ -28,7 +31,7 @@ from jpalt.model.targets import Target, TargetLike
 T = TypeVar("T")
 OUT_OF_RANGE = (
     "The information cannot be computed accurately: at these values, failures come at times that float64 cannot "
-    "hold or tell apart. Use less extreme values, or a time limit."
+    "hold or tell apart, or the hazard changes too abruptly to integrate. Use less extreme values, or a time limit."
 )
 _WORRYING_CHANCE = 0.05
 
@@ -55,15 +58,20 @@ class Assessment(Tabular):
         chance_of_no_failure: In each phase.
         chance_of_empty_phase: The chance that at least one phase has no failure; an upper bound on it if an arm has
             more than two steps.
-        expected_duration: The mean time until the test ends. It may be infinite.
+        expected_duration: The mean time until the test ends. It may be infinite, and is NaN if its quadrature fails.
     """
+
+    _units: wording.Units = FrozenMapping({})
 
     def __init__(
         self, settings: Settings, arms: Sequence[Arm], targets: Sequence[Target] = (), exists: bool | np.ndarray = True
     ) -> None:
         """Each level and change time is one number or flat. Where `exists` is false they only hold a place."""
-        self._settings, self._arms, self._exists = settings, arms, np.broadcast_to(exists, settings.count)
-        self.model, self.parameters = settings.model, settings.names
+        self._settings = settings
+        self._arms = arms
+        self._exists = np.broadcast_to(exists, settings.count)
+        self.model = settings.model
+        self.parameters = settings.names
         self._outcome = self._over(partial(evaluate, fine=True))
         self._values = {name: settings.values[name] for name in self.parameters}
         gradients = dict(zip(self.parameters, np.eye(len(self.parameters)), strict=True))
@@ -75,8 +83,14 @@ class Assessment(Tabular):
         self.identified = {name: settings.shaped(settings.flat(np.isfinite(e))) for name, e in self.stderr.items()}
         self.information = settings.shaped(np.moveaxis(self._masked(self._outcome.information), -1, 0))
         self.expected_failures = self._by_phase(self._outcome.failures)
-        by_cause = map(self._shown, self._outcome.by_cause.sum(1))
-        self.expected_failures_by_cause = dict(zip(self.model.causes, by_cause, strict=False))
+        by_cause = np.where(self._outcome.computed, self._outcome.by_cause.sum(1), np.nan)
+        self.expected_failures_by_cause = dict(zip(self.model.causes, map(self._shown, by_cause), strict=False))
+
+    def _in_units(self, units: wording.Units) -> Self:
+        """The same result, whose words give the levels in these units. Its figures stay in those of the model."""
+        other = copy.copy(self)
+        other._units = FrozenMapping(units)
+        return other
 
     def _over(self, function: Callable[[Settings, Sequence[Arm]], T]) -> T:
         """`function` of the settings and their arms."""
@@ -135,34 +149,50 @@ class Assessment(Tabular):
         undefined = [name for name, value in self._values.items() if not np.isfinite(value).all()]
         missing = [name for name, known in self.identified.items() if not known and name not in undefined]
         said = [f"{name} has no finite value at these planning values." for name in undefined]
-        return " ".join(
-            [*said, *([f"This plan cannot identify {', '.join(missing)}: {self._cause()}"] * bool(missing))]
-        )
+        if missing:
+            said.append(f"This plan cannot identify {', '.join(missing)}: {self._cause()}")
+        return " ".join(said)
 
     def _cause(self) -> str:
-        arms, empty = self._arms, self._outcome.failures[:, 0] < FEWEST_FAILURES
-        if empty.all():
+        arms = self._arms
+        is_empty = self._outcome.failures[:, 0] < FEWEST_FAILURES
+        if is_empty.all():
             return "almost no failure is expected. Run it for longer, or with more units."
-        if not empty.any() or not self.model.neutral:
-            more = ", test at more levels" * (bool(arms[0].stress.levels) and self._settings.learns_stress)
-            more += ", inspect more often" * any(getattr(arm.scheme, "inspected", False) for arm in arms)
-            return f"the parameters' effects cannot be told apart. Fix one of them{more}, or choose a simpler lifetime."
-        scarce = f"almost no failure is expected {wording.places(arms)[empty.argmax()]}."
+        if not is_empty.any() or not self.model.neutral:
+            return f"the parameters' effects cannot be told apart. {', '.join(self._ways_to_tell_apart())}."
+        scarce = f"almost no failure is expected {self._places[is_empty.argmax()]}."
         if len(arms) > 1 or arms[0].stress.levels:
             return f"{scarce} Give it more time or more units."
-        change, last = float(np.ravel(arms[0].change_time)[0]), process_of(arms[0].scheme).times[-1]
+        change = float(np.ravel(arms[0].stress.changes)[0])
+        last = process_of(arms[0].scheme).times[-1]
         if change == np.inf:
             return "the stress is never raised."
         if change >= last:
             return f"the change at {change:g} does not come before the time limit, {last:g}."
-        return f"{scarce} Raise the stress {'later' if empty[0] else 'earlier'}."
+        return f"{scarce} Raise the stress {'later' if is_empty[0] else 'earlier'}."
+
+    def _ways_to_tell_apart(self) -> list[str]:
+        stresses = [arm.stress for arm in self._arms]
+        ways = ["Fix one of them"]
+        if stresses[0].levels and self._settings.learns_stress:
+            ways.append("test at more rates" if any(each.slopes for each in stresses) else "test at more levels")
+            if len(stresses[0].names) > 1:
+                ways.append("vary the stresses apart from each other")
+        if any(getattr(arm.scheme, "inspected", False) for arm in self._arms):
+            ways.append("inspect more often")
+        return [*ways, "or choose a simpler lifetime"]
+
+    @property
+    def _places(self) -> list[str]:
+        return wording.places(self._arms, self._units)
 
     def _figures(self) -> dict[str, Any]:
         """The plan's own figures, by the names that tables and JSON use."""
-        arms, phases = self._arms, () if self._arms[0].stress.levels else Phases._fields
+        arms = self._arms
+        phases = () if arms[0].stress.levels else Phases._fields
         return {
             **{name: self._shown(each) for name, each in wording.settings_by_name(arms).items()},
-            **wording.numbered("units", self._sizes, phases * wording.is_two_arm(arms)),
+            **wording.numbered("units", self._sizes, phases if wording.is_two_arm(arms) else ()),
             "units": self.units,
             **wording.numbered("expected_failures", self.expected_failures, phases),
             **{f"expected_failures_by_{cause}": each for cause, each in self.expected_failures_by_cause.items()},
@@ -176,7 +206,7 @@ class Assessment(Tabular):
         """For one setting, the plan in words."""
         if not self._exists.all():
             return "No plan"
-        return wording.instruction(self._arms) if self.model.neutral else f"Run {self.units:,} units"
+        return wording.instruction(self._arms, self._units) if self.model.neutral else f"Run {self.units:,} units"
 
     def _title(self) -> str:
         if self._settings.shape:
@@ -186,37 +216,56 @@ class Assessment(Tabular):
     def _notes(self) -> list[str]:
         notes = list(dict.fromkeys(filter(None, (process_of(arm.scheme).approximation for arm in self._arms))))
         if self._settings.shape:
-            lacking = np.sum(~np.all(list(self.identified.values()), 0))
-            unknown = f"In {lacking:,} settings some quantity is not identified, and has no standard error."
-            return notes + [unknown] * bool(lacking)
+            if lacking := np.sum(~np.all(list(self.identified.values()), 0)):
+                notes.append(f"In {lacking:,} settings some quantity is not identified, and has no standard error.")
+            return notes
         if not self._exists.all():
             return []
-        places = wording.places(self._arms) if self.model.neutral else ["in all"]
-        notes += [
+        problem = self._problem()
+        return [*notes, *self._expectations(), *([problem] if problem else self._cautions())]
+
+    def _expectations(self) -> list[str]:
+        """For one setting, its failures and its duration in words."""
+        places = self._places if self.model.neutral else ["in all"]
+        notes = [
             f"Failures {place}: {count:.3g} expected, and the chance of none is {wording.chance_text(chance)}."
             for place, count, chance in zip(places, self.expected_failures, self.chance_of_no_failure, strict=False)
         ]
-        if by_cause := self.expected_failures_by_cause:
+        if (by_cause := self.expected_failures_by_cause) and self._outcome.computed.all():
             notes.append(f"Failures by cause: {', '.join(f'{name} {count:.3g}' for name, count in by_cause.items())}.")
-        endless = "infinite, because the last failure may come very late or never. Set a time limit"
-        duration = self.expected_duration
-        notes.append(f"Expected duration: {f'{duration:.4g}' if duration < np.inf else endless}.")
-        if problem := self._problem():
-            return [*notes, problem]
-        if self._settings.learns_stress and self.chance_of_empty_phase > _WORRYING_CHANCE and not self._skips_a_step:
-            bound = "Up to " * any(len(arm.stress.changes) > 1 for arm in self._arms)
+        if self.expected_duration == math.inf:
+            duration = "infinite, because the last failure may come very late or never. Set a time limit"
+        elif math.isnan(self.expected_duration):
+            duration = "not known, because its quadrature does not converge at these values"
+        else:
+            duration = f"{self.expected_duration:.4g}"
+        return [*notes, f"Expected duration: {duration}."]
+
+    def _cautions(self) -> list[str]:
+        """For one setting whose standard errors all exist, the reasons to doubt them."""
+        notes = []
+        skips_a_step = bool(self._arms[0].stress.levels) and not self._outcome.failures.all()
+        if self._settings.learns_stress and self.chance_of_empty_phase > _WORRYING_CHANCE and not skips_a_step:
+            bound = "Up to " if any(len(arm.stress.changes) > 1 for arm in self._arms) else ""
             notes.append(
                 f"{bound}{self.chance_of_empty_phase:.0%} of such tests have a phase with no failure, and may give no "
                 "estimate. The standard errors do not allow for that."
             )
-        vague = [n for n in self.parameters if self.model.is_positive(n) and self.stderr[n] > self._values[n][0]]
+        vague = []
+        near_a_bound = []
+        for name in self.parameters:
+            bijector = self.model.records[name].bijector
+            value = self._values[name][0]
+            if self.stderr[name] > min(value - bijector.low, bijector.high - value):
+                (vague if self.model.is_positive(name) and value > 0 else near_a_bound).append(name)
         if vague:
             notes.append(f"The test says little about {', '.join(vague)}: the standard error exceeds the value.")
+        if near_a_bound:
+            notes.append(
+                f"A bound lies within a standard error of {', '.join(near_a_bound)}. An estimate will often be at or "
+                "near it, and the standard errors do not allow for that."
+            )
         return notes
-
-    @property
-    def _skips_a_step(self) -> bool:
-        return bool(self._arms[0].stress.levels) and not self._outcome.failures.all()
 
     def _table(self) -> Table:
         settings = self._settings
@@ -244,11 +293,12 @@ def warn(message: str) -> None:
 
 def _without_empty_steps(stress: Stress) -> Stress:
     """One history, less the steps between equal change times, which a search may give and a user cannot."""
-    if stress.shape or not stress.levels:
+    if stress.shape or stress.slopes or not stress.levels:
         return stress
     starts = [0.0, *stress.changes]
     kept = [i for i, start in enumerate(starts) if i in (0, len(starts) - 1) or start < starts[i + 1]]
-    return Stress.unchecked([stress.levels[i] for i in kept], [starts[i] for i in kept[1:]])
+    levels = [stress.levels[i] for i in kept]
+    return Stress.unchecked(levels, [starts[i] for i in kept[1:]], categories=stress.categories)
 
 
 def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed: Fixed = None) -> np.ndarray:
@@ -263,7 +313,7 @@ def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed:
     Args:
         model: A `Model`, or `CompetingRisks`.
         params: Planning values. Arrays broadcast with the plan's levels and change times.
-        plan: How the test is run: any arms, steps and schemes.
+        plan: How the test is run: any arms, schemes, stresses, steps and ramps.
         fixed: Known parameters, as names or as a mapping to their values. Their rows and columns are left out.
 
     Returns:
@@ -281,7 +331,10 @@ def expected_information(model: LifeModel, params: Params, plan: Plan, *, fixed:
     """
     settings, arms = settings_for(model, params, plan, fixed)
     found = Assessment(settings, arms)
-    warn(OUT_OF_RANGE * bool(np.isnan(found.information).any()) if settings.shape else found._problem())
+    if not settings.shape:
+        warn(found._problem())
+    elif np.isnan(found.information).any():
+        warn(OUT_OF_RANGE)
     return found.information
 
 
@@ -293,7 +346,7 @@ def assess_plan(
     Args:
         model: A `Model`, or `CompetingRisks`.
         params: Planning values. Arrays broadcast with the plan's levels and change times.
-        plan: How the test is run: any arms, steps and schemes.
+        plan: How the test is run: any arms, schemes, stresses, steps and ramps.
         targets: Further quantities whose standard errors are wanted, such as `jp.Quantile(0.1)`.
         fixed: Known parameters, as names or as a mapping to their values.
 

@@ -11,7 +11,7 @@ import numpy as np
 from jpalt.base.arrays import ArrayT
 from jpalt.base.errors import InputError
 from jpalt.base.numerics import namespace
-from jpalt.design.information.evaluation import Yield
+from jpalt.design.information.evaluation import Outcome
 from jpalt.design.information.planning_values import Settings
 from jpalt.model.base import LifeModel
 from jpalt.model.targets import Target, TargetLike
@@ -19,7 +19,10 @@ from jpalt.model.targets.parsing import as_target
 
 # A parameter with less than this share of its information left, once the others are allowed for, is confounded.
 _LEAST_PIVOT = 1e-10
+# A gradient with more than this share of its length in directions without information has no variance.
 _LEAST_RESIDUAL = 1e-4
+# The scale of a parameter with no information at all, so that any gradient along it is too much.
+_NO_SCALE = 1e-100
 
 
 class Factors(NamedTuple, Generic[ArrayT]):
@@ -34,16 +37,17 @@ class Factors(NamedTuple, Generic[ArrayT]):
 
     @classmethod
     def of(cls, information: ArrayT) -> Factors[ArrayT]:
-        xp, size = namespace(information), len(information)
+        xp = namespace(information)
+        size = len(information)
         informed = [information[i, i] > 0 for i in range(size)]
-        found = cls([xp.sqrt(xp.where(informed[i], information[i, i], 1.0)) for i in range(size)], [], [])
+        scales = [xp.sqrt(xp.where(informed[i], information[i, i], 1.0)) for i in range(size)]
+        found = cls(scales=scales, lower=[], pivots=[])
         for i in range(size):
             row = found._forward([information[i, j] / found.scales[i] for j in range(i)])
             found.lower.append([entry / pivot for entry, pivot in zip(row, found.pivots, strict=True)])
             left = 1.0 - sum(entry * factor for entry, factor in zip(row, found.lower[i], strict=True))
             found.pivots.append(xp.where(informed[i] & (left > _LEAST_PIVOT), left, np.inf))
-        # Any gradient along a parameter with no information at all is too much.
-        return found._replace(scales=[xp.where(informed[i], found.scales[i], 1e-100) for i in range(size)])
+        return found._replace(scales=[xp.where(informed[i], scales[i], _NO_SCALE) for i in range(size)])
 
     def _forward(self, vector: Iterable[ArrayT]) -> list[ArrayT]:
         solved: list[ArrayT] = []
@@ -59,16 +63,18 @@ class Factors(NamedTuple, Generic[ArrayT]):
 
     def variance(self, gradient: ArrayT) -> ArrayT:
         """g' I^-1 g, which exists even for a singular I if g avoids its null space. Otherwise infinite."""
-        xp, solved = namespace(self.pivots[0]), self._forward(gradient)
+        xp = namespace(self.pivots[0])
+        solved = self._forward(gradient)
         size = sum(xp.abs(entry) for entry in solved)
         stray = sum(xp.where(pivot < np.inf, 0.0, xp.abs(z)) for z, pivot in zip(solved, self.pivots, strict=True))
         total = sum(z * (z / pivot) for z, pivot in zip(solved, self.pivots, strict=True))
         return xp.where(stray <= _LEAST_RESIDUAL * size, total, np.inf)
 
 
-def variances(outcome: Yield, gradients: Iterable[np.ndarray]) -> np.ndarray:
+def variances(outcome: Outcome, gradients: Iterable[np.ndarray]) -> np.ndarray:
     """The variance for each of several gradients: NaN where the plan does not identify the quantity."""
-    whole, dependable = Factors.of(outcome.information), Factors.of(outcome.dependable)
+    whole = Factors.of(outcome.information)
+    dependable = Factors.of(outcome.dependable)
     with np.errstate(all="ignore"):
         both = np.array([(whole.variance(gradient), dependable.variance(gradient)) for gradient in gradients])
     return np.where(np.isfinite(both).all(1), both[:, 0], np.nan)
@@ -83,7 +89,7 @@ def loss_of(information: ArrayT, gradients: ArrayT | None) -> ArrayT:
 
 
 def parse_criterion(model: LifeModel, criterion: TargetLike) -> str | Target:
-    """ "D", "A" or a target."""
+    """The criterion as "D", "A" or a target."""
     if isinstance(criterion, str) and criterion not in model.parameters and criterion.upper() in ("D", "A"):
         return criterion.upper()
     try:
@@ -134,7 +140,7 @@ class Criterion:
     def take(self, index: np.ndarray) -> Criterion:
         return self if self.gradients is None else replace(self, gradients=self.gradients[..., index])
 
-    def loss(self, outcome: Yield) -> np.ndarray:
+    def loss(self, outcome: Outcome) -> np.ndarray:
         """Smaller is better, and infinite where the plan does not identify what the criterion needs."""
         with np.errstate(all="ignore"):
             loss = loss_of(outcome.information, self.gradients)

@@ -37,7 +37,7 @@ def plot_design(best: OptimalPlan | RobustPlan, *, ax: Axes | None = None, time_
 
     Returns:
         The axes. With several changes of stress there is a curve for each. For removals the curve is over the schemes
-        that remove all their spare units at one failure.
+        that remove all their spare units at one failure, in the first arm if there are two.
 
     Raises:
         InputError: For a batch, or a result without a plan.
@@ -66,7 +66,8 @@ def plot_design(best: OptimalPlan | RobustPlan, *, ax: Axes | None = None, time_
         first = max(np.argmax(curves[0][1] >= _WORTH_SHOWING * np.nanmax(curves[0][1])) - 1, 1)
         curves = [(at[first:], efficiency[first:]) for at, efficiency in curves]
 
-    ax, keys = axes_or_new(ax), []
+    ax = axes_or_new(ax)
+    keys = []
     for place, (at, efficiency) in enumerate(curves):
         style = _STYLES[place % len(_STYLES)]
         (line,) = ax.plot(at, 100 * efficiency, style, color=COLOURS[0], gid="criterion")
@@ -87,7 +88,7 @@ def plot_design(best: OptimalPlan | RobustPlan, *, ax: Axes | None = None, time_
 def _varied(best: OptimalPlan | RobustPlan) -> tuple[str | None, list[float]]:
     """What is on the axis, or None for the change time, and where each curve has the chosen plan."""
     if isinstance(best, OptimalRemovals):
-        removing = np.flatnonzero(best.scheme.removals).tolist()
+        removing = np.flatnonzero(best.plan.arms[0].scheme.removals).tolist()
         return "Failure at which all spare units are removed", [removing[0] + 1 if len(removing) == 1 else math.nan]
     if isinstance(best, OptimalLevels):
         return "Lowest level of the test", [float(best.levels[0])]
@@ -100,7 +101,8 @@ def _varied(best: OptimalPlan | RobustPlan) -> tuple[str | None, list[float]]:
 
 def _curve(chosen: float, at: np.ndarray, efficiency: np.ndarray, in_time: bool) -> tuple[np.ndarray, np.ndarray]:
     at, first = np.unique(np.append(chosen, at), return_index=True)
-    at, efficiency = at[np.isfinite(at)], np.append(1.0, efficiency)[first][np.isfinite(at)]
+    efficiency = np.append(1.0, efficiency)[first][np.isfinite(at)]
+    at = at[np.isfinite(at)]
     if not (in_time and at.size):
         return at, efficiency
     # The scan runs far into the tail of the lifetime, where nothing changes any more.

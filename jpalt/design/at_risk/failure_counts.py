@@ -20,6 +20,13 @@ _NO_MASS = 1e-48
 _JUMPS = 100.0  # the mean number of uniformised jumps in a stride
 _TERMS = 290  # more jumps than this have a chance below _NO_MASS
 _LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(_TERMS)])
+_POINTS_AT_ONCE = 1024
+_LEAST_MEAN = 1e-300
+_LEAST_LOG = -300.0  # far smaller terms would only slow the products down with subnormal numbers
+# Among this many groups, a chance of surviving within one over this of 1 does not hold the digits that matter.
+_VERY_MANY = 1e4
+# Chernoff's bound is tried at these shares of the slowest rate.
+_TILTS = np.append(np.geomspace(1e-3, 0.5, 16), [0.7, 0.85, 0.95, 0.985])
 
 
 class _Stride(NamedTuple):
@@ -42,14 +49,17 @@ class Chain:
     """
 
     def __init__(self, scheme: Scheme) -> None:
-        self._planned, self._thinning = scheme.failures, None
+        self._planned = scheme.failures
+        self._thinning = None
         spare = scheme.removals[-1]
         # Only a least time keeps the last spare groups on test after the last planned failure.
         later = np.arange(spare if scheme.min_time else 0, -1, -1)
         if isinstance(scheme, BinomialScheme):
-            pool, seen = np.arange(spare + 1), np.arange(scheme.failures + len(later))[:, None]
+            pool = np.arange(spare + 1)
+            seen = np.arange(scheme.failures + len(later))[:, None]
             groups = np.maximum(scheme.failures - seen + pool, 0)
-            groups[0], groups[-1] = scheme.groups, 0
+            groups[0] = scheme.groups
+            groups[-1] = 0
             self._thinning = _thinning(spare, scheme.chance)
         else:
             groups = np.append(scheme.at_risk // scheme.group_size, later)[:, None]
@@ -76,9 +86,10 @@ class Chain:
     def _pieces(self, u: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray, np.ndarray]]:
         which = np.searchsorted([stride.start for stride in self._strides], u, side="right") - 1
         for index in np.unique(which):
-            stride, inside = self._strides[index], np.flatnonzero(which == index)
+            stride = self._strides[index]
+            inside = np.flatnonzero(which == index)
             laws = self._jumps(stride)
-            for points in np.array_split(inside, -(-len(inside) // 1024)):
+            for points in np.array_split(inside, math.ceil(len(inside) / _POINTS_AT_ONCE)):
                 jumps = _poisson((np.minimum(u[points], self.ceiling) - stride.start) * stride.rate)
                 yield points, slice(stride.first, stride.first + laws.shape[1]), jumps, laws
 
@@ -86,21 +97,24 @@ class Chain:
         """The law at checkpoints. Each stride is uniformised at the fastest rate still in play, so few are needed."""
         start = np.zeros_like(self.rates[:1])
         start[0, -1] = 1.0
-        strides, whole = [_Stride(0.0, 0, start, self.rates[0, 0])], _poisson(np.array([_JUMPS]))[0]
+        strides = [_Stride(start=0.0, first=0, mass=start, rate=self.rates[0, 0])]
+        whole = _poisson(np.array([_JUMPS]))[0]
         while (end := strides[-1].start + _JUMPS / strides[-1].rate) < self.ceiling:
             mass = np.tensordot(whole, self._jumps(strides[-1]), 1)
             mass[mass <= _NO_MASS] = 0.0
             seen, pool = np.nonzero(mass)
             first = strides[-1].first
             rate = max(self.rates[first + seen, pool].max(), self.slowest[-1])
-            strides.append(_Stride(end, first + seen[0], mass[seen[0] : seen[-1] + 1, : pool.max() + 1], rate))
+            held = mass[seen[0] : seen[-1] + 1, : pool.max() + 1]
+            strides.append(_Stride(start=end, first=first + seen[0], mass=held, rate=rate))
         return strides
 
     def _jumps(self, stride: _Stride) -> np.ndarray:
         """The law after 0, 1, 2, ... uniformised jumps."""
         held, pools = stride.mass.shape
         rates = np.minimum(self.rates[stride.first : stride.first + held + _TERMS, :pools], stride.rate)
-        moves, stays = rates[:-1] / stride.rate, (stride.rate - rates) / stride.rate
+        moves = rates[:-1] / stride.rate
+        stays = (stride.rate - rates) / stride.rate
         removing = slice(max(self._planned - 1 - stride.first, 0))
         laws = np.zeros((_TERMS, *rates.shape))
         laws[0, :held] = stride.mass
@@ -121,10 +135,10 @@ def fewer_than(
     from scipy import special
 
     count, groups, failed, alive = np.broadcast_arrays(count, groups, failed, alive)
-    chance, open_ = np.array(count > groups, float), (count > 0) & (count <= groups)
-    # Among very many groups, `alive` is too near 1 to hold the digits that matter.
-    early = open_ & (failed < 1e-4) & (groups > 1e4)
-    late = open_ & ~early
+    chance = np.array(count > groups, float)
+    is_uncertain = (count > 0) & (count <= groups)
+    early = is_uncertain & (failed < 1 / _VERY_MANY) & (groups > _VERY_MANY)
+    late = is_uncertain & ~early
     chance[early] = special.betaincc(count[early], (groups - count + 1)[early], failed[early])
     chance[late] = special.betainc((groups - count + 1)[late], count[late], alive[late])
     return chance
@@ -132,7 +146,7 @@ def fewer_than(
 
 def ceiling_of(rates: np.ndarray) -> float:
     """Chernoff's bound on the sum of exponential spacings with falling rates."""
-    tilts = rates[-1] * np.append(np.geomspace(1e-3, 0.5, 16), [0.7, 0.85, 0.95, 0.985])
+    tilts = rates[-1] * _TILTS
     return float(min((DEPTH - np.log1p(-tilt / rates).sum()) / tilt for tilt in tilts))
 
 
@@ -146,6 +160,5 @@ def _thinning(spare: int, chance: float) -> np.ndarray:
 
 
 def _poisson(means: np.ndarray) -> np.ndarray:
-    logs = np.outer(np.log(np.maximum(means, 1e-300)), np.arange(_TERMS)) - means[:, None] - _LOG_FACTORIALS
-    # Far smaller terms would only slow the products down with subnormal numbers.
-    return np.exp(np.maximum(logs, -300.0))
+    logs = np.outer(np.log(np.maximum(means, _LEAST_MEAN)), np.arange(_TERMS)) - means[:, None] - _LOG_FACTORIALS
+    return np.exp(np.maximum(logs, _LEAST_LOG))

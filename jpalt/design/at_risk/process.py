@@ -17,6 +17,7 @@ MOST_UNITS = 10**10
 MOST_FAILURES = 1_000_000
 MOST_FAILURES_WITH_REMOVALS = 100_000
 MOST_RANDOM_STATES = 20_000
+MOST_RANDOM_SPARES = 1000
 MOST_ADAPTIVE_STATES = 500
 MOST_TIMES = 1000
 
@@ -30,7 +31,7 @@ class Process(Protocol):
 
     Attributes:
         times: 0, and the set times that end each period. The last is the latest end of the test, maybe infinite.
-        nodes: The quadrature nodes that resolve that number.
+        nodes: How many quadrature nodes resolve the mean number at risk.
         ceiling: A u that the test all but never reaches.
         knots: Values of u from 0 to the ceiling.
         failures: Roughly the failures by each knot. They guide a search.
@@ -78,16 +79,19 @@ def sizes_of(scheme: Scheme) -> list[tuple[int, int, str]]:
     sizes = [(scheme.units, MOST_UNITS, "units")]
     if isinstance(scheme, TimedScheme):
         return [*sizes, (len(scheme.times), MOST_TIMES, "set times")]
-    failures = scheme.failures + scheme.removals[-1] * bool(scheme.min_time)
+    failures = scheme.failures + (scheme.removals[-1] if scheme.min_time else 0)
     if not any(scheme.removals):
         return [*sizes, (failures, MOST_FAILURES, "planned failures")]
     sizes.append((failures, MOST_FAILURES_WITH_REMOVALS, "possible failures as well as removals"))
     if not removes_early(scheme):
         return sizes
-    pools, what = 1, "planned failures"
+    pools = 1
+    what = "planned failures"
     if isinstance(scheme, BinomialScheme):
-        pools, what = scheme.removals[-1] + 1, "states (failures times spare groups)"
-        sizes += [(pools - 1, 1000, "spare groups to remove at random"), (failures * pools, MOST_RANDOM_STATES, what)]
+        pools = scheme.removals[-1] + 1
+        what = "states (failures times spare groups)"
+        sizes.append((pools - 1, MOST_RANDOM_SPARES, "spare groups to remove at random"))
+        sizes.append((failures * pools, MOST_RANDOM_STATES, what))
     if scheme.removals_until < math.inf:
         sizes.append((scheme.failures * pools, MOST_ADAPTIVE_STATES, f"{what} as well as removals_until"))
     return sizes

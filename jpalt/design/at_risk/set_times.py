@@ -24,6 +24,12 @@ from jpalt.model.scheme import TimedScheme, removed_at_time
 # The exact law costs the square of the number of groups. Beyond this many, only its mean is followed.
 MOST_EXACT_GROUPS = 1000
 _REACH = 28.0  # all but 1e-12 of a period's failures come within this many mean lives
+_CELLS = 512
+# The duration's panels end at these cumulative hazards of one group, and then at every whole number.
+_EARLY_LEVELS = np.geomspace(1e-9, 0.5, 16)
+_LAST_LEVEL = 40  # beyond the logarithm of the groups
+_LEAST_COUNTS = 32.0  # a law's length is a power of two, so that schemes share compiled kernels
+_LEAST_LOG = -700.0
 
 # A process makes its tables in NumPy, and they reach a kernel as JAX's arrays.
 Held: TypeAlias = np.ndarray | Array
@@ -50,7 +56,8 @@ class TimedRisk(NamedTuple):
         opening = size * survivors(self, *_fates(size, marks)).means
 
         def period(index: int | Array, start: Array) -> tuple[Array, Numeric, Callable[[Array], Array]]:
-            units, mark = opening[index], marks[index]
+            units = opening[index]
+            mark = marks[index]
             return start + _REACH / size, 1 / size, lambda u: units * jnp.exp(size * (mark - u))
 
         return period
@@ -80,7 +87,7 @@ def survivors(risk: TimedRisk, stays: Array, leaves: Array) -> Survivors[Array]:
 
     by_period = stays, leaves, risk.removals, risk.shares
     if (counts := risk.counts) is None:
-        return Survivors(lax.scan(by_mean, risk.groups, by_period)[1], None, None)
+        return Survivors(means=lax.scan(by_mean, risk.groups, by_period)[1], laws=None, mass=None)
 
     def by_law(law: Array, each: _Period) -> tuple[Array, tuple[Array, Array]]:
         stay, leave, removals, share = each
@@ -93,9 +100,8 @@ def survivors(risk: TimedRisk, stays: Array, leaves: Array) -> Survivors[Array]:
             # One more survivor means one more group in this period, unless the removal takes it.
             runs = left(count + 1) > left(count)
             lowest = law[count.astype(np.int32)][None]
-            return jnp.where(runs, leave, 1.0) * after + jnp.concatenate(
-                [lowest, jnp.where(runs, stay, 0) * after[:-1]]
-            )
+            shifted = jnp.concatenate([lowest, jnp.where(runs, stay, 0) * after[:-1]])
+            return jnp.where(runs, leave, 1.0) * after + shifted
 
         after = lax.fori_loop(0, risk.groups.astype(np.int32) + 1, horner, jnp.zeros_like(law))
         return after, (jnp.sum(law * left(counts)), law)  # type: ignore[arg-type]
@@ -103,7 +109,7 @@ def survivors(risk: TimedRisk, stays: Array, leaves: Array) -> Survivors[Array]:
     means: Array
     laws: Array
     last, (means, laws) = lax.scan(by_law, jnp.where(counts == risk.groups, 1.0, 0.0), by_period)
-    return Survivors(means, laws, jnp.sum(last))
+    return Survivors(means=means, laws=laws, mass=jnp.sum(last))
 
 
 def _fates(size: Numeric, marks: ArrayT) -> tuple[ArrayT, ArrayT]:
@@ -118,26 +124,37 @@ class TimedProcess:
     nodes = 80
 
     def __init__(self, scheme: TimedScheme) -> None:
-        self._scheme, self._size, groups = scheme, float(scheme.group_size), scheme.groups
+        self._scheme = scheme
+        self._size = float(scheme.group_size)
+        groups = scheme.groups
         removals, shares = (np.array([0.0, *each[:-1]]) for each in (scheme.removals, scheme.shares))
         removes = bool(removals.any() or shares.any())
-        self.times, self.tail_rate = np.array([0.0, *scheme.times]), self._size
+        self.times = np.array([0.0, *scheme.times])
+        self.tail_rate = self._size
         # An inspection counts every failed unit of a group, so units last as if they were alone.
         rate = 1.0 if scheme.inspected else self._size
         self.ceiling = (DEPTH + math.log(scheme.units)) / rate
-        self.knots = np.expm1(np.linspace(0, math.log1p(groups * self.ceiling), 513)) / groups
+        self.knots = np.expm1(np.linspace(0, math.log1p(groups * self.ceiling), _CELLS + 1)) / groups
         self.failures = -groups * np.expm1(-self._size * self.knots)
-        self.levels = np.append(np.geomspace(1e-9, 0.5, 16), np.arange(1, 40 + math.log(groups))) / self._size
+        self.levels = np.append(_EARLY_LEVELS, np.arange(1, _LAST_LEVEL + math.log(groups))) / self._size
         exact = removes and groups <= MOST_EXACT_GROUPS
-        counts = np.arange(max(32.0, 1 << groups.bit_length()), dtype=float) if exact else None
+        counts = np.arange(max(_LEAST_COUNTS, 1 << groups.bit_length()), dtype=float) if exact else None
         self.risk = (InspectedRisk if scheme.inspected else TimedRisk)(
-            self.times, np.float64(self.ceiling), np.float64(groups), np.float64(self._size), removals, shares, counts
+            times=self.times,
+            ceiling=np.float64(self.ceiling),
+            groups=np.float64(groups),
+            group_size=np.float64(self._size),
+            removals=removals,
+            shares=shares,
+            counts=counts,
         )
-        error = "half a group" if shares.any() else f"{math.sqrt(groups) / 4:.0f} groups, if it can take the last"
-        self.approximation = (removes and not exact) * (
-            f"With more than {MOST_EXACT_GROUPS:,} groups and removals at set times, the figures follow the mean "
-            f"number of survivors. Each removal may put that off by up to {error}."
-        )
+        self.approximation = ""
+        if removes and not exact:
+            error = "half a group" if shares.any() else f"{math.sqrt(groups) / 4:.0f} groups, if it can take the last"
+            self.approximation = (
+                f"With more than {MOST_EXACT_GROUPS:,} groups and removals at set times, the figures follow the mean "
+                f"number of survivors. Each removal may put that off by up to {error}."
+            )
 
     def _survivors(self, stays: np.ndarray, leaves: np.ndarray) -> Survivors[np.ndarray]:
         """Periods are on the first axis, and settings on the last, in and out."""
@@ -145,7 +162,9 @@ class TimedProcess:
         return jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), found)
 
     def running(self, marks: np.ndarray, period: np.ndarray, u: np.ndarray) -> np.ndarray:
-        risk, groups, setting = self.risk, self._scheme.groups, np.arange(marks.shape[1])
+        risk = self.risk
+        groups = self._scheme.groups
+        setting = np.arange(marks.shape[1])
         found = self._survivors(*_fates(self._size, marks))
         # An inspected test ends only at an inspection.
         passed = np.zeros_like(u) if self._scheme.inspected else np.fmin(u, self.ceiling) - marks[period, setting]
@@ -154,7 +173,8 @@ class TimedProcess:
             return -np.expm1(groups * np.log1p(-found.means[period, setting] / groups * np.exp(log_alive)))
         counts = np.asarray(risk.counts)
         left = counts - removed_at_time(counts, risk.removals[:, None], risk.shares[:, None])
-        log_failed, chance = np.maximum(np.log1p(-np.exp(log_alive)), -700.0), np.zeros_like(u)
+        log_failed = np.maximum(np.log1p(-np.exp(log_alive)), _LEAST_LOG)
+        chance = np.zeros_like(u)
         for count in range(1, groups + 1):
             chance -= found.laws[period, count, setting] * np.expm1(left[period, count] * log_failed)
         return chance
@@ -162,7 +182,9 @@ class TimedProcess:
     def no_failure(self, marks: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         stays, leaves = _fates(self._size, marks)
         opens, closes = (np.clip(each, marks[:-1], marks[1:]) - marks[:-1] for each in (start, end))
-        size, members = (1.0, self._size) if self._scheme.inspected else (self._size, 1.0)
+        # An inspection finds each member of a group by itself. Otherwise a group fails as one.
+        size = 1.0 if self._scheme.inspected else self._size
+        members = self._size / size
         with np.errstate(divide="ignore"):
             # For each period, the chance that a group which starts it shows a failure between `start` and `end`.
             shows = -np.expm1(members * np.log1p(np.exp(-size * opens) * np.expm1(size * (opens - closes))))

@@ -27,6 +27,25 @@ _TAIL = 1e-12  # the share of a phase's failures that its integral may leave out
 _FLOOR = 1e-44  # added before a logarithm, to hide the edge where the chain drops what is negligible
 # The duration's panels end where the log odds that a test has finished take these values.
 _LOG_ODDS = np.array([-20, -16, -13, -10, -8, -6, *np.arange(-4.5, 5), 6, 8, 10, 13, 16, *range(20, 61, 5)])
+_LEAST_CHANCE = 1e4 * _FLOOR  # a smaller chance of running is the floor's
+_TINY = 1e-300
+_LEAST_LOG = -700.0
+
+# A table has this many cells for a scheme with up to _SMOOTH_FAILURES, and is refined while its error is too large.
+_CELLS = 4096
+_MIXTURE_CELLS = 2048
+_SMOOTH_FAILURES = 2048
+_MOST_REFINEMENTS = 2
+_TABLE_TOLERANCE = 1e-7  # as a share of the expected failures
+# On even knots a cubic spline is off by at most the function's fourth difference over this.
+_SPLINE_CONSTANT = 384
+_LEAST_TERMS = 8  # of a mixture
+
+# The first rule of the quadrature is the least of these that resolves Y between any two of these shares of the
+# failures. The quadrature has its own error estimate, and adds panels if that is not enough.
+_NODE_COUNTS = 16 * np.array([4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256])
+_SHARES_OF_FAILURES = (0, 0.01, 0.3, 0.7, 0.99)
+_FIRST_GAP = 2e-4
 
 
 class Splines(NamedTuple):
@@ -42,9 +61,14 @@ class Splines(NamedTuple):
         """From a row of values for each function."""
         from scipy.interpolate import CubicSpline
 
-        cubics, cells = CubicSpline(np.arange(len(knots)), values, axis=1).c, len(knots) - 1
-        per_cell = cells / math.log1p(units * knots[-1])
-        return cls(np.float64(units), np.float64(per_cell), np.int32(cells), tuple(each.T.ravel() for each in cubics))
+        cubics = CubicSpline(np.arange(len(knots)), values, axis=1).c
+        cells = len(knots) - 1
+        return cls(
+            units=np.float64(units),
+            per_cell=np.float64(cells / math.log1p(units * knots[-1])),
+            cells=np.int32(cells),
+            coefficients=tuple(each.T.ravel() for each in cubics),
+        )
 
     def locate(self, row: int | ArrayT, u: ArrayT) -> tuple[ArrayT, ArrayT]:
         """The cell of a function that holds u, and how far into it u lies."""
@@ -84,7 +108,8 @@ class RuleRisk(NamedTuple):
         """From H at the set times, a function that gives the reach, the scale and Y for a period from some u on."""
         mixture = self.mixture
         if mixture is not None:
-            terms, origin = jnp.arange(len(mixture.rows), dtype=np.int32), marks[mixture.period]
+            terms = jnp.arange(len(mixture.rows), dtype=np.int32)
+            origin = marks[mixture.period]
             weights = mixture.weights.at(terms, origin)
 
         def period(index: int | Array, start: Array) -> tuple[Array, Array, Callable[[Array], Array]]:
@@ -106,27 +131,31 @@ class RuleRisk(NamedTuple):
 class RuleProcess:
     """A `Process` for the stopping rule."""
 
-    approximation = ""
-
     def __init__(self, scheme: Scheme) -> None:
-        self._scheme, self._size = scheme, float(scheme.group_size)
+        self._scheme = scheme
+        self._size = float(scheme.group_size)
         last = math.inf if scheme.min_failures else scheme.time_limit
         self._chain = Chain(scheme) if removes_early(scheme) else None
         self._until = scheme.removals_until if self._chain and scheme.removals_until < last else math.inf
         self.times = np.unique([0.0, scheme.min_time, scheme.time_limit, min(self._until, last), last])
         ends = self.times[1:]
         quotas = np.where(ends <= scheme.time_limit, scheme.failures, scheme.min_failures)
-        self._quotas, self._rows = np.unique(
-            np.where(ends <= scheme.min_time, scheme.groups, quotas), return_inverse=True
-        )
+        quotas = np.where(ends <= scheme.min_time, scheme.groups, quotas)
+        self._quotas, self._rows = np.unique(quotas, return_inverse=True)
         slowest = self._chain.slowest if self._chain else self._size * (scheme.groups - np.arange(self._quotas[-1]))
         self.tail_rate = slowest[min(self._quotas[0], len(slowest)) - 1]
         self.ceiling = self._chain.ceiling if self._chain else ceiling_of(slowest)
-        # A feature at the i-th failure has a relative width of 1 / sqrt(i).
-        sharpest = max(scheme.min_failures, scheme.failures * any(scheme.removals), 1)
-        self.knots = self._knots(4096 * 4 ** max(0, math.ceil(math.log(sharpest / 2048, 16))))
 
-        at_risk = self._at_risk()
+        error = self._tabulate()
+        mixture = None
+        if self._until < math.inf:
+            mixture, mixture_error = self._mixture()
+            error = max(error, mixture_error)
+        self.approximation = ""
+        if error > _TABLE_TOLERANCE:
+            self.approximation = f"The table of this scheme's units at risk may be off by {error:.0e} of its failures."
+
+        at_risk = self._at_risk
         between = (at_risk[:, 1:] + at_risk[:, :-1]) / 2 * np.diff(self.knots)
         self.failures = np.append(0.0, np.cumsum(between[-1]))
         to_come = np.cumsum(between[:, ::-1], 1)[:, ::-1]
@@ -136,43 +165,54 @@ class RuleProcess:
             # With its removals cut short, a test ends sooner than planned, but no sooner than one with none.
             scale = np.minimum(scale, self._quotas[:, None] / scheme.units)
         self.risk = RuleRisk(
-            self.times,
-            np.float64(self.ceiling),
-            self._rows.astype(np.int32),
-            Splines.through(self.knots, scheme.units, np.log(at_risk + _FLOOR)),
-            self.knots[done].ravel(),
-            np.maximum(scale, 0.5 / scheme.units).ravel(),
-            self._mixture() if self._until < math.inf else None,
+            times=self.times,
+            ceiling=np.float64(self.ceiling),
+            rows=self._rows.astype(np.int32),
+            log_at_risk=Splines.through(self.knots, scheme.units, np.log(at_risk + _FLOOR)),
+            reach=self.knots[done].ravel(),
+            scale=np.maximum(scale, 0.5 / scheme.units).ravel(),
+            mixture=mixture,
         )
-        self.nodes = max(map(self._nodes, range(len(between)), between)) * (2 if self._until < math.inf else 1)
+        self.nodes = max(map(self._nodes, range(len(between)), between)) * (1 if mixture is None else 2)
+
+    def _tabulate(self) -> float:
+        """Choose the knots, and find Y there with a row for each quota. The result is the error of its spline."""
+        scheme = self._scheme
+        # A feature at the i-th failure has a relative width of 1 / sqrt(i).
+        sharpest = max(scheme.min_failures, scheme.failures if any(scheme.removals) else 1)
+        cells = _CELLS * 4 ** max(0, math.ceil(math.log(sharpest / _SMOOTH_FAILURES, 16)))
+        for refinement in range(_MOST_REFINEMENTS + 1):
+            self.knots = self._knots(cells << refinement)
+            if self._chain is None:
+                self._at_risk = self._left_alone(self._quotas[:, None], scheme.groups, self.knots)
+            else:
+                rates = self._chain.rates[..., None]
+                runs = (rates > 0) & (np.arange(len(rates))[:, None, None] < self._quotas)
+                means = self._chain.means(self.knots, np.concatenate([rates * runs, runs], -1)).T
+                self._at_risk, self._chance_of_running = np.split(means, 2)
+            error = _error_of_log_spline(self.knots, self._at_risk)
+            if error <= _TABLE_TOLERANCE:
+                break
+        return error
 
     def _knots(self, cells: int) -> np.ndarray:
         return np.expm1(np.linspace(0, math.log1p(self._scheme.units * self.ceiling), cells + 1)) / self._scheme.units
-
-    def _at_risk(self) -> np.ndarray:
-        """Y at the knots, with a row for each quota."""
-        if self._chain is None:
-            return self._left_alone(self._quotas[:, None], self._scheme.groups, self.knots)
-        return self._planned[: len(self._quotas)]
 
     def _left_alone(self, quota: int | np.ndarray, groups: float | np.ndarray, u: np.ndarray) -> np.ndarray:
         """Y for groups that are never removed: each one counts if it lives and too few of the others have failed."""
         alive = np.exp(-self._size * u)
         return self._size * groups * alive * fewer_than(quota, groups - 1, -np.expm1(-self._size * u), alive)
 
-    @cached_property
-    def _planned(self) -> np.ndarray:
-        """At the knots, Y for each quota, and then the chance of running for each."""
-        assert self._chain is not None
-        rates = self._chain.rates[..., None]
-        running = (rates > 0) & (np.arange(len(rates))[:, None, None] < self._quotas)
-        return self._chain.means(self.knots, np.concatenate([rates * running, running], -1)).T
-
-    def _mixture(self) -> Mixture:
-        assert self._chain is not None
-        scheme, rates, knots = self._scheme, self._chain.rates, self._knots(2048)
+    def _mixture(self) -> tuple[Mixture, float]:
+        """The mixture, and the error of its splines."""
+        assert self._chain is not None, "removals can end only where there are some"
+        scheme = self._scheme
+        rates = self._chain.rates
+        knots = self._knots(_MIXTURE_CELLS)
         first = int(np.searchsorted(self.times, self._until))
-        rows, weights, at_risk = [], [], []
+        rows = []
+        weights = []
+        at_risk = []
         for row in np.unique(self._rows[first:]):
             if self._quotas[row] == scheme.groups:
                 # No quota is in the way, so the mean falls as that of one group does.
@@ -188,30 +228,42 @@ class RuleProcess:
                 weights.append(weight)
                 at_risk.append(self._left_alone(quota, groups, knots))
         # Terms that serve no row bring the count to a power of two, so that schemes share compiled kernels.
-        more = max(8, 1 << (len(rows) - 1).bit_length()) - len(rows)
-        tables = self._chain.means(knots, np.stack(weights, -1)).T, np.log(np.add(at_risk, _FLOOR))
-        splines = (Splines.through(knots, scheme.units, np.pad(each, [(0, more), (0, 0)])) for each in tables)
-        return Mixture(np.int32(first), np.array(rows + [-1] * more, np.int32), *splines)
+        more = max(_LEAST_TERMS, 1 << (len(rows) - 1).bit_length()) - len(rows)
+
+        def splines(table: np.ndarray) -> Splines:
+            return Splines.through(knots, scheme.units, np.pad(table, [(0, more), (0, 0)]))
+
+        chances = self._chain.means(knots, np.stack(weights, -1)).T
+        mixture = Mixture(
+            period=np.int32(first),
+            rows=np.array(rows + [-1] * more, np.int32),
+            weights=splines(chances),
+            log_at_risk=splines(np.log(np.add(at_risk, _FLOOR))),
+        )
+        # A spline is linear in its values, so the weights' errors count only through the failures still to come.
+        to_come = np.trapezoid(at_risk, knots) @ chances
+        of_weights = np.abs(np.diff(to_come, 4)).max() / (_SPLINE_CONSTANT * to_come.max())
+        return mixture, max(of_weights, _error_of_log_spline(knots, np.array(at_risk)))
 
     def _nodes(self, row: int, between: np.ndarray) -> int:
         """How many quadrature nodes resolve the drops in Y, wherever a phase starts and ends."""
         table = self.risk.log_at_risk
-        cuts = np.interp([0, 0.01, 0.3, 0.7, 0.99], np.append(0.0, np.cumsum(between)) / between.sum(), self.knots)
+        cuts = np.interp(_SHARES_OF_FAILURES, np.append(0.0, np.cumsum(between)) / between.sum(), self.knots)
         cuts = np.append(cuts, self.risk.reach[row * table.cells])
         start, end = (cuts[side][:, None] for side in np.triu_indices(len(cuts), 1))
         scale = self.risk.scale[table.locate(row, start)[0]]
-        for nodes in 16 * np.array([4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256]):
+        for nodes in _NODE_COUNTS:
             index = np.arange(nodes)
             offset, weight = stretched(*tanh_sinh(index, nodes), np.log1p((end - start) / scale), scale)
             terms = weight * np.exp(table.at(row, start + offset))
-            if np.all(np.abs(terms @ (-1.0) ** index) < 2e-4 * terms.sum(1)):
+            if np.all(np.abs(terms @ (-1.0) ** index) < _FIRST_GAP * terms.sum(1)):
                 break
         return int(nodes)
 
     @cached_property
     def _log_running(self) -> np.ndarray:
         if self._chain is not None:
-            return np.log(self._planned[len(self._quotas) :] + _FLOOR)
+            return np.log(self._chance_of_running + _FLOOR)
         return np.log(self._runs_on(self._quotas[:, None], self._scheme.groups, self.knots) + _FLOOR)
 
     @cached_property
@@ -227,21 +279,25 @@ class RuleProcess:
         odds = np.logaddexp(0, _LOG_ODDS)
         last, *earlier = (np.interp(odds, np.maximum.accumulate(-each), self.knots) for each in self._log_running)
         if self._until < math.inf:
-            low, high = last[0] * self.tail_rate / self._scheme.units, [last, *earlier][-1][-1]
+            low = last[0] * self.tail_rate / self._scheme.units
+            high = [last, *earlier][-1][-1]
             count = math.log(high / low) * (1 + math.sqrt(self._scheme.failures) / 2)
             earlier.append(np.geomspace(low, high, math.ceil(count)))
         return np.concatenate([*earlier, last])
 
     def running(self, marks: np.ndarray, period: np.ndarray, u: np.ndarray) -> np.ndarray:
-        row, inside = self._rows[period], u < self.ceiling
+        row = self._rows[period]
+        inside = u < self.ceiling
         chance = np.exp(np.minimum(self._running.at(row, np.where(inside, u, 0.0)), 0.0))
-        chance = np.where(inside & (chance > 1e4 * _FLOOR), chance, 0.0)
+        chance = np.where(inside & (chance > _LEAST_CHANCE), chance, 0.0)
         if self._chain is None or self._until == math.inf:
             return chance
-        origin, late = self._mark(marks, self._until), inside & (self.times[period] >= self._until)
+        origin = self._mark(marks, self._until)
+        late = inside & (self.times[period] >= self._until)
         for points, seen, rates, mass in self._chain.occupancy(origin):
             for setting, law in zip(points, mass, strict=True):
-                nodes, held = np.flatnonzero(late[:, setting]), law > _FLOOR
+                nodes = np.flatnonzero(late[:, setting])
+                held = law > _FLOOR
                 passed = np.maximum(u[nodes, setting, None] - origin[setting], 0.0)
                 quota = self._quotas[row[nodes, setting], None] - seen[held]
                 chance[nodes, setting] = self._runs_on(quota, rates[held] / self._size, passed) @ law[held]
@@ -259,7 +315,8 @@ class RuleProcess:
         waits = np.maximum(np.minimum(end, stops) - start, 0.0)[..., None]
         if self._chain is None:
             return self._waits_in_vain(counts, scheme.groups, start[:, None], waits)[:, 0]
-        origin, chance = np.minimum(start, self._mark(marks, self._until)), np.empty(len(start))
+        origin = np.minimum(start, self._mark(marks, self._until))
+        chance = np.empty(len(start))
         for points, seen, rates, mass in self._chain.occupancy(origin):
             if self._until == math.inf:
                 each = np.exp(-rates * waits[np.searchsorted(counts, seen, side="right") - 1, points[:, None], 0])
@@ -273,17 +330,25 @@ class RuleProcess:
         self, counts: np.ndarray, groups: float | np.ndarray, passed: np.ndarray, waits: np.ndarray
     ) -> np.ndarray:
         """The chance that groups left alone for `passed` then show no failure in the wait that their count sets."""
-        failed, alive, chance = -np.expm1(-self._size * passed), np.exp(-self._size * passed), 0.0
+        failed = -np.expm1(-self._size * passed)
+        alive = np.exp(-self._size * passed)
+        chance = 0.0
         for least, most, wait in zip(counts, counts[1:], waits, strict=False):
             outlives = alive * np.exp(-self._size * wait)
             with np.errstate(divide="ignore"):
-                log_quiet = np.maximum(np.log1p(alive * np.expm1(-self._size * wait)), -700.0)
+                log_quiet = np.maximum(np.log1p(alive * np.expm1(-self._size * wait)), _LEAST_LOG)
             # Given that no group fails in the wait, the count before it is binomial again.
-            given = np.array([failed, outlives]) / np.maximum(failed + outlives, 1e-300)
-            chance += np.exp(groups * log_quiet) * (
-                fewer_than(most, groups, *given) - fewer_than(least, groups, *given)
-            )
+            given = np.array([failed, outlives]) / np.maximum(failed + outlives, _TINY)
+            has_this_count = fewer_than(most, groups, *given) - fewer_than(least, groups, *given)
+            chance += np.exp(groups * log_quiet) * has_this_count
         return np.clip(chance, 0.0, 1.0)
+
+
+def _error_of_log_spline(knots: np.ndarray, at_risk: np.ndarray) -> float:
+    """The share of the failures by which a spline of log Y may be off, in the worst of the rows of Y."""
+    failures = at_risk * np.gradient(knots)
+    errors = np.abs(np.diff(np.log(at_risk + _FLOOR), 4)) / _SPLINE_CONSTANT
+    return float(np.max((errors * failures[:, 2:-2]).sum(1) / (failures.sum(1) + _FLOOR)))
 
 
 def removes_early(scheme: Scheme) -> bool:

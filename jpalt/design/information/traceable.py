@@ -14,8 +14,10 @@ from jpalt.backend.scope import needs_float64
 from jpalt.base.arrays import Array, Numeric
 from jpalt.base.errors import InputError, as_whole
 from jpalt.design.at_risk.process import Risk, process_of
-from jpalt.design.information.integrals import LARGEST_LOSS, arm_integrals, square
-from jpalt.design.information.planning_values import free_parameters, history_of, shared
+from jpalt.design.information.accuracy import LEAST_NODES
+from jpalt.design.information.expectations import square
+from jpalt.design.information.integrals import checked_triangle
+from jpalt.design.information.planning_values import check_histories, free_parameters, history_of, shared
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Plan
@@ -35,8 +37,6 @@ def expected_information(
 ) -> Array:
     """The expected information of a plan, differentiable in the parameters and the change times.
 
-    Unlike `jpalt.expected_information`, this uses one rule throughout and does not refine it.
-
     Args:
         model: Static under `jit`.
         params: Every parameter's value. They broadcast with the change times to give the batch's shape.
@@ -44,11 +44,13 @@ def expected_information(
         change_time: Takes the place of a step-stress plan's own, and may be traced. If the plan has several changes,
             they are on its last axis.
         fixed: The names of known parameters, whose rows and columns are left out.
-        nodes: Quadrature nodes in each phase. By default, twice as many as the scheme needs.
+        nodes: Quadrature nodes in each panel, of which at least 64 are taken. A phase is cut into panels until the
+            error estimate is met. By default, twice as many as the scheme needs.
 
     Returns:
         The matrix, on the last two axes. It is NaN where more than a negligible share of the failures come at times
-        that float64 cannot hold.
+        that float64 cannot hold, or where the quadrature does not converge. Its derivatives are also NaN where the
+        score all but jumps within a step, as between the parts of a mixture that lie far apart.
 
     Raises:
         InputError: If `change_time` does not fit the plan, or the model cannot describe the plan's stress.
@@ -64,25 +66,35 @@ def expected_information(
     """
     model.check_names(params)
     free = np.array(free_parameters(model, fixed))
+    check_histories(model, [arm.stress for arm in plan.arms])
     total: float | Array = 0.0
     for arm in plan.arms:
         stress = history_of(model, arm.stress)
-        times = stress.changes if change_time is None else _replacing(plan, stress, jnp.asarray(change_time, float))
-        given = [[params[name] for name in model.parameters], times, stress.levels]
-        shape = np.broadcast_shapes(*(np.shape(each) for part in given for each in part))
-        values, changes, levels = (
-            [jnp.broadcast_to(jnp.asarray(each, float), shape).ravel() for each in part] for part in given
-        )
+        if change_time is not None:
+            stress = stress.with_changes(_replacing(plan, stress, jnp.asarray(change_time, float)))
         count = 2 * process_of(arm.scheme).nodes if nodes is None else as_whole("nodes", nodes, least=2)
-        sums = _derivative(0, model, arm.scheme, count, jnp.stack([*values, *changes], -1), levels)
-        total += sums.reshape(*shape, sums.shape[-1])
-    sums = jnp.moveaxis(total, -1, 0)
-    information = jnp.where(sums[-1] <= LARGEST_LOSS * sums[-2], square(sums[:-2])[free][:, free], jnp.nan)
+        total += _arm_triangle(model, params, arm.scheme, stress, max(count, LEAST_NODES))
+    information = square(jnp.moveaxis(total, -1, 0))[free][:, free]
     return jnp.moveaxis(information, (0, 1), (-2, -1))
+
+
+def _arm_triangle(model: LifeModel, params: Params, scheme: Scheme, stress: Stress, nodes: int) -> Array:
+    """The lower triangle of one arm's information, on a last axis after those of the batch."""
+    values = [params[name] for name in model.parameters]
+    shape = np.broadcast_shapes(stress.shape, *map(np.shape, values))
+
+    def flat(each: Numeric) -> Array:
+        return jnp.broadcast_to(jnp.asarray(each, float), shape).ravel()
+
+    point = jnp.stack([flat(each) for each in (*values, *stress.changes)], -1)
+    triangle = _derivative(0, model, scheme, nodes, point, stress.with_changes(()).map(flat))
+    return triangle.reshape(*shape, triangle.shape[-1])
 
 
 def _replacing(plan: Plan, stress: Stress, change_time: Array) -> tuple[Array, ...]:
     count = len(stress.changes)
+    if stress.slopes:
+        raise InputError("The plan has a ramp, whose times cannot move apart from its levels. Leave change_time out.")
     if len(plan.arms) > 1 or not count:
         raise InputError("Only a plan of one arm in steps has change times to replace. Leave change_time out.")
     if count > 1 and change_time.shape[-1:] != (count,):
@@ -92,9 +104,10 @@ def _replacing(plan: Plan, stress: Stress, change_time: Array) -> tuple[Array, .
 
 # The kernel's loops have no fixed length, so reverse mode cannot pass through them. Each derivative is therefore a
 # kernel too, in forward mode, and the caller's mode sees only a product with it.
+# A `point` holds the parameters and then the change times, which `steps` lacks.
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
-def _derivative(order: int, model: LifeModel, scheme: Scheme, nodes: int, point: Array, levels: list[Array]) -> Array:
-    return batched(_totals, order, model)(point, levels, shared(process_of(scheme).risk), nodes)
+def _derivative(order: int, model: LifeModel, scheme: Scheme, nodes: int, point: Array, steps: Stress) -> Array:
+    return batched(_triangle, order, model)(point, steps, shared(process_of(scheme).risk), nodes)
 
 
 @_derivative.defjvp
@@ -103,17 +116,23 @@ def _derivative_jvp(
     model: LifeModel,
     scheme: Scheme,
     nodes: int,
-    primals: tuple[Array, list[Array]],
-    tangents: tuple[Array, list[Array]],
+    primals: tuple[Array, Stress],
+    tangents: tuple[Array, Stress],
 ) -> tuple[Array, Array]:
     value, slopes = (_derivative(each, model, scheme, nodes, *primals) for each in (order, order + 1))
     return value, jnp.einsum("s...p,sp->s...", slopes, tangents[0])
 
 
-def _totals(order: int, model: LifeModel, point: Array, levels: list[Array], risk: Risk, nodes: Array) -> Array:
-    """An arm's triangle, failures and lost failures in one vector, or a derivative of that in `point`."""
-    if order:
-        return jax.jacfwd(lambda point: _totals(order - 1, model, point, levels, risk, nodes))(point)
-    params, changes = dict(zip(model.parameters, point, strict=False)), list(point[len(model.parameters) :])
-    sums = arm_integrals(model, params, Stress.unchecked(levels, changes), risk, nodes).sums
-    return jnp.stack([*sums.triangle, sum(sums.failures), sums.lost]).sum(1)
+def _triangle(order: int, model: LifeModel, point: Array, steps: Stress, risk: Risk, nodes: Array) -> Array:
+    """The lower triangle of an arm's information, or a derivative of that in `point`."""
+
+    def triangle(point: Array) -> Array:
+        params = dict(zip(model.parameters, point, strict=False))
+        stress = steps.with_changes(list(point[len(model.parameters) :]))
+        entries, is_smooth = checked_triangle(model, params, stress, risk, nodes)
+        return entries * jnp.where(is_smooth, 1.0, jnp.nan) if order else entries
+
+    derivative = triangle
+    for _ in range(order):
+        derivative = jax.jacfwd(derivative)
+    return derivative(point)

@@ -10,18 +10,16 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError
-from jpalt.design.arguments import flat_arms
+from jpalt.design.arguments import Levels, checked_arms, flat_arms
 from jpalt.design.assessment import warn
 from jpalt.design.at_risk.process import process_of
-from jpalt.design.information.planning_values import Fixed, Settings, taken
-from jpalt.design.optimal.change_time import checked_levels
+from jpalt.design.information.planning_values import Fixed, Settings, check_histories, taken
 from jpalt.design.search.optimum import TIE, OptimalPlan, Question, Verdict, status_of, warning_of
 from jpalt.design.search.resizing import resized, size_of
-from jpalt.model.base import LifeModel
+from jpalt.model.base import LifeModel, require_model
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
@@ -29,7 +27,10 @@ from jpalt.model.stress import Stress
 from jpalt.model.targets import TargetLike
 
 T = TypeVar("T")
+# How many sizes a scan of two arms starts with, as many for a pair among more arms, and those it adds around its best.
 _SCANNED = 33
+_SCANNED_IN_TURN = 5
+_ADDED = 7
 
 
 class SplitPlan(OptimalPlan):
@@ -96,7 +97,7 @@ def optimal_allocation(
     scheme: Scheme | Plan,
     criterion: TargetLike = "D",
     *,
-    levels: ArrayLike | None = None,
+    levels: Levels = None,
     fixed: Fixed = None,
     max_empty_chance: float | None = None,
     targets: Sequence[TargetLike] = (),
@@ -111,7 +112,8 @@ def optimal_allocation(
         params: Planning values. Arrays broadcast to make a batch.
         scheme: A scheme for all the units. Or a plan of several arms, each of which keeps its stress and its pattern.
         criterion: "D", "A", or the parameter or target whose variance matters.
-        levels: With a scheme and a law, the constant level of each arm. `FreeFactors` has its own by default.
+        levels: With a scheme and a law, the constant level of each arm, which is a dict for named stresses.
+            `FreeFactors` has its own by default. For ramps, give a plan.
 
     Returns:
         The best plan, with its `units_by_arm`, its `shares` and all that `assess_plan` gives. Every arm keeps at
@@ -128,25 +130,26 @@ def optimal_allocation(
         (72, 28)
     """
     if isinstance(scheme, Scheme):
-        constant = [Stress(level) for level in checked_levels(model, levels)]
-        stresses = constant or [Stress.raised_at(math.inf), Stress.raised_at(0.0)]
-        plan, units = Plan(tuple(Arm(scheme, stress) for stress in stresses)), scheme.units
+        plan = Plan(tuple(Arm(scheme, stress) for stress in checked_arms(model, levels)))
     elif isinstance(scheme, Plan) and len(scheme.arms) > 1 and levels is None:
-        plan, units = scheme, scheme.units
+        plan = scheme
+        require_model(model)
+        check_histories(model, [arm.stress for arm in plan.arms])
     else:
         raise InputError(
             "scheme must be a Scheme for all the units, such as jp.Scheme.type1(40, time_limit=100), or a "
             f"constant-stress Plan, which has its own levels, but is {repr(scheme)[:80]}."
         )
     question = Question.of(model, params, criterion, fixed, max_empty_chance, targets, stress=plan.batch_shape)
-    best = best_allocation(question, flat_arms(question.settings, plan), units)
+    best = best_allocation(question, flat_arms(question.settings, plan), scheme.units)
     warn(warning_of(best))
     return best
 
 
 def best_allocation(question: Question, arms: Sequence[Arm], units: int) -> OptimalAllocation:
     """`optimal_allocation` for a checked question. The arms' schemes are patterns, and `units` is their new total."""
-    patterns, stresses = [arm.scheme for arm in arms], [arm.stress for arm in arms]
+    patterns = [arm.scheme for arm in arms]
+    stresses = [arm.stress for arm in arms]
     if len(arms) == 2:
         found = _between(question, patterns, tuple(patterns), stresses, (0, 1), units)
     else:
@@ -154,12 +157,15 @@ def best_allocation(question: Question, arms: Sequence[Arm], units: int) -> Opti
             _among(question.take(index), patterns, [taken(stress, index) for stress in stresses], units)
             for index in np.arange(question.settings.count)[:, None]
         ]
-        found = Split(*(np.concatenate(parts) for parts in zip(*each, strict=True)))
+        found = Split._make(np.concatenate(parts) for parts in zip(*each, strict=True))
     status = status_of(found.rank, question.criterion.defined, found.computed)
-    exists, least = status == "optimal", np.array([[size_of(each) == 1 for each in row] for row in found.schemes])
-    ends = {"skips_level": least.any(1), "lower_end": least[:, 0], "upper_end": least[:, -1] | found.at_most}
-    for name, where in (ends | {"capped": found.losses.min(1) < found.rank - TIE}).items():
-        status[exists & where] = name
+    exists = status == "optimal"
+    is_least = np.array([[size_of(each) == 1 for each in row] for row in found.schemes])
+    # Each reason overrules those before it.
+    status[exists & is_least.any(1)] = "skips_level"
+    status[exists & is_least[:, 0]] = "lower_end"
+    status[exists & (is_least[:, -1] | found.at_most)] = "upper_end"
+    status[exists & (found.losses.min(1) < found.rank - TIE)] = "capped"
     return OptimalAllocation(question, list(map(tuple, found.schemes)), stresses, status, found.units, found.losses)
 
 
@@ -193,13 +199,14 @@ def scan_sizes(judge: Callable[[int], Verdict], last: int, first: set[int]) -> t
     """Try sizes from 1 to `last`, ever closer around each setting's best: those tried, and their verdicts."""
     if last < 1:
         raise InputError("The scheme plans only one failure, but each arm needs one. Plan for one in each, or more.")
-    wanted, verdicts = {size for size in first if 1 <= size <= last}, {}
+    wanted = {size for size in first if 1 <= size <= last}
+    verdicts: dict[int, Verdict] = {}
     while wanted:
         verdicts.update({size: judge(size) for size in wanted})
         tried = sorted(verdicts)
-        found = Verdict(*(np.stack(each, -1) for each in zip(*map(verdicts.__getitem__, tried), strict=True)))
+        found = Verdict._make(np.stack(each, -1) for each in zip(*(verdicts[size] for size in tried), strict=True))
         best = np.unique(found.rank.argmin(1))
-        around = (spread(tried[max(place - 1, 0)], tried[min(place + 1, len(tried) - 1)], 7) for place in best)
+        around = (spread(tried[max(place - 1, 0)], tried[min(place + 1, len(tried) - 1)], _ADDED) for place in best)
         wanted = set().union(*around) - set(tried)
     return np.array(tried), found
 
@@ -227,11 +234,16 @@ def _between(
 
     first = spread(1, last, scanned) | {size_of(schemes[pair[0]])}
     tried, found = scan_sizes(lambda size: question.judge(list(map(Arm, schemes_for(size), stresses))), last, first)
-    chosen, at = tried[found.rank.argmin(1)], [split(size)[0].units for size in tried.tolist()]
-    best = np.array([schemes_for(size) for size in chosen.tolist()], object)
-    at_most = (chosen == last) & (len(schemes) == 2)
-    computed = np.all(found.computed, axis=1)
-    return Split(best, found.rank.min(1), computed, at_most, np.tile(at, (len(best), 1)), found.loss)
+    chosen = tried[found.rank.argmin(1)]
+    at = [split(size)[0].units for size in tried.tolist()]
+    return Split(
+        schemes=np.array([schemes_for(size) for size in chosen.tolist()], object),
+        rank=found.rank.min(1),
+        computed=np.all(found.computed, axis=1),
+        at_most=(chosen == last) & (len(schemes) == 2),
+        units=np.tile(at, (len(chosen), 1)),
+        losses=found.loss,
+    )
 
 
 def _among(question: Question, patterns: Sequence[Scheme], stresses: Sequence[Stress], units: int) -> Split:
@@ -243,18 +255,26 @@ def _among(question: Question, patterns: Sequence[Scheme], stresses: Sequence[St
         if size < 1:
             raise InputError(f"The scheme plans too few failures for {len(patterns)} arms. Plan for one in each.")
         schemes += (resized(pattern, size / size_of(pattern) if arms_left > 1 else left / pattern.units),)
-    pairs, rank, settled = list(itertools.combinations(range(len(patterns)), 2)), math.inf, 0
+    pairs = list(itertools.combinations(range(len(patterns)), 2))
+    rank = math.inf
+    settled = 0
     for pair in itertools.cycle(pairs):
-        found = _between(question, patterns, schemes, stresses, pair, sum(schemes[arm].units for arm in pair), 5)
+        in_pair = sum(schemes[arm].units for arm in pair)
+        found = _between(question, patterns, schemes, stresses, pair, in_pair, _SCANNED_IN_TURN)
         if found.rank[0] < rank - TIE:
-            schemes, rank, settled = tuple(found.schemes[0]), found.rank[0], 0
-        if (settled := settled + 1) >= len(pairs):
+            schemes = tuple(found.schemes[0])
+            rank = found.rank[0]
+            settled = 0
+        settled += 1
+        if settled >= len(pairs):
             break
     # The curve moves units between the first arm and the last.
     last, split = splits(patterns[0], patterns[-1], schemes[0].units + schemes[-1].units)
     ends = [split(round(size)) for size in np.linspace(1, last, _SCANNED).tolist()]
     losses = [question.judge(list(map(Arm, (low, *schemes[1:-1], high), stresses))).loss[0] for low, high in ends]
-    at = [low.units for low, _ in ends]
-    return Split(
-        np.array([schemes], object), np.array([rank]), found.computed, found.at_most, *np.array([[at], [losses]])
+    return found._replace(
+        schemes=np.array([schemes], object),
+        rank=np.array([rank]),
+        units=np.array([[low.units for low, _ in ends]], float),
+        losses=np.array([losses]),
     )

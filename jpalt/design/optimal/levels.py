@@ -9,25 +9,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from jpalt.base.errors import InputError
+from jpalt.design.arguments import require_scheme
 from jpalt.design.assessment import warn
 from jpalt.design.information.planning_values import Fixed
 from jpalt.design.optimal.allocation import SplitPlan, scan_sizes, splits, spread
-from jpalt.design.optimal.change_time import checked_levels, require_scheme
 from jpalt.design.search.line_search import refine_by_values, search
-from jpalt.design.search.optimum import FOUND, MESSAGES, TIE, Question, Verdict, warning_of
+from jpalt.design.search.optimum import FOUND, MESSAGES, TIE, Found, Question, Verdict, warning_of
 from jpalt.design.search.resizing import resized, size_of
 from jpalt.model.base import LifeModel, law_of, require_model
-from jpalt.model.laws import FreeFactors, Law
+from jpalt.model.laws import Law
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm
 from jpalt.model.scheme import Scheme
-from jpalt.model.stress import Stress
+from jpalt.model.stress import Stress, as_stress_levels
 from jpalt.model.targets import TargetLike
 
 USUAL_MIDDLE_SHARE = 0.2
 # Where the lower level lies between the lowest and the highest.
 _POSITIONS = np.concatenate([[0.0, 1e-5], np.linspace(0.02, 0.98, 25), [1 - 1e-3, 1.0]])
 _SIZES_SCANNED = 9
+_BISECTIONS = 52  # one for each bit of a float
 _MESSAGES = MESSAGES | {
     "lower_end": "The criterion is best at an end of the range: at the lowest level, or with nearly all units low.",
     "upper_end": "The criterion is best at an end of the range, with all the testing at or near the highest level.",
@@ -50,10 +51,10 @@ def optimal_levels(
     model: LifeModel,
     params: Params,
     scheme: Scheme,
-    highest: float,
+    highest: float | str,
     criterion: TargetLike = "D",
     *,
-    lowest: float | None = None,
+    lowest: float | str | None = None,
     compromise: bool | float = False,
     fixed: Fixed = None,
     max_empty_chance: float | None = None,
@@ -68,7 +69,8 @@ def optimal_levels(
         model: A model with a law such as `Arrhenius`, or `CompetingRisks` of such models.
         params: Planning values. Arrays broadcast to make a batch.
         scheme: A scheme for all the units. Each arm gets a smaller copy of it.
-        highest: The highest level at which the law still holds. One arm runs at it.
+        highest: The highest level at which the law still holds. One arm runs at it. A temperature may have its
+            unit, as "120C" has; the answer is in kelvin.
         criterion: "D", "A", or the parameter or target whose variance matters.
         lowest: The lowest level allowed. By default, the use level.
         compromise: True for three levels, with a fifth of the units at the middle one; or another share for it.
@@ -77,7 +79,8 @@ def optimal_levels(
         The best plan, with its `levels`, `shares`, `units_by_arm` and all that `assess_plan` gives.
 
     Raises:
-        InputError: If the model has no law that reaches between levels, or there are too few planned failures.
+        InputError: If the model has no law that reaches between levels, or has named stresses, or there are too few
+            planned failures.
 
     Example:
         >>> import jpalt as jp
@@ -88,16 +91,10 @@ def optimal_levels(
     """
     require_model(model)
     require_scheme(scheme)
-    law = law_of(model)
-    if law is None or any(isinstance(part.law, FreeFactors) for part, _ in model.components):
-        raise InputError(
-            f"The model ({model}) says nothing of the levels in between, so none can be chosen. Give it a law such as "
-            "jp.Arrhenius(use), or split the units between given levels with optimal_allocation."
-        )
-    for name, level in (("highest", highest), ("lowest", 0 if lowest is None else lowest)):
-        if not isinstance(level, numbers.Real):
-            raise InputError(f"{name} is {level!r}, but it must be one level of stress.")
-    low, high = checked_levels(model, np.array([law.use if lowest is None else lowest, highest]))
+    law = _law_between_levels(model)
+    low = _one_level("lowest", law.use if lowest is None else lowest)
+    high = _one_level("highest", highest)
+    model.check_stress(Stress.unchecked([np.array([low, high])]), "the plans to compare have")
     if low == high:
         raise InputError(f"highest is {high:g}, which is also the lowest level allowed. Give a range to choose from.")
     middle = _middle_arm(scheme, compromise)
@@ -117,13 +114,14 @@ def optimal_levels(
         return question.take(row.ravel().astype(int)).judge(arms).reshaped(position.shape)
 
     @functools.cache
-    def best_level(size: int) -> tuple[np.ndarray, ...]:
-        scan, defined = np.tile(_POSITIONS, (len(every), 1)), question.criterion.defined
+    def best_level(size: int) -> Found:
+        scan = np.tile(_POSITIONS, (len(every), 1))
+        defined = question.criterion.defined
         return search(functools.partial(score, size), refine_by_values, scan, defined, question.is_capped)
 
     def judge(size: int) -> Verdict:
-        position, status, *_ = best_level(size)
-        found = score(size, position, every)
+        status = best_level(size).status
+        found = score(size, best_level(size).best, every)
         if not question.is_capped or (status != "cap_unmet").all():
             return found
         # A split that no level brings under the cap ranks by its least excess, so that the search is led back.
@@ -135,14 +133,40 @@ def optimal_levels(
     chosen = tried[verdicts.rank.argmin(1)]
     by_setting = [[each[setting] for each in best_level(size)] for setting, size in enumerate(chosen.tolist())]
     position, status, scanned, losses = map(np.array, zip(*by_setting, strict=True))
-    found, status = np.isin(status, FOUND), status.astype("U16")
-    status[found & (chosen == 1)], status[found & (chosen == last)] = "upper_end", "lower_end"
+    found = np.isin(status, FOUND)
+    status = status.astype("U16")  # room for the longest status
+    status[found & (chosen == 1)] = "upper_end"
+    status[found & (chosen == last)] = "lower_end"
     status[found & (verdicts.loss.min(1) < verdicts.rank.min(1) - TIE)] = "capped"
-    schemes, at = list(map(schemes_for, chosen.tolist())), low + scanned * (high - low)
+    schemes = [schemes_for(size) for size in chosen.tolist()]
+    at = low + scanned * (high - low)
     order = slice(None, None, 1 if high > low else -1)
     best = OptimalLevels(question, schemes, stresses_at(position), status, at[:, order], losses[:, order])
     warn(warning_of(best))
     return best
+
+
+def _law_between_levels(model: LifeModel) -> Law:
+    """The law on whose scale the levels are chosen: that of the acceleration, if it has one."""
+    law = law_of(model)
+    if model.stresses:
+        raise InputError(
+            f"optimal_levels chooses the levels of one stress without a name, but the model has "
+            f"{', '.join(model.stresses)}. List the combinations that you could run, and give them to "
+            "optimal_allocation as its levels."
+        )
+    if law is None or any(each.is_categorical for each in model.laws):
+        raise InputError(
+            f"The model ({model}) says nothing of the levels in between, so none can be chosen. Give it a law such as "
+            "jp.Arrhenius(use), or split the units between given levels with optimal_allocation."
+        )
+    return law
+
+
+def _one_level(name: str, level: object) -> float:
+    if not isinstance(level, numbers.Real | str):
+        raise InputError(f"{name} is {repr(level)[:80]}, but it must be one level of stress.")
+    return float(as_stress_levels(level, name))
 
 
 def _middle_arm(scheme: Scheme, compromise: bool | float) -> list[Scheme]:
@@ -157,11 +181,16 @@ def _middle_arm(scheme: Scheme, compromise: bool | float) -> list[Scheme]:
 
 
 def _halfway(law: Law, lower: np.ndarray, high: float) -> np.ndarray:
-    """The levels whose log factor lies halfway between those of `lower` and `high`, by bisection."""
-    near, far = lower, np.full_like(lower, high)
-    (start,), (end,) = law.features(near), law.features(far)
-    for _ in range(52):
+    """The levels halfway between `lower` and `high` in the law's feature, or in the level if it has several."""
+    if len(law.parameters) > 1:
+        return (lower + high) / 2
+    near = lower
+    far = np.full_like(lower, high)
+    (start,) = law.features(near)
+    (end,) = law.features(far)
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
-        short = (law.features(middle)[0] - (start + end) / 2) * (end - start) < 0
-        near, far = np.where(short, middle, near), np.where(short, far, middle)
+        is_short = (law.features(middle)[0] - (start + end) / 2) * (end - start) < 0
+        near = np.where(is_short, middle, near)
+        far = np.where(is_short, far, middle)
     return near

@@ -9,25 +9,24 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jpalt.backend import float64
 from jpalt.base.arrays import NumberOrArray
 from jpalt.base.errors import InputError, as_whole, unknown
 from jpalt.base.tabular import Table, Tabular, plain
 from jpalt.design import wording
+from jpalt.design.arguments import Levels, checked_steps, require_scheme
 from jpalt.design.assessment import Assessment, warn
 from jpalt.design.information.planning_values import Fixed
-from jpalt.design.optimal.change_time import best_change_time, checked_steps, require_scheme, scan_times
+from jpalt.design.optimal.change_time import best_change_time, scan_times
 from jpalt.design.search.averaging import Average
 from jpalt.design.search.line_search import search
-from jpalt.design.search.optimum import FOUND, Curve, Question
+from jpalt.design.search.optimum import FOUND, Curve, Found, Question
 from jpalt.design.search.several_changes import best_changes
 from jpalt.model.base import LifeModel
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme
-from jpalt.model.stress import Stress
 from jpalt.model.targets import TargetLike
 from jpalt.simulation.simulate import Seed, seed_sequence
 
@@ -83,27 +82,29 @@ class RobustPlan(Tabular):
         """The chance that at least one phase has no failure, over the draws and the test's own randomness."""
         return float(np.mean(self.assessment.chance_of_empty_phase))
 
+    def _in_units(self, units: wording.Units) -> RobustPlan:
+        """The same result, whose words give the levels in these units."""
+        return replace(self, assessment=self.assessment._in_units(units))
+
     def _table(self) -> Table:
         each = self.assessment
-        phases = [f"failures {place}" for place in wording.places(each._arms)]
+        phases = [f"failures {place}" for place in each._places]
         names = ["efficiency", *(f"stderr of {name}" for name in each.stderr), *phases, "expected duration"]
         rows = [self.efficiency, *each.stderr.values(), *each.expected_failures, each.expected_duration]
         # A figure that does not exist sorts last, so a percentile is missing only if it falls among those.
         places = {f"{share}%": round((len(self.efficiency) - 1) * share / 100) for share in (5, 50, 95)}
         columns = {label: [np.sort(row)[place] for row in rows] for label, place in places.items()}
-        lacking = np.sum(~np.all(list(each.identified.values()), 0))
         notes = [
             f"Best {self.curve.label}; the columns are percentiles of {len(self.efficiency):,} draws.",
             f"Mean efficiency: {np.mean(self.efficiency):.1%}.",
             f"The chance of a phase with no failure is {wording.chance_text(self.chance_of_empty_phase)}.",
-            *[f"Under {lacking:,} of the draws some quantity is not identified."] * bool(lacking),
         ]
-        said = [*filter(None, [self._message]), *notes * self.found]
-        return Table(
-            f"{each.instruction} ({each.model})",
-            {"quantity": names, **columns},
-            said,
-        )
+        if lacking := np.sum(~np.all(list(each.identified.values()), 0)):
+            notes.append(f"Under {lacking:,} of the draws some quantity is not identified.")
+        said = [self._message] if self._message else []
+        if self.found:
+            said += notes
+        return Table(f"{each.instruction} ({each.model})", {"quantity": names, **columns}, said)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain lists, numbers and strings. A value that does not exist is None."""
@@ -118,7 +119,7 @@ def robust_change_time(
     scheme: Scheme,
     criterion: TargetLike = "D",
     *,
-    levels: ArrayLike | None = None,
+    levels: Levels = None,
     average: str = "log",
     fixed: Fixed = None,
     max_empty_chance: float | None = None,
@@ -136,7 +137,7 @@ def robust_change_time(
             by entry, so they can hold a posterior sample. Distributions are independent of the rest.
         scheme: The units, and when they leave the test.
         criterion: "D", "A", or the parameter or target whose variance matters.
-        levels: Under a law, the level of each step, in order.
+        levels: Under a law, the level of each step, in order, as for `optimal_change_time`.
         average: "log" averages the logarithm of the criterion, and so guards hard against a bad draw. "efficiency"
             averages each draw's efficiency against its own best plan, and gives up on a hopeless draw.
         fixed: Parameters that will be known when the test is analysed.
@@ -169,46 +170,49 @@ def robust_change_time(
         raise InputError("A target lists several times or probabilities. Here each needs a target of its own.")
     question = question.take(np.arange(question.settings.count))
     own_best = best_change_time(replace(question, cap=None), scheme, steps)._loss
-    mean = Average(question, scheme, steps, own_best, average == "log")
-    changes, status, times, losses = _search(mean)
+    mean = Average(question=question, scheme=scheme, steps=steps, best=own_best, in_logs=average == "log")
+    changes, found_status, times, losses = _search(mean)
 
+    status = found_status.item()
     exists = status in FOUND
-    arm = Arm(scheme, Stress.unchecked(steps, changes.tolist()))
+    arm = Arm(scheme, steps.with_changes(changes.tolist()))
     assessment = Assessment(question.settings, [arm], question.targets, exists)
     loss = np.where(exists, mean.losses(assessment._outcome.information), np.nan)
     if mean.in_logs:
-        value, label = question.criterion.value(losses), f"geometric mean of the {question.criterion.label}"
+        value = question.criterion.value(losses)
+        label = f"geometric mean of the {question.criterion.label}"
     else:
-        value, label = np.exp(-losses), f"mean efficiency in the {question.criterion.label}"
+        value = np.exp(-losses)
+        label = f"mean efficiency in the {question.criterion.label}"
     shown = np.where(exists, changes, math.nan)
     message = _HOPELESS_DRAW if status == "unidentified" and mean.in_logs else question.messages[status]
     warn("" if status == "capped" else message)
     return RobustPlan(
-        shown if len(shown) > 1 else float(shown[0]),
-        status,
-        question.criterion.name,
-        average,
-        Curve(times, value, np.exp(mean.of(loss) - losses), label),
-        question.settings.values,
-        np.minimum(mean.efficiencies(loss), 1.0),
-        assessment,
-        message,
+        change_time=shown if len(shown) > 1 else float(shown[0]),
+        status=status,
+        criterion=question.criterion.name,
+        average=average,
+        curve=Curve(at=times, value=value, efficiency=np.exp(mean.of(loss) - losses), label=label),
+        draws=question.settings.values,
+        efficiency=np.minimum(mean.efficiencies(loss), 1.0),
+        assessment=assessment,
+        _message=message,
     )
 
 
-def _search(mean: Average) -> tuple[np.ndarray, str, np.ndarray, np.ndarray]:
-    """The best change times, their status, and the times and losses of the curve."""
-    settings, criterion = mean.question.settings, mean.question.criterion
-    defined = np.all(criterion.defined) if mean.in_logs else np.any(criterion.defined)
-    if len(mean.levels) > 2:
+def _search(mean: Average) -> Found:
+    settings = mean.question.settings
+    by_draw = mean.question.criterion.defined
+    defined = np.all(by_draw) if mean.in_logs else np.any(by_draw)
+    if len(mean.steps.changes) > 1:
         middle = {name: np.median(value, keepdims=True) for name, value in settings.values.items()}
         typical = replace(settings, values=middle, shape=(1,))
-        return best_changes(mean.judge, typical, mean.scheme, mean.levels, bool(defined))
-    each = scan_times(settings, mean.scheme, mean.levels)
+        return best_changes(mean.judge, typical, mean.scheme, mean.steps, bool(defined))
+    each = scan_times(settings, mean.scheme, mean.steps)
     pooled = np.quantile(each[:, 1:-1], np.linspace(0, 1, _SCANNED), method="nearest")
-    times = np.concatenate([[0.0], pooled, each[0, -1:]])[None]
-    change, (status,), _, (losses,) = search(mean.score, mean.refine, times, defined, mean.question.is_capped)
-    return change, str(status), times[0], losses
+    times = np.concatenate([[0.0], pooled, each[0, -1:]])
+    found = search(mean.score, mean.refine, times[None], defined, mean.question.is_capped)
+    return found._replace(at=times, losses=found.losses[0])
 
 
 def _drawn(model: LifeModel, params: Mapping[str, Any], draws: int, seed: Seed) -> Params:
@@ -217,13 +221,13 @@ def _drawn(model: LifeModel, params: Mapping[str, Any], draws: int, seed: Seed) 
     priors = {name: params[name] for name in model.parameters if hasattr(params.get(name), "log_prob")}
     given = model.checked({name: params[name] for name in params if name not in priors}, complete=False)
     shape = max((value.shape for value in given.values() if value.size > 1), key=math.prod, default=(draws,))
-    generator, count = np.random.default_rng(seed_sequence(seed)), math.prod(shape)
+    generator = np.random.default_rng(seed_sequence(seed))
+    count = math.prod(shape)
     for name, prior in priors.items():
         try:
             with float64():
-                sample = np.asarray(
-                    prior.sample(jax.random.key(generator.integers(2**32)), (count * _SAMPLES_PER_DRAW,))
-                )
+                key = jax.random.key(generator.integers(2**32))
+                sample = np.asarray(prior.sample(key, (count * _SAMPLES_PER_DRAW,)))
         except (AttributeError, NotImplementedError):
             raise InputError(
                 f"The prior of {name} cannot be drawn from. Give a proper one, such as LogUniform."
@@ -231,7 +235,18 @@ def _drawn(model: LifeModel, params: Mapping[str, Any], draws: int, seed: Seed) 
         if sample.ndim != 1:
             raise InputError(f"The prior of {name} has the shape {sample.shape[1:]}, but it must describe one number.")
         strata = np.sort(sample)[_SAMPLES_PER_DRAW // 2 :: _SAMPLES_PER_DRAW]
-        if model.is_positive(name) and strata[0] <= 0:
-            raise InputError(f"The prior of {name} reaches {strata[0]:g}, but {name} is positive. Try LogNormal.")
+        _check_range(model, name, strata)
         given[name] = generator.permutation(strata).reshape(shape)
     return given
+
+
+def _check_range(model: LifeModel, name: str, draws: np.ndarray) -> None:
+    bijector = model.records[name].bijector
+    outside = draws[np.logical_not(bijector.contains(draws))]
+    if not outside.size:
+        return
+    if (bijector.low, bijector.high) == (0, math.inf):
+        rule = "is positive. Try LogNormal"
+    else:
+        rule = f"lies between {bijector.low:g} and {bijector.high:g}. Give it a prior within that range"
+    raise InputError(f"The prior of {name} reaches {outside[0]:g}, but {name} {rule}.")

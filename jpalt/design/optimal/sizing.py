@@ -18,18 +18,23 @@ from jpalt.design.at_risk.process import MOST_FAILURES, MOST_UNITS
 from jpalt.design.criteria import parse_criterion, shape_of
 from jpalt.design.information.planning_values import Fixed
 from jpalt.design.optimal.allocation import best_allocation
-from jpalt.design.optimal.change_time import best_change_time, checked_steps
+from jpalt.design.optimal.change_time import best_change_time
 from jpalt.design.search.optimum import OptimalPlan, Question, warning_of
 from jpalt.design.search.resizing import resized, size_of
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.scheme import Scheme, TimedScheme
+from jpalt.model.stress import Stress
 from jpalt.model.targets import TargetLike
 
 # The law of a scheme with removals takes longer to find, and a search needs several.
 _MOST_FAILURES_WITH_REMOVALS = 20_000
 _FIRST_SIZE = 100
+_ROUNDING = 1e-9  # a variance within this share of the one allowed meets it
+_MOST_EXCESS = 1e100  # of a standard error over the one allowed, so that its square is finite
+_GUESS_ROUNDING = 1e-6
+_GROWTH = 4  # of a plan that has no standard error yet
 
 
 def plan_efficiency(
@@ -54,7 +59,7 @@ def plan_efficiency(
         A number from 0 to 1, or an array of them for a batch.
 
     Raises:
-        InputError: If the plan is one arm at one level, which leaves nothing to choose.
+        InputError: If the plan is one arm at one level, which leaves nothing to choose, or one arm with a ramp.
 
     Example:
         >>> import math, jpalt as jp
@@ -74,27 +79,35 @@ def against_the_best(
     """A plan's efficiency, the best plan that it is measured against, and its own assessment."""
     require_model(model)
     settings, arms = settings_for(model, params, plan, fixed, criterion=shape_of(parse_criterion(model, criterion)))
+    if not model.neutral:
+        model.check_stress(Stress.raised_at(0.0), "the plans to compare have")
     best: OptimalPlan
     if len(arms) > 1:
         question = Question.of(model, params, criterion, fixed, stress=plan.batch_shape)
         best = best_allocation(question, arms, plan.units)
     else:
-        levels = arms[0].stress.levels
-        if len(levels) == 1 or any(map(np.ndim, levels)):
-            raise InputError(
-                "A plan of one arm is held against the best change times for its levels, so it needs one list of two "
-                "levels or more. To compare other plans, divide their variances from assess_plan."
-            )
+        steps = _steps_to_retime(arms[0].stress)
         # The best plan does not depend on the change times being judged, so it is found once for all of them.
-        steps, question = (
-            checked_steps(model, np.array(levels) if levels else None),
-            Question.of(model, params, criterion, fixed),
-        )
+        question = Question.of(model, params, criterion, fixed)
         best = best_change_time(question, arms[0].scheme, steps)
     which = settings.flat(np.arange(question.settings.count).reshape(question.settings.shape))
     judged = Assessment(settings, arms, question.targets)
     efficiency = np.minimum(np.exp(best._loss[which] - question.criterion.take(which).loss(judged._outcome)), 1.0)
     return settings.shaped(np.where(judged._outcome.computed, efficiency, np.nan)), best, judged
+
+
+def _steps_to_retime(stress: Stress) -> Stress:
+    """The steps of one arm, without their times."""
+    otherwise = "To compare other plans, divide their variances from assess_plan."
+    if stress.slopes:
+        raise InputError(f"A plan of one arm is held against the best change times, but a ramp has none. {otherwise}")
+    steps = stress.with_changes([math.inf] * len(stress.changes))
+    if not steps.changes or steps.shape:
+        raise InputError(
+            "A plan of one arm is held against the best change times for its levels, so it needs one list of two "
+            f"levels or more. {otherwise}"
+        )
+    return steps
 
 
 def units_needed(
@@ -172,11 +185,14 @@ def _least_size(
     assess: Callable[[int], Assessment], size: int, found: Assessment, name: str, allowed: float, least: int, most: int
 ) -> tuple[int, Assessment]:
     """Search from one size and its assessment. The variance falls about as 1 / size."""
-    too_few, enough, smallest = least - 1, most + 1, found
+    too_few = least - 1
+    enough = most + 1
+    smallest = found
     while True:
-        excess = min(found.stderr[name] / allowed, 1e100) ** 2
-        if excess <= 1 + 1e-9:
-            enough, smallest = size, found
+        excess = min(found.stderr[name] / allowed, _MOST_EXCESS) ** 2
+        if excess <= 1 + _ROUNDING:
+            enough = size
+            smallest = found
         else:
             too_few = size
         if enough > most and (size * excess > most or too_few == most):
@@ -187,7 +203,10 @@ def _least_size(
             )
         if enough == too_few + 1:
             return enough, smallest
-        guess = math.ceil(size * excess - 1e-6) if math.isfinite(excess) else min(4 * size, (too_few + enough) // 2)
+        if math.isfinite(excess):
+            guess = math.ceil(size * excess - _GUESS_ROUNDING)
+        else:
+            guess = min(_GROWTH * size, (too_few + enough) // 2)
         size = min(max(guess, too_few + 1), enough - 1)
         found = assess(size)
 

@@ -16,7 +16,8 @@ from jpalt.base.arrays import Array
 from jpalt.design.at_risk.process import Risk, process_of
 from jpalt.design.criteria import loss_of
 from jpalt.design.information.evaluation import chances_of_no_failure, evaluate
-from jpalt.design.information.integrals import arm_integrals, square
+from jpalt.design.information.expectations import places_in_triangle
+from jpalt.design.information.integrals import checked_triangle
 from jpalt.design.information.planning_values import shared
 from jpalt.design.search.line_search import Score, refine_by_values
 from jpalt.design.search.optimum import OVER_CAP, Question, Verdict, excess_of
@@ -28,6 +29,7 @@ from jpalt.model.stress import Stress
 
 _MOST_STEPS = 20
 _SMALLEST_STEP = 1e-6  # as a share of the bracket
+_NO_WEIGHT = 1e-300
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Average:
 
     question: Question
     scheme: Scheme
-    levels: tuple[float, ...]
+    steps: Stress
     best: np.ndarray  # each draw's own least loss, or NaN
     in_logs: bool
 
@@ -55,16 +57,18 @@ class Average:
 
     def judge(self, changes: np.ndarray) -> Verdict:
         """The verdict on each column of change times."""
-        return Verdict(*map(np.array, zip(*map(self._judge, changes.T), strict=True)))
+        losses, excesses, computed = zip(*map(self._judge, changes.T), strict=True)
+        return Verdict(loss=np.array(losses), excess=np.array(excesses), computed=np.array(computed))
 
     def _judge(self, changes: np.ndarray) -> tuple[np.ndarray, float | np.ndarray, np.bool_]:
-        arms, cap = [Arm(self.scheme, Stress.unchecked(self.levels, list(changes)))], self.question.cap
+        arms = [Arm(self.scheme, self.steps.with_changes(list(changes)))]
+        cap = self.question.cap
         outcome = evaluate(self.question.settings, arms)
         excess = -np.inf if cap is None else excess_of(chances_of_no_failure(arms, outcome)[1].mean(), cap)
         return self.of(self.losses(outcome.information)), excess, outcome.computed.all()
 
-    def score(self, change_time: np.ndarray, _: np.ndarray) -> Verdict:
-        return self.judge(change_time.reshape(1, -1)).reshaped(change_time.shape)
+    def score(self, times: np.ndarray, _: np.ndarray) -> Verdict:
+        return self.judge(times.reshape(1, -1)).reshaped(times.shape)
 
     def refine(
         self, score: Score, brackets: np.ndarray, known: np.ndarray, row: np.ndarray
@@ -79,31 +83,38 @@ class Average:
 
     def _descend(self, low: float, start: float, high: float) -> tuple[float, bool]:
         """L-BFGS on the log of the change time, kept inside a bracket: where it stops, and whether it has settled."""
-        place, box = np.float64(0), np.log([low / start, high / start])
+        place = np.float64(0)
+        box = np.log([low / start, high / start])
         with float64():
             state = jax.tree.map(np.asarray, _optimiser().init(place))
         for step in range(_MOST_STEPS):
-            before, slope = place, self._slope(start * math.exp(place))
+            before = place
+            slope = self._slope(start * math.exp(place))
+            if math.isnan(slope):
+                break
             with float64():
                 place, state = jax.device_get(_step(place, state, slope, box))
             if step and abs(place - before) < _SMALLEST_STEP * (box[1] - box[0]):
                 return start * math.exp(place), True
         return start, False
 
-    def _slope(self, change_time: float) -> float:
-        """The average's derivative in the log of the change time."""
-        settings, process = self.question.settings, process_of(self.scheme)
+    def _slope(self, time: float) -> float:
+        """The average's derivative in the log of the change time, or NaN if it cannot be trusted."""
+        settings = self.question.settings
+        process = process_of(self.scheme)
         gradients = self.question.criterion.gradients
-        losses, slopes = batched(_loss_and_slope, settings.model, tuple(settings.free))(
+        losses, slopes, is_smooth = batched(_loss_and_slope, settings.model, tuple(settings.free))(
             settings.values,
-            Stress.unchecked(self.levels, [change_time]),
+            self.steps.with_changes([time]),
             None if gradients is None else np.moveaxis(gradients, -1, 0),
             shared(process.risk),
             2 * process.nodes,
         )
+        if not is_smooth[np.isfinite(losses)].all():
+            return math.nan
         usable = np.isfinite(losses) & np.isfinite(slopes)
         weights = usable if self.in_logs else self.efficiencies(np.where(usable, losses, np.inf))
-        return np.sum(weights * np.where(usable, slopes, 0.0)) / max(weights.sum(), 1e-300)
+        return np.sum(weights * np.where(usable, slopes, 0.0)) / max(weights.sum(), _NO_WEIGHT)
 
 
 def _loss_and_slope(
@@ -114,13 +125,12 @@ def _loss_and_slope(
     gradients: Array | None,
     risk: Risk,
     nodes: Array,
-) -> tuple[Array, Array]:
-    def loss(change: Array) -> Array:
-        triangle = arm_integrals(model, params, Stress.unchecked(stress.levels, [change]), risk, nodes).sums.triangle
-        places = square(np.arange(len(triangle)))[np.ix_(free, free)]
-        return loss_of(jnp.array([[triangle[place].sum() for place in row] for row in places]), gradients)
+) -> tuple[Array, Array, Array]:
+    def loss(change: Array) -> tuple[Array, Array]:
+        triangle, is_smooth = checked_triangle(model, params, stress.with_changes([change]), risk, nodes)
+        return loss_of(triangle[places_in_triangle(len(model.parameters), free)], gradients), is_smooth
 
-    return jax.jvp(loss, stress.changes, stress.changes)
+    return jax.jvp(loss, stress.changes, stress.changes, has_aux=True)
 
 
 @functools.cache

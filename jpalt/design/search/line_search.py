@@ -8,9 +8,15 @@ from typing import TypeAlias
 
 import numpy as np
 
-from jpalt.design.search.optimum import TIE, Verdict, status_of
+from jpalt.design.search.optimum import TIE, Found, Verdict, status_of
 
 _PROMISING = 0.5  # a dip whose loss is further than this above the scan's best is not searched
+# Between evenly spaced points a parabola falls by at most a quarter of its rise to the higher neighbour, so this many
+# times that rise leaves a wide margin.
+_MOST_FALL = 3
+# Around a smooth minimum the losses level off long before the bracket closes. At a cap's edge they never do.
+_TOLERANCES = {"xatol": 2e-6, "xrtol": 0.0, "fatol": 1e-9, "frtol": 0.0}
+_BESIDE = np.array([1 - 1e-4, 1 + 1e-4])  # where to look for a better plan that a cap rules out
 
 # From points and the rows that they belong to.
 Score: TypeAlias = Callable[[np.ndarray, np.ndarray], Verdict]
@@ -36,25 +42,18 @@ def refine_by_values(
             rank[new] = score((bracket[1, which] * np.exp(x * width[which]))[new], row[which][new]).rank
         return rank
 
-    found = find_minimum(
-        rank_at,
-        tuple(places),
-        args=(np.arange(len(row)),),
-        # Around a smooth minimum the losses level off long before the bracket closes. At a cap's edge they never do.
-        tolerances={"xatol": 2e-6, "xrtol": 0.0, "fatol": 1e-9, "frtol": 0.0},
-    )
+    found = find_minimum(rank_at, tuple(places), args=(np.arange(len(row)),), tolerances=_TOLERANCES)
     return bracket[1] * np.exp(found.x * width), found.f_x
 
 
-def search(
-    score: Score, refine: Refine, points: np.ndarray, defined: np.bool_ | np.ndarray, has_cap: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For each row of `points`: the best point, its status, and the points and losses of the scan."""
+def search(score: Score, refine: Refine, points: np.ndarray, defined: np.bool_ | np.ndarray, has_cap: bool) -> Found:
+    """The best point for each row of `points`, which rise from one end of the range to the other."""
     every = np.arange(len(points))
     scan = score(points, np.broadcast_to(every[:, None], points.shape))
-    losses, ranks, computed = scan.loss, scan.rank, scan.computed
+    ranks = scan.rank
     place = ranks.argmin(1)
-    best, rank = points[every, place], ranks[every, place]
+    best = points[every, place]
+    rank = ranks[every, place]
     capped = np.zeros(len(points), bool)
 
     row, column = _dips(ranks)
@@ -63,29 +62,32 @@ def search(
         dip_points, dip_ranks = refine(score, points[around], ranks[around], row)
         np.fmin.at(rank, row, dip_ranks)
         won = dip_ranks == rank[row]
-        best[row[won]], place[row[won]] = dip_points[won], column[won]
+        best[row[won]] = dip_points[won]
+        place[row[won]] = column[won]
     if has_cap:
-        beside = score(best[:, None] * [1 - 1e-4, 1 + 1e-4], np.stack([every, every], 1))
-        capped = ((beside.excess > 0) & (beside.loss < rank[:, None])).any(1) | (losses.min(1) < rank - TIE)
+        beside = score(best[:, None] * _BESIDE, np.stack([every, every], 1))
+        capped = ((beside.excess > 0) & (beside.loss < rank[:, None])).any(1) | (scan.loss.min(1) < rank - TIE)
 
-    status = status_of(rank, defined, computed[:, 1:-1].all(1))
+    status = status_of(rank, defined, scan.computed[:, 1:-1].all(1))
     found = status == "optimal"
     status[found & capped] = "capped"
     for name, end, near in (("lower_end", 0, place <= 1), ("upper_end", -1, place >= points.shape[1] - 2)):
         # Towards an end the criterion levels off, and rounding must not pass for a dip.
-        level = found & (ranks[:, end] <= rank + TIE)
-        best[level], status[level | (found & near & ~capped)] = points[level, end], name
+        is_as_good = found & (ranks[:, end] <= rank + TIE)
+        best[is_as_good] = points[is_as_good, end]
+        status[is_as_good | (found & near & ~capped)] = name
     # A best that borders on points where nothing can be computed may not be the best.
-    borders = ~computed[every[:, None], np.clip(place[:, None] + [-1, 1], 1, points.shape[1] - 2)].all(1)
+    borders = ~scan.computed[every[:, None], np.clip(place[:, None] + [-1, 1], 1, points.shape[1] - 2)].all(1)
     status[found & borders] = "out_of_range"
-    return np.where(found, best, math.inf), status, points, losses
+    return Found(best=np.where(found, best, math.inf), status=status, at=points, losses=scan.loss)
 
 
 def _dips(ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns of promising local minima that have a finite, positive point on each side."""
-    left, middle, right = ranks[:, 1:-3], ranks[:, 2:-2], ranks[:, 3:-1]
+    left = ranks[:, 1:-3]
+    middle = ranks[:, 2:-2]
+    right = ranks[:, 3:-1]
     rise = np.maximum(left, right) - middle
-    # Between evenly spaced points a parabola falls by at most a quarter of that rise, so this leaves a wide margin.
-    promising = middle - np.minimum(3 * rise, _PROMISING) <= ranks.min(1, keepdims=True)
+    promising = middle - np.minimum(_MOST_FALL * rise, _PROMISING) <= ranks.min(1, keepdims=True)
     row, column = np.nonzero((middle <= np.minimum(left, right)) & (rise > TIE) & promising)
     return row, column + 2

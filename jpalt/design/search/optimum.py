@@ -24,7 +24,9 @@ from jpalt.model.plan import Arm
 from jpalt.model.targets import Target, TargetLike
 
 # Losses are logarithms, far below these ranks. A plan over a cap ranks by its excess, so a search is led back.
-OVER_CAP, UNIDENTIFIED = 1e4, 2e4
+OVER_CAP = 1e4
+UNIDENTIFIED = 2e4
+_RATIOS = (1e-300, 1e300)  # of a figure to its cap, so that their logarithms stay below those ranks
 TIE = 1e-7  # losses this close are equal, to the accuracy of the quadrature
 FOUND = ("optimal", "capped", "lower_end", "upper_end", "skips_level")
 MESSAGES = {
@@ -70,10 +72,11 @@ class Question:
     ) -> Question:
         if cap is not None and not (isinstance(cap, numbers.Real) and 0 < cap < 1):
             raise InputError(f"max_empty_chance is {cap!r}, but it must lie between 0 and 1: write 0.01 for 1%.")
-        wanted, parsed = as_targets(model, targets), parse_criterion(model, criterion)
+        wanted = as_targets(model, targets)
+        parsed = parse_criterion(model, criterion)
         settings = Settings.of(model, params, fixed, criterion=shape_of(parsed), **shapes_of(wanted), **shapes)
         wanted = wanted if isinstance(parsed, str) else as_targets(model, [parsed, *wanted])
-        return cls(settings, Criterion.of(settings, parsed), cap, wanted)
+        return cls(settings=settings, criterion=Criterion.of(settings, parsed), cap=cap, targets=wanted)
 
     def take(self, index: np.ndarray) -> Question:
         return replace(self, settings=self.settings.take(index), criterion=self.criterion.take(index))
@@ -89,12 +92,13 @@ class Question:
 
     def judge(self, arms: Sequence[Arm]) -> Verdict:
         """How good the plan of each setting is."""
-        outcome, excess = evaluate(self.settings, arms), np.full(self.settings.count, -np.inf)
+        outcome = evaluate(self.settings, arms)
+        excess = np.full(self.settings.count, -np.inf)
         if self.cap is not None:
             excess = excess_of(chances_of_no_failure(arms, outcome)[1], self.cap)
         if self.max_duration is not None:
             excess = np.maximum(excess, excess_of(expected_duration(self.settings, arms), self.max_duration))
-        return Verdict(self.criterion.loss(outcome), excess, outcome.computed)
+        return Verdict(loss=self.criterion.loss(outcome), excess=excess, computed=outcome.computed)
 
 
 class Verdict(NamedTuple):
@@ -114,10 +118,25 @@ class Verdict(NamedTuple):
         return Verdict(*(each.reshape(shape) for each in self))
 
 
+class Found(NamedTuple):
+    """What a search over times or levels has found. For several settings, each entry has them on a first axis.
+
+    Attributes:
+        best: Infinite where there is no plan.
+        at: The points of the scan, on a last axis.
+        losses: At those points.
+    """
+
+    best: np.ndarray
+    status: np.ndarray
+    at: np.ndarray
+    losses: np.ndarray
+
+
 def excess_of(figure: np.ndarray, cap: float) -> np.ndarray:
     """The finite log of a figure over its cap."""
     with np.errstate(over="ignore"):
-        return np.log(np.clip(np.nan_to_num(figure / cap, nan=np.inf), 1e-300, 1e300))
+        return np.log(np.clip(np.nan_to_num(figure / cap, nan=np.inf), *_RATIOS))
 
 
 def status_of(rank: np.ndarray, defined: np.bool_ | np.ndarray, computed: np.bool_ | np.ndarray) -> np.ndarray:
@@ -167,15 +186,22 @@ class OptimalPlan(Assessment):
         self, question: Question, arms: Sequence[Arm], status: np.ndarray, at: np.ndarray, losses: np.ndarray
     ) -> None:
         """`at` and `losses` hold the curve, with a row for each setting."""
-        settings, criterion = question.settings, question.criterion
+        settings = question.settings
+        criterion = question.criterion
         super().__init__(settings, arms, question.targets, np.isin(status, FOUND))
         self._messages = self._meanings(question)
         self._loss = self._masked(criterion.loss(self._outcome))
-        self.criterion, self.value = criterion.name, self._shown(criterion.value(self._loss))
-        self.status, self.found = settings.shaped(status), settings.shaped(self._exists)
+        self.criterion = criterion.name
+        self.value = self._shown(criterion.value(self._loss))
+        self.status = settings.shaped(status)
+        self.found = settings.shaped(self._exists)
         self.at_end = settings.shaped(np.isin(status, ("lower_end", "upper_end", "skips_level")))
-        at, value, efficiency = map(settings.shaped, (at, criterion.value(losses), np.exp(self._loss - losses.T).T))
-        self.curve = Curve(at, value, efficiency, criterion.label)
+        self.curve = Curve(
+            at=settings.shaped(at),
+            value=settings.shaped(criterion.value(losses)),
+            efficiency=settings.shaped(np.exp(self._loss - losses.T).T),
+            label=criterion.label,
+        )
 
     def efficiency_against(self, other: OptimalPlan) -> NumberOrArray:
         """The share of this plan's units with which another would match it. Both must have the same criterion."""
@@ -196,7 +222,7 @@ class OptimalPlan(Assessment):
             counts = zip(*np.unique(self.status, return_counts=True), strict=True)
             said = [f"{count:,} {status}. {self._messages[status]}".strip() for status, count in counts]
             return [f"Criterion: {self.curve.label}.", *said]
-        reached = [f"Best {self.curve.label}: {self.value:.6g}."] * self.found
+        reached = [f"Best {self.curve.label}: {self.value:.6g}."] if self.found else []
         return [*reached, *filter(None, [self._messages[self.status]]), *super()._notes()]
 
     def to_dict(self) -> dict[str, Any]:

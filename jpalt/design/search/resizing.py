@@ -9,6 +9,8 @@ import numpy as np
 
 from jpalt.model.scheme import Scheme, TimedScheme
 
+_ROUNDING = 1e-9  # a whole number of groups may come out just below itself
+
 
 def size_of(scheme: Scheme) -> int:
     """What copies are counted in: planned failures, or groups if removals come at set times."""
@@ -20,7 +22,8 @@ def resized(scheme: Scheme, factor: float) -> Scheme:
 
     Its times, shares, chance of removal and group size stay as they are.
     """
-    groups, removed = max(1, math.floor(scheme.groups * factor + 1e-9)), np.cumsum([0, *scheme.removals])
+    groups = max(1, math.floor(scheme.groups * factor + _ROUNDING))
+    removed = np.cumsum([0, *scheme.removals])
     if isinstance(scheme, TimedScheme):
         removals = np.diff(np.round(removed * (groups / scheme.groups))).clip(max=groups)
         return replace(scheme, size=groups, removals=removals.tolist())

@@ -15,39 +15,49 @@ from typing import TypeAlias
 import numpy as np
 
 from jpalt.design.at_risk.process import process_of
+from jpalt.design.information.duration import LATEST
 from jpalt.design.information.planning_values import Settings
-from jpalt.design.search.optimum import OVER_CAP, TIE, Verdict, status_of
+from jpalt.design.search.optimum import OVER_CAP, TIE, Found, Verdict, status_of
 from jpalt.model.scheme import Scheme
 from jpalt.model.stress import Stress
 
-MOST_CHANGES = 8
-_SCANNED, _STARTS = 400, 3
+_SCANNED = 400  # the most plans in the grid
+_STARTS = 3  # of the local search
 _STEP = 1e-5  # for differences, as the quadrature's error is far smaller
 _CURVE = np.linspace(0.0, 1.0, 33)
+_SLSQP_OPTIONS = {"ftol": 1e-11, "maxiter": 60}
+# These are logarithms of a figure over its cap.
+_AT_THE_CAP = -1e-4
+_MARGIN = 1e-7  # keeps the answer on the allowed side
+_FAR_BELOW_THE_CAP = -1e3
 
 # From change times, with a row for each change and a column for each plan.
 Judge: TypeAlias = Callable[[np.ndarray], Verdict]
 
 
-def change_times(setting: Settings, scheme: Scheme, levels: tuple[float, ...], shares: np.ndarray) -> np.ndarray:
+def times_of_shares(setting: Settings, scheme: Scheme, steps: Stress, shares: np.ndarray) -> np.ndarray:
     """For one setting, the change times that columns of shares stand for."""
-    process, settings = process_of(scheme), setting.take(np.zeros(shares.shape[1], int))
-    last, changes = process.times[-1], np.full(shares.shape, math.inf)
-    start, seen = np.zeros(settings.count), np.zeros(settings.count)
+    process = process_of(scheme)
+    settings = setting.take(np.zeros(shares.shape[1], int))
+    last = process.times[-1]
+    changes = np.full(shares.shape, math.inf)
+    start = np.zeros(settings.count)
+    seen = np.zeros(settings.count)
     for change, share in zip(changes, shares, strict=True):
-        stress = Stress.unchecked(levels, list(changes))
-        top = np.fmin(settings.cumulative_hazard(min(last, 1e300), stress), process.ceiling)
+        stress = steps.with_changes(list(changes))
+        top = np.fmin(settings.cumulative_hazard(min(last, LATEST), stress), process.ceiling)
         seen = seen + share * (np.interp(top, process.knots, process.failures) - seen)
         time = np.nan_to_num(settings.time_at(np.interp(seen, process.failures, process.knots), stress), posinf=last)
-        change[:] = start = np.where(share >= 1, last, np.where(share > 0, np.clip(time, start, last), start))
+        start = np.where(share >= 1, last, np.where(share > 0, np.clip(time, start, last), start))
+        change[:] = start
     return changes
 
 
-def best_changes(
-    judge: Judge, setting: Settings, scheme: Scheme, levels: tuple[float, ...], defined: bool
-) -> tuple[np.ndarray, str, np.ndarray, np.ndarray]:
-    """The best change times and their status; and for each change, the times and losses as its share alone varies."""
-    count, times_of = len(levels) - 1, functools.partial(change_times, setting, scheme, levels)
+def best_changes(judge: Judge, setting: Settings, scheme: Scheme, steps: Stress, defined: bool) -> Found:
+    """The best change times of one setting. The curve has a row for each change, as its share alone varies."""
+    count = len(steps.changes)
+    set_times = process_of(scheme).times
+    times_of = functools.partial(times_of_shares, setting, scheme, steps)
 
     def verdict(shares: np.ndarray) -> Verdict:
         return judge(times_of(shares))
@@ -56,37 +66,46 @@ def best_changes(
     axis = np.sin(np.pi / 2 * (np.arange(side) + 0.5) / side) ** 2
     grid = np.array(list(itertools.product(axis, repeat=count))).T
     scan = verdict(grid)
-    starts = _hollows(scan.rank.reshape([side] * count))
+    starts = _local_minima(scan.rank.reshape([side] * count))
     found = np.array([grid[:, starts[0]], *(_descend(verdict, grid[:, start]) for start in starts)]).T
     ranks = verdict(found).rank
-    shares, rank = found[:, ranks.argmin()], ranks.min()
+    shares = found[:, ranks.argmin()]
+    rank = ranks.min()
 
     # Towards an end the criterion levels off, and a step of next to no length is none.
     for change, end in itertools.product(range(count), (1.0, 0.0)):
         moved = np.where(np.arange(count) == change, end, shares)
         if not (shares[:change] >= 1).any() and verdict(moved[:, None]).rank[0] <= rank + TIE:
             shares = moved
-    changes = _at_set_times(judge, times_of(shares[:, None])[:, 0], process_of(scheme).times[1:-1])
+    changes = _at_set_times(judge, times_of(shares[:, None])[:, 0], set_times[1:-1])
 
-    varied = np.where(np.eye(count, dtype=bool)[..., None], _CURVE, shares[:, None, None]).reshape(count, -1)
-    times, best = times_of(varied), judge(changes[:, None])
+    best = judge(changes[:, None])
     status = str(status_of(best.rank, np.bool_(defined), scan.computed.all())[0])
-    if status == "optimal":
-        spent = np.diff(np.minimum([0.0, *changes, math.inf], min(process_of(scheme).times[-1], 1e300)))
-        unused = np.flatnonzero(spent <= 0)
-        if best.excess[0] > -1e-4 or scan.loss.min() < rank - TIE:
-            status = "capped"
-        elif unused.size:
-            status = "lower_end" if unused[0] == 0 else "upper_end" if unused[-1] == count else "skips_level"
-    else:
+    if status != "optimal":
         changes = np.full(count, math.inf)
+    elif best.excess[0] > _AT_THE_CAP or scan.loss.min() < rank - TIE:
+        status = "capped"
+    else:
+        status = _status_by_unused_steps(changes, set_times[-1])
+    varied = np.where(np.eye(count, dtype=bool)[..., None], _CURVE, shares[:, None, None]).reshape(count, -1)
+    times = times_of(varied)
     at = times.reshape(count, count, -1)[np.arange(count), np.arange(count)]
-    return changes, status, at, judge(times).loss.reshape(count, -1)
+    return Found(best=changes, status=np.array(status), at=at, losses=judge(times).loss.reshape(count, -1))
 
 
-def _hollows(ranks: np.ndarray) -> np.ndarray:
+def _status_by_unused_steps(changes: np.ndarray, last: float) -> str:
+    is_unused = np.diff(np.minimum([0.0, *changes, math.inf], min(last, LATEST))) <= 0
+    if is_unused[0]:
+        return "lower_end"
+    if is_unused[-1]:
+        return "upper_end"
+    return "skips_level" if is_unused.any() else "optimal"
+
+
+def _local_minima(ranks: np.ndarray) -> np.ndarray:
     """The flat places of the best few points of a grid that no neighbour along an axis beats."""
-    lowest, padded = np.ones(ranks.shape, bool), np.pad(ranks, 1, constant_values=np.inf)
+    lowest = np.ones(ranks.shape, bool)
+    padded = np.pad(ranks, 1, constant_values=np.inf)
     for axis, shift in itertools.product(range(ranks.ndim), (-1, 1)):
         lowest &= ranks <= np.roll(padded, shift, axis)[(slice(1, -1),) * ranks.ndim]
     places = np.flatnonzero(lowest)
@@ -101,11 +120,12 @@ def _descend(verdict: Callable[[np.ndarray], Verdict], start: np.ndarray) -> np.
 
     @functools.lru_cache(maxsize=4)
     def around(*shares: float) -> tuple[np.ndarray, np.ndarray]:
+        """The loss and the room under the cap, and their gradients."""
         point = np.array(shares)[:, None]
-        lower, upper = np.clip(point - steps, 0, 1), np.clip(point + steps, 0, 1)
+        lower = np.clip(point - steps, 0, 1)
+        upper = np.clip(point + steps, 0, 1)
         found = verdict(np.concatenate([np.clip(point, 0, 1), lower, upper], 1))
-        # The margin keeps the answer on the allowed side of the cap.
-        both = np.array([np.minimum(found.loss, OVER_CAP), -1e-7 - np.maximum(found.excess, -1e3)])
+        both = np.array([np.minimum(found.loss, OVER_CAP), -_MARGIN - np.maximum(found.excess, _FAR_BELOW_THE_CAP)])
         below, above = np.split(both[:, 1:], 2, 1)
         return both[:, 0], (above - below) / np.diag(upper - lower)
 
@@ -117,7 +137,7 @@ def _descend(verdict: Callable[[np.ndarray], Verdict], start: np.ndarray) -> np.
         method="SLSQP",
         bounds=[(0, 1)] * len(start),
         constraints=[within],
-        options={"ftol": 1e-11, "maxiter": 60},
+        options=_SLSQP_OPTIONS,
     )
     return np.clip(found.x, 0, 1)
 

@@ -10,7 +10,7 @@ import pytest
 
 import jpalt as jp
 from jpalt.design.search.optimum import Question
-from jpalt.design.search.screening import Screen, Weeks
+from jpalt.design.search.screening import Screen, Sizes
 
 PLAIN, UNIT = jp.Model(jp.Weibull, None), {"shape": 1.0, "scale": 1.0}
 WEIBULL, GUESS = jp.Model(jp.Weibull), {"shape": 1.5, "scale": 1.0, "acceleration": 3.0}
@@ -43,7 +43,7 @@ def test_the_screen_agrees_with_the_full_quadrature(model, values, units, failur
         jp.Scheme(rng.multinomial(units - failures - 2, each) + 2 * np.eye(failures)[-1], **more) for each in weights
     ]
     question = replace(Question.of(model, values, "D", None), max_duration=1.0)
-    screen = Screen(question, schemes[0], Weeks(units, failures), jp.Stress.raised_at(change), 1)
+    screen = Screen(question, Sizes.of(schemes[0]), jp.Stress.raised_at(change), 1)
     found = screen.judge(np.array([each.at_risk // each.group_size for each in schemes]))
     full = [jp.assess_plan(model, values, jp.Plan.step_stress(each, change)) for each in schemes]
     np.testing.assert_allclose(found.loss[0], [-np.linalg.slogdet(each.information)[1] / 3 for each in full], atol=1e-6)
@@ -78,14 +78,28 @@ def test_scheme_and_change_time_together_against_every_scheme():
 def test_the_exchange_search_says_so_and_finds_the_best_here(monkeypatch):
     asked = (PLAIN, UNIT, 16, 6, jp.Quantile(0.9))
     every = jp.optimal_removals(*asked, max_duration=1.0)
-    monkeypatch.setattr("jpalt.design.optimal.removals.MOST_SCHEMES", 100)
+    monkeypatch.setattr("jpalt.design.optimal.removal_search.MOST_SCHEMES", 100)
     some = jp.optimal_removals(*asked, max_duration=1.0)
     assert np.count_nonzero(every.removals) > 1 and some.removals == every.removals
     assert not some.exhaustive and "exchange search" in repr(some) and "All 3,003 schemes" not in repr(some)
 
 
+def test_two_arms_against_every_pair(monkeypatch):
+    pairs = list(itertools.product(every_scheme(6, 3, time_limit=2.0), every_scheme(5, 2, time_limit=2.0)))
+    each = [jp.assess_plan(WEIBULL, GUESS, jp.Plan.constant_stress(*pair)) for pair in pairs]
+    values, durations = np.array([(np.linalg.det(found.information), found.expected_duration) for found in each]).T
+    for most, cap in itertools.product((len(pairs), 10), (None, 0.9)):
+        monkeypatch.setattr("jpalt.design.optimal.removal_search.MOST_SCHEMES", most)
+        best = jp.optimal_removals(WEIBULL, GUESS, (6, 5), (3, 2), max_duration=cap, time_limit=2.0)
+        expected = pairs[np.where(durations <= (cap or np.inf), values, 0).argmax()]
+        assert best.plan == jp.Plan.constant_stress(*expected) and best.exhaustive == (most == len(pairs))
+        assert best.status == ("capped" if cap else "optimal") and "40 pairs of schemes" in repr(best)
+
+
 def test_of_equal_schemes_the_shortest_is_chosen():
     assert jp.optimal_removals(jp.Model(jp.Exponential, None), {"rate": 2}, 9, 4).removals == (0, 0, 0, 5)
+    two_arms = jp.optimal_removals(jp.Model(jp.Exponential), {"rate": 2, "acceleration": 3}, (5, 6), 3)
+    assert two_arms.removals == ((0, 0, 2), (0, 0, 3))
 
 
 def test_several_changes_are_chosen_in_turn_with_the_scheme():
@@ -104,6 +118,9 @@ def test_several_changes_are_chosen_in_turn_with_the_scheme():
         ((PLAIN, UNIT, 9, 3), {"max_duration": -1}, "positive, finite"),
         ((PLAIN, UNIT, 9, 3), {"change_time": 1}, "effect=None"),
         ((WEIBULL, GUESS, 9, 3), {"change_time": [1, 2]}, "more times"),
+        ((WEIBULL, GUESS, (9, 9), 3), {"change_time": 1}, "constant stress"),
+        ((WEIBULL, GUESS, (9, 9, 9), 3), {}, "a pair for two arms"),
+        ((PLAIN, UNIT, (9, 9), 3), {}, "effect=None"),
     ],
 )
 def test_bad_input(arguments, more, message):
