@@ -89,6 +89,7 @@ from .studies.methods.function import Method as Method
 from .studies.run.forecast import forecast_study as forecast_study
 from .studies.run.merging import merge_study as merge_study
 from .studies.run.runner import run_study as run_study
+from .studies.scheme_criteria import compare_schemes as compare_schemes
 from .studies.study import Study as Study
 from .studies.study import load_study as load_study
 

@@ -27,6 +27,7 @@ COMMANDS = (
     "report",
     "bayes",
     "design",
+    "schemes",
     "simulate",
     "study",
     "merge",

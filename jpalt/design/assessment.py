@@ -23,6 +23,7 @@ from jpalt.design.information.duration import expected_duration
 from jpalt.design.information.evaluation import FEWEST_FAILURES, chances_of_no_failure, evaluate
 from jpalt.design.information.planning_values import Fixed, Settings
 from jpalt.model.base import LifeModel
+from jpalt.model.copulas import DEPENDENCE
 from jpalt.model.parameters import Params
 from jpalt.model.plan import Arm, Plan
 from jpalt.model.stress import Stress
@@ -192,6 +193,7 @@ class Assessment(Tabular):
         phases = () if arms[0].stress.levels else Phases._fields
         return {
             **{name: self._shown(each) for name, each in wording.settings_by_name(arms).items()},
+            **wording.converted_levels(arms, self._units if self._exists.all() else {}),
             **wording.numbered("units", self._sizes, phases if wording.is_two_arm(arms) else ()),
             "units": self.units,
             **wording.numbered("expected_failures", self.expected_failures, phases),
@@ -250,6 +252,11 @@ class Assessment(Tabular):
             notes.append(
                 f"{bound}{self.chance_of_empty_phase:.0%} of such tests have a phase with no failure, and may give no "
                 "estimate. The standard errors do not allow for that."
+            )
+        if self.model.copula and DEPENDENCE in self.parameters:
+            notes.append(
+                "What this test tells of the dependence rests on the forms of the lifetimes and the copula, which its "
+                "data cannot check. Plan with the dependence fixed at several values too."
             )
         vague = []
         near_a_bound = []

@@ -126,6 +126,17 @@ def settings_by_name(arms: Sequence[Arm]) -> dict[str, Numeric]:
     return found | numbered("change_time", [change for arm in arms for change in arm.stress.changes])
 
 
+def converted_levels(arms: Sequence[Arm], units: Units) -> dict[str, float]:
+    """For one setting, the temperatures again in the unit that is shown, under names such as "level_1_C"."""
+    found = {}
+    for name, unit in units.items():
+        if unit.from_kelvin and unit.symbol != "K":
+            held = [level[name] if name else level for arm in arms for level in arm.stress.levels]
+            by_key = numbered(f"level_{name}" if name else "level", held)
+            found |= {f"{key}_{unit.symbol}": unit.level(_one(level)) for key, level in by_key.items()}
+    return found
+
+
 def numbered(name: str, values: Sequence[T], labels: Sequence[str] = ()) -> dict[str, T]:
     """A name for each of some values: with their labels, or else counted from 1 if there are several."""
     if len(values) == 1:

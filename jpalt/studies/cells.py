@@ -69,7 +69,7 @@ def cell_table(grid: Grid, cells: range) -> pa.Table:
         for key, column in columns.items():
             column.append(row.get(key))
         if isinstance(cell.loading.changes, Optimal):
-            searches[block.model, cell.schemes[0], cell.loading, _known(cell, grid)].append(index)
+            searches[block.model, cell.schemes[0], cell.loading, known_parameters(cell, grid)].append(index)
     for indices in searches.values():
         for some in (indices[part] for part in slices(0, len(indices), _SETTINGS_PER_CALL)):
             for index, times, status in zip(some, *_best_times(grid, some), strict=True):
@@ -137,7 +137,7 @@ def _describe(cell: Cell) -> dict[str, Any]:
     return row | dict(zip(_change_columns(len(changes)), changes, strict=True))
 
 
-def _known(cell: Cell, grid: Grid) -> tuple[str, ...]:
+def known_parameters(cell: Cell, grid: Grid) -> tuple[str, ...]:
     """The plan is best for the true model, so it follows the fixed parameters only if that is the model fitted."""
     if "known" in grid.document["plan"]:
         return tuple(name for name in grid.document["plan"]["known"] if name in cell.block.model.parameters)
@@ -162,7 +162,7 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list
             values,
             first.schemes[0],
             optimal.criterion,
-            fixed=list(_known(first, grid)),
+            fixed=list(known_parameters(first, grid)),
             max_empty_chance=plan.get("max_empty_chance"),
             levels=cast(tuple[float, ...], levels) or None,
         )

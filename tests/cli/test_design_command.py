@@ -7,6 +7,9 @@ EXPONENTIAL = ("design", "--lifetime", "exponential", "--units", 20)
 RATES = (*EXPONENTIAL, "--param", "rate=0.5,acceleration=3")
 LAW = (*EXPONENTIAL[:-1], 40, "--law", "log-linear", "--use", 0, "--param", "rate=0.01,slope=6")
 
+HEAT = ("design", "--law", "arrhenius", "--use", "50C", "--time-limit", 183)
+GUESSED = (*HEAT, "--param", "shape=1.667", "--failing", "use=0.1%,120C=0.9")
+
 
 @pytest.fixture
 def answer(jpalt_command):
@@ -72,6 +75,36 @@ def test_steps_levels_and_removals(jpalt_command, answer):
     assert answer(*plain, "--best-removals", "--max-duration", 0.5)["expected_duration"] <= 0.5
 
 
+def test_chances_of_failing_stand_in_for_parameters_and_the_answer_is_in_celsius(jpalt_command, answer):
+    given = (*GUESSED, "--levels", "90C,120C", "--split", "6,4", "--criterion", "B10")
+    found = answer(*given)
+    at_use, at_highest = -math.log(0.999), -math.log(0.1)
+    energy = 8.617333262e-5 * math.log(at_highest / at_use) / 1.667 / (1 / 323.15 - 1 / 393.15)
+    assert found["values"]["scale"] == pytest.approx(183 / at_use ** (1 / 1.667), rel=1e-7)
+    assert found["values"]["activation_energy"] == pytest.approx(energy, rel=1e-7)
+    assert found["expected_failures_2"] == pytest.approx(0.9 * 4) and (found["level_1"], found["level_1_C"]) == (
+        363.15,
+        90,
+    )
+    best = found["efficiency_against"]
+    assert found["efficiency"] == pytest.approx(best["criterion_value"] / found["stderr"]["quantile(0.1)"] ** 2)
+    out = jpalt_command(*given).out
+    assert (
+        "Run 6 units at 90 C and 4 units at 120 C" in out and f"best plan: Run {best['units_1']} units at 90 C" in out
+    )
+
+
+def test_percentiles_stand_in_for_a_shape_and_a_ratio_splits_the_units(answer):
+    asked = ("design", "--expect", "B10=100,median=300", "--failing", "accelerated=50%", "--by", 60)
+    found = answer(*asked, "--units", 10, "--split", "2:1")
+    assert found["values"]["shape"] == pytest.approx(math.log(math.log(0.5) / math.log(0.9)) / math.log(3))
+    assert found["values"]["acceleration"] == pytest.approx(5) and found["units_use"] == 7
+    assert answer(*RATES[:3], *RATES[-2:], "--split", "6,4", "--failures", 5, "--best-removals")["removals"] == [
+        [0, 0, 3],
+        [0, 2],
+    ]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -105,6 +138,15 @@ def test_no_plan_exits_with_3(jpalt_command, arguments, message):
         ((*EXPONENTIAL, "--between", "rate=1"), "not NAME=LOW:HIGH"),
         ((*EXPONENTIAL, "--between", "rate=2:1"), "lower end first"),
         ((*EXPONENTIAL, "--between", "rate=0:1"), "greater than zero"),
+        ((*RATES, "--split", "1,2,3"), "there are 2"),
+        ((*RATES, "--split", "0.5,0.5"), "a whole number for each arm"),
+        ((*RATES, "--split", "1:100"), "an arm with none"),
+        ((*RATES, "--expect", "B10=5"), "Leave one of them out"),
+        ((*EXPONENTIAL, "--expect", "B10=-5,median=1"), "between 0 and inf"),
+        ((*EXPONENTIAL, "--expect", "B10=5,median=9"), "does not settle rate and acceleration"),
+        ((*EXPONENTIAL, "--failing", "use=0.1"), "Give --time-limit, or --by"),
+        ((*EXPONENTIAL, "--failing", "use=10", "--by", 1), "Write 0.9 or 90%"),
+        ((*GUESSED, "--units", 9, "--highest", "120C", "--criterion", "B10(stress=60)"), "in C or in kelvin"),
     ],
 )
 def test_bad_input_exits_with_2(jpalt_command, arguments, message):

@@ -162,7 +162,7 @@ def optimal_removals(
         (0, 15, 0, 0, 0)
         >>> guess = {"shape": 1, "scale": 1, "acceleration": 2}
         >>> jp.optimal_removals(jp.Model(jp.Weibull), guess, units=(10, 8), failures=(4, 3)).removals
-        ((0, 6, 0, 0), (0, 5, 0))
+        ((6, 0, 0, 0), (5, 0, 0))
     """
     require_model(model)
     likes = [Scheme(Scheme.type2(*sizes).removals, group_size, time_limit) for sizes in _sizes(units, failures)]

@@ -241,12 +241,8 @@ def _drawn(model: LifeModel, params: Mapping[str, Any], draws: int, seed: Seed) 
 
 
 def _check_range(model: LifeModel, name: str, draws: np.ndarray) -> None:
-    bijector = model.records[name].bijector
-    outside = draws[np.logical_not(bijector.contains(draws))]
-    if not outside.size:
-        return
-    if (bijector.low, bijector.high) == (0, math.inf):
-        rule = "is positive. Try LogNormal"
-    else:
-        rule = f"lies between {bijector.low:g} and {bijector.high:g}. Give it a prior within that range"
-    raise InputError(f"The prior of {name} reaches {outside[0]:g}, but {name} {rule}.")
+    record = model.records[name]
+    outside = draws[np.logical_not(record.allows(draws))]
+    if outside.size:
+        rule = "is positive. Try LogNormal" if record.is_positive else f"must be {record.range_in_words}. Narrow it"
+        raise InputError(f"The prior of {name} reaches {outside[0]:g}, but {name} {rule}.")

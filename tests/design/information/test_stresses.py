@@ -1,4 +1,4 @@
-"""Planning under named stresses, categories, terms, ramps and parameters that vary."""
+"""Planning under named stresses, categories, terms, ramps, parameters that vary, and copulas."""
 
 import json
 import math
@@ -121,6 +121,26 @@ def test_a_shape_that_changes_at_a_step():
     plan = jp.Plan.of((jp.Scheme.type1(20, 1.3), jp.Stress([1, 2], changes=[0.6])))
     expected = by_time(hazards, np.array(list(params.values())), 20, 1.3, [0.6])
     np.testing.assert_allclose(jp.expected_information(model, params, plan), expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dependence", [2.5, 1.0])
+def test_dependent_causes(dependence):
+    """Exponential causes under Gumbel's copula have constant hazards, so each cause's failures count as Poisson's."""
+
+    def log_hazards(values):
+        *rates, power = values
+        return power * np.log(rates) + (1 / power - 1) * np.log(np.sum(np.power(rates, power)))
+
+    values = np.array([0.4, 0.9, dependence])
+    scores = np.array([log_hazards(values + 1e-20j * step).imag / 1e-20 for step in np.eye(3)])
+    hazards = np.exp(log_hazards(values))
+    failures = -20 * math.expm1(-hazards.sum()) * hazards / hazards.sum()
+    model = jp.CompetingRisks(dict.fromkeys("ab", jp.Model(jp.Exponential, None)), copula="gumbel")
+    params, plan = dict(zip(model.parameters, values, strict=True)), jp.Plan.unstressed(jp.Scheme.type1(20, 1.0))
+    with pytest.warns(jp.JpaltWarning, match="cannot identify .*dependence"):
+        found = jp.assess_plan(model, params, plan)
+    np.testing.assert_allclose(found.information, (scores * failures) @ scores.T, rtol=1e-8)
+    np.testing.assert_allclose(list(found.expected_failures_by_cause.values()), failures, rtol=1e-8)
 
 
 def test_temperatures_may_have_units_and_celsius_is_doubted_once():
