@@ -18,6 +18,7 @@ from jpalt.cli.targets import targets_from
 if TYPE_CHECKING:
     from jpalt.inference.fit import Fit
     from jpalt.inference.intervals import Interval
+    from jpalt.model.base import LifeModel
     from jpalt.model.data import Data
     from jpalt.model.targets import Target
     from jpalt.report.units import Units
@@ -29,6 +30,7 @@ Method = Annotated[
         "anderson_darling or divergence(BETA)."
     ),
 ]
+Side = Annotated[str, typer.Option(help="both, or lower or upper for that one bound at the whole level.")]
 # "bootstrap" stands for the bootstrap's default.
 _INTERVALS = (*interval_names.NORMAL, *interval_names.LIKELIHOOD, "bootstrap", *interval_names.BOOTSTRAP)
 # The default numbers of resamples. The first is also the report's, so that the two commands can give the same bounds.
@@ -64,6 +66,7 @@ def fit(
         ),
     ] = None,
     level: options.Level = 0.95,
+    side: Side = "both",
     resamples: Annotated[
         int | None, typer.Option(help="For a bootstrap interval (2000) or a calibrated one (1000).")
     ] = None,
@@ -71,25 +74,24 @@ def fit(
     as_json: options.AsJson = False,
 ) -> None:
     """Fit a lifetime to one test, by maximum likelihood or another method."""
+    from jpalt.base.confidence import central_level
     from jpalt.inference.fit import fit_quietly
-    from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY, fit_table
-    from jpalt.report.stress_concerns import acceleration_below_1, forgotten_stress, stress_extrapolation
+    from jpalt.inference.fit_summary import fit_table
+    from jpalt.report.stress_concerns import stress_extrapolation
     from jpalt.report.units import Units
 
     interval = _checked_interval(interval, method)
+    central_level(level, side)
     model = model_options.model(data)
     targets = targets_from([*model.parameters, *(target or [])], model, source)
     result = fit_quietly(model, scheme_options.planned(data), options.values_from(fixed), method=method, search=search)
     if result.converged:
-        intervals, notes, details = _intervals(result, targets, interval, level, resamples, seed)
+        intervals, notes, details = _intervals(result, targets, interval, level, side, resamples, seed)
     else:
-        intervals, notes, details = _one_sided_bounds(result, targets, level)
+        intervals, notes, details = _one_sided_bounds(result, targets, level, side)
 
-    units = Units.of(model, source.time_unit, source.stress_unit)
-    concerns = [*forgotten_stress(result, source.stress_hint), *acceleration_below_1(result, units)]
-    doubts = [str(concern) for concern in concerns]
-    if result.higher_at_boundary:
-        doubts.append(HIGHER_AT_BOUNDARY)
+    units = Units.of(result, source.time_unit, stress_units(source, model))
+    doubts = _doubts(result, units, source.stress_hint)
     if as_json:
         print(json.dumps(result.to_dict(intervals) | details | {"warnings": doubts}, indent=2, allow_nan=False))
     else:
@@ -100,6 +102,34 @@ def fit(
         warnings.warn(doubt, JpaltWarning, stacklevel=1)
     if not result.converged:
         raise typer.Exit(options.NO_ESTIMATE)
+
+
+def stress_units(source: Source, model: LifeModel) -> dict[str, str | None]:
+    """The unit to show each stress in. Terms are written for a temperature in kelvin, and so it stays in kelvin."""
+    from jpalt.report.stresses import laws_on
+
+    units = {}
+    for name, quantity in source.stresses.items():
+        is_law_of_temperature = any(law.kelvin for law in laws_on(model, name))
+        units[name] = quantity.scale.unit if is_law_of_temperature else quantity.scale.held_unit
+    return units
+
+
+def _doubts(result: Fit, units: Units, stress_hint: str | None) -> list[str]:
+    """The warnings, which go to standard error and into the JSON."""
+    from jpalt.inference.fit_summary import HIGHER_AT_BOUNDARY
+    from jpalt.report import stress_concerns
+
+    concerns = [
+        *stress_concerns.forgotten_stress(result, stress_hint),
+        *stress_concerns.changing_shape(result, stress_concerns.shape_test_of(result)),
+        *stress_concerns.moved_together(result),
+        *stress_concerns.acceleration_below_1(result, units),
+    ]
+    doubts = [str(concern) for concern in concerns]
+    if result.higher_at_boundary:
+        doubts.append(HIGHER_AT_BOUNDARY)
+    return doubts
 
 
 def _checked_interval(interval: str | None, method: str) -> str:
@@ -120,50 +150,54 @@ def _checked_interval(interval: str | None, method: str) -> str:
 
 
 def _intervals(
-    result: Fit, targets: list[Target], interval: str, level: float, resamples: int | None, seed: int
+    result: Fit, targets: list[Target], interval: str, level: float, side: str, resamples: int | None, seed: int
 ) -> _Intervals:
+    from jpalt.base.confidence import central_level
+    from jpalt.inference.intervals import one_sided
+
     if interval in interval_names.BOOTSTRAP:
         count = _BOOTSTRAPPING if resamples is None else resamples
         bootstrap = result.bootstrap(count, seed)
-        intervals = bootstrap.intervals(targets, [level], [interval])
+        central = bootstrap.intervals(targets, [central_level(level, side)], [interval])
+        intervals = [one_sided(each, target, side, level) for each, target in zip(central, targets, strict=True)]
         details = {"bootstrap": {"source": bootstrap.source, "resamples": count, "missing": bootstrap.missing}}
         return _Intervals(intervals=intervals, notes=bootstrap.describe(), details=details)
     # The default is the log interval wherever a target has one.
     kind = None if interval == "log" else interval
     count = _CALIBRATING if resamples is None else resamples
-    intervals = [result.interval(each, level, kind, resamples=count, seed=seed) for each in targets]
+    intervals = [result.interval(each, level, kind, side=side, resamples=count, seed=seed) for each in targets]
     return _Intervals(intervals=intervals, notes=[], details={})
 
 
-def _one_sided_bounds(result: Fit, targets: list[Target], level: float) -> _Intervals:
+def _one_sided_bounds(result: Fit, targets: list[Target], level: float, side: str) -> _Intervals:
     """What the likelihood still says of a test that has no estimate."""
     from jpalt.base.confidence import percent
     from jpalt.report.findings import has_bound
 
     kind = "calibrated" if result.estimator.has_likelihood else None
-    intervals = [result.interval(each, level, kind) for each in targets]
+    intervals = [result.interval(each, level, kind, side=side) for each in targets]
     notes = []
-    if any(map(has_bound, intervals)):
+    if side == "both" and any(map(has_bound, intervals)):
         notes.append(f"Each bound that is shown holds alone with {percent((1 + level) / 2)} confidence.")
     return _Intervals(intervals=intervals, notes=notes, details={})
 
 
 def _remarks(result: Fit, units: Units, interval: str, level: float) -> list[str]:
-    from jpalt.model.base import law_of
-    from jpalt.report.findings import CALIBRATED_BELOW, method_for
+    from jpalt.report.findings import method_for
     from jpalt.report.stress_concerns import NO_STRESS
+    from jpalt.report.stresses import use_conditions
+    from jpalt.report.wording import MERITS
 
     remarks = []
     reported = method_for(result, level, _CALIBRATING) if result.converged else None
-    if reported not in (None, interval):
-        if reported == "calibrated":
-            why = f"keep their level better with under {CALIBRATED_BELOW} failures"
-        else:
-            why = "follow the likelihood's own shape"
+    if reported and reported != interval:
+        why = MERITS[reported]
         remarks.append(f"The bounds of jpalt report differ: it uses --interval {reported}, whose bounds {why}.")
-    law = law_of(result.model)
-    if law and law.use is not None and units.kelvin and units.stress != "K":
-        remarks.append(f"Levels are in kelvin here: the use level {law.use:g} K is {units.level(law.use)}.")
+    for name, use in use_conditions(result.model).items():
+        unit = units.stresses[name]
+        if unit.kelvin and unit.unit != "K":
+            levels = f"Levels of {name}" if name else "Levels"
+            remarks.append(f"{levels} are in kelvin here: the use level {use:g} K is {unit.level(use)}.")
     if not result.data.is_stressed:
         remarks.append(NO_STRESS)
     return remarks

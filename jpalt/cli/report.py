@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +10,7 @@ import typer
 
 from jpalt.base.errors import InputError
 from jpalt.cli import options
-from jpalt.cli.fit import Method
+from jpalt.cli.fit import Method, Side, stress_units
 from jpalt.cli.reading import Source, reads_data
 from jpalt.cli.scheme_options import SchemeOptions
 from jpalt.cli.targets import targets_from
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 @reads_data(folders=True)
 def report(
     data: Data | None,
+    context: typer.Context,
     source: Source,
     model_options: options.ModelOptions,
     scheme_options: SchemeOptions,
@@ -31,6 +33,7 @@ def report(
     target: options.Targets = None,
     method: Method = "mle",
     level: options.Level = 0.95,
+    side: Side = "both",
     time_unit: Annotated[str | None, typer.Option(help="For labels, if the header does not give it.")] = None,
     rival: Annotated[
         list[str] | None, typer.Option(help="A lifetime to compare with; repeat it. Or all, or none.")
@@ -51,13 +54,15 @@ def report(
         assert source.path
         given: dict[str, object] = {"fixed": fixed, "target": target, "rival": rival, "method": method != "mle"}
         given |= {"level": level != 0.95, "time-unit": time_unit, "resamples": resamples != 1000, "seed": seed}
+        given["side"] = side != "both"
         # The reader shares --group-size, and has refused it already.
         planning = [flag for flag in scheme_options.given() if flag != "--group-size"]
         for flag in (*model_options.given(), *planning, *(f"--{name}" for name in given if given[name])):
             raise InputError(f"{flag} is for a data file, but {source.path} is a folder. Leave it out.")
-        print(write_report(source.path, out, title=title))
+        print(write_report(source.path, out, title=title, command=_command(context)))
         return
-    model, rivals = model_options.model(data), _rivals(rival, model_options)
+    model = model_options.model(data)
+    rivals = _rivals(rival, model_options)
     targets = targets_from(target, model, source)
     fit = fit_quietly(model, scheme_options.planned(data), options.values_from(fixed), method=method)
     written = write_report(
@@ -71,12 +76,28 @@ def report(
         rivals=rivals,
         resamples=resamples,
         seed=seed,
-        stress_unit=source.stress_unit,
+        stress_unit=stress_units(source, model),
         stress_hint=source.stress_hint,
+        side=side,
+        command=_command(context),
     )
     print(written)
     if not fit.converged:
         raise typer.Exit(options.NO_ESTIMATE)
+
+
+def _command(context: typer.Context) -> str:
+    """The command as a shell would take it, with the options that were given."""
+    words = ["jpalt", "report"]
+    for parameter in context.command.params:
+        origin = context.get_parameter_source(parameter.name or "")
+        if origin is None or origin.name != "COMMANDLINE":
+            continue
+        given = context.params[parameter.name or ""]
+        flag = [parameter.opts[0]] if parameter.param_type_name == "option" else []
+        for value in given if isinstance(given, list | tuple) else [given]:
+            words += flag if isinstance(value, bool) else [*flag, str(value)]
+    return shlex.join(words)
 
 
 def _rivals(names: list[str] | None, model_options: options.ModelOptions) -> list[Lifetime] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,16 +15,17 @@ from jpalt.inference.nonparametric import arms_of, incidences_of, is_inspected
 from jpalt.model.base import LifeModel
 from jpalt.model.data import Data
 from jpalt.model.integrals import incidence
-from jpalt.model.observations import observations_of
+from jpalt.model.observations import Observations, observations_of
 from jpalt.model.parameters import Params
 from jpalt.model.stress import AT_USE, Stress
+from jpalt.report.curves import grid_for, mark_changes
 from jpalt.report.drawing import COLOURS, GUIDE, Key, axes_or_new, finish, with_unit
-from jpalt.report.fit_plots import grid_for, mark_changes
 from jpalt.report.observed import MOST_STEPS, one_sample
-from jpalt.report.units import Units
+from jpalt.report.units import StressUnits, Units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
     from jpalt.base.arrays import Array
 
@@ -34,7 +36,7 @@ def plot_incidence(
     ax: Axes | None = None,
     arm: int | None = None,
     time_unit: str | None = None,
-    stress_unit: str | None = None,
+    stress_unit: StressUnits = None,
 ) -> Axes:
     """The share of one arm's units that has failed of each cause: the fit over Aalen and Johansen's estimate.
 
@@ -61,43 +63,60 @@ def plot_incidence(
         'Share failed of the cause'
     """
     data, fitted = one_sample(fit)
-    units = Units.of(fitted.model if fitted else None, time_unit, stress_unit)
-    fitted = fitted if fitted and fitted.model.causes else None
-    causes, rows = fitted.model.causes if fitted else data.causes, data.observations
+    units = Units.of(fit, time_unit, stress_unit)
+    if fitted and not fitted.model.causes:
+        fitted = None
+    causes = fitted.model.causes if fitted else data.causes
     if not causes:
         raise InputError("This test has no causes of failure. Give jp.Data(..., cause=...), or use plot_survival.")
-    if fitted and rows.cause is not None:
-        renumbered = observations_of(fitted.model, data).cause
-        assert renumbered is not None
-        rows = rows._replace(cause=np.broadcast_to(renumbered, rows.time.shape))
-    arms = arms_of(rows)
+    arms = arms_of(_in_models_order(data, fitted))
     place = int(np.argmax([own.failed.sum() for _, own in arms])) if arm is None else as_whole("arm", arm, least=0)
     if place >= len(arms):
         raise InputError(f"arm is {arm}, but it must be from 0 to {len(arms) - 1}.")
     stress, own = arms[place]
-    end, seen = own.time.max() or 1.0, incidences_of(own, len(causes))
+    end = own.time.max() or 1.0
+    seen = incidences_of(own, len(causes))
     time = grid_for(np.linspace, end * 1e-3, end, stress)
     curves = _fitted(fitted, time, stress) if fitted and fitted.converged else None
 
-    ax, keys = axes_or_new(ax), list[Key]()
+    ax = axes_or_new(ax)
+    keys: list[Key] = []
     for code, (cause, colour) in enumerate(zip(causes, itertools.cycle(COLOURS))):
         drawn = []
         if seen:
-            at, shares = (each[:: -(-len(each) // MOST_STEPS)] for each in (seen[0], seen[1][code]))
-            style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "gid": "observed"}
-            if is_inspected(own):
-                drawn += ax.plot(at, shares, "o", **style)
-            else:
-                drawn += ax.step([0.0, *at, end], [0.0, *shares, seen[1][code, -1]], where="post", **style)
+            drawn += _draw_observed(ax, seen[0], seen[1][code], None if is_inspected(own) else end, colour)
         if curves is not None:
             drawn += ax.plot(time, curves[code], color=colour, linewidth=1.8, gid="fit")
-        keys += [(drawn[-1], cause)] if drawn else []
+        if drawn:
+            keys.append((drawn[-1], cause))
     if seen and curves is not None:
         keys.append((ax.plot([], [], "o" if is_inspected(own) else "-", color=GUIDE, linewidth=1.0)[0], "Observed"))
     keys += mark_changes(ax, [(stress, end)])
     ax.set(xlim=(0, 1.02 * end), ylim=(0, None))
-    y = "Share failed of the cause" + f", {units.history(stress)}" * (len(arms) > 1)
-    return finish(ax, with_unit("Time", time_unit), y, keys)
+    y = "Share failed of the cause"
+    title = None
+    if len(arms) > 1 and stress.names:
+        # The levels of several stresses are too long for the axis.
+        title = units.history(stress)
+    elif len(arms) > 1:
+        y += f", {units.history(stress)}"
+    return finish(ax, with_unit("Time", time_unit), y, keys, title=title)
+
+
+def _in_models_order(data: Data, fit: Fit | None) -> Observations[np.ndarray]:
+    """The rows, with each cause as its place among the model's."""
+    rows = data.observations
+    renumbered = observations_of(fit.model, data).cause if fit else None
+    return rows if renumbered is None else rows._replace(cause=np.broadcast_to(renumbered, rows.time.shape))
+
+
+def _draw_observed(ax: Axes, time: np.ndarray, shares: np.ndarray, end: float | None, colour: str) -> list[Line2D]:
+    """Steps that go on until `end`. Without one, a point for each inspection."""
+    kept = slice(None, None, math.ceil(len(time) / MOST_STEPS))
+    style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "gid": "observed"}
+    if end is None:
+        return ax.plot(time[kept], shares[kept], "o", **style)
+    return ax.step([0.0, *time[kept], end], [0.0, *shares[kept], shares[-1]], where="post", **style)
 
 
 def _fitted(fit: Fit, time: np.ndarray, stress: Stress) -> list[np.ndarray]:

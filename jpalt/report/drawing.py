@@ -23,6 +23,7 @@ GUIDE = "#777777"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 SIZE = (7.0, 4.2)
 _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False}
+_TITLE_WIDTH = 50  # characters
 _INSIDE = {"loc": "best", "framealpha": 0.85}
 
 
@@ -48,6 +49,10 @@ def percentage(share: float) -> str:
     if share < 0.01:
         return f"{100 * share:.2g}%"
     return f"{share:.{min(max(1, math.ceil(-math.log10(1 - share)) - 1), 15)}%}"
+
+
+def p_text(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
 
 
 def with_unit(text: str, unit: str | None) -> str:
@@ -97,8 +102,10 @@ def narrow_legend(ax: Axes) -> int:
 
 
 def _add_legend(ax: Axes, keys: Sequence[tuple[Any, str]], title: str | None, placing: dict[str, Any]) -> None:
+    title = title and textwrap.fill(printable(title), _TITLE_WIDTH)
     # The words go in afterwards, because a legend can drop a label that starts with an underscore.
     legend = ax.legend([artist for artist, _ in keys], ["key"] * len(keys), fontsize="small", title=title, **placing)
+    legend.get_title().set(fontsize="small", **LITERAL)
     for text, (_, words) in zip(legend.get_texts(), keys, strict=True):
         text.set(text="\n".join(map(printable, words.split("\n"))), **LITERAL)
     # A legend keeps only copies of its artists, from which it could not be made again.

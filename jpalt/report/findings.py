@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jpalt.base.errors import InputError
+from jpalt.base.confidence import central_level
+from jpalt.base.errors import InputError, JpaltWarning
 from jpalt.inference.fit import Fit
 from jpalt.inference.intervals import Interval
 from jpalt.inference.likelihood_ratio import LikelihoodRatio
-from jpalt.inference.nonparametric import is_inspected, life_table
-from jpalt.model.base import LifeModel, law_of
-from jpalt.model.data import Data
-from jpalt.model.laws import SlopeLaw
+from jpalt.model.base import LifeModel
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.plan.from_data import evident_plan
 from jpalt.model.stress import AT_USE
@@ -33,17 +32,24 @@ from jpalt.model.targets import (
     TargetLike,
 )
 from jpalt.model.targets.parsing import as_target
-from jpalt.report.observed import as_hazards, last_seen_working, level_by_row, longest_at_use, time_at, use_level
+from jpalt.report.fit_check import LARGE, Check, check_of, is_large
+from jpalt.report.observed import as_hazards, last_seen_working, longest_at_use, time_at
 from jpalt.report.rivals import COMPARED, Rival, ranked, rival_models
+from jpalt.report.stress_concerns import law_test_of, shape_test_of
+from jpalt.report.stresses import MOST_SET_LEVELS, by_name, constant, live_rows, reached, use_conditions
 from jpalt.report.units import Units
 from jpalt.simulation.simulate import Seed
 
-# Above this many rows (units, for the bootstrap), whatever refits the data hundreds of times is left out.
-LARGE = 5000
 # With fewer failures than this, a profile interval covers too rarely.
 CALIBRATED_BELOW = 30
 _MANY_FAILURES = 100
-OBSERVED, EARLY, STRESSED, BEYOND = "within the data", "before the first failure", "stressed units", "extrapolated"
+# The shares failed in the table of percentiles.
+_PERCENTILES = (0.001, 0.01, 0.05, 0.1, 0.5, 0.9)
+# What a figure at use conditions rests on.
+OBSERVED = "within the data"
+EARLY = "before the first failure"
+STRESSED = "stressed units"
+BEYOND = "extrapolated"
 
 
 class Quantity(NamedTuple):
@@ -54,14 +60,14 @@ class Quantity(NamedTuple):
     interval: Interval
     basis: str = ""
 
+    @property
+    def is_time(self) -> bool:
+        return isinstance(self.target, Quantile | MeanLife | MeanResidualLife)
 
-class Check(NamedTuple):
-    """The Kolmogorov-Smirnov distance, its p-value if any, and whether that is from a bootstrap or only a bound."""
-
-    distance: float
-    p_value: float
-    bootstrapped: bool
-    note: str
+    @property
+    def is_unreliable(self) -> bool:
+        """Whether it has bounds, but too few resamples had an estimate for one of them to be found."""
+        return bool(self.interval.lower <= self.interval.upper and not self.interval.reliable)
 
 
 @dataclass(frozen=True)
@@ -70,10 +76,12 @@ class Findings:
 
     Attributes:
         method: Of every interval: "calibrated", "profile", or None for normal theory.
+        side: The bounds of `life` and `percentiles`. Parameters have both, since the warnings need them.
         rivals: In order of AIC, the reported fit among them.
-        life: The B10 life, the median, and then the other targets.
+        life: The B10 life, the median, and then the targets that were asked for.
         no_acceleration: The likelihood-ratio p-value of a stress that has no effect.
         law_test: The test of the law against free factors, or why there is none.
+        shape_test: The same for the test of a common shape.
         oldest: The greatest age at use conditions that any unit reached, with its time under stress converted.
     """
 
@@ -81,12 +89,15 @@ class Findings:
     level: float
     method: str | None
     units: Units
+    side: str = "both"
     rivals: Sequence[Rival] = ()
     life: Sequence[Quantity] = ()
+    percentiles: Sequence[Quantity] = ()
     parameters: Sequence[Quantity] = ()
     check: Check | None = None
     no_acceleration: float = math.nan
     law_test: LikelihoodRatio | str = ""
+    shape_test: LikelihoodRatio | str = ""
     oldest: float = math.nan
 
     @property
@@ -108,54 +119,78 @@ def examine(
     resamples: int,
     seed: Seed,
     units: Units | None = None,
+    side: str = "both",
 ) -> Findings:
     """Estimate the life at use conditions, test the fit, and try other models."""
-    wanted, models = _checked_targets(fit.model, targets), rival_models(fit, rivals)
-    found = Findings(fit, level, method_for(fit, level, resamples), units or Units.of(fit.model, None, None))
-    at_use, wanted = longest_at_use(fit), [*map(Quantile, COMPARED.values()), *wanted]
+    central_level(level, side)
+    asked = _checked_targets(fit.model, targets)
+    wanted = list(dict.fromkeys([*map(Quantile, COMPARED.values()), *asked]))
+    models = rival_models(fit, rivals)
+    method = method_for(fit, level, resamples) if fit.converged else "calibrated"
+    found = Findings(fit=fit, level=level, method=method, units=units or Units.of(fit), side=side)
 
-    def quantity(target: Target, method: str | None = found.method) -> Quantity:
-        interval = fit.interval(as_plotted(fit, target), level, method, resamples=max(resamples, 2), seed=seed)
-        return Quantity(label_of(target, found.units._replace(time=None)), target, interval)
-
-    def with_reliability(time: float) -> list[Target]:
-        lacking = time > 0 and not any(isinstance(each, Reliability) for each in wanted)
-        return list(dict.fromkeys([*wanted[:2], *([Reliability(_rounded_down(time))] if lacking else []), *wanted[2:]]))
+    def quantity(target: Target) -> Quantity:
+        own_side = "both" if isinstance(target, Parameter) and fit.converged else side
+        with warnings.catch_warnings():
+            # The page marks such a bound, and warns of it.
+            warnings.filterwarnings("ignore", ".*calibrated bound of .* is unreliable", JpaltWarning)
+            interval = fit.interval(
+                as_plotted(fit, target), level, method, side=own_side, resamples=max(resamples, 2), seed=seed
+            )
+        return Quantity(label=label_of(target, found.units._replace(time=None)), target=target, interval=interval)
 
     if not fit.converged:
-        free = [as_target(fit.model, name) for name in fit.model.parameters if name not in fit.fixed]
-        tried = [*with_reliability(at_use), *free] if fit.estimator.has_likelihood else []
-        bounded = [each for each in (quantity(target, "calibrated") for target in tried) if has_bound(each.interval)]
-        return replace(found, rivals=ranked(fit, models), life=bounded)
+        tried = map(quantity, _without_estimate(fit, wanted))
+        return replace(found, rivals=ranked(fit, models), life=[each for each in tried if has_bound(each.interval)])
     # A profile can move the fit to a higher peak, so these come before all else.
     parameters = [quantity(as_target(fit.model, name)) for name in fit.model.parameters]
     rows = as_hazards(fit)
     first, oldest = time_at(fit, [rows.time[rows.failed > 0].min(), last_seen_working(rows).max()]).tolist()
+    based = _basis_finder(first=first, at_use=longest_at_use(fit), oldest=oldest)
+    percentiles = [Quantile(share) for share in _PERCENTILES]
+    figures = {target: based(quantity(target)) for target in dict.fromkeys([*wanted, *percentiles])}
+    is_tested = fit.estimator.has_likelihood and any(name not in fit.fixed for name in fit.model.neutral)
+    return replace(
+        found,
+        rivals=ranked(fit, models),
+        life=[figures[target] for target in wanted],
+        percentiles=[figures[target] for target in percentiles],
+        parameters=parameters,
+        check=check_of(fit, resamples, seed),
+        no_acceleration=fit.acceleration_test().p_value if is_tested else math.nan,
+        law_test=law_test_of(fit),
+        shape_test=shape_test_of(fit),
+        oldest=oldest,
+    )
+
+
+def _without_estimate(fit: Fit, wanted: list[Target]) -> list[Target]:
+    """What the likelihood may still bound. Of a test without failures, that may be only the reliability at its end."""
+    if not fit.estimator.has_likelihood:
+        return []
+    ran = longest_at_use(fit)
+    if ran > 0 and not any(isinstance(each, Reliability) for each in wanted):
+        wanted = [*wanted, Reliability(ran)]
+    return [*wanted, *(as_target(fit.model, name) for name in fit.model.parameters if name not in fit.fixed)]
+
+
+def _basis_finder(*, first: float, at_use: float, oldest: float) -> Callable[[Quantity], Quantity]:
+    """From the age of the first failure, the longest time at use conditions, and the greatest age."""
 
     def based(each: Quantity) -> Quantity:
         target = each.target
         if not isinstance(target, LifeTarget) or target.stress != AT_USE:
             return each
-        time = each.interval.estimate if isinstance(target, Quantile | MeanLife) else float(np.asarray(target.at))
-        if isinstance(target, MeanResidualLife):
+        time = 0.0 if isinstance(target, Quantile | MeanLife) else float(np.asarray(target.at))
+        if each.is_time:
             time += each.interval.estimate
-        beyond = time > max(oldest, at_use) or time == math.inf
-        return each._replace(
-            basis=BEYOND if beyond else STRESSED if time > at_use else EARLY if time < first else OBSERVED
-        )
+        if time > max(oldest, at_use) or time == math.inf:
+            return each._replace(basis=BEYOND)
+        if time > at_use:
+            return each._replace(basis=STRESSED)
+        return each._replace(basis=EARLY if time < first else OBSERVED)
 
-    lives = [based(quantity(each)) for each in with_reliability(at_use or first)]
-    tested = fit.estimator.has_likelihood and any(name not in fit.fixed for name in fit.model.neutral)
-    return replace(
-        found,
-        rivals=ranked(fit, models),
-        life=lives,
-        parameters=parameters,
-        check=_check(fit, resamples, seed),
-        no_acceleration=fit.acceleration_test().p_value if tested else math.nan,
-        law_test=_law_test(fit),
-        oldest=oldest,
-    )
+    return based
 
 
 def method_for(fit: Fit, level: float, resamples: int) -> str | None:
@@ -163,92 +198,60 @@ def method_for(fit: Fit, level: float, resamples: int) -> str | None:
     data = fit.data
     if not fit.estimator.has_likelihood or (is_large(data) and min(failures_by_side(fit).values()) >= _MANY_FAILURES):
         return None
-    affordable = data.counts.units <= LARGE and (resamples + 1) * (1 - level) >= 2
-    few = data.counts.failed < CALIBRATED_BELOW
-    return "calibrated" if few and affordable and (data.plan or evident_plan(data)) else "profile"
+    is_affordable = data.counts.units <= LARGE and (resamples + 1) * (1 - level) >= 2
+    are_few = data.counts.failed < CALIBRATED_BELOW
+    return "calibrated" if are_few and is_affordable and (data.plan or evident_plan(data)) else "profile"
 
 
 def has_bound(interval: Interval) -> bool:
-    """Whether the data limit the quantity on either side."""
-    sides = ((interval.lower, interval.lower_open), (interval.upper, interval.upper_open))
-    return any(math.isfinite(bound) and not is_open for bound, is_open in sides)
+    """Whether the data limit the quantity on a side that was asked for."""
+    return any(map(math.isfinite, closed_bounds(interval).values()))
 
 
-def is_large(data: Data) -> bool:
-    return data.time.size > LARGE
+def closed_bounds(interval: Interval) -> dict[str, float]:
+    """The bounds that were asked for and are not open, by side."""
+    sides = ("lower", "upper") if interval.side == "both" else (interval.side,)
+    return {side: getattr(interval, side) for side in sides if not getattr(interval, f"{side}_open")}
 
 
 def failures_by_side(fit: Fit) -> dict[str, int]:
     """The failures that the estimates rest on, keyed by words that say where they were seen."""
-    data, counts = fit.data, fit.data.counts
+    data = fit.data
+    counts = data.counts
     by_cause = {f"of the cause {name}": data.counts_by_cause().get(name, 0) for name in fit.model.causes}
+    in_all = {"in the whole test": counts.failed}
     if all(name in fit.fixed for name in fit.model.neutral):
-        return by_cause or {"in the whole test": counts.failed}
+        return by_cause or in_all
     if data.stress.levels:
-        level = level_by_row(data).ravel()
-        most = int(np.bincount(np.unique(level, return_inverse=True)[1], data.failed).max())
-        return {
-            "at the level with the most": most,
-            "away from the level with the most": counts.failed - most,
-        } | by_cause
-    in_arms = ((data.change_time == 0) | (data.change_time == math.inf)).all()
-    sides = ("in the use arm", "in the accelerated arm") if in_arms else ("before the change", "after the change")
+        return (_failures_by_level(fit) | by_cause) or in_all
+    is_in_arms = ((data.change_time == 0) | (data.change_time == math.inf)).all()
+    sides = ("in the use arm", "in the accelerated arm") if is_in_arms else ("before the change", "after the change")
     return dict(zip(sides, (counts.failed_before, counts.failed_after), strict=True)) | by_cause
 
 
-def p_value_bound(fit: Fit) -> float:
-    """Hall and Wellner's form of the Kolmogorov-Smirnov test, which holds under any independent right censoring.
-
-    Each gap between the Kaplan-Meier estimate S and the fit is divided by S (1 + n G), with G Greenwood's sum.
-    That is 1 in a complete sample. Estimated parameters make the gaps smaller, so the true p-value is lower.
-    """
-    from scipy.special import kolmogorov
-
-    table, units = life_table(as_hazards(fit)), fit.data.counts.units
-    after, fitted = table["survival"], np.exp(-table["time"])
-    gaps = np.maximum(np.abs(after - fitted), np.abs(np.append(1.0, after[:-1]) - fitted))
-    with np.errstate(invalid="ignore"):
-        spread = np.fmax.accumulate(np.fmax(after + units * table["stderr"] ** 2 / after, 1.0))
-    return float(kolmogorov(math.sqrt(units) * (gaps / spread).max()))
+def _failures_by_level(fit: Fit) -> dict[str, int]:
+    """A slope rests on the failures at one level and on those at the others. A ramp has no levels to count by."""
+    rows = live_rows(fit.data)
+    counts = {}
+    for name, levels in reached(rows).items():
+        if by_name(rows.stress)[name].slopes:
+            continue
+        distinct, place = np.unique(levels, return_inverse=True)
+        most = int(np.bincount(place, rows.failed).max())
+        where = f"the level of {name} with the most" if name else "the level with the most"
+        if len(distinct) <= MOST_SET_LEVELS:
+            counts[f"at {where}"] = most
+        counts[f"away from {where}"] = int(rows.failed.sum()) - most
+    return counts
 
 
 def as_plotted(fit: Fit, target: Target) -> Target:
     """The same target with use conditions spelled out, in the form that the bands need, so that one kernel serves."""
     if not isinstance(target, Quantile | Reliability) or target.stress != AT_USE or target.cause:
         return target
-    if law_of(fit.model):
-        return Quantile(target.at, stress=use_level(fit.model)) if isinstance(target, Quantile) else target
+    if use := use_conditions(fit.model):
+        return Quantile(target.at, stress=constant(use, fit.data)) if isinstance(target, Quantile) else target
     return Reliability(target.at, math.inf) if isinstance(target, Reliability) and fit.model.neutral else target
-
-
-def _check(fit: Fit, resamples: int, seed: Seed) -> Check:
-    inspected = is_inspected(fit.data.observations)
-    # Inspections are simulated as counts, so there it is the rows that cost.
-    too_many = is_large(fit.data) if inspected else fit.data.counts.units > LARGE
-    test = fit.goodness_of_fit(0 if too_many else resamples, seed)
-    if not math.isnan(test.p_value):
-        return Check(test.distance, test.p_value, True, test.notes[0])
-    if too_many or not resamples:
-        why = f"the test has over {LARGE:,} units" if too_many else "no resamples were asked for"
-    else:
-        why = "no resample had a maximum" if test.resamples else "the censoring follows no plan that could be replayed"
-    if inspected:
-        return Check(test.distance, math.nan, False, f"There is no p-value, as {why}. Judge the fit by the plots.")
-    note = (
-        f"The bootstrap was skipped, as {why}. The p-value is that of Hall and Wellner's test, which ignores that the "
-        "parameters were estimated. It is too kind to the model: it can expose a bad fit, but not confirm a good one."
-    )
-    return Check(test.distance, p_value_bound(fit), False, note)
-
-
-def _law_test(fit: Fit) -> LikelihoodRatio | str:
-    if not isinstance(law_of(fit.model), SlopeLaw):
-        return ""
-    try:
-        test = fit.law_test()
-    except InputError as error:
-        return str(error)
-    return "With a free factor for each level, the likelihood has no maximum." if math.isnan(test.p_value) else test
 
 
 def _checked_targets(model: LifeModel, targets: Sequence[TargetLike]) -> list[Target]:
@@ -261,21 +264,24 @@ def _checked_targets(model: LifeModel, targets: Sequence[TargetLike]) -> list[Ta
     return [each for each in wanted if not isinstance(each, Parameter)]
 
 
-def _rounded_down(time: float) -> float:
-    """To two significant digits."""
-    mantissa, exponent = f"{time:.12e}".split("e")
-    return float(f"{mantissa[:3]}e{exponent}")
-
-
 def label_of(target: Target, units: Units) -> str:
     if not isinstance(target, LifeTarget):
         return target.name
     if isinstance(target, Quantile):
-        label = "Median life" if target.at == 0.5 else f"B{100 * float(np.asarray(target.at)):.10g} life"
+        words = ["Median life" if target.at == 0.5 else f"B{100 * float(np.asarray(target.at)):.10g} life"]
     elif isinstance(target, Reliability | Hazard | Incidence | MeanResidualLife):
-        unit = "" if not units.time else f" ({units.time})" if " " in units.time else f" {units.time}"
-        label = f"{target.label.replace('_', ' ').capitalize()} at {float(np.asarray(target.at)):,.12g}{unit}"
+        kind = target.label.replace("_", " ").capitalize()
+        words = [f"{kind} at {_time_in_words(float(np.asarray(target.at)), units.time)}"]
     else:
-        label = "Mean life"
-    cause = [f"{target.cause}{'' if isinstance(target, Incidence) else ' alone'}"] if target.cause else []
-    return ", ".join([label, *cause, *([] if target.stress == AT_USE else [units.history(target.stress)])])
+        words = ["Mean life"]
+    if target.cause:
+        words.append(target.cause if isinstance(target, Incidence) else f"{target.cause} alone")
+    if target.stress != AT_USE:
+        words.append(units.history(target.stress))
+    return ", ".join(words)
+
+
+def _time_in_words(time: float, unit: str | None) -> str:
+    if not unit:
+        return f"{time:,.12g}"
+    return f"{time:,.12g} ({unit})" if " " in unit else f"{time:,.12g} {unit}"

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,155 +13,125 @@ from jpalt.base.confidence import percent
 from jpalt.base.interval_names import LABELS
 from jpalt.base.tabular import Table
 from jpalt.inference.compare import names_of
-from jpalt.model.base import law_of
-from jpalt.model.stress import Stress
-from jpalt.model.targets import MeanLife, MeanResidualLife, Quantile
-from jpalt.report.concerns import POOR_FIT, check_text, concerns_of, p_text
-from jpalt.report.drawing import LITERAL, number, percentage, printable, with_unit
-from jpalt.report.findings import (
-    CALIBRATED_BELOW,
-    LARGE,
-    OBSERVED,
-    STRESSED,
-    Check,
-    Findings,
-    Quantity,
-    as_plotted,
-    is_large,
-    label_of,
-)
+from jpalt.model.base import LifeModel
+from jpalt.report.check_plots import plot_residuals
+from jpalt.report.concerns import check_text, concerns_of
+from jpalt.report.drawing import LITERAL, number, p_text, printable
+from jpalt.report.findings import OBSERVED, STRESSED, Findings, Quantity, as_plotted, closed_bounds
+from jpalt.report.fit_check import LARGE, Check, is_large
 from jpalt.report.fit_plots import plot_probability, plot_survival
-from jpalt.report.observed import MOST_STEPS, estimate_name, use_level
-from jpalt.report.page import Content, Html, cards, notes, picture, section, table, tag, warning_list
+from jpalt.report.level_sections import own_fits_section, stress_section
+from jpalt.report.observed import MOST_STEPS, estimate_name
+from jpalt.report.page import HALF_WIDTH, Content, Html, cards, notes, picture, section, table, tag, warning_list
 from jpalt.report.profile_plot import plot_profile
 from jpalt.report.rivals import COMPARED
-from jpalt.report.sections import HALF_WIDTH, causes_section, data_section, described, stress_section
-from jpalt.report.stress_concerns import NO_STRESS
+from jpalt.report.sections import causes_section, data_section, described
+from jpalt.report.stress_concerns import NO_STRESS, POOR_FIT
+from jpalt.report.stresses import use_conditions
+from jpalt.report.units import law_name
+from jpalt.report.wording import LIMITS, figures_of, labelled, method_note, multiplied, one_sided_note, range_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_STRESS_CARDS = 3
+_PROFILES = 2
+_PARAMETER_DIGITS = 5
 
 
 def fit_content(found: Findings, account: Sequence[str], stress_hint: str | None = None) -> Content:
     """`account` says how the data were read."""
-    fit, units, concerns = found.fit, found.units, concerns_of(found, stress_hint)
-    about = [
-        *described(fit.data, units),
-        f"Model: {found.units.model_name(found.fit.model)}.",
-        *[f"Time unit: {units.time}."] * bool(units.time),
-    ]
+    fit = found.fit
+    concerns = concerns_of(found, stress_hint)
+    header = _header(found)
+    data = data_section(fit.data, found.units, account)
+    unstressed = [] if fit.data.is_stressed else [tag("p", tag("strong", NO_STRESS))]
+    if found.check is None:
+        parts = [
+            section("no-estimate", "This test gives no estimate under this model", warning_list(concerns)),
+            header,
+            *_one_sided(found),
+            section("survival", "What was observed", *unstressed, *_pictures(found)),
+        ]
+    else:
+        none_found = "None." if found.rivals else "None, but no other model was tried."
+        parts = [
+            header,
+            section("life", f"Life{_at_use(found)}", *unstressed, *_leading(found, found.check)),
+            section("warnings", "Warnings", warning_list(concerns, none_found)),
+            *stress_section(found),
+            *own_fits_section(found),
+            *causes_section(found),
+            section("fit", "How well the model fits", _test(found, found.check), *_pictures(found)),
+            section("estimates", "Estimates", *_lives(found), *_parameters(found), *_profiles(found)),
+        ]
+    return Content(parts=[*parts, *_rivals(found), data], headline=_headline(found), concerns=concerns)
+
+
+def _header(found: Findings) -> Html:
+    fit = found.fit
+    units = found.units
+    about = [*described(fit.data, units), f"Model: {units.model_name(fit.model)}."]
+    if units.time:
+        about.append(f"Time unit: {units.time}.")
     if not fit.estimator.has_likelihood:
         about.append(f"Method: {fit.estimator.label}.")
     if fit.fixed:
         known = ", ".join(f"{name} = {value:g}" for name, value in fit.fixed.items())
         about.append(f"Every interval takes as exactly known: {known}.")
-    header, data = tag("header", tag("p", " ".join(about))), data_section(fit.data, units, account)
-    unstressed = [] if fit.data.is_stressed else [tag("p", tag("strong", NO_STRESS))]
-    if not fit.converged:
-        verdict = section("no-estimate", "This test gives no estimate under this model", warning_list(concerns))
-        observed = section("survival", "What was observed", *unstressed, *_pictures(found))
-        return Content(
-            [verdict, header, *_one_sided(found), observed, *_rivals(found), data], _headline(found), concerns
-        )
-    assert found.check
-    none_found = "None." if found.rivals else "None, but no other model was tried."
-    parts = [
-        header,
-        section("life", f"Life{_at_use(found)}", *unstressed, *_leading(found, found.check)),
-        section("warnings", "Warnings", warning_list(concerns, none_found)),
-        *stress_section(found),
-        *causes_section(found),
-        section("fit", "How well the model fits", _test(found, found.check), *_pictures(found)),
-        section("estimates", "Estimates", *_estimates(found), *_profiles(found)),
-    ]
-    return Content([*parts, *_rivals(found), data], _headline(found), concerns)
+    return tag("header", tag("p", " ".join(about)))
 
 
 def _at_use(found: Findings) -> str:
-    level = f", {found.units.history(Stress(use_level(found.fit.model)))}" if law_of(found.fit.model) else ""
-    return f" at use conditions{level}" * bool(found.fit.model.neutral)
+    if use := use_conditions(found.fit.model):
+        levels = found.units.conditions(use)
+        is_bare_number = "" in use and not (found.units.stresses[""].unit or found.units.stresses[""].labels)
+        return f" at use conditions, level {levels}" if is_bare_number else f" at use conditions, {levels}"
+    return " at use conditions" if found.fit.model.neutral else ""
 
 
 def _headline(found: Findings) -> Table:
-    shown, title = [*found.life, *found.of_stress], found.units.model_name(found.fit.model)
+    shown = [*found.life, *found.of_stress]
     columns = {key: [getattr(each.interval, key) for each in shown] for key in ("estimate", "lower", "upper")}
-    said = [NO_STRESS] * (not found.fit.data.is_stressed)
-    said += [_method(found) if found.fit.converged else _one_sided_note(found)] * bool(shown)
-    title += f", with {percent(found.level)} intervals" * bool(shown)
+    title = found.units.model_name(found.fit.model)
+    said = [] if found.fit.data.is_stressed else [NO_STRESS]
+    if shown:
+        title += f", with {percent(found.level)} {'intervals' if found.side == 'both' else 'bounds'}"
+        said.append(method_note(found) if found.fit.converged else one_sided_note(found.level, found.side))
     return Table(title, {"quantity": [each.label for each in shown], **columns}, said)
-
-
-def _method(found: Findings) -> str:
-    """What the intervals are, and why `jpalt fit` prints others."""
-    method = found.method or found.fit.estimator.intervals[0]
-    said = f"Ranges are {percent(found.level)} confidence intervals: {LABELS[method]}."
-    if found.method is None:
-        return said
-    why = "follow the likelihood's own shape"
-    if found.method == "calibrated":
-        why = f"keep their level better with under {CALIBRATED_BELOW} failures"
-    return f"{said} They {why}, and so differ from the Wald bounds of jpalt fit; --interval {found.method} gives these."
-
-
-def _one_sided_note(found: Findings) -> str:
-    return (
-        f"There is no estimate, but the data bound these on one side. Each is an end of a {percent(found.level)} "
-        f"interval, and so holds alone with {percent((1 + found.level) / 2)} confidence."
-    )
 
 
 def _one_sided(found: Findings) -> list[Html]:
     def card(quantity: Quantity) -> list[str]:
-        _, lower, upper = _texts(quantity)
-        sides = (("at least", lower, quantity.interval.lower_open), ("at most", upper, quantity.interval.upper_open))
-        said = ", ".join(f"{words} {bound}" for words, bound, is_open in sides if not is_open and bound != "-")
-        return [_labelled(quantity, found), said]
+        figures = figures_of(quantity)
+        sides = [side for side, bound in closed_bounds(quantity.interval).items() if not math.isnan(bound)]
+        return [labelled(quantity, found), ", ".join(f"{LIMITS[side]} {figures[side]}" for side in sides)]
 
     if not found.life:
         return []
-    heading = f"What the data do bound{_at_use(found)}"
-    return [section("bounds", heading, cards(map(card, found.life)), notes(_one_sided_note(found)))]
-
-
-def _texts(quantity: Quantity) -> list[str]:
-    """The estimate and its bounds."""
-    bounds = quantity.interval
-    show = percentage if quantity.target.range == "probability" else number
-    if quantity.target.range == "positive" and 0 < bounds.upper - bounds.lower < 0.02 * bounds.estimate:
-        return [number(each, 5) for each in (bounds.estimate, bounds.lower, bounds.upper)]
-    return [show(each) for each in (bounds.estimate, bounds.lower, bounds.upper)]
-
-
-def _labelled(quantity: Quantity, found: Findings) -> str:
-    record = found.fit.model.records.get(quantity.label)
-    if record is None or record.role != "stress":
-        is_time = isinstance(quantity.target, Quantile | MeanLife | MeanResidualLife)
-        return with_unit(label_of(quantity.target, found.units), found.units.time if is_time else None)
-    cause, _, own = quantity.label.rpartition(".")
-    name = own.replace("_", " ").capitalize()
-    if record.is_positive:
-        name = name.replace(" ", " factor ") if " " in name else f"{name} factor"
-    return with_unit(name, "eV" if found.units.kelvin and not record.is_positive else None) + f", {cause}" * bool(cause)
+    said = notes(one_sided_note(found.level, found.side))
+    return [section("bounds", f"What the data do bound{_at_use(found)}", cards(map(card, found.life)), said)]
 
 
 def _leading(found: Findings, check: Check) -> list[Html]:
     def card(quantity: Quantity, remark: str) -> list[str]:
-        value, lower, upper = _texts(quantity)
-        is_time = isinstance(quantity.target, Quantile | MeanLife | MeanResidualLife)
-        label, unit = (quantity.label, found.units.time or "") if is_time else (_labelled(quantity, found), "")
-        bounds = "fixed, not estimated" if quantity.label in found.fit.fixed else f"{lower} to {upper} {unit}".strip()
-        return [label, value, bounds, remark]
+        label = quantity.label if quantity.is_time else labelled(quantity, found)
+        bounds = range_of(quantity)
+        if quantity.label in found.fit.fixed:
+            bounds = "fixed, not estimated"
+        elif quantity.is_time and found.units.time:
+            bounds += f" {found.units.time}"
+        return [label, figures_of(quantity)["estimate"], bounds, remark]
 
-    model, remarks = found.fit.model, {OBSERVED: "", STRESSED: "rests on stressed units"}
+    remarks = {OBSERVED: "", STRESSED: "rests on stressed units"}
     entries = [card(each, remarks.get(each.basis, each.basis)) for each in found.life]
-    effects = {names[own]: part.effect for part, names in model.components for own in part.neutral}
-    for each in found.of_stress[:_MOST_STRESS_CARDS]:
-        entries.append(card(each, f"multiplies the {effects[each.label]}" * model.is_positive(each.label)))
+    entries += [card(each, multiplied(found.fit.model, each.label)) for each in found.of_stress[:_MOST_STRESS_CARDS]]
     if math.isnan(check.p_value):
         entries.append(["Model fit", "Not tested", "see the plots"])
     else:
         verdict = "Poor" if check.p_value < POOR_FIT else "Not rejected"
         entries.append(["Model fit", verdict, check_text(check), "" if check.bootstrapped else "a lenient test"])
-    return [cards(entries), notes(f"The B10 life is the time by which 10% of units have failed. {_method(found)}")]
+    return [cards(entries), notes(f"The B10 life is the time by which 10% of units have failed. {method_note(found)}")]
 
 
 def _test(found: Findings, check: Check) -> Html:
@@ -173,78 +144,126 @@ def _test(found: Findings, check: Check) -> Html:
 
 
 def _pictures(found: Findings) -> list[Html]:
-    fit, method, data = found.fit, found.band_method, found.fit.data
-    options: dict[str, Any] = {"level": found.level, "method": method, **found.units.arguments()}
-    band = f" Any band is pointwise: {LABELS[method or fit.estimator.intervals[0]]}." * fit.converged
-    crowded = len(np.unique(data.time[data.failed > 0])) > MOST_STEPS
-    thinned = f" The plot is thinned to at most {MOST_STEPS:,} failure times an arm; the fit uses them all." * crowded
-    steps = f"Survival over the test. Thin steps are the {estimate_name(data)} estimate."
-    boxes = " It falls at unknown times within each box." * (estimate_name(data) == "Turnbull")
-    ticks = " Ticks mark censored units." * bool(data.counts.censored)
-    survival = picture(lambda ax: plot_survival(fit, ax=ax, **options), steps + boxes + ticks + band + thinned)
-    if not data.counts.failed:
-        return [survival]
-    lines = "each level's failures follow its line" if data.stress.levels else "the failures follow the line"
-    probability = picture(
-        lambda ax: plot_probability(fit, ax=ax, **options),
-        "Probability plot." + f" If the model is right, {lines}." * fit.converged + thinned,
-    )
-    return [survival, probability]
-
-
-def _estimates(found: Findings) -> list[Html]:
-    fit, bounds = found.fit, [f"Lower {percent(found.level)}", f"Upper {percent(found.level)}"]
-    lives = [[_labelled(each, found), *_texts(each), each.basis] for each in found.life]
-    parameters = []
-    for each in found.parameters:
-        at = each.interval
-        figures = [number(value, 5) for value in (at.estimate, at.stderr, at.lower, at.upper)]
-        parameters.append(
-            [f"{each.label} (fixed)", figures[0], "", "", ""] if each.label in fit.fixed else [each.label, *figures]
+    fit = found.fit
+    data = fit.data
+    options: dict[str, Any] = {"level": found.level, "method": found.band_method, **found.units.arguments()}
+    survival = [f"Survival over the test. Thin steps are the {estimate_name(data)} estimate."]
+    probability = ["Probability plot."]
+    if estimate_name(data) == "Turnbull":
+        survival.append("It falls at unknown times within each box.")
+    if data.counts.censored:
+        survival.append("Ticks mark censored units.")
+    if fit.converged:
+        survival.append(f"Any band is pointwise: {LABELS[found.band_method or fit.estimator.intervals[0]]}.")
+        lines = "each level's failures follow its line" if data.stress.levels else "the failures follow the line"
+        probability.append(f"If the model is right, {lines}.")
+    if len(np.unique(data.time[data.failed > 0])) > MOST_STEPS:
+        thinned = f"The plot is thinned to at most {MOST_STEPS:,} failure times an arm; the fit uses them all."
+        survival.append(thinned)
+        probability.append(thinned)
+    pictures = [picture(functools.partial(plot_survival, fit, **options), " ".join(survival))]
+    if data.counts.failed:
+        pictures.append(picture(functools.partial(plot_probability, fit, **options), " ".join(probability)))
+    if fit.converged:
+        caption = (
+            "Residual plot. A unit's residual is its fitted cumulative hazard, which puts all units on one scale. "
+            "If the model is right they follow the line, with the most scatter at its ends."
         )
-    said = [*fit.model.describe(), *["The law takes levels in kelvin."] * found.units.kelvin]
+        pictures.append(picture(functools.partial(plot_residuals, fit), caption, HALF_WIDTH))
+    return pictures
+
+
+def _lives(found: Findings) -> list[Html]:
+    """The percentiles, and any other figures that were asked for."""
+    sides = ["lower", "upper"] if found.side == "both" else [found.side]
+    bounds = [f"{side.title()} {percent(found.level)}" for side in sides]
+
+    def listed(quantities: Sequence[Quantity], caption: str) -> Html:
+        rows = []
+        for each in quantities:
+            figures = figures_of(each)
+            rows.append([labelled(each, found), figures["estimate"], *(figures[side] for side in sides), each.basis])
+        return table(["Quantity", "Estimate", *bounds, "Basis"], rows, caption)
+
+    percentiles = {each.target for each in found.percentiles}
+    tables = [listed(found.percentiles, "Percentiles")]
+    if others := [each for each in found.life if each.target not in percentiles]:
+        tables.append(listed(others, "Other targets"))
+    return tables
+
+
+def _parameters(found: Findings) -> list[Html]:
+    fit = found.fit
+    rows = []
+    for each in found.parameters:
+        figures = figures_of(each, _PARAMETER_DIGITS)
+        if each.label in fit.fixed:
+            rows.append([f"{each.label} (fixed)", figures["estimate"], "", "", ""])
+            continue
+        name = f"{each.label} (at its bound)" if fit.at_bound[each.label] else each.label
+        stderr = number(each.interval.stderr, _PARAMETER_DIGITS)
+        rows.append([name, figures["estimate"], stderr, figures["lower"], figures["upper"]])
+    said = fit.model.describe()
+    for unit in found.units.stresses.values():
+        if unit.kelvin:
+            said.append(f"The law takes {unit.name or 'levels'} in kelvin.")
     if fit.estimator.has_likelihood:
         said.append(f"Log-likelihood {fit.log_likelihood:,.3f}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}.")
     if not math.isnan(found.no_acceleration):
         said.append(f"Likelihood-ratio test of no acceleration: {p_text(found.no_acceleration)}.")
-    return [
-        table(["Quantity", "Estimate", *bounds, "Basis"], lives),
-        table(["Parameter", "Estimate", "Standard error", *bounds], parameters),
-        notes(" ".join(said)),
-    ]
+    bounds = [f"{side} {percent(found.level)}" for side in ("Lower", "Upper")]
+    return [table(["Parameter", "Estimate", "Standard error", *bounds], rows, "Parameters"), notes(" ".join(said))]
 
 
 def _profiles(found: Findings) -> list[Html]:
-    if not found.fit.estimator.has_likelihood:
+    fit = found.fit
+    if not fit.estimator.has_likelihood:
         return []
-    if is_large(found.fit.data):
+    if is_large(fit.data):
         return [notes(f"Profile likelihoods are not drawn for data of over {LARGE:,} rows.")]
 
     def profile(quantity: Quantity) -> Html:
-        label = _labelled(quantity, found)
-        return picture(
-            lambda ax: plot_profile(
-                found.fit, as_plotted(found.fit, quantity.target), ax=ax, level=found.level
-            ).set_xlabel(printable(label), **LITERAL),
-            f"Profile likelihood: {label}. The profile interval is where the curve is above the line.",
-            HALF_WIDTH,
-        )
+        label = labelled(quantity, found)
 
-    wanted = [found.life[0], *found.of_stress, found.life[1]][:2]
+        def draw(ax: Axes) -> None:
+            plot_profile(fit, as_plotted(fit, quantity.target), ax=ax, level=found.level)
+            ax.set_xlabel(printable(label), **LITERAL)
+
+        caption = f"Profile likelihood: {label}. The profile interval is where the curve is above the line."
+        return picture(draw, caption, HALF_WIDTH)
+
+    wanted = [found.life[0], *found.of_stress, found.life[1]][:_PROFILES]
     return [tag("div", *(profile(each) for each in wanted if 0 < each.interval.stderr < math.inf), class_="figures")]
 
 
 def _rivals(found: Findings) -> list[Html]:
     if not found.rivals:
         return []
-    rows, least, with_laws = [], found.rivals[0].fit.aic, bool(law_of(found.fit.model))
+    least = found.rivals[0].fit.aic
+    has_laws = bool(use_conditions(found.fit.model))
+    rows = []
     for fit, lives in found.rivals:
         lifetime, effect, *_ = names_of(fit.model)
-        law = [own.name] if (own := law_of(fit.model)) else []
-        figures = [f"{fit.aic:,.2f}", f"{fit.aic - least:,.2f}"] if fit.converged else ["-", "-"]
-        status = "higher at the boundary" * fit.higher_at_boundary if fit.converged else f"no estimate ({fit.status})"
-        name = f"{lifetime}{' (this report)' * (fit is found.fit)}"
-        rows.append([name, effect or "none", *law, *figures, *map(number, lives), status])
+        names = [f"{lifetime} (this report)" if fit is found.fit else str(lifetime), effect or "none"]
+        if has_laws:
+            names.append(_laws_in_words(fit.model))
+        if fit.converged:
+            figures = [f"{fit.aic:,.2f}", f"{fit.aic - least:,.2f}"]
+            status = "higher at the boundary" if fit.higher_at_boundary else ""
+        else:
+            figures = ["-", "-"]
+            status = f"no estimate ({fit.status})"
+        rows.append([*names, *figures, *map(number, lives), status])
+    kinds = ["Lifetime", "Effect", "Law"] if has_laws else ["Lifetime", "Effect"]
+    header = [*kinds, "AIC", "Behind the best", *COMPARED, ""]
     said = "A lower AIC is better. The data hardly tell apart models within about 2 of the best."
-    header = ["Lifetime", "Effect", *["Law"] * with_laws, "AIC", "Behind the best", *COMPARED, ""]
     return [section("rivals", "Other models", table(header, rows), notes(said))]
+
+
+def _laws_in_words(model: LifeModel) -> str:
+    words = []
+    for part, _ in model.components:
+        if part.law:
+            words.append(law_name(part.law))
+        words += [f"{name} by {law_name(law)}" for name, law in (part.varying or {}).items()]
+    return "; ".join(dict.fromkeys(words))

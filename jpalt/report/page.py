@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import datetime
 import html
 import io
 import warnings
@@ -16,13 +17,14 @@ from jpalt.report.drawing import SIZE, narrow_legend, printable
 from jpalt.report.stress_concerns import Concern
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 # Every report starts so, which is how a later one knows that it may replace the file.
 OPENING = '<!doctype html>\n<html lang="en"><head><meta charset="utf-8"><meta name="generator" content="jpalt'
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_PHONE, _PHONE_WIDTH = "(max-width: 34rem)", 4.2
+HALF_WIDTH = (4.6, 3.0)
+_PHONE = "(max-width: 34rem)"
+_PHONE_WIDTH = 4.2
 _VOID = ("img", "source")
 _MOST_COLUMNS = 3  # that a phone shows side by side
 
@@ -72,13 +74,14 @@ def warning_list(concerns: Sequence[Concern], otherwise: str = "") -> Html:
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], caption: str = "") -> Html:
     """A table. On a phone, each row of a wide one becomes a block of labelled figures."""
     markup = html_table([*map(printable, header)], [[*map(printable, row)] for row in rows], printable(caption))
-    return tag("div", Html(markup), class_="scroll" + " wide" * (len(header) > _MOST_COLUMNS))
+    return tag("div", Html(markup), class_="scroll wide" if len(header) > _MOST_COLUMNS else "scroll")
 
 
-def picture(draw: Callable[[Axes], object], caption: str, size: tuple[float, float] = SIZE) -> Html:
+def picture(draw: Callable[..., object], caption: str, size: tuple[float, float] = SIZE) -> Html:
     """A plot as an embedded SVG, in Matplotlib's default style whatever the caller's, and without pyplot.
 
-    A wide one is laid out again for a phone, on which it would shrink until its words could not be read.
+    `draw` gets the axes as `ax`. A wide one is laid out again for a phone, on which it would shrink until its words
+    could not be read.
     """
     import matplotlib.style
     from matplotlib.figure import Figure
@@ -88,12 +91,15 @@ def picture(draw: Callable[[Axes], object], caption: str, size: tuple[float, flo
     with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support|constrained_layout")
         figure = Figure(size, layout="constrained")
-        draw(ax := figure.subplots())
+        ax = figure.subplots()
+        draw(ax=ax)
         versions = [tag("img", src=_embedded(figure), alt=caption.split(". ")[0])]
         if size[0] > 1.15 * _PHONE_WIDTH:
             figure.set_size_inches(_PHONE_WIDTH, 0.8 * size[1] + 0.19 * narrow_legend(ax))
             versions.insert(0, tag("source", media=_PHONE, srcset=_embedded(figure)))
-    return tag("figure", tag("picture", *versions), tag("figcaption", caption))
+    return tag(
+        "figure", tag("picture", *versions), tag("figcaption", caption), class_="half" if size == HALF_WIDTH else ""
+    )
 
 
 def _embedded(figure: Figure) -> Html:
@@ -102,10 +108,12 @@ def _embedded(figure: Figure) -> Html:
         return Html("data:image/svg+xml;base64," + base64.b64encode(stream.getvalue()).decode())
 
 
-def document(title: str, parts: Sequence[Html]) -> str:
+def document(title: str, parts: Sequence[Html], command: str | None = None) -> str:
     """A whole page, which loads nothing and runs nothing."""
     style = files("jpalt.report").joinpath("page.css").read_text(encoding="utf-8")
-    body = tag("main", tag("h1", title), *parts, tag("footer", f"Made by jpalt {__version__}."))
+    origin = [f"Made by jpalt {__version__} on {datetime.date.today().isoformat()}"]
+    origin += [", with ", tag("code", command)] if command else ["."]
+    body = tag("main", tag("h1", title), *parts, tag("footer", *origin))
     return (
         f'{OPENING} {__version__}">\n<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'

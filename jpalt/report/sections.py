@@ -1,151 +1,121 @@
-"""The parts of a test's page that follow from its kind: its levels of stress, its causes, and its data."""
+"""The parts of a test's page on its causes of failure and on its data."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jpalt.base.confidence import percent
 from jpalt.base.interval_names import LABELS
-from jpalt.inference.nonparametric import arms_of, is_inspected, life_table, rows_at, turnbull_table
-from jpalt.model.base import law_of
+from jpalt.inference.nonparametric import is_inspected, life_table, rows_at, turnbull_table
 from jpalt.model.data import Data
 from jpalt.model.observations import Observations
 from jpalt.model.plan.from_data import histories_of
-from jpalt.model.stress import AT_USE, Stress
+from jpalt.model.stress import AT_USE
 from jpalt.model.targets import Incidence, Quantile, Reliability
 from jpalt.report.cause_plot import plot_incidence
-from jpalt.report.concerns import p_text
 from jpalt.report.drawing import number, percentage, with_unit
 from jpalt.report.findings import Findings
-from jpalt.report.observed import MOST_ARMS, log_factors, time_at, use_level
-from jpalt.report.page import Html, notes, picture, section, table, tag
-from jpalt.report.rivals import COMPARED
-from jpalt.report.stress_plot import plot_life_stress
+from jpalt.report.level_sections import with_bounds
+from jpalt.report.observed import estimate_name, few_arms
+from jpalt.report.page import HALF_WIDTH, Html, notes, picture, section, table, tag
+from jpalt.report.stresses import live_rows
 from jpalt.report.units import Units
 
-HALF_WIDTH = (4.6, 3.0)
-_LISTED_ROWS, _LISTED_LEVELS = 200, 12
+_LISTED_ROWS = 200
+_SURVIVAL_DECIMALS = 6
 
 
 def described(data: Data, units: Units) -> list[str]:
-    """`data.describe()`, with the levels in the user's unit."""
-    shown = Stress.unchecked([units.shown(each) for each in data.stress.levels], data.stress.changes)
-    lines = Data.unchecked(data.observations._replace(stress=shown), None, data.causes).describe()
-    return [*lines[:2], *[f"Levels are in {units.sign}."] * bool(units.stress and shown.levels), *lines[2:]]
-
-
-def stress_section(found: Findings) -> list[Html]:
-    fit, units, law = found.fit, found.units, law_of(found.fit.model)
-    if law is None or not fit.data.stress.levels:
-        return []
-    options: dict[str, Any] = {"level": found.level, "method": found.band_method, **units.arguments()}
-    steps = " A unit that ran in steps stands at its last level, at the time that would have aged it as much there."
-    caption = "Life against stress." + steps * bool(fit.data.stress.changes)
-    parts = [picture(lambda ax: plot_life_stress(fit, ax=ax, **options), caption)]
-    if len(fit.data.stress.distinct_levels()) <= _LISTED_LEVELS:
-        parts.append(_by_level(found))
-    if not isinstance(test := found.law_test, str):
-        freedom = f"{test.degrees_of_freedom} degree{'s' * (test.degrees_of_freedom > 1)} of freedom"
-        said = f"statistic {test.statistic:.3g} on {freedom}, {p_text(test.p_value)}"
-        scope = "It speaks only for the levels at which units failed."
-        parts.append(
-            tag("p", f"Likelihood-ratio test of the law against a free factor for each level: {said}. {scope}")
-        )
-    elif test:
-        parts.append(tag("p", f"The law could not be tested against free factors. {test}"))
-    return [section("stress", "Life against stress", *parts)]
-
-
-def _by_level(found: Findings) -> Html:
-    fit, units, counts = found.fit, found.units, found.fit.data.counts_by_level()
-    use = use_level(fit.model)
-    levels = np.array(sorted({*counts, *[use] * (not np.isclose([*counts], use, 1e-12, 0).any())}))
-    lives = time_at(fit, -np.log1p(-np.array([*COMPARED.values()]))[:, None], Stress.unchecked([levels]))
-    names = [f"Factor, {cause}" for cause in fit.model.causes] or ["Acceleration factor"]
-    with np.errstate(over="ignore"):
-        parts = zip(names, fit.model.parts(fit.params), strict=True)
-        factors = {name: np.exp(log_factors(part.law, own, levels)) for name, (part, own) in parts if part.law}
-    rows = [
-        [
-            units.level(level) + " (use)" * math.isclose(level, use, rel_tol=1e-12),
-            *(f"{count:,}" for count in counts.get(level, (0, 0))),
-            *(number(column[place]) for column in (*factors.values(), *lives)),
-        ]
-        for place, level in enumerate(levels)
-    ]
-    return table(["Level", "Failed", "Censored", *factors, *(with_unit(name, units.time) for name in COMPARED)], rows)
+    """`data.describe()`, with the levels in the user's units."""
+    shown = data.observations._replace(stress=units.shown(data.stress))
+    lines = Data.unchecked(shown, None, data.causes).describe()
+    with_units = [each for each in units.stresses.values() if each.unit and data.stress.levels]
+    said = [f"{each.name} is in {each.sign}." if each.name else f"Levels are in {each.sign}." for each in with_units]
+    return [*lines[:2], *said, *lines[2:]]
 
 
 def causes_section(found: Findings) -> list[Html]:
-    fit, units, counts = found.fit, found.units, found.fit.data.counts_by_cause()
+    fit = found.fit
     if not fit.model.causes:
         return []
-    reliabilities = (each.target for each in found.life if isinstance(each.target, Reliability))
-    time, rows = float(next(reliabilities, Reliability(math.inf)).at), []
+    asked = (float(each.target.at) for each in found.life if isinstance(each.target, Reliability))
+    time = next(asked, math.inf)
+    counts = fit.data.counts_by_cause()
+    rows = []
     for cause in fit.model.causes:
         figures = []
         for target, show in ((Incidence(time, cause), percentage), (Quantile(0.1, cause=cause), number)):
-            at = fit.interval(target, found.level)
-            figures.append(f"{show(at.estimate)} ({show(at.lower)} to {show(at.upper)})")
+            interval = fit.interval(target, found.level)
+            figures.append(with_bounds(interval.estimate, interval.lower, interval.upper, show))
         rows.append([cause, f"{counts.get(cause, 0):,}", *figures])
-    where = " at use conditions" * bool(fit.model.neutral)
-    header = ["Cause", "Failures", f"Failed of it by {time:,.12g}", with_unit("B10 life alone", units.time)]
+    when = f"by {time:,.12g}" if time < math.inf else "in the end"
+    header = ["Cause", "Failures", f"Failed of it {when}", with_unit("B10 life alone", found.units.time)]
+    share = "The share failed at use conditions" if fit.model.neutral else "The share failed"
+    assumed = f"follow the {fit.model.copula.title()} copula" if fit.model.copula else "are independent"
     said = (
-        f"The share failed{where} is the cumulative incidence, with all causes at work. A life alone is the one that "
-        "units would have if the other causes were removed: it assumes that the causes are independent, which no such "
-        f"test can check. Brackets hold {percent(found.level)} intervals: {LABELS['log']}."
+        f"{share} is the cumulative incidence, with all causes at work. A life alone is the one that units would "
+        f"have if the other causes were removed: it assumes that the causes {assumed}, which no such test can check. "
+        f"Brackets hold {percent(found.level)} intervals: {LABELS[interval.method]}."
     )
+    return [section("causes", "Causes of failure", table(header, rows), notes(said), *_incidences(found))]
+
+
+def _incidences(found: Findings) -> list[Html]:
+    """A picture for each arm that has failures."""
+    data = found.fit.data
     caption = "Cumulative incidence of each cause. Thick lines are the fit."
-    caption += " Failures of unknown cause are shared out like the known ones." * bool(counts[None])
-    draw, arms = functools.partial(plot_incidence, fit, **units.arguments()), _few_arms(fit.data, MOST_ARMS)
-    failing = [place for place, (_, own) in enumerate(arms) if own.failed.any()]
-    pictures = [picture(lambda ax: draw(ax=ax), caption)] if len(failing) == 1 else []
-    if len(failing) > 1:
-        halves = (picture(lambda ax, arm=arm: draw(ax=ax, arm=arm), caption, HALF_WIDTH) for arm in failing)  # type: ignore[misc]
-        pictures = [tag("div", *halves, class_="figures")]
-    return [section("causes", "Causes of failure", table(header, rows), notes(said), *pictures)]
+    if data.counts_by_cause()[None]:
+        caption += " Failures of unknown cause are shared out like the known ones."
+    draw = functools.partial(plot_incidence, found.fit, **found.units.arguments())
+    failing = [place for place, (_, own) in enumerate(few_arms(data)) if own.failed.any()]
+    if len(failing) < 2:
+        return [picture(draw, caption) for _ in failing]
+    halves = (picture(functools.partial(draw, arm=arm), caption, HALF_WIDTH) for arm in failing)
+    return [tag("div", *halves, class_="figures")]
 
 
 def data_section(data: Data, units: Units, account: Sequence[str]) -> Html:
-    rows, arms = data.observations, _few_arms(data, _LISTED_ROWS)
-    if arms and not (data.causes or is_inspected(rows)):
-        listed = [(stress, _life_table(own, units)) for stress, own in arms]
-    elif arms:
-        listed = [(stress, _as_given(own, data, units, True)) for stress, own in arms]
+    if arms := few_arms(data, _LISTED_ROWS):
+        is_plain = not (data.causes or is_inspected(data.observations))
+        listed = [
+            (stress, _life_table(own, units) if is_plain else _as_given(own, data, units, is_arm=True))
+            for stress, own in arms
+        ]
+        total = sum(len(columns["Failed"]) for _, columns in listed)
     else:
-        live = np.flatnonzero(rows.failed + rows.censored > 0)
-        each_row = (rows_at(rows, [place]) for place in live[:_LISTED_ROWS])
-        listed = [(histories_of(own)[0][0], _as_given(own, data, units, False)) for own in each_row]
-    total = sum(len(own["Failed"]) for _, own in listed) if arms else len(live)
-    named, header = len(listed) > 1 or bool(rows.stress.levels), list(listed[0][1])
-    lines = [
-        [*[units.history(stress)] * named, *map(_cell, line)]
-        for stress, own in listed
-        for line in zip(*(column[:_LISTED_ROWS] for column in own.values()), strict=True)
-    ][:_LISTED_ROWS]
+        rows = live_rows(data)
+        total = len(rows.time)
+        each_row = (rows_at(rows, [place]) for place in range(min(total, _LISTED_ROWS)))
+        listed = [(histories_of(own)[0][0], _as_given(own, data, units, is_arm=False)) for own in each_row]
+    is_named = len(listed) > 1 or bool(data.stress.levels)
+    lines = []
+    for stress, columns in listed:
+        name = [units.history(stress)] if is_named else []
+        cells = zip(*(column[:_LISTED_ROWS] for column in columns.values()), strict=True)
+        lines += [[*name, *map(_cell, line)] for line in cells]
+    lines = lines[:_LISTED_ROWS]
+    header = ["Stress", *listed[0][1]] if is_named else list(listed[0][1])
     count = f"The first {len(lines)} of {total:,}" if total > len(lines) else f"All {total}"
-    listing = tag(
-        "details", tag("summary", f"{count} rows of the life table"), table(["Stress"] * named + header, lines)
-    )
+    listing = tag("details", tag("summary", f"{count} rows of the life table"), table(header, lines))
     return section("data", "The data", notes(*(account or described(data, units))), listing)
-
-
-def _few_arms(data: Data, most: int) -> list[tuple[Stress, Observations[np.ndarray]]]:
-    return arms_of(data.observations) if len(histories_of(data.observations)[0]) <= most else []
 
 
 def _life_table(rows: Observations[np.ndarray], units: Units) -> dict[str, np.ndarray]:
     steps = life_table(rows)
-    counts = {"Failed": steps["failed"], "Censored": steps["censored"], "At risk": steps["at_risk"]}
-    return {with_unit("Time", units.time): steps["time"], **counts, "Kaplan-Meier survival": steps["survival"].round(6)}
+    return {
+        with_unit("Time", units.time): steps["time"],
+        "Failed": steps["failed"],
+        "Censored": steps["censored"],
+        "At risk": steps["at_risk"],
+        "Kaplan-Meier survival": steps["survival"].round(_SURVIVAL_DECIMALS),
+    }
 
 
-def _as_given(rows: Observations[np.ndarray], data: Data, units: Units, is_arm: bool) -> dict[str, np.ndarray]:
+def _as_given(rows: Observations[np.ndarray], data: Data, units: Units, *, is_arm: bool) -> dict[str, np.ndarray]:
     rows = rows_at(rows._replace(stress=AT_USE), np.lexsort([-rows.failed, rows.time]))
     columns: dict[str, np.ndarray] = {}
     if rows.since is not None:
@@ -156,11 +126,13 @@ def _as_given(rows: Observations[np.ndarray], data: Data, units: Units, is_arm: 
     if is_arm:
         falls = turnbull_table(rows)
         done = np.searchsorted(falls["time"], rows.time, "right")
-        known = rows.time <= np.append(falls["since"], math.inf)[done]
-        name = f"{'Turnbull' if is_inspected(data.observations) else 'Kaplan-Meier'} survival"
-        columns[name] = np.where(known, np.append(1.0, falls["survival"])[done].round(6), math.nan)
+        is_known = rows.time <= np.append(falls["since"], math.inf)[done]
+        survival = np.append(1.0, falls["survival"])[done].round(_SURVIVAL_DECIMALS)
+        columns[f"{estimate_name(data)} survival"] = np.where(is_known, survival, math.nan)
     return columns
 
 
 def _cell(value: str | float) -> str:
-    return value if isinstance(value, str) else "" if math.isnan(value) else f"{value:,.12g}"
+    if isinstance(value, str):
+        return value
+    return "" if math.isnan(value) else f"{value:,.12g}"

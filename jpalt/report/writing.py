@@ -19,7 +19,7 @@ from jpalt.report.findings import examine
 from jpalt.report.fit_page import fit_content
 from jpalt.report.observed import one_sample
 from jpalt.report.page import OPENING, document
-from jpalt.report.units import Units
+from jpalt.report.units import StressUnits, Units
 from jpalt.simulation.simulate import Seed, seed_sequence
 
 if TYPE_CHECKING:
@@ -59,8 +59,10 @@ def write_report(
     rivals: Sequence[Lifetime] | None = None,
     resamples: int = 1000,
     seed: Seed = 0,
-    stress_unit: str | None = None,
+    stress_unit: StressUnits = None,
     stress_hint: str | None = None,
+    side: str = "both",
+    command: str | None = None,
 ) -> Report:
     """Write one HTML page, which needs no other file, on the fit of one test or on a study.
 
@@ -69,16 +71,18 @@ def write_report(
         path: The page. An earlier report there is replaced, but no other file is.
         title: The page's heading.
         notes: Sentences on where the data came from.
-        time_unit: For labels. This and the arguments after it are for a fit.
-        targets: Figures to give besides the B10 life and the median. Without a `Reliability` among them, the page
-            gives the one at about the longest time that any unit ran at use conditions.
+        time_unit: For labels. This and the arguments after it, but for `command`, are for a fit.
+        targets: Figures to give besides the B10 life and the median.
         level: Of the intervals and bands.
         rivals: Lifetimes to compare the fit with. By default six common ones; `[]` for none.
         resamples: For the test of fit, and for the calibrated intervals of a test with under 30 failures. With 0,
             a more lenient test and profile intervals stand in.
         seed: For those resamples.
-        stress_unit: For the levels of stress. Under Arrhenius's law, "C" or "F" converts them from kelvin.
+        stress_unit: For the levels of stress. Under Arrhenius's law, "C" or "F" converts them from kelvin. For
+            several stresses, a dict by name.
         stress_hint: For data without stress, a sentence on what suggests that the test had one. It becomes a warning.
+        side: "lower" or "upper" gives the figures of life that one bound, at the whole `level`.
+        command: What made the page, for its last line, which also has the date.
 
     Returns:
         The page's `path` and `warnings`. It prints as the leading figures.
@@ -92,39 +96,43 @@ def write_report(
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     report = jp.write_report(fit, pathlib.Path(folder, "solar.html"), rivals=[], resamples=0)
         >>> report.to_frame().quantity.tolist()
-        ['B10 life', 'Median life', 'Reliability at 5', 'acceleration']
+        ['B10 life', 'Median life', 'acceleration']
     """
-    destination, notes = writable(path), [notes] if isinstance(notes, str) else [str(note) for note in notes]
+    destination = writable(path)
+    notes = [notes] if isinstance(notes, str) else [str(note) for note in notes]
     if isinstance(subject, Fit):
         one_sample(subject)
         seed_sequence(seed)
-        units, resamples = Units.of(subject.model, time_unit, stress_unit), as_whole("resamples", resamples, least=0)
-        found = examine(subject, targets, as_level(level), rivals, resamples, seed, units)
-        content, usual_title = fit_content(found, notes, stress_hint), "Life test report"
+        units = Units.of(subject, time_unit, stress_unit)
+        resamples = as_whole("resamples", resamples, least=0)
+        found = examine(subject, targets, as_level(level), rivals, resamples, seed, units, side)
+        content = fit_content(found, notes, stress_hint)
+        title = title or "Life test report"
     else:
         from jpalt.report.study_page import study_content
         from jpalt.report.study_plots import as_study
-        from jpalt.studies.study import Study
 
-        if not isinstance(subject, Study | str | os.PathLike) or (
-            isinstance(subject, str | os.PathLike) and os.path.isfile(subject)
-        ):
-            raise InputError(
-                f"A report is on a fit, a study or a study's folder, but this is {repr(subject)[:80]}. "
-                "For data, write jp.write_report(jp.fit(model, data), path)."
-            )
-        if (
-            (time_unit, level, rivals, resamples, seed) != (None, 0.95, None, 1000, 0)
-            or targets
-            or stress_unit
-            or stress_hint
-        ):
+        _require_study(subject)
+        are_defaults = (time_unit, level, rivals, resamples, seed, side) == (None, 0.95, None, 1000, 0, "both")
+        if not are_defaults or targets or stress_unit or stress_hint:
             raise InputError("A report on a study takes only a title and notes. Leave out the other options.")
         study = as_study(subject, partial=True)
-        content, usual_title = study_content(study, notes), f"Simulation study: {study.title}"
+        content = study_content(study, notes)
+        title = title or f"Simulation study: {study.title}"
     with replacing(destination) as file:
-        file.write(document(title or usual_title, content.parts).encode())
+        file.write(document(title, content.parts, command).encode())
     return Report(Path(path).expanduser(), tuple(map(str, content.concerns)), content.headline)
+
+
+def _require_study(subject: object) -> None:
+    from jpalt.studies.study import Study
+
+    is_folder = isinstance(subject, str | os.PathLike) and not os.path.isfile(subject)
+    if not (is_folder or isinstance(subject, Study)):
+        raise InputError(
+            f"A report is on a fit, a study or a study's folder, but this is {repr(subject)[:80]}. "
+            "For data, write jp.write_report(jp.fit(model, data), path)."
+        )
 
 
 def writable(path: str | os.PathLike[str]) -> Path:

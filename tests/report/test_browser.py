@@ -56,8 +56,8 @@ def test_pages_render_on_a_desk_and_on_a_phone(browser, step_fit, study, tmp_pat
     dumped = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
     pages = json.loads(html.unescape(re.search(r"<body>(.*)</body>", dumped, re.DOTALL)[1]))
     assert len(pages) == 4
-    for page in pages:
-        assert (page["title"], page["overflow"], page["outside"], page["pictures"]) == (title, 0, 0, [True] * 4)
+    for page, pictures in zip(pages, (5, 4, 5, 4), strict=True):
+        assert (page["title"], page["overflow"], page["outside"], page["pictures"]) == (title, 0, 0, [True] * pictures)
     assert [page["cardRows"] > 1 for page in pages] == [False, False, True, True]
     assert pages[0]["warningsAt"] < 600
     # No figure is hidden behind a sideways scroll, and the small print of a plot stays at 8 pixels or more.

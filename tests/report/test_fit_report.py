@@ -7,7 +7,8 @@ from scipy import stats
 
 import jpalt as jp
 from jpalt.report.concerns import concerns_of
-from jpalt.report.findings import examine, p_value_bound
+from jpalt.report.findings import examine
+from jpalt.report.fit_check import p_value_bound
 
 STEP, PLAIN = jp.Model(jp.Exponential), jp.Model(jp.Exponential, None)
 QUICK = ("--lifetime", "exponential", "--rival", "none", "--resamples", 0)
@@ -27,11 +28,10 @@ def test_the_page_leads_with_life_acceleration_and_fit(step_fit, tmp_path, read_
     report = jp.write_report(step_fit, tmp_path / "r.html", time_unit="h", rivals=[], resamples=0)
     page = read_page(report.path)
     assert list(page.sections) == ["life", "warnings", "fit", "estimates", "data"]
-    # 32/3 times log(10/9) and log(2); exp(-18/32).
+    # 32/3 times log(10/9) and log(2).
     assert [card[:2] for card in page.cards] == [
         ["B10 life", "1.12"],
         ["Median life", "7.39"],
-        ["Reliability at 6 h", "57.0%"],
         ["Acceleration factor", "5.00"],
         ["Model fit", "Not rejected"],
     ]
@@ -39,7 +39,7 @@ def test_the_page_leads_with_life_acceleration_and_fit(step_fit, tmp_path, read_
     for bound in report.to_frame().loc[1, ["lower", "upper"]]:
         ratio = math.log(2) / bound * 32 / 3
         assert 24 * (ratio - 1 - math.log(ratio)) == pytest.approx(stats.chi2.ppf(0.95, 1), 1e-4)
-    assert len(page.pictures) == 4 and "profile likelihood" in page.sections["life"]
+    assert len(page.pictures) == 5 and "profile likelihood" in page.sections["life"]
     assert [text.split(".")[0] for text in report.warnings] == ["Beyond the time at use conditions"]
     assert "Beyond the time at use conditions" in page.sections["warnings"]
 
@@ -119,7 +119,7 @@ def test_users_text_stays_text(tmp_path, read_page):
     page = read_page(jp.write_report(fit, tmp_path / "r.html", **options).path)
     assert "script" not in page.tags and f"{AWKWARD}\ufffd\ufffd" in page.text and AWKWARD in page.sections["data"]
     assert {f"Time ({AWKWARD})", f"{AWKWARD} fit and 95% band"} <= set(page.pictures[0])
-    assert f"B10 life ({AWKWARD})" in page.pictures[2]
+    assert f"B10 life ({AWKWARD})" in page.pictures[3]
 
 
 @pytest.fixture

@@ -67,17 +67,14 @@ def test_inspections_stand_at_turnbulls_estimate(ax, drawn):
 def test_the_page_gives_life_at_use_and_says_how_far_that_is(power_fit, tmp_path, read_page):
     report = jp.write_report(power_fit, tmp_path / "r.html", stress_unit="V", rivals=[], resamples=0)
     page = read_page(report.path)
-    assert list(page.sections) == ["life", "warnings", "stress", "fit", "estimates", "data"]
+    assert list(page.sections) == ["life", "warnings", "stress", "levels", "fit", "estimates", "data"]
     assert "Life at use conditions, 1 V" in page.sections["life"]
-    assert [page.cards[1][:2], page.cards[3][:2]] == [["Median life", "44.4"], ["Exponent", "2.00"]]
+    assert [page.cards[1][:2], page.cards[2][:2]] == [["Median life", "44.4"], ["Exponent", "2.00"]]
     # From 1 to 2 is half as far as from 2 to 8, on the scale of logarithms.
     assert (
         "is 2 V, with an acceleration factor of 4.00. On the law's scale, that gap is 0.50 times" in report.warnings[0]
     )
-    assert (
-        "8 V 10 0 64.0 0.105 0.693" in page.sections["stress"]
-        and "1 degree of freedom, p = 1" in page.sections["stress"]
-    )
+    assert "8 V 10 0 64.0 (" in page.sections["stress"] and "1 degree of freedom, p = 1" in page.sections["stress"]
 
 
 def test_doubts_about_a_law():
@@ -126,7 +123,7 @@ def test_life_at_a_named_temperature(ovens, jpalt_command, read_page):
     further = (1 / 313.15 - 1 / 333.15) / (1 / 333.15 - 1 / 353.15)
     b10 = 100 * math.log(0.9) / math.log(0.8) * (math.log(0.2) / math.log(0.8)) ** further
     assert outcome.code == 0 and "Life at use conditions, 40 °C" in page.text and "At 60: 10 failed" in page.text
-    assert [page.cards[0][:2], page.cards[3][:2]] == [["B10 life", f"{b10:.0f}"], ["B20 life, 60 °C", "100"]]
+    assert [page.cards[0][:2], page.cards[2][:2]] == [["B10 life", f"{b10:.0f}"], ["B20 life, 60 °C", "100"]]
     assert page.cards[-1][1] == "Not tested" and "Temperature (°C)" in page.pictures[0]
 
 
