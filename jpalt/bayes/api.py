@@ -70,7 +70,7 @@ def posterior(
         fixed: Known parameters. Arrays broadcast against the batch.
         tolerance: Quadrature refines a sample's grid while its indicator of relative error is above this. The
             `error` of a result is a bound, and so is larger: 0.005 where the indicator is 0.0002. Importance
-            sampling takes more points while its relative standard error is above 50 times this.
+            sampling takes more points while its relative standard error is above 75 times this.
         draws: Kept from each chain of a sampler, or resampled for each after importance sampling.
         warmup: Steps in which each chain adapts, before its draws.
         chains: For each sample.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import warnings
 from collections import defaultdict
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jpalt.base.arrays import NumberOrArray
+from jpalt.base.confidence import central_level
 from jpalt.base.errors import InputError, JpaltWarning, as_floats
 from jpalt.base.tabular import Table, Tabular, unboxed
 from jpalt.bayes import prediction, stored
@@ -167,21 +169,25 @@ class Posterior(Tabular):
         """
         return self.quantile(target, 0.5)
 
-    def interval(self, target: TargetLike, level: float = 0.95, method: str = "equal_tailed") -> Bounds:
+    def interval(
+        self, target: TargetLike, level: float = 0.95, method: str = "equal_tailed", *, side: str = "both"
+    ) -> Bounds:
         """A credible interval.
 
         Args:
             target: As in `estimate`.
             level: The posterior probability between the bounds.
             method: "equal_tailed" or "shortest".
+            side: "lower" or "upper" gives that one bound at the whole `level`, and the end of the target's range as
+                the other. The method then makes no difference.
 
         Returns:
             The `lower` and `upper` bounds, with the median as their `estimate`.
 
         Raises:
-            InputError: For an unknown target or method, or a level outside 0 to 1.
+            InputError: For an unknown target, method or side, or a level outside 0 to 1.
         """
-        bounds = self._interval(self._target(target), level, method)
+        bounds = self._interval(self._target(target), level, method, side)
         self._warn(bounds.describe())
         return bounds
 
@@ -403,9 +409,19 @@ class Posterior(Tabular):
             found.append(Estimate(target.name, str(loss), *fields))
         return found
 
-    def _interval(self, target: Target, level: float, method: str) -> Bounds:
+    def _interval(self, target: Target, level: float, method: str, side: str = "both") -> Bounds:
         level, method = interval_kind(level, method)
-        return _bounds(target.name, level, method, self._of_target(target, lambda each: each.interval(level, method)))
+        central = central_level(level, side)
+        if side != "both":
+            method = "equal_tailed"
+        bounds = _bounds(
+            target.name, level, method, self._of_target(target, lambda each: each.interval(central, method))
+        )
+        if side == "both":
+            return bounds
+        other, end = ("upper", target.ends[1]) if side == "lower" else ("lower", target.ends[0])
+        open_end = unboxed(np.where(np.isnan(bounds.estimate), np.nan, end))
+        return dataclasses.replace(bounds, side=side, **{other: open_end})
 
     def _predict(self, units: prediction.Units, level: float, method: str) -> Bounds:
         level, method = interval_kind(level, method)

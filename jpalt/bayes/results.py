@@ -87,6 +87,7 @@ class Bounds(Tabular):
         lower: The lower bound.
         upper: The upper bound. It is infinite where too many units never fail, or fail beyond 1e299.
         doubtful: Whether the probabilities behind the bounds fell well short of the tolerance.
+        side: "both", or the one bound that was asked for. The other is then the end of the target's range.
     """
 
     target: str
@@ -96,6 +97,7 @@ class Bounds(Tabular):
     lower: NumberOrArray
     upper: NumberOrArray
     doubtful: NumberOrArray = False
+    side: str = "both"
 
     def describe(self) -> list[str]:
         """A sentence for a report if any bounds are doubtful."""
@@ -103,5 +105,6 @@ class Bounds(Tabular):
         return explanations(reason, np.full(reason.shape, CAUTIONS["rough"].advice))
 
     def _table(self) -> Table:
-        title = f"{percent(self.level)} {self.method.replace('_', '-')} interval for {self.target}"
+        kind = f"{self.method.replace('_', '-')} interval" if self.side == "both" else f"{self.side} bound"
+        title = f"{percent(self.level)} {kind} for {self.target}"
         return Table(title, columns_of(median=self.estimate, lower=self.lower, upper=self.upper), self.describe())

@@ -90,7 +90,7 @@ def posterior(
         priors: As for `jpalt.posterior`. They are constants, so close over them.
         fixed: Known parameters, which broadcast against the batch.
         probabilities: Those of the quantiles.
-        fineness: Divides the spacing of the grid; the points of importance sampling grow as its square. It is static;
+        fineness: Divides the spacing of the grid, or multiplies the points of importance sampling. It is static;
             raise it where `error` is too large.
         log_prior: As for `jpalt.posterior`. It is static.
 

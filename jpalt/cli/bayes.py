@@ -12,7 +12,8 @@ import typer
 from jpalt.base.confidence import percent
 from jpalt.base.errors import InputError, JpaltWarning, as_level
 from jpalt.cli import options
-from jpalt.cli.reading import reads_data
+from jpalt.cli.reading import Source, reads_data
+from jpalt.cli.targets import targets_from
 
 if TYPE_CHECKING:
     from jpalt.bayes.posterior import Posterior
@@ -46,6 +47,7 @@ CensoredRanks = Annotated[
 @reads_data
 def bayes(
     data: Data,
+    source: Source,
     model_options: options.ModelOptions,
     prior: Priors = None,
     fixed: options.Fixed = None,
@@ -73,12 +75,13 @@ def bayes(
     from jpalt.base.tabular import plain
     from jpalt.bayes.api import ESTIMATES_ONLY, posterior
     from jpalt.bayes.losses import parse_loss
-    from jpalt.model.targets.parsing import as_target
 
-    model, known = model_options.model(data), options.values_from(fixed)
-    losses, level = [parse_loss(text) for text in loss or ["SquaredError"]], as_level(level)
+    model = model_options.model(data)
+    known = options.values_from(fixed)
+    losses = [parse_loss(text) for text in loss or ["SquaredError"]]
+    level = as_level(level)
     names = [name for name in model.parameters if name not in known]
-    targets = [as_target(model, text) for text in (*names, *(target or []))]
+    targets = targets_from([*names, *(target or [])], model, source)
     futures = [_future(text, model_options) for text in predict or []]
     kind = "shortest" if shortest else "equal_tailed"
     with warnings.catch_warnings():
@@ -129,9 +132,9 @@ def _priors(assignments: list[str]) -> dict[str, str]:
 
 def _future(text: str, model_options: options.ModelOptions) -> dict[str, Any]:
     counts, stressed, value = text.partition("@")
-    at_level: dict[str, Any] = (
-        {"stress": model_options.level(value, "predict")} if stressed and model_options.law else {}
-    )
+    at_level: dict[str, Any] = {}
+    if stressed and model_options.law_names:
+        at_level["stress"] = model_options.conditions(value, "predict")
     try:
         rank, size = map(int, counts.split("/"))
         return {"rank": rank, "size": size, **(at_level or {"change_time": float(value) if stressed else None})}
@@ -143,12 +146,20 @@ def _future(text: str, model_options: options.ModelOptions) -> dict[str, Any]:
 
 
 def _header(post: Posterior) -> dict[str, Any]:
-    model, counts = post.model, post.data.counts
-    one = None if model.causes else model.components[0][0]
-    header: dict[str, Any] = {"model": str(model), "lifetime": one and one.lifetime.name, "effect": one and one.effect}
-    header |= {"failed": counts.failed}
-    header |= {"censored": counts.censored, "method": post.method, "proper": post.proper, "error": post.error}
-    header |= {"priors": post.priors, "fixed": post.fixed}
+    model = post.model
+    only_part = None if model.causes else model.components[0][0]
+    header: dict[str, Any] = {
+        "model": str(model),
+        "lifetime": only_part and only_part.lifetime.name,
+        "effect": only_part and only_part.effect,
+        "failed": post.data.counts.failed,
+        "censored": post.data.counts.censored,
+        "method": post.method,
+        "proper": post.proper,
+        "error": post.error,
+        "priors": post.priors,
+        "fixed": post.fixed,
+    }
     if post.method in ("importance", "nuts", "metropolis"):
         header["diagnostics"] = vars(post.diagnostics)
     return header
@@ -161,7 +172,8 @@ def _bounds(bounds: Bounds) -> dict[str, Any]:
 def _text(post: Posterior, result: dict[str, Any]) -> str:
     from jpalt.base.tabular import Table
 
-    kind, ends = f"{percent(result['level'])} {result['interval'].replace('_', '-')}", ("median", "lower", "upper")
+    kind = f"{percent(result['level'])} {result['interval'].replace('_', '-')}"
+    ends = ("median", "lower", "upper")
     sections = [
         (f"Bayes estimates ({post.model})", result["estimates"], ("loss", "value", "risk")),
         (f"{kind} credible intervals", result["intervals"], ends),

@@ -114,3 +114,11 @@ def test_a_mixture_whose_labels_switch():
     assert (post.draws["a"] < post.draws["b"]).mean() == pytest.approx(0.5, abs=0.02)
     apart = jp.posterior(model, data, priors | {"b": "LogNormal(2, 0.3)"}, "importance")
     assert not any(apart.cautions.values())
+
+
+def test_a_one_sided_bound():
+    post = jp.posterior(MODEL, DATA, PRIOR)
+    lower, upper = (post.interval("rate", 0.9, side=side) for side in ("lower", "upper"))
+    assert (lower.lower, upper.upper) == pytest.approx(special.gammaincinv(5, [0.1, 0.9]) / 10, rel=1e-5)
+    assert (lower.upper, upper.lower, lower.level) == (np.inf, 0, 0.9)
+    assert "90% lower bound for rate" in repr(lower)

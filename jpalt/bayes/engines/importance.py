@@ -1,7 +1,7 @@
 """Posteriors by adaptive importance sampling on scrambled Sobol points.
 
 Each sample gets a proposal (see `proposal.py`) and a page of points in several sets. A sum is judged by the spread
-between the sets and by the Pareto index of its terms. The doubtful samples go round again, with four times the
+between the sets and by the Pareto index of its terms. The doubtful samples go round again, with several times the
 points and a proposal that also starts from the posterior's ridges. Those that never settle get no answer.
 
 A narrow, curved ridge can hold much of the mass and yet show in no weight. Only a wide prior lets it run far from
@@ -51,9 +51,9 @@ class Effort(NamedTuple):
 
 EFFORTS = (
     Effort(parts=4, rounds=4, runs=1, pages=1),
-    Effort(parts=16, rounds=5, runs=1, pages=4),
-    Effort(parts=16, rounds=10, runs=3, pages=16),
-    Effort(parts=16, rounds=16, runs=6, pages=64),
+    Effort(parts=16, rounds=4, runs=1, pages=4),
+    Effort(parts=16, rounds=10, runs=3, pages=32),
+    Effort(parts=16, rounds=16, runs=6, pages=128),
 )
 # Parts start along the ridges wherever the log mass is above this. They are spread in proportion to the mass to this
 # power, because a mean can depend on a light stretch.
@@ -62,7 +62,7 @@ _SCOUT_POWER = 0.25
 _PILOT_RUNS = 64
 
 # The standard error that is aimed at, as a multiple of `tolerance`, and the most that it can be.
-_TOLERANCE_FACTOR = 50.0
+_TOLERANCE_FACTOR = 75.0
 _LOOSEST = 0.02
 _ROUGH = 0.025
 # An error is stated as this many standard errors, which come from only a few sets.
@@ -86,7 +86,7 @@ class Importance(WeightedEngine):
     """
 
     method = "importance"
-    risk_allowance = 5.0
+    risk_allowance = 10.0
     unresolved = (
         "Importance sampling could not resolve the integral.",
         "Use narrower or bounded priors, such as LogUniform(low, high), or try method='nuts'.",
@@ -102,7 +102,7 @@ class Importance(WeightedEngine):
         self._settings = settings
         self._key = key
         self._start = start
-        self._is_hard = survey.has_wide_prior()[:, None]
+        self._is_hard = survey.has_wide_prior[:, None]
 
         def question(nodes: Nodes, _: np.ndarray) -> Answer:
             assert isinstance(nodes, WeightedDraws)

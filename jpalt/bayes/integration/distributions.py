@@ -203,7 +203,7 @@ class Tabulated(Smooth):
         self._table = np.empty((len(coordinates), len(_TABLE_SCORES)))
         shares = ndtr(_TABLE_SCORES)
         for row, x, own_weight in zip(self._table, coordinates, weight, strict=True):
-            order = np.argsort(x)
+            order = _order(x)
             places = np.searchsorted(np.cumsum(own_weight[order]), shares)
             row[:] = x[order[np.minimum(places, len(x) - 1)]]
         low, centre, high = self._at_scores(np.array([[-1.0], [0.0], [1.0]]))
@@ -277,6 +277,20 @@ def quantile_error(error: np.ndarray, probability: np.ndarray) -> np.ndarray:
 
 def normal_density(score: np.ndarray) -> np.ndarray:
     return np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)  # type: ignore[no-any-return]
+
+
+def _order(values: np.ndarray) -> np.ndarray:
+    """`np.argsort`, several times as fast: each value's last binary digits give way to its place, and are sorted along.
+
+    Values that differ only in those digits may come in either order.
+    """
+    digits = (1 << (len(values) - 1).bit_length()) - 1
+    # An infinity with other digits would be NaN.
+    keys = np.clip(values, -1e300, 1e300).view(np.int64)
+    keys &= ~digits
+    keys |= np.arange(len(values))
+    keys.view(float).sort()
+    return keys & digits  # type: ignore[no-any-return]
 
 
 def _score(cdf: Cdf, which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

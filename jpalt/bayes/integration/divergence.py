@@ -54,11 +54,13 @@ class Probed(NamedTuple, Generic[ArrayT]):
         log_density: At each probe.
         log_rate: That of a conjugate multiplier at each.
         reach: How far each coordinate can go in both directions before float64 fails it.
+        prior_change: That of the log priors on the way to the nearest probe along each axis, in both directions.
     """
 
     log_density: ArrayT
     log_rate: ArrayT | None
     reach: list[tuple[ArrayT, ArrayT]]
+    prior_change: list[tuple[ArrayT, ArrayT]]
 
 
 class Rays(NamedTuple):
@@ -82,22 +84,31 @@ def probe(layout: Layout, sample: Sample, centre: list[Array]) -> Probed[Array]:
 
     offsets, log_growth = _free_offsets(layout, sample)
     found, log_rate = lax.scan(evaluate, None, offsets, length=len(log_growth))[1]
-    reach = []
-    for axis in range(len(layout.free)):
-        low, high = (jnp.float64(_reach(layout, sample, found, axis, side)) for side in (-1, 1))
-        reach.append((low, high))
-    return Probed(found + log_growth, log_rate if layout.conjugate else None, reach)
+    axes = range(len(layout.free))
+    reach = [tuple(jnp.float64(_reach(layout, sample, found, axis, side)) for side in (-1, 1)) for axis in axes]
+    nearest = [along_axis(free_moves(layout)[0], axis, side) for axis in axes for side in (-1, 1)]
+    changes = _prior_changes(layout, sample, centre, nearest)
+    return Probed(
+        log_density=found + log_growth,
+        log_rate=log_rate if layout.conjugate else None,
+        reach=reach,  # type: ignore[arg-type]
+        prior_change=[(changes[2 * axis], changes[2 * axis + 1]) for axis in axes],
+    )
 
 
 def probe_priors(layout: Layout, sample: Sample, centre: list[Array]) -> Array:
     """The log density of the free coordinates' priors at the same probes, less that at the mode."""
+    return _prior_changes(layout, sample, centre, slice(None))
 
+
+def _prior_changes(layout: Layout, sample: Sample, centre: list[Array], chosen: list[int] | slice) -> Array:
     def evaluate(_: None, offsets: Sequence[Array]) -> tuple[None, Array]:
         point = [x + offset for x, offset in zip(centre, offsets, strict=True)]
         return None, or_impossible(log_prior(layout, sample, point))
 
     offsets, log_growth = _free_offsets(layout, sample)
-    found = lax.scan(evaluate, None, offsets, length=len(log_growth))[1]
+    log_growth = log_growth[chosen]
+    found = lax.scan(evaluate, None, [offset[chosen] for offset in offsets], length=len(log_growth))[1]
     return found + log_growth - log_prior(layout, sample, centre)  # type: ignore[no-any-return]
 
 

@@ -18,13 +18,13 @@ _BATCHES = 20
 
 # Importance sampling takes its points in pages, each of which adds as many to every one of the sets.
 SETS = 8
-PAGE = 8192
+PAGE = 4096
 # The Pareto index is estimated from the largest term of each block, and from this many of the largest of those.
-_TAIL_TERMS = 24
-# Above this index a sum converges too slowly for its spread to show its error.
+_TAIL_TERMS = 16
+# Above this index a sum converges too slowly for its spread to show its error. Larger terms than any so far are then
+# to come, and the error is at least this many times the largest.
 _MOST_PARETO_INDEX = 0.7
-# That is harmless while the largest term is a smaller share of the sum than this.
-_HARMLESS_SHARE = 0.005
+_TERMS_TO_COME = 2.0
 # Sobol points beat independent ones, but no error is taken to be below this share of what those would give.
 _LEAST_SHARE_OF_INDEPENDENT = 0.25
 
@@ -126,7 +126,7 @@ class WeightedDraws(_EquallyMany):
         return pages.sum(3).sum(1)  # type: ignore[no-any-return]
 
     def errors(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The standard error, from the spread between the sets. It is infinite if the terms' tail is too heavy."""
+        """The standard error, from the spread between the sets, or from the largest term if their tail is heavy."""
         sums, largest = batched(_sum_and_largest)(terms)
         by_set = self.by_set(sums)
         total = np.maximum(by_set.sum(1), TINY)
@@ -137,8 +137,9 @@ class WeightedDraws(_EquallyMany):
         error = np.maximum(error, _LEAST_SHARE_OF_INDEPENDENT * self.effective_size**-0.5) + self.least_error
 
         tail = np.sort(largest.reshape(len(self.index), -1), 1)[:, -_TAIL_TERMS - 1 :]
-        is_heavy = (pareto_index(tail) > _MOST_PARETO_INDEX) & (tail[:, -1] > _HARMLESS_SHARE * total)
-        return np.where(is_heavy | np.isnan(error), np.inf, error), np.zeros(len(error))
+        is_heavy = pareto_index(tail) > _MOST_PARETO_INDEX
+        error = np.maximum(error, np.where(is_heavy, _TERMS_TO_COME * tail[:, -1] / total, 0.0))
+        return np.where(np.isnan(error), np.inf, error), np.zeros(len(error))
 
     @property
     def probability_error(self) -> np.ndarray:

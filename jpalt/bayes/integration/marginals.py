@@ -11,6 +11,7 @@ from jax import lax
 
 from jpalt.backend import batched
 from jpalt.base.arrays import Array
+from jpalt.bayes.batch import picked
 from jpalt.bayes.integration.conditional_laws import Convolution, RandomTerm, series_below
 from jpalt.bayes.integration.cosine_series import Series, series_of
 from jpalt.bayes.integration.distributions import (
@@ -93,10 +94,12 @@ class _OfSeries(Smooth):
     def _coordinate_at(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import ndtri
 
-        series = jax.tree.map(np.transpose, self._series)
-        search = SearchScale(self._centre, self._spread)
-        scores = ndtri(probability).reshape(-1, len(self._centre))
-        found = np.reshape([batched(_quantile_of_series)(series, search, score) for score in scores], probability.shape)
+        by_sample = jax.tree.map(np.transpose, self._series), SearchScale(self._centre, self._spread)
+        is_asked = ~np.isnan(probability)
+        found = np.full(probability.shape, np.nan)
+        if is_asked.any():
+            arguments = picked(by_sample, np.nonzero(is_asked)[-1])
+            found[is_asked] = batched(_quantile_of_series)(*arguments, ndtri(probability[is_asked]))
         error = self._series.error + self._error_of_nodes(probability, slice(None))
         return found, quantile_error(error, probability)
 

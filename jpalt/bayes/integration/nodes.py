@@ -147,7 +147,8 @@ class Nodes(Points):
 
     def total(self, terms: np.ndarray) -> np.ndarray:
         """Each sample's sum."""
-        return np.add.reduceat(terms.ravel(), self.starts)
+        # `einsum` sums the short rows several times as fast as `sum` or `reduceat`.
+        return np.add.reduceat(np.einsum("ij->i", terms), self.starts // BLOCK)
 
     def largest(self, terms: np.ndarray) -> np.ndarray:
         """Each sample's maximum, leaving NaN aside."""

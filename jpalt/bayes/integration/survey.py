@@ -25,6 +25,8 @@ _PROBES_AT_ONCE = 1 << 19
 _NOTABLE_SHARE = 0.02
 # A prior is wide if its logarithm at the nearest probe is above this, relative to the mode.
 _WIDE_PRIOR = -60.0
+# Importance sampling tries only this many further starts if nothing suggests several modes.
+_FEW_STARTS = 3
 # A family with this many parameters can be a mixture.
 _MIXTURE_PARAMETERS = 3
 
@@ -42,6 +44,7 @@ class Survey:
         ray: Along which the posterior has no integral, or CONVERGES.
         reach: How far each free coordinate can go in both directions before float64 fails it.
         least_fall: How far the log density lies below the mode at the highest probe where a free coordinate runs out.
+        has_wide_prior: Whether some prior hardly falls for a long way, so that only the likelihood confines it.
         ended: Whether the test came to an end.
     """
 
@@ -53,29 +56,21 @@ class Survey:
 
         probe_count = len(RADII) * len(divergence.rays(samples.layout))
         free_count = len(RADII) * len(divergence.free_moves(samples.layout)[0])
-        self._chunk = max(1, _PROBES_AT_ONCE // probe_count)
         keeps = 16 * free_count * samples.count <= _KEPT_BYTES
 
         def judge(chunk: slice) -> tuple[np.ndarray, np.ndarray, Probed[np.ndarray]]:
             with np.errstate(all="ignore"):
                 probes = self.probes(np.arange(chunk.start, chunk.stop))
-                probed = probes.probed if keeps else Probed(np.empty(0), None, probes.probed.reach)
+                probed = probes.probed if keeps else probes.probed._replace(log_density=np.empty(0), log_rate=None)
                 return probes.diverging_ray(), probes.least_fall(), probed
 
-        chunks = map_chunks(judge, samples.count, self._chunk)
+        chunks = map_chunks(judge, samples.count, max(1, _PROBES_AT_ONCE // probe_count))
         self.ray, self.least_fall, probed = joined(chunks)
         self.reach = probed.reach
+        self.has_wide_prior = (np.reshape(probed.prior_change, (2 * len(self.reach), samples.count)) > _WIDE_PRIOR).any(
+            0
+        )
         self._kept = probed if keeps else None
-
-    def has_wide_prior(self) -> np.ndarray:
-        """`Probes.has_wide_prior` of every sample."""
-
-        def of_chunk(chunk: slice) -> np.ndarray:
-            index = np.arange(chunk.start, chunk.stop)
-            with np.errstate(all="ignore"):
-                return self.probes(index).has_wide_prior()
-
-        return np.concatenate(map_chunks(of_chunk, self.samples.count, self._chunk))
 
     @property
     def usable(self) -> np.ndarray:
@@ -161,13 +156,6 @@ class Probes(Points):
         run = batched(divergence.diverging_ray, rays)
         return run(self.log_density, tilt, self.log_prior, self.mode.log_density)  # type: ignore[no-any-return]
 
-    def has_wide_prior(self) -> np.ndarray:
-        """Whether some prior hardly falls on the way to the nearest probe, so that only the likelihood confines it."""
-        layout = self.samples.layout
-        rays = divergence.rays(layout)
-        nearest = [divergence.along_axis(rays, axis, side) for axis in range(len(layout.free)) for side in (-1, 1)]
-        return (self.log_prior[:, nearest] > _WIDE_PRIOR).any(1)  # type: ignore[no-any-return]
-
     def least_fall(self) -> np.ndarray:
         moves = divergence.free_moves(self.samples.layout)[0]
         is_far = np.tile((np.abs(moves) == divergence.RUNS).any(1), len(RADII))
@@ -216,6 +204,7 @@ def _find_modes(samples: Samples, everywhere: bool) -> tuple[Mode[np.ndarray], m
     """
     layout = samples.layout
     search = batched(find_mode, layout)
+    thorough = _may_have_several_modes(samples) or not everywhere
     unheld = [0.0] * len(layout.free)
 
     def of_chunk(chunk: slice) -> tuple[Mode[np.ndarray], modes.Modes[np.ndarray] | None]:
@@ -228,7 +217,7 @@ def _find_modes(samples: Samples, everywhere: bool) -> tuple[Mode[np.ndarray], m
             return first, None
         searches = [picked(first, again)]
         others = modes.other_starts(layout, picked(start, again), searches[0].laplace.centre) if layout.free else []
-        for other in others:
+        for other in others if thorough else others[:_FEW_STARTS]:
             searches.append(for_each(search(picked(sample, again), other, unheld)[0], len(again)))
         heaviest = for_each(batched(_heaviest)(searches), len(again))
 

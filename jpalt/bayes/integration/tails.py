@@ -49,12 +49,12 @@ class Tails:
         at_probes = log_size(self.at_probes)
         missed = np.zeros(len(log_mean))
         for axis, name in enumerate(layout.free):
-            for side in (-1, 1):
+            for side, prior_change in zip((-1, 1), self._probes.probed.prior_change[axis], strict=True):
                 nearest = divergence.along_axis(rays, axis, side)
                 growth = at_probes[:, nearest] - log_mean
                 is_suspect = growth > _LEAST_GROWTH
-                if is_suspect.any() and not nodes.checks_every_tail:
-                    is_suspect &= growth + self._probes.log_prior[:, nearest] > _LEAST_BOUND
+                if not nodes.checks_every_tail:
+                    is_suspect &= growth + prior_change > _LEAST_BOUND
                 if not is_suspect.any():
                     continue
                 ridge = self._ridge(axis, side, is_suspect)

@@ -59,9 +59,9 @@ def test_draws_and_diagnostics_are_there_by_default(five):
     assert stats.kstest(draws[0], stats.gamma(3, scale=1 / EXPOSURE).cdf).pvalue > 1e-3
     found = five.diagnostics
     assert 1 <= found.r_hat["a.rate"] < 1.01
-    assert 3000 < found.effective_size["a.rate"] < 8192
+    assert 1500 < found.effective_size["a.rate"] < 4096
     assert 0.4 < found.acceptance < 1
-    assert "Importance sampling on 8,192 points" in repr(five)
+    assert "Importance sampling on 4,096 points" in repr(five)
     assert pickle.loads(pickle.dumps(five)).estimate("b.rate").value == five.estimate("b.rate").value
 
 
@@ -71,7 +71,7 @@ def test_core_takes_as_many_parameters():
     assert found.proper
     for shape, name in enumerate(RISKS.parameters, 3):
         law = stats.gamma(shape, scale=1 / EXPOSURE)
-        assert found.mean[name] == pytest.approx(law.mean(), rel=0.005)
+        assert found.mean[name] == pytest.approx(law.mean(), rel=0.01)
         assert np.abs(law.cdf(found.quantiles[name]) - [0.025, 0.5, 0.975]).max() < found.error < 0.04
 
 
@@ -142,11 +142,11 @@ def test_two_modes_are_covered_and_reported():
     assert [weight[rate < x].sum() for x in post.quantile("rate", [0.2, 0.8])] == pytest.approx([0.2, 0.8], abs=0.015)
 
 
-def test_a_sum_with_a_heavy_tail_has_an_infinite_error(five):
+def test_a_sum_with_a_heavy_tail_has_too_large_an_error(five):
     nodes = five._engine._kept[0][0]
     pareto = np.random.default_rng(0).uniform(size=nodes.weight.shape)
     assert nodes.errors(nodes.weight * pareto**-0.3)[0] < 0.02
-    assert nodes.errors(nodes.weight * pareto**-1.2)[0] == np.inf
+    assert nodes.errors(nodes.weight * pareto**-1.2)[0] > 0.15
 
 
 @pytest.mark.parametrize("index", [0.3, 1.0])
