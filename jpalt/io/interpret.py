@@ -15,12 +15,13 @@ from jpalt.io.cells.numerals import decimal_mark
 from jpalt.io.cells.table import Column, Floats, Grid, label_key
 from jpalt.io.checks.covariates import check_covariates
 from jpalt.io.checks.times import check_times
-from jpalt.io.checks.totals import check_totals, check_units_in_title
+from jpalt.io.checks.totals import check_totals, check_units_in_title, could_be_total
 from jpalt.io.checks.unused_columns import check_spare_columns, pooling_notes
 from jpalt.io.columns.assigning import assign_roles
 from jpalt.io.columns.logarithms import undo_logarithms, without_logarithm
 from jpalt.io.columns.outcomes import COUNTS, Outcomes, read_outcomes
 from jpalt.io.columns.roles import Roles
+from jpalt.io.formats.fractions import with_fractions_split
 from jpalt.io.formats.stacking import stacked
 from jpalt.io.options import Choices, Question, as_list, asking_together, counted, listed, only_option, option, quoted
 from jpalt.io.readouts import as_readouts
@@ -79,7 +80,8 @@ class Interpretation(NamedTuple):
 
 
 def interpret(grid: Grid, choices: Choices) -> Interpretation:
-    grid = _only_wanted_rows(stacked(grid.without_blanks(), choices), choices)
+    grid = with_fractions_split(stacked(grid.without_blanks(), choices), choices)
+    grid = _only_wanted_rows(grid, choices)
     steps = None if choices.steps is None else read_steps(choices.steps, choices.decimal, choices.step_times)
     return asking_together(lambda answers: _interpret(grid, answers, steps), choices)
 
@@ -156,6 +158,8 @@ def _assign_sample(roles: Roles, choices: Choices) -> None:
         roles.assign("sample", columns[0])
         return
     for column in columns:
+        if could_be_total(roles, column):
+            continue
         labels = column.levels.labels
         # A label that never repeats numbers the specimens, except in the layout that jpalt itself writes.
         if len(labels) > 1 and (len(labels) < len(column.rows) or "censored" in roles.used):

@@ -61,7 +61,7 @@ class Series(NamedTuple):
 
     def total(self, values: Floats) -> Floats:
         """For each row, the sum over its sequence."""
-        return np.bincount(self.codes, values)[self.codes]
+        return np.bincount(self.codes, values).astype(float)[self.codes]
 
     def repeats(self, time: Floats) -> Mask:
         """The rows whose time is that of the row before."""

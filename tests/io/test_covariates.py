@@ -66,6 +66,8 @@ def test_a_column_that_moves_with_the_stress_is_named_unless_it_is_that_stress(c
     "content",
     [
         "Serial no.,time / 5007,10 / 5002,25 / 5007,31",
+        "Truck,Miles / 101,500 / 101,900 / 102,700 / 103,300 / 103,1200",
+        "Fan #,Hours / 1,500 / 1,900 / 1,1500 / 2,700 / 2,800 / 3,300 / 3,1200",
         "tag,time / K-17,10 / K-02,25 / K-17,31 / K-40,12",
         "crane,time,status / ann,10,F / ann,50,S / bob,7,F / bob,30,F / bob,60,S / cy,55,S",
     ],
@@ -82,6 +84,16 @@ def test_what_only_looks_like_a_covariate_passes_in_silence():
     assert not cautions(
         {"hours": time, "rank": time + 100, "status": "F", "remark": "-"}, named_only=False, time="hours"
     )
+
+
+def test_small_groups_are_named_if_their_lives_never_overlap():
+    content = "time,room / 100,hot / 150,hot / {},hot / 900,cold / 1000,cold / 700,cold"
+    assert "the lives differ" in cautions(content.format(120))
+    assert not cautions(content.format(800))
+
+
+def test_a_column_that_follows_the_steps_is_not_said_to_explain_the_lives():
+    assert not cautions("time,ratio / 10,0.5 / 20,0.5 / 25,0.5 / 35,1.1 / 40,1.1 / 44,1.1 / 47,1.1", change_time=30)
 
 
 def test_conditions_in_words_are_named_however_few_the_rows():

@@ -63,6 +63,25 @@ def test_batches_that_were_checked_once_keep_their_survivors(headers):
     assert rows(read(content, failed=failed, tested=total)) == [(3, 3, 0, 25), (0, 6, 4, 27), (0, 9, 7, 5)]
 
 
+def test_a_readout_may_be_written_as_a_fraction():
+    content = "Hours,Result / 24,1/30 / 96,4/29 / 240,6/23"
+    assert "at_risk='Out of'" in question(content)
+    assert rows(read(content, at_risk="Out of")) == READOUTS
+    assert read("Hours,Due / 24,1/30 / 96,4/29").counts.units == 2
+
+
+@pytest.mark.parametrize(
+    ("content", "offered"),
+    [
+        ("Days,Sample,Failures / 10,20,2 / 20,20,3 / 30,25,9", "--tested Sample"),
+        ("Hours,Left,Failed / 100,18,2 / 200,13,5 / 300,10,3", "--surviving Left"),
+        ("Hours,Tested,% failed / 100,20,10 / 200,20,25", "needs their number"),
+    ],
+)
+def test_a_header_with_another_meaning_loses_no_units(content, offered):
+    assert offered in question(content)
+
+
 def test_failures_of_only_0_and_1_are_no_status_beside_the_number_tested():
     assert "--failed Failed" in question("Hours,Units tested,Failed / 100,20,0 / 200,20,1 / 300,19,1")
 
@@ -123,6 +142,14 @@ def test_the_end_of_the_test_is_no_cause(label):
     assert f"censored_value={label!r}" in question(content, cause="mode")
     assert read(content, cause="mode", censored_value=label).causes == ("leak", "crack")
     assert len(read(content, cause="mode", failure_value=label).causes) == 3
+
+
+def test_survivors_with_staggered_starts_are_no_cause_either():
+    content = "time,mode / 12,leak / 30,crack / 55,leak / 70,{0} / 81,{0} / {1},{0}"
+    assert "censored_value='Study ended'" in question(content.format("Study ended", 20), cause="mode")
+    with pytest.warns(jp.JpaltWarning, match="--censored-value shelved"):
+        read(content.format("shelved", 95), cause="mode")
+    assert len(read(content.format("End cap", 20), cause="mode").causes) == 3
 
 
 @pytest.mark.parametrize(("header", "base"), [("ln(life)", "e"), ("LogN", 10), ("lg hours", 10), ("log2_time", 2)])

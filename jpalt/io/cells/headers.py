@@ -48,6 +48,7 @@ CENSORED_HEADERS = word_set(
     "censored censor cens censoring suspended suspension suspensions survived survivors survivor unfailed runout "
     "runouts zensiert"
 )
+_SHARE = word_set("percent percentage pct fraction proportion share")
 _REMOVED = word_set("removed removal removals withdrawn withdrawals r ri")
 _STATUS = word_set("status state event indicator delta outcome result observed zustand statut etat estado")
 _BOUND_WORDS = word_set("lower upper left right bound limit end endpoint interval of t")
@@ -61,9 +62,12 @@ _SUBJECTS = word_set("specimen device part ob observation sample case subject pa
 
 
 _UNIT_NAMES = word_set("id serial sn unit item specimen device machine system vehicle asset equipment engine pump dut")
+_GROUP_NAMES = word_set(
+    "lot batch group subset set run cell leg arm step level oven chamber rig wafer mode cause sample"
+)
 _TOTAL = re.compile(
     r"tested|risk|inspected|checked|examined|exposed|on test|in test|remain|surviv|alive|working|running|"
-    r"sample size|^(ss|size|total|n|qty in|units|samples)$|started"
+    r"sample size|^(ss|size|total|n|qty in|units|samples)$|started|out of"
 )
 _LEVEL_IN_HEADER = re.compile(
     r"(?P<before>\D*?)(?P<number>(?<![^\W_])-\d+(?:[.,]\d+)?|\d+(?:[.,]\d+)?)"
@@ -116,12 +120,13 @@ def role_of(header: str) -> str | None:
         ("sample", words - {"id"} - (_FILLER - _COUNT) in ({"sample"}, {"replicate"}, {"rep"}, {"replication"})),
         ("cause", words & _CAUSE and not words & _STRESS),
         ("label", words & _LABEL and not words & _STRESS),
-        ("stress", _PER_TIME.search(name) and words & _STRESS_UNITS and not words & _STATUS),
+        ("stress", _PER_TIME.search(name) and is_ramp(name) and not words & _STATUS),
         ("time", timed or (words == {"t"} and not unit_words & _STRESS_UNITS) or words in ({"stop"}, {"tstop"})),
         ("time", unit_words & (TIME_UNITS | _SHORT_UNITS) and not unit_words & {"f", "m", "per"} and "/" not in unit),
         ("time", ordered in (["t", "h"], ["t", "s"], ["h"])),
+        ("share", words & _FAILED and ("%" in header or words & _SHARE) and not words & _STRESS),
         ("failed", (core and core <= _FAILED) or ordered == ["n", "event"]),
-        ("cumulative", is_cumulative(name) and core & _FAILED and "%" not in header and "percent" not in words),
+        ("cumulative", is_cumulative(name) and core & _FAILED),
         ("censored", core & CENSORED_HEADERS and core <= CENSORED_HEADERS | {"right"}),
         ("removed", core & _REMOVED and core <= _REMOVED | {"i", "groups"}),
         ("count", (words & _COUNT and is_plain_count(name) and counted_in) or _is_number_in_group(ordered)),
@@ -145,6 +150,11 @@ def is_cumulative(header: str) -> bool:
     return any(word.startswith(("cum", "kum", "accum")) for word in tokens(header))
 
 
+def says_failures(header: str) -> bool:
+    """Whether a header has a word for units that failed, or for how they did."""
+    return any(word.startswith(("fail", "rej", "crack", "defect", "broke", "leak", "bad")) for word in tokens(header))
+
+
 def says_total(header: str) -> bool:
     """Whether a header speaks of all the units at a time, as "Tested", "At risk" and "Sample size" do."""
     return bool(_TOTAL.search(" ".join(tokens(header))))
@@ -152,9 +162,12 @@ def says_total(header: str) -> bool:
 
 def names_units(header: str) -> bool:
     """Whether a header says that each value is the name of one unit, as "Serial no." and "Machine ID" do."""
-    words = set(tokens(header)) - {"no", "nr", "number", "name", "test"}
-    is_plural = is_number_of(header) or "units" in words
-    return bool(words) and words <= _UNIT_NAMES and not is_plural
+    ordered = tokens(header)
+    words = set(ordered) - {"no", "nr", "number", "name", "test"}
+    if not words or is_number_of(header) or words & _GROUP_NAMES:
+        return False
+    is_numbered = header.rstrip().endswith("#") or ordered[-1] in ("id", "no", "nr", "serial", "sn")
+    return is_numbered or words <= _UNIT_NAMES
 
 
 def level_in_header(header: str, has_law: bool) -> tuple[str, str] | None:
@@ -234,12 +247,19 @@ def bracketed_degrees(header: str) -> str | None:
 def is_swing(header: str) -> bool:
     """Whether a header names a difference of temperatures, as "Delta T" and "Thermal range (C)" do."""
     words = " ".join(tokens(header[:_LONGEST_HEADER])) + (" delta" if "\u2206" in header else "")
-    return bool(_SWING.search(words) and (_HEAT.search(words) or bracketed_degrees(header)))
+    return bool(_SWING.search(words) and not is_rate(header) and (_HEAT.search(words) or bracketed_degrees(header)))
 
 
 def is_rate(header: str) -> bool:
-    """Whether a header could name the rate of a ramp, by a word or by a unit such as V/s."""
-    return bool({"ramp", "rate", "slew", "sweep", "slope"} & set(tokens(header)) or _PER_TIME.search(header))
+    """Whether a header could name the rate of a ramp, though it may be that of cycling or of strain."""
+    return is_ramp(header) or bool({"rate", "slope", "gradient"} & set(tokens(header)))
+
+
+def is_ramp(header: str) -> bool:
+    """Whether a header names the rate at which a stress rises, by a word or by a unit such as V/s."""
+    above = set(tokens(split_rate_unit(header)[0] or ""))
+    has_unit = bool(above & (_STRESS_UNITS | {"n", "pa", "mv"}))
+    return has_unit or bool({"ramp", "slew", "sweep"} & set(tokens(header)) or re.search(r"/\s*dt\b", header, re.I))
 
 
 def split_rate_unit(header: str) -> tuple[str | None, str | None]:

@@ -29,12 +29,15 @@ _MOST_COLUMNS = 40
 _MOST_CATEGORIES = 20
 # The chance, for a whole file, that a column which has no bearing on the lives is said to explain them.
 _FALSE_ALARM = 0.01
+# A handful of rows cannot reach that, however far apart their groups lie.
+_FALSE_ALARM_IF_APART = 0.05
 # A measured column moves with the stress if the levels account for this share of its variance.
 _SHARE_BETWEEN_LEVELS = 0.95
 # A column whose ranks follow those of the times this closely is another clock, or numbers the sorted rows.
 _ANOTHER_CLOCK = 0.98
 # These describe how a unit ended, and not what it was.
-_OF_OUTCOME = ("cause", "status", "failed", "censored", "removed", "cumulative", "count", "time_unit", "date")
+_OF_OUTCOME = ("cause", "status", "failed", "censored", "removed", "cumulative", "share", "count", "time_unit", "date")
+_SERIAL = re.compile(r"[A-Za-z]+[-_ ]?\d+\w*")
 _SETTING = re.compile(r"\d ?(\xb0? ?[CFK]|%|RH|k?V|m?A|[kM]Pa|k?N|bar|psi|rpm|Hz)(?![A-Za-z])")
 
 
@@ -118,8 +121,13 @@ def _repeated_names(column: Column, rows: _Rows) -> list[str]:
     closings = np.bincount(owners, lives.censored * (lives.time == last[owners]))
     are_histories = len(sizes) > 2 and (closings == 1).all() and lives.censored.sum() == len(sizes)
     labels = column.levels.labels
-    are_serials = 2 * len(sizes) > len(owners) and all(re.fullmatch(r"[A-Za-z]+[-_ ]?\d+\w*|", each) for each in labels)
-    if not (names_units(column.name) or are_histories or are_serials):
+    are_many = len(sizes) > 2 and 2 * len(sizes) > len(owners)
+    are_serials = are_many and all(_SERIAL.fullmatch(label) for label in labels if label)
+    # A log of repairs has each system's rows together, and in order of age.
+    goes_on = np.diff(owners) == 0
+    is_log = np.count_nonzero(~goes_on) + 1 == len(sizes) and (np.diff(lives.time)[goes_on] > 0).all()
+    is_log = are_many and is_log and np.count_nonzero(goes_on) > 1 and (np.diff(lives.time) < 0).any()
+    if not (names_units(column.name) or are_histories or are_serials or is_log):
         return []
     return [labels[code] for code in np.unique(column.levels.codes[is_repeated])]
 
@@ -179,6 +187,11 @@ def _is_clock(values: Floats, lives: Lives) -> bool:
     return bool(first @ second >= _ANOTHER_CLOCK * math.sqrt((first @ first) * (second @ second)) > 0)
 
 
+def _never_overlap(time: Floats, codes: Indices) -> bool:
+    """Whether each group's times lie in a range of their own."""
+    return bool(np.count_nonzero(np.diff(codes[np.argsort(time)])) == codes.max())
+
+
 def _bearing_on_lives(column: Column, rows: _Rows, tests: int) -> str | None:
     """Why the column seems to matter, if it does. `tests` is the number of columns that are judged."""
     lives = rows.lives
@@ -192,8 +205,9 @@ def _bearing_on_lives(column: Column, rows: _Rows, tests: int) -> str | None:
         survives = np.bincount(codes, lives.censored) > 0
         if not (survives & (np.bincount(codes, lives.failed) > 0)).any():
             return None
-    differs_within_stress = joint_codes([lives.strata, codes], len(codes)).max() > lives.strata.max()
-    if is_grouping and differs_within_stress and all(_SETTING.search(label) for label in labels):
+    if joint_codes([rows.conditions, codes], len(codes)).max() == rows.conditions.max():
+        return None  # The stress accounts for it.
+    if is_grouping and all(_SETTING.search(label) for label in labels):
         return f"its values look like conditions of test: {listed(labels)}"
     if is_grouping:
         scores = np.eye(len(labels))[codes]
@@ -202,6 +216,7 @@ def _bearing_on_lives(column: Column, rows: _Rows, tests: int) -> str | None:
     else:
         return None
     p_value = log_rank_p_value(lives, scores)
-    if p_value * tests > _FALSE_ALARM:
+    is_apart = is_grouping and _never_overlap(lives.time, codes)
+    if p_value * tests > (_FALSE_ALARM_IF_APART if is_apart else _FALSE_ALARM):
         return None
     return f"the lives differ with it (log-rank p = {p_value:.1g})"

@@ -21,7 +21,9 @@ _FAILURES_TO_A_TIME = 2.5
 _MOST_INSPECTIONS = 30
 # Ties at the largest time look like run-outs if there are this many times as many as at any other.
 _EXCESS_OF_TIES = 2
-_LEAST_UNTIED = 3
+# A tie means little among fewer units than this.
+_LEAST_UNITS = 6
+_LEAST_OUTLASTING = 3
 # No life has a natural logarithm above this. Lives that differ by less than this factor at one level are too alike.
 _LARGEST_LOGARITHM = 25
 _LEAST_SPREAD = 1.5
@@ -31,7 +33,9 @@ _MOST_JUDGED = 20_000
 _MOST_GROUPS = 100
 _COUNTED_EVENTS = ("cycles", "cycle", "revolutions", "revs", "operations", "actuations", "zyklen")
 _INSPECTION = re.compile(r"inspect|read ?-?(out|point)|check|examin", re.IGNORECASE)
-_END_OF_TEST = re.compile(r"\b(end(ed)?|eot|stop(ped)?|terminat\w*|complete\w*|finish\w*|intact|time ?-?out|none)\b")
+_END_OF_TEST = re.compile(r"\b(eot|end of (test|life test|study|trial|run)|(test|study|trial) (end|stop|termin|comp))")
+# These may also be causes, as "End cap" and "Pump stopped" are.
+_ENDING = re.compile(r"\b(end(ed)?|stop(ped)?|terminat\w*|complete\w*|finish\w*|intact|good|time ?-?out)\b")
 
 
 def check_times(roles: Roles, choices: Choices, outcomes: Outcomes, stress: Stress) -> None:
@@ -59,8 +63,8 @@ def _check_inspections(roles: Roles, choices: Choices, time: Floats, failed: Flo
     times, places = np.unique(time[failed > 0], return_inverse=True)
     at_each = np.bincount(places, failed[failed > 0])
     is_headed = bool(_INSPECTION.search(roles.clock.name)) and len(times) > 0
-    # The largest time is left out, since ties there may be run-outs.
-    is_tied = len(times) > 2 and at_each[:-1].mean() >= _FAILURES_TO_A_TIME and np.median(at_each) > 1
+    # The median is there for run-outs, which are ties at one time only.
+    is_tied = len(times) > 2 and at_each.mean() >= _FAILURES_TO_A_TIME and np.median(at_each) >= 2
     if not is_headed and not (is_tied and at_each.sum() >= _LEAST_INSPECTED and len(times) <= _MOST_INSPECTIONS):
         return False
     text = (
@@ -89,8 +93,8 @@ def _check_run_outs(roles: Roles, time: Floats, failed: Floats, groups: Indices)
     ends = {times[-1]}
     if groups.max() < _MOST_GROUPS:
         ends |= {time[groups == code].max() for code in np.unique(groups)}
-    is_end = np.isin(times, list(ends))
-    if np.count_nonzero(~is_end) < _LEAST_UNTIED:
+    is_end = np.isin(times, list(ends)) & (ties > 1)
+    if np.count_nonzero(~is_end) < 2 or ties.sum() < _LEAST_UNITS:
         return
     usual = ties[~is_end].max()
     # A level's last time is no run-out if other levels have failures at it too.
@@ -124,14 +128,18 @@ def _check_last_cause(roles: Roles, choices: Choices, outcomes: Outcomes, groups
         rows = (codes == code) & (outcomes.failed > 0)
         if key in told or not key or not rows.any():
             continue
-        only_at_end = is_early.any() and not is_early[rows].any() and outcomes.failed[rows].sum() > 1
-        if only_at_end or _END_OF_TEST.search(key):
-            raise Question(
-                f"Does {quoted(label)} in {column.title} mark survivors? "
-                f"{'It comes only at the end of the test. ' if only_at_end else ''}Give "
-                f"{option('censored_value', label)} if so, or {option('failure_value', label)} if it is a cause.",
-                untimed="",
-            )
+        only_at_end = is_early.any() and not is_early[rows].any()
+        is_tie = only_at_end and outcomes.failed[rows].sum() > 1
+        # With staggered starts the survivors' times differ, but they still tend to outlast every failure.
+        outlasts = not rows.all() and outcomes.time[rows].min() >= outcomes.time[~rows].max()
+        text = (
+            f"Does {quoted(label)} in {column.title} mark survivors? Give {option('censored_value', label)} if so, or "
+            f"{option('failure_value', label)} if it is a cause of failure."
+        )
+        if is_tie or _END_OF_TEST.search(key) or ((only_at_end or outlasts) and _ENDING.search(key)):
+            raise Question(text, untimed="")
+        if outlasts and np.count_nonzero(rows) >= _LEAST_OUTLASTING and not outcomes.censored.any():
+            roles.cautions.append(f"No row is taken for a survivor, but one value comes after all others. {text}")
 
 
 def _check_logarithms(roles: Roles, time: Floats, groups: Indices) -> None:

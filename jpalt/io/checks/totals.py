@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from jpalt.io.cells.headers import is_cumulative, role_of, says_total
+from jpalt.io.cells.headers import is_cumulative, role_of, says_failures, says_total
 from jpalt.io.cells.numerals import first_numbers
 from jpalt.io.cells.table import Column, Floats
 from jpalt.io.columns.outcomes import Outcomes
@@ -49,6 +49,13 @@ def check_totals(roles: Roles, choices: Choices, outcomes: Outcomes, stress: Str
         _check_running_survivors(roles, outcomes, series)
     for column in spare:
         _check_spare_total(roles, choices, column, outcomes, series)
+
+
+def could_be_total(roles: Roles, column: Column) -> bool:
+    """Whether a column that is headed "Sample" could hold sample sizes, which `check_totals` then asks about."""
+    if "failed" not in roles.used or {"censored", "removed"} & set(roles.used) or len(column.rows) > _MOST_READOUTS:
+        return False
+    return _are_counts(column) and bool((_values(column) >= np.maximum(_values(roles.used["failed"]), 2)).all())
 
 
 def _values(column: Column) -> Floats:
@@ -166,7 +173,8 @@ def _check_unseen_failures(roles: Roles, outcomes: Outcomes, spare: list[Column]
             f"Does {failures.title} count failures{f' among the units in {among[0].title}' if among else ''}? Give "
             f"{answer} if so, or {option('ignore', failures.handle)} if every row's units failed."
         )
-        if is_running or any(says_total(each.name) or each not in spare for each in among):
+        is_headed = says_failures(failures.name) or any(says_total(each.name) or each not in spare for each in among)
+        if is_running or is_headed:
             raise Question(text, {"ignore": [failures.handle]}, untimed="")
         if _values(failures).min() <= 1:
             roles.cautions.append(text)

@@ -9,7 +9,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from jpalt.io.cells.headers import ENTRY_WORDS, is_number_of, time_unit, tokens
+from jpalt.io.cells.headers import ENTRY_WORDS, is_number_of, names_units, time_unit, tokens
 from jpalt.io.cells.numerals import first_numbers
 from jpalt.io.cells.table import Column, Floats
 from jpalt.io.columns.outcomes import Outcomes
@@ -46,7 +46,9 @@ def check_spare_columns(roles: Roles, choices: Choices, outcomes: Outcomes, stre
         could_count = role is None and _could_count(roles, column)
         if role in (None, "time") and not could_count and could_be_times(column):
             _check_times(roles, column, outcomes)
-        if role in ("stress", "arm") or (role in (None, "time") and looks_like_levels(column)):
+        if role in ("stress", "arm") or (
+            role in (None, "time") and looks_like_levels(column) and not names_units(column.name)
+        ):
             if could_count and holds_counts(column) and _is_one_for_failures(column, outcomes):
                 _ask(column, f"Does {column.title} count the units in each row? {_count_or_ignore(column)}")
             if _varies(column, outcomes.time, stress):
@@ -86,7 +88,7 @@ def _is_one_for_failures(column: Column, outcomes: Outcomes) -> bool:
 
 
 def _could_count(roles: Roles, column: Column) -> bool:
-    if {"count", "failed", "removed"} & set(roles.used) or numbers_rows(column):
+    if {"count", "failed", "removed"} & set(roles.used) or numbers_rows(column) or names_units(column.name):
         return False
     return holds_counts(column) or (is_number_of(column.name) and are_whole(column, least=0))
 

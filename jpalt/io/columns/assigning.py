@@ -76,6 +76,12 @@ def _refuse_unsupported(roles: Roles) -> None:
         rule = f"{LATE_ENTRY}; {other_than_entry(column)}"
         column.require(column.levels.rows_with(["0", ""]), rule, {"ignore": [column.handle]})
     _refuse_survivors_apart(roles)
+    if not {"status", "failed"} & {*roles.used, *roles.spare.values()}:
+        for column in roles.suggested("share"):
+            raise InputError(
+                f"The {column.title} seems to hold the share of units that failed, but a fit needs their number. "
+                f"Add a column headed 'Failed', or give {option('ignore', column.handle)} if every row is a failure."
+            )
     for column in roles.suggested("time_unit", "numbering", "maybe_count"):
         if all(label_key(cell) in TIME_UNITS | {"h", "s", "d"} for cell in column.first_cells()):
             first = column.levels.codes[0]

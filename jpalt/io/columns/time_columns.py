@@ -52,14 +52,15 @@ def find_bounds(roles: Roles) -> None:
 
 
 def _are_inspections(roles: Roles, start: Column, end: Column) -> bool:
-    """In Minitab's layout an open end marks a survivor. Late entry would need a status, and has both its ends."""
+    """In Minitab's layout an open end marks a survivor, and intervals follow on. Late entry would need a status."""
     has_status = {"status", "failed", "censored"} & {*roles.used, *roles.spare.values()}
     if has_status or not has_numbers(start):
         return False
     starts = first_numbers(start)
     ends = first_numbers(end)
     is_open = ~np.isfinite(ends) & np.isfinite(starts)
-    return bool(is_open.any() or (np.isnan(starts) & np.isfinite(ends)).any())
+    follow_on = len(starts) > 2 and (starts[1:] == ends[:-1]).all()
+    return bool(follow_on or is_open.any() or (np.isnan(starts) & np.isfinite(ends)).any())
 
 
 def assign_times(roles: Roles, grid: Grid, choices: Choices) -> None:
@@ -98,13 +99,15 @@ def assign_times(roles: Roles, grid: Grid, choices: Choices) -> None:
         roles.assign("time", _time_column(roles, grid))
     for role in unasked:
         if not {"since", "inspected", "inspection"} & set(tokens(used[role].name)):
-            raise _is_it_a_bound(used[role], role)
+            raise _is_it_a_bound(used[role], role, could_count=bool(roles.suggested("failed")))
 
 
-def _is_it_a_bound(column: Column, role: str) -> Question:
+def _is_it_a_bound(column: Column, role: str, could_count: bool = False) -> Question:
+    # "Left" may as well be the units that are left.
+    counts = f"{option('surviving', column.handle)} if it counts the units still working, " if could_count else ""
     return Question(
         f"Is {column.title} the {role} end of an interval in which each failure came? Give "
-        f"{option(role, column.handle)} if so, or {option('ignore', column.handle)} if not.",
+        f"{option(role, column.handle)} if so, {counts}or {option('ignore', column.handle)} if not.",
         {"ignore": [column.handle]},
     )
 

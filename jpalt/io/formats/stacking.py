@@ -31,7 +31,7 @@ def stacked(grid: Grid, choices: Choices) -> Grid:
     """The grid with the levels one below another, if it has them side by side and no option names such a column."""
     has_law = choices.law is not None
     split = {column: found for column in grid.columns if (found := level_in_header(column.name, has_law))}
-    others = [column for column in grid.columns if column not in split]
+    others = [column for column in grid.columns if column not in split and not column.blank.all()]
     if len(split) < 2 or choices.time is not None or choices.lower is not None:
         return grid
     if any(role_of(column.name) not in ("numbering", "label") and column.name not in ("", "#") for column in others):
@@ -56,7 +56,7 @@ def _stack(grid: Grid, levels: list[_Level], stems: list[str], others: list[Colu
     if len(timed) > 1 and not any(role_of(stem) == "time" for stem in timed):
         raise InputError(f"Each level has the columns {listed(stems)}. Head the one with the times 'time'.")
     of_times = next((stem for stem in timed if role_of(stem) == "time"), timed[0])
-    columns = []
+    columns: list[Column] = []
     for stem in stems:
         name = "time" if stem == of_times and role_of(stem) != "time" else stem
         columns.append(_joined(name, len(columns) + 1, [(level.columns[stem], level.rows) for level in levels]))

@@ -21,6 +21,9 @@ _LEVEL = re.compile(r"low|mid|medium|high|-?[\d.,]+ ?(\xb0? ?[cfk]|k?v|m?a|k?n|[
 _RANKS = {"low": 0, "mid": 1, "medium": 1, "high": 2}
 _MOST_LEVELS = 8
 _MOST_STEPS = 50
+# Rates that differ by the first factor look like ramps if the levels reached differ by less than the second.
+_LEAST_SPREAD_OF_RATES = 10
+_MOST_SPREAD_REACHED = 3
 
 
 class Span(NamedTuple):
@@ -34,7 +37,7 @@ def ask_about_levels(roles: Roles, column: Column, time: Floats, stress: Stress,
     """Every reading of a column of levels that nothing explains, but for those that would misread its rows."""
     labels = in_rising_order(column.levels.labels) or column.levels.labels
     parts = [f"The {column.title} looks like stress levels: {listed(labels)}."]
-    if is_rate(column.name) and not stress.is_stressed:
+    if could_be_rates(column, time) and not stress.is_stressed:
         parts.append(ask_for_ramp(column))
     elif spans := spans_in_turn(column, time):
         parts.append(ask_for_steps(column, spans, with_law=len(spans) > 2 or bool(stress.levels)))
@@ -71,6 +74,16 @@ def ask_for_steps(column: Column, spans: list[Span], with_law: bool) -> str:
             f"{option('stress', column.handle)} and no change time."
         )
     return f"{text}. Only if each unit stayed at one level, name the column with {option('arm')}."
+
+
+def could_be_rates(column: Column, time: Floats) -> bool:
+    """Whether the header says so, or the values do: on a ramp, units fail at much the same level at any rate."""
+    rates = first_numbers(column)
+    if not (rates > 0).all():
+        return is_rate(column.name) and not np.isnan(rates).any()
+    reached = rates * time[: len(rates)]
+    is_wide = rates.max() >= _LEAST_SPREAD_OF_RATES * rates.min() and len(np.unique(rates)) < len(rates)
+    return is_rate(column.name) or bool(is_wide and reached.max() < _MOST_SPREAD_REACHED * reached.min())
 
 
 def ask_for_ramp(column: Column) -> str:

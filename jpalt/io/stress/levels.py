@@ -9,12 +9,19 @@ from typing import Any
 import numpy as np
 
 from jpalt.base.errors import InputError
-from jpalt.io.cells.headers import is_rate, split_rate_unit, time_unit, tokens
+from jpalt.io.cells.headers import is_ramp, split_rate_unit, time_unit, tokens
 from jpalt.io.cells.numerals import first_numbers, numbers_in, parse
 from jpalt.io.cells.table import Column, Floats, as_text
 from jpalt.io.columns.roles import Roles, names_of
 from jpalt.io.options import Question, as_list, listed, option
-from jpalt.io.stress.advice import ask_for_ramp, ask_for_steps, looks_like_levels, spans_in_turn, untimed
+from jpalt.io.stress.advice import (
+    ask_for_ramp,
+    ask_for_steps,
+    could_be_rates,
+    looks_like_levels,
+    spans_in_turn,
+    untimed,
+)
 from jpalt.io.stress.steps import StepTable, check_step_count
 from jpalt.io.stress.units import Quantity, Scale, level_number, scale_for, split_level, written_levels
 from jpalt.io.stress.wanted import Wanted
@@ -55,9 +62,9 @@ class LevelReader:
         if len(changes) and not stress.labels:
             in_steps = _steps_of_rows(column, stress.levels[0], changes, self.time, must_step=not self.wanted.name)
             return in_steps or stress, quantity
-        if is_rate(column.name) and not is_named:
+        if is_ramp(column.name) and not is_named:
             raise Question(f"Is the stress a ramp? {ask_for_ramp(column)}", {"stress": column.handle})
-        if "ramp" in tokens(column.name):
+        if "ramp" in tokens(column.name) or (not is_named and could_be_rates(column, self.time)):
             self.roles.cautions.append(f"The levels are taken as constant. {ask_for_ramp(column)}")
         elif not stress.labels and (spans := spans_in_turn(column, self.time)):
             advice = ask_for_steps(column, spans, with_law=True)
@@ -69,9 +76,10 @@ class LevelReader:
     def _find_column(self) -> Column:
         found = self.roles.suggested("stress")
         found = [column for column in found if len(column.levels.keys) > 1] or found
-        rates = list(filter(_could_be_ramp, self.roles.suggested(None, "stress", "time")))
+        spare = self.roles.suggested(None, "stress", "time")
+        rates = [column for column in spare if could_be_rates(column, self.time)]
         # Beside a column of levels, a rate is more often that of cycling, unless it says otherwise.
-        rates = [column for column in rates if not found or "ramp" in tokens(column.name)]
+        rates = [column for column in rates if not found or is_ramp(column.name)]
         if len(found) == 1 and not rates:
             self.roles.assign("stress", found[0])
             return found[0]
@@ -242,10 +250,6 @@ class LevelReader:
                 self.roles.assign(self.wanted.role("reached"), column)
                 return column.name
         return None
-
-
-def _could_be_ramp(column: Column) -> bool:
-    return is_rate(column.name) and not np.isnan(first_numbers(column)).any()
 
 
 def _categories(column: Column) -> Stress:

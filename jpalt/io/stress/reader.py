@@ -36,7 +36,7 @@ class StressReader:
         """The columns of named stresses and of ramps, by role."""
         ignored = [grid.find(name, "ignore") for name in as_list(self._choices.ignore)]
         heeded = [column for column in grid.columns if column not in ignored]
-        claimed = {}
+        claimed: dict[str, Column] = {}
         for wanted in self._wanted:
             own = _written_by_jpalt(heeded, wanted) if wanted.name or wanted.stress is None else {}
             if wanted.ramp is not None:

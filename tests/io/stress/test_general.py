@@ -307,12 +307,16 @@ def test_one_stress_may_step_while_another_stays(options):
         assert stress.level_at(time)["load"].tolist() == [2, 3, 2, 3]
 
 
-@pytest.mark.parametrize("header", ["Rise (kV/min)", "slew rate", "kV per min"])
+@pytest.mark.parametrize("header", ["Rise (kV/min)", "slew rate", "kV per min", "dU/dt", "setting"])
 def test_a_rate_is_asked_about_and_read_as_a_ramp(header):
     content = f"Minutes,{header} / 40,1 / 46,1 / 5,10 / 5.5,10"
     for options in ({}, {"law": "inverse-power"}):
         assert f"ramp={header!r}" in refusal(content, **options)
     assert read(content, ramp=header, ramp_start=2).stress.level_at(3).tolist() == [5, 5, 32, 32]
+
+
+def test_a_speed_is_a_level_and_no_ramp():
+    assert not read("hours,Speed (km/h) / 90,50 / 70,50 / 20,80 / 30,80", law="inverse-power").stress.slopes
 
 
 def test_a_ramp_keeps_its_units():
