@@ -106,6 +106,7 @@ class _Planner:
 
         factor = self.search.factor
         whole = self.whole
+        result: Any
         if self.finds_size and factor is not None:
             size, result = sizing.fewest_units(self._of_size, self.criterion, factor, confidence, self.least_size)
             whole = self.scheme.scheme(units=size)

@@ -208,7 +208,7 @@ class GuessOptions(OptionGroup):
                 raise InputError(f"--between {text!r} is not NAME=LOW:HIGH. Write, for example, shape=1:2.") from None
             if name in values or name in priors:
                 raise InputError(f"{name} is given twice. Give it once, as a value or as a range.")
-            model.checked({name: [low, high]}, complete=False)
+            model.checked({name: np.array([low, high])}, complete=False)
             if not low < high:
                 raise InputError(f"--between {text} is empty. Give the lower end first.")
             with float64():

@@ -164,7 +164,7 @@ class Assessment(Tabular):
         scarce = f"almost no failure is expected {self._places[is_empty.argmax()]}."
         if len(arms) > 1 or arms[0].stress.levels:
             return f"{scarce} Give it more time or more units."
-        change = float(np.ravel(arms[0].stress.changes)[0])
+        change = float(np.ravel(arms[0].stress.changes[0])[0])
         last = process_of(arms[0].scheme).times[-1]
         if change == np.inf:
             return "the stress is never raised."
@@ -247,7 +247,10 @@ class Assessment(Tabular):
         """For one setting whose standard errors all exist, the reasons to doubt them."""
         notes = []
         skips_a_step = bool(self._arms[0].stress.levels) and not self._outcome.failures.all()
-        if self._settings.learns_stress and self.chance_of_empty_phase > _WORRYING_CHANCE and not skips_a_step:
+        # Failures along one ramp come at many levels, so its other steps need none.
+        has_ramp_in_steps = any(arm.stress.slopes and arm.stress.changes for arm in self._arms)
+        needs_every_phase = self._settings.learns_stress and not (skips_a_step or has_ramp_in_steps)
+        if needs_every_phase and self.chance_of_empty_phase > _WORRYING_CHANCE:
             bound = "Up to " if any(len(arm.stress.changes) > 1 for arm in self._arms) else ""
             notes.append(
                 f"{bound}{self.chance_of_empty_phase:.0%} of such tests have a phase with no failure, and may give no "
@@ -258,8 +261,8 @@ class Assessment(Tabular):
                 "What this test tells of the dependence rests on the forms of the lifetimes and the copula, which its "
                 "data cannot check. Plan with the dependence fixed at several values too."
             )
-        vague = []
-        near_a_bound = []
+        vague: list[str] = []
+        near_a_bound: list[str] = []
         for name in self.parameters:
             bijector = self.model.records[name].bijector
             value = self._values[name][0]

@@ -128,7 +128,7 @@ def settings_by_name(arms: Sequence[Arm]) -> dict[str, Numeric]:
 
 def converted_levels(arms: Sequence[Arm], units: Units) -> dict[str, float]:
     """For one setting, the temperatures again in the unit that is shown, under names such as "level_1_C"."""
-    found = {}
+    found: dict[str, float] = {}
     for name, unit in units.items():
         if unit.from_kelvin and unit.symbol != "K":
             held = [level[name] if name else level for arm in arms for level in arm.stress.levels]

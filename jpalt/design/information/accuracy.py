@@ -146,7 +146,7 @@ def _is_rough(
     return ~functools.reduce(operator.and_, is_sound)
 
 
-def _is_noise(model: LifeModel, params: Params, sizes: Sequence[Array]) -> list[Array]:
+def _is_noise(model: LifeModel, params: Params, sizes: Sequence[Array]) -> list[Any]:
     failures = sum(sizes[len(model.parameters) :])
     flags = []
     for (name, record), information in zip(model.records.items(), sizes, strict=False):

@@ -129,7 +129,7 @@ def failure_at(model: LifeModel, params: Params, stress: Stress, u: Array, begin
 
 
 def _failure(model: LifeModel, params: Params, stress: Stress, time: Array, usable: Array) -> Expectations:
-    def log_hazards(params: Params) -> list[Array]:
+    def log_hazards(params: Params) -> list[Numeric]:
         return model.cause_log_hazards(params, time, stress)
 
     logs, scores = with_gradients(log_hazards, model, params)

@@ -125,6 +125,7 @@ class RemovalSearch:
 
     def one_step_losses(self, arms: Sequence[Arm]) -> np.ndarray:
         """The loss if the first arm removed all its spare groups at one failure, for each failure in order."""
+        judge: Judge
         if len(arms) == 1:
             judge = Screen(self.question, self.sizes[0], arms[0].stress, 1).judge
         else:

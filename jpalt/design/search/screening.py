@@ -171,8 +171,10 @@ class PairScreen:
         def judge(at_risk: np.ndarray) -> Verdict:
             of_at_risk, of_running = self._sizes[arm].weeks.transforms(at_risk, has_cap)
             entries = others_entries[..., None] + _product(self._information[arm], of_at_risk)[:, None]
+            if of_running is None:
+                return _verdict(self._question, entries, None)
             with np.errstate(all="ignore"):
-                duration = others_duration[:, None] + _product(beyond_others, of_running) if has_cap else None
+                duration = others_duration[:, None] + _product(beyond_others, of_running)
             return _verdict(self._question, entries, duration)
 
         return judge

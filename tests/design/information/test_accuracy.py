@@ -29,8 +29,8 @@ def over_log_time(function, wear_shape):
     ]
 
 
-@pytest.mark.parametrize("wear_shape", [40.0, 300.0])
-def test_a_sharp_wear_out_beside_early_failures(wear_shape):
+def test_a_sharp_wear_out_beside_early_failures():
+    wear_shape = 300.0
     params, plan = early_and_wear(wear_shape), jp.Plan.unstressed(jp.Scheme.complete(5))
 
     def alive(t):

@@ -1,4 +1,4 @@
-"""Planning under named stresses, categories, terms, ramps, parameters that vary, and copulas."""
+"""Planning under named stresses, categories, terms, ramps, parameters that vary or have bounds, and copulas."""
 
 import json
 import math
@@ -31,7 +31,7 @@ def traced(model, params, plan):
 
 def by_time(hazards, values, units, limit, changes=()):
     """The information of a Type-I test, from log h(t) and H(t) with differenced scores."""
-    steps = 1e-5 * np.diag(values)
+    steps = 1e-5 * np.diag(np.maximum(values, 0.1))
 
     def integrand(t):
         log_hazard, reached = hazards(t, *values)
@@ -121,6 +121,19 @@ def test_a_shape_that_changes_at_a_step():
     plan = jp.Plan.of((jp.Scheme.type1(20, 1.3), jp.Stress([1, 2], changes=[0.6])))
     expected = by_time(hazards, np.array(list(params.values())), 20, 1.3, [0.6])
     np.testing.assert_allclose(jp.expected_information(model, params, plan), expected, rtol=1e-6)
+
+
+def test_a_cure_share_and_a_parameter_at_its_bound():
+    def hazards(t, share, rate, wear):
+        susceptible = (1 - share) * math.exp(-rate * t - wear * t**2)
+        return math.log((rate + 2 * wear * t) * susceptible / (share + susceptible)), -math.log(share + susceptible)
+
+    formula = "share + (1 - share) * exp(-rate * t - wear * t^2)"
+    family = jp.Lifetime.from_formula("Cure", survival=formula, bounds={"share": (0, 1)}, nonnegative=["wear"])
+    model, params = jp.Model(family, None), {"share": 0.3, "rate": 1.0, "wear": 0.0}
+    found = jp.assess_plan(model, params, jp.Plan.unstressed(jp.Scheme.type1(500, 6.0)))
+    assert found.parameters == tuple(params) and "A bound lies within a standard error of wear." in repr(found)
+    np.testing.assert_allclose(found.information, by_time(hazards, np.array([0.3, 1.0, 0.0]), 500, 6.0), rtol=1e-6)
 
 
 @pytest.mark.parametrize("dependence", [2.5, 1.0])
