@@ -1,4 +1,7 @@
 import os
+import re
+import shutil
+import subprocess
 import sys
 from typing import NamedTuple
 
@@ -27,6 +30,25 @@ def not_installed():
         (pytest.fail if is_required else pytest.skip)(f"{program} is not on PATH. Install it.")
 
     return stop
+
+
+@pytest.fixture
+def compiled(tmp_path, not_installed):
+    """Set some LaTeX in an article, insist that nothing overflows, and return the log."""
+    if not shutil.which("pdflatex"):
+        not_installed("pdflatex")
+
+    def run(latex, size=10, preamble=""):
+        body = rf"\documentclass[{size}pt]{{article}}{preamble}\begin{{document}}" + f"\n{latex}\n\\end{{document}}"
+        (tmp_path / "paper.tex").write_text(body, encoding="ascii")
+        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace", timeout=120)
+        assert done.returncode == 0, done.stdout[-2000:]
+        log = (tmp_path / "paper.log").read_text(errors="replace")
+        assert not re.findall("Overfull.*|Float too large.*|Missing character.*", log)
+        return log
+
+    return run
 
 
 @pytest.fixture(autouse=True)

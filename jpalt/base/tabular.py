@@ -1,4 +1,4 @@
-"""How every result shows itself: as text, in a notebook, as a DataFrame and as JSON."""
+"""How every result shows itself: as text, in a notebook, as a DataFrame, as JSON and as LaTeX."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jpalt.base.terminal import on_one_line, printable
+from jpalt.base.typesetting.results import latex_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,6 +83,10 @@ class Tabular:
         """What a person sees. A result whose full table is long may show a shorter one."""
         return self._table()
 
+    def _for_a_paper(self) -> list[Table]:
+        """What `to_latex` sets. A result whose table is wide may give several."""
+        return [self._table()]
+
     def to_frame(self) -> pd.DataFrame:
         """The whole result as a table.
 
@@ -123,6 +128,36 @@ class Tabular:
             [1, 1, 1]
         """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def to_latex(
+        self,
+        *,
+        digits: int = 4,
+        labels: Mapping[str, str] | None = None,
+        caption: str | None = None,
+        name: str | None = None,
+    ) -> str:
+        r"""The result as LaTeX floats that fit a page of the article class. They use booktabs if it is loaded.
+
+        Args:
+            digits: Significant digits. Log-likelihoods and information criteria always have two decimals.
+            labels: What to print in place of a column's name or a cell's text, with mathematics between dollar signs.
+            caption: In place of the first table's title, and written as a label is.
+            name: The first table is `\ref{tab:name}`, and any others are `tab:name-2` and so on. By default the name
+                is made of the title.
+
+        Returns:
+            Text for pdflatex, in which all other names and notes are escaped.
+
+        Raises:
+            InputError: For a label that names nothing in the table, or whose mathematics cannot be set.
+
+        Example:
+            >>> import jpalt as jp
+            >>> "$t$ & failed" in jp.Data([1, 2, 6]).to_latex(labels={"time": "$t$"})
+            True
+        """
+        return latex_of(self._for_a_paper(), digits, labels, caption, name)
 
     def __repr__(self) -> str:
         return self._summary().text()

@@ -2,80 +2,86 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
-
-import numpy as np
+from functools import cached_property
+from typing import TypeAlias
 
 from jpalt.backend import map_chunks
-from jpalt.base.errors import InputError, require_type, unknown
+from jpalt.base.errors import InputError, as_whole, require_type, unknown
 from jpalt.base.tabular import Table, Tabular
+from jpalt.inference import ranking_tables
 from jpalt.inference.fit import Fit, fit_quietly
+from jpalt.inference.goodness import goodness_by_statistic, statistics_for
+from jpalt.inference.ranking_tables import Entry, ModelNames
+from jpalt.inference.ridges import limiting_log_likelihood, ridges_of
+from jpalt.inference.usual_laws import usual_laws
 from jpalt.likelihood.fitting import SEARCHES
 from jpalt.model.base import LifeModel, require_model
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.data import Data
 from jpalt.model.families import LIFETIMES
-from jpalt.model.laws import LAWS, Eyring, Law
+from jpalt.model.laws import Law, as_law
 from jpalt.model.lifetime import Lifetime
 from jpalt.model.model import EFFECTS, Model
-from jpalt.model.stress import AT_USE, Stress
+from jpalt.model.stress import AT_USE
+from jpalt.simulation.simulate import Seed, seed_sequence
 
-# With more levels than this they are measured on each unit, and a factor for each says nothing.
-_MOST_FREE_FACTORS = 12
-# A lifetime's name and its effect, and then its law if it has one.
-ModelNames: TypeAlias = tuple[str | None, ...]
+LawLike: TypeAlias = Law | Mapping[str, Law]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ranking(Tabular):
-    """Models in order of AIC.
+    """Models in order of AIC, with their estimates, their other criteria and their distances from the data.
+
+    It prints as three tables. `to_frame()` joins them, with a row for each model.
 
     Attributes:
-        fits: The best first, and those without a maximum last.
+        fits: In order of AIC. A fit on a ridge takes its place by the log-likelihood that the ridge levels off at.
+            Those with neither a maximum nor such a limit come last.
         errors: Why each model that could not be fitted at all was not, by (lifetime name, effect), and then by
             its law if it has one.
     """
 
     fits: tuple[Fit, ...]
     errors: dict[ModelNames, str]
+    # Pickles of release 0.3.0 lack the fields below, and take these defaults.
+    _heights: tuple[float, ...] = ()
+    _resamples: int = 0
+    _seed: Seed = 0
 
     @property
     def best(self) -> Fit | None:
-        """The fit with the least AIC, if any has a maximum."""
-        return self.fits[0] if self.fits and self.fits[0].converged else None
+        """Of the fits that have a maximum, that with the least AIC; or None if none has."""
+        return next((each for each in self.fits if each.converged), None)
+
+    @cached_property
+    def _entries(self) -> list[Entry]:
+        """The distances need a kernel for each model, so they wait until a table is wanted."""
+        heights = self._heights or [each.log_likelihood for each in self.fits]
+
+        def entry(one: slice) -> Entry:
+            fit = self.fits[one.start]
+            statistics = statistics_for(fit.data)
+            tests = goodness_by_statistic(fit._fits, statistics, self._resamples, self._seed) if fit.converged else {}
+            return Entry(names=names_of(fit.model), fit=fit, log_likelihood=heights[one.start], tests=tests)
+
+        entries = map_chunks(entry, len(self.fits), 1) if self.fits else []
+        return entries + [Entry(names=names, error=why) for names, why in self.errors.items()]
 
     def _table(self) -> Table:
-        models = [names_of(each.model) for each in self.fits] + list(self.errors)
+        return ranking_tables.joined(self._entries)
 
-        def column(name: str) -> np.ndarray:
-            return np.array([getattr(each, name) for each in self.fits] + [math.nan] * len(self.errors))
+    def _for_a_paper(self) -> list[Table]:
+        return ranking_tables.for_a_paper(self._entries)
 
-        delta_aic = column("aic") - (self.best.aic if self.best else math.nan)
-        relative_likelihood = np.exp(-delta_aic / 2)
-        columns: dict[str, Any] = {
-            "lifetime": [names[0] for names in models],
-            "effect": [names[1] or "none" for names in models],
-        }
-        laws = [names[2:] for names in models]
-        if any(laws):
-            columns["law"] = [law[0] if law else "none" for law in laws]
-        columns |= {
-            "status": [str(each.status) for each in self.fits] + ["error"] * len(self.errors),
-            "log_likelihood": column("log_likelihood"),
-            "aic": column("aic"),
-            "delta_aic": delta_aic,
-            "weight": relative_likelihood / max(np.nansum(relative_likelihood), 1),
-            "bic": column("bic"),
-        }
-        notes = ["The data hardly tell apart models within about 2 of the least AIC."]
-        if peaks := [str(each.model) for each in self.fits if each.higher_at_boundary]:
-            notes.append(f"Ranked at a peak, although a limit of the family is higher: {'; '.join(peaks)}.")
-        return Table("Models by AIC", columns, notes + [f"{names[0]}: {why}" for names, why in self.errors.items()])
+    def __repr__(self) -> str:
+        return "\n\n".join(table.text() for table in ranking_tables.for_a_screen(self._entries))
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in ranking_tables.for_a_screen(self._entries))
 
 
 def compare(
@@ -83,10 +89,12 @@ def compare(
     lifetimes: Sequence[Lifetime] | None = None,
     effects: Sequence[str | None] | None = None,
     *,
-    laws: Law | Sequence[Law] | None = None,
+    laws: LawLike | Sequence[LawLike] | None = None,
     shared: Sequence[str] = (),
     models: Sequence[LifeModel] = (),
     search: str | None = None,
+    resamples: int = 0,
+    seed: Seed = 0,
 ) -> Ranking:
     """Fit every lifetime with every effect and law, and rank them by AIC. One model's failure does not stop the others.
 
@@ -96,14 +104,19 @@ def compare(
         data: One sample.
         lifetimes: By default, the eight usual families; or none, if `models` are given.
         effects: By default "time" and "hazard", or None alone for a test without stress.
-        laws: For data with levels of stress. By default, every law that does not need temperatures, with the lowest
-            level as its use level. The AIC does not depend on that level, but a fit's figures at use conditions do.
+        laws: For data with levels of stress; for named stresses, each is a dict. By default, every law that does not
+            need temperatures, with the lowest level as its use level. The AIC does not depend on that level, but a
+            fit's figures at use conditions do. Named stresses then all take the same kind of law, and categories
+            always take free factors.
         shared: Parameters that the causes share, in the models that have them.
-        models: Further models, such as competing risks with a lifetime of its own for each cause.
+        models: Further models, such as one with `varying`, or competing risks with a copula or several lifetimes.
         search: "thorough", which is the default, or "fast", as in `fit`.
+        resamples: How many tests are simulated from each model and refitted, for the p-values of its distances. With
+            0, only a complete sample has p-values, and they ignore that the parameters were estimated.
+        seed: Their seed.
 
     Returns:
-        A table of the models, with `.fits` in order and `.best`.
+        The tables of the models, with `.fits` in order and `.best`.
 
     Raises:
         InputError: For a batch, a law that does not suit the data, or a model that leaves out the data's causes.
@@ -119,6 +132,9 @@ def compare(
         raise InputError("compare takes one sample. Pick one from the batch with data[i].")
     if search not in (None, *SEARCHES):
         raise unknown("search", search, SEARCHES)
+    if resamples := as_whole("resamples", resamples, least=0):
+        as_whole("resamples", resamples, least=2)
+    seed_sequence(seed)
     for lifetime in lifetimes or ():
         require_type("Each lifetime", lifetime, Lifetime, "jp.Weibull")
     effects = effects or (EFFECTS if data.is_stressed else [None])
@@ -140,21 +156,32 @@ def compare(
     # Without an effect, stressed data are pooled on purpose: that is the model being ranked.
     pooled = Data.unchecked(data.observations._replace(stress=AT_USE), None, data.causes)
 
-    def attempt(one: slice) -> Fit | str:
+    def attempt(one: slice) -> tuple[Fit, float] | str:
         model = candidates[one.start]
         try:
-            return fit_quietly(model, data if model.neutral else pooled, search=search)
+            fit = fit_quietly(model, data if model.laws else pooled, search=search)
+            return fit, limiting_log_likelihood(fit._fits, ridges_of(fit._fits)).item()
         except Exception as error:  # a user's family can raise anything
             return f"{type(error).__name__}: {error}"
 
-    fits = []
+    found = []
     for model, result in zip(candidates, map_chunks(attempt, len(candidates), 1), strict=True):
-        if isinstance(result, Fit):
-            fits.append(result)
-        else:
+        if isinstance(result, str):
             errors[names_of(model)] = result
-    fits.sort(key=lambda fit: fit.aic if fit.converged else math.inf)
-    return Ranking(fits=tuple(fits), errors=errors)
+        else:
+            found.append(result)
+    found.sort(key=lambda each: _half_aic(*each))
+    return Ranking(
+        fits=tuple(fit for fit, _ in found),
+        errors=errors,
+        _heights=tuple(height for _, height in found),
+        _resamples=resamples,
+        _seed=seed,
+    )
+
+
+def _half_aic(fit: Fit, log_likelihood: float) -> float:
+    return math.inf if math.isnan(log_likelihood) else len(fit.model.parameters) - log_likelihood
 
 
 def _every_model(
@@ -190,42 +217,34 @@ def for_each_cause(model: Model, causes: Sequence[str], shared: Sequence[str]) -
     return CompetingRisks(dict.fromkeys(causes, model), [name for name in shared if name in model.records])
 
 
-def laws_for(stress: Stress, use: float, kelvin: bool) -> list[Law]:
-    """Every law that can describe some levels. Temperatures are never guessed."""
-    laws = []
-    # Eyring's law is so near to Arrhenius's that no test tells them apart.
-    for kind in (kind for kind in LAWS.values() if kind is not Eyring):
-        if kind.kelvin and not kelvin:
-            continue
-        with contextlib.suppress(InputError):
-            law = kind.for_test(use, stress.distinct_levels().tolist())
-            law.check(stress, "the data have")
-            laws.append(law)
-    return laws
-
-
 def names_of(model: LifeModel) -> ModelNames:
-    """A model's lifetime and effect, and its law if it has one. What differs between causes is listed."""
+    """A model's lifetime and effect, and its laws if it has any. What differs between causes is listed."""
 
     def listed(names: list[str | None]) -> str | None:
         return names[0] if len(set(names)) == 1 else " + ".join(name or "none" for name in names)
 
     parts = [part for part, _ in model.components]
-    laws = [repr(part.law) if part.has_levels else None for part in parts]
+    laws = [_laws_in_words(part) for part in parts]
     lifetime = listed([part.lifetime.name for part in parts])
+    if model.copula:
+        lifetime = f"{lifetime} ({model.copula.title()} copula)"
     effect = listed([part.effect for part in parts])
     return (lifetime, effect, listed(laws)) if any(laws) else (lifetime, effect)
 
 
-def _checked_laws(data: Data, laws: Law | Sequence[Law] | None) -> Sequence[Law | None]:
+def _laws_in_words(model: Model) -> str | None:
+    words = [repr(model.law)] if model.law and model.has_levels else []
+    words += [f"{name} by {law!r}" for name, law in (model.varying or {}).items()]
+    return ", ".join(words) or None
+
+
+def _checked_laws(data: Data, laws: LawLike | Sequence[LawLike] | None) -> Sequence[Law | None]:
     if not laws:
-        levels = data.stress.distinct_levels()
-        usual = laws_for(data.stress, levels[0], kelvin=False) if len(levels) else []
-        return [law for law in usual if len(law.parameters) < _MOST_FREE_FACTORS] or [None]
-    laws = laws if isinstance(laws, Sequence) and not isinstance(laws, str) else [laws]
-    for law in laws:
-        require_type("Each law", law, Law, "jp.Arrhenius(313.15)")
+        return [*usual_laws(data)] or [None]
+    given = laws if isinstance(laws, Sequence) and not isinstance(laws, str) else [laws]
+    checked = [as_law(law, "Each law") for law in given]
+    for law in checked:
         law.check(data.stress, "the data have")
     if not data.stress.levels:
         raise InputError("Laws are given, but the data have no levels of stress. Give stress=, or leave out the laws.")
-    return laws
+    return checked

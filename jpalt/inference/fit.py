@@ -437,25 +437,29 @@ class Fit(Tabular):
         """
         return Bootstrap(self._fits, resamples, seed, start)
 
-    def goodness_of_fit(self, resamples: int = 1000, seed: Seed = 0) -> GoodnessOfFit:
-        """The Kolmogorov-Smirnov distance between the fit and the data, and its p-values.
+    def goodness_of_fit(
+        self, resamples: int = 1000, seed: Seed = 0, *, statistic: str = "kolmogorov_smirnov"
+    ) -> GoodnessOfFit:
+        """A distance between the fit and the data, and its p-values, for the whole test and for each arm.
 
         Args:
             resamples: How many tests are simulated and refitted for the p-value. With 0 there is no bootstrap.
             seed: Their seed.
+            statistic: "kolmogorov_smirnov", "cramer_von_mises" or "anderson_darling", which weighs the tails most.
 
         Returns:
-            A `GoodnessOfFit`. Use its `p_value`: the `classical_p_value` ignores that the parameters were estimated.
+            A `GoodnessOfFit`. Use its `p_value`: the classical and exact ones ignore that parameters were estimated.
 
         Raises:
-            InputError: If `resamples` or `seed` is not a whole number, zero or more.
+            InputError: If `resamples` or `seed` is not a whole number, zero or more; or for an inspected test, which
+                has only the Kolmogorov-Smirnov distance.
 
         Example:
             >>> import jpalt as jp
             >>> round(jp.fit(jp.Model(jp.Exponential, None), jp.Data([1, 2, 6])).goodness_of_fit(0).distance, 4)
             0.2835
         """
-        return goodness_of_fit(self._fits, resamples, seed)
+        return goodness_of_fit(self._fits, resamples, seed, statistic)
 
     def acceleration_test(self) -> LikelihoodRatio:
         """Test that stress has no effect, against either side, by the likelihood ratio.

@@ -16,6 +16,7 @@ from jpalt.model.data import Data
 from jpalt.model.observations import UNKNOWN_CAUSE, Observations
 from jpalt.model.plan.from_data import histories_of
 from jpalt.model.stress import Stress
+from jpalt.model.stress.levels import labelled
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +26,7 @@ class KaplanMeier(Tabular):
     Attributes:
         change_time: Tells the arms of a two-level test apart. None if the stress has levels.
         stderr: Greenwood's; NaN once the estimate reaches zero.
-        stress: Otherwise each arm's level, or its steps as text.
+        stress: Otherwise each arm's level; or as text its category, steps, ramp or named stresses.
     """
 
     change_time: np.ndarray | None
@@ -112,6 +113,25 @@ def arms_of(rows: Observations[np.ndarray]) -> list[tuple[Stress, Observations[n
     order = np.argsort(place, kind="stable")
     edges = np.searchsorted(place[order], np.arange(len(histories) + 1))
     return [(history, rows_at(rows, order[edges[arm] : edges[arm + 1]])) for arm, history in enumerate(histories)]
+
+
+def arm_name(history: Stress) -> str:
+    """A short text that tells one history from the others of its test."""
+    if history.names:
+        return ", ".join(f"{name} = {_name_of_one(history[name])}" for name in history.names)
+    if not history.levels:
+        change = float(history.change_time)
+        return {math.inf: "use", 0.0: "accelerated"}.get(change, f"change at {change:.12g}")
+    return repr(history) if history.changes else _name_of_one(history)
+
+
+def _name_of_one(history: Stress) -> str:
+    """A constant level or category bare, and anything else in full."""
+    levels = history.distinct_levels()
+    if len(levels) > 1 or history.slopes:
+        return repr(history)
+    (level,) = labelled(levels, history.labels).tolist()
+    return level if isinstance(level, str) else f"{level:.12g}"
 
 
 def rows_at(
@@ -206,7 +226,9 @@ def _stacked(arms: list[tuple[Stress, dict[str, np.ndarray]]]) -> dict[str, Any]
     sizes = [len(table["time"]) for table in tables]
     if not histories[0].levels:
         return columns | {"change_time": np.repeat([each.change_time for each in histories], sizes)}
-    names = [repr(each) if each.changes else each.levels[0] for each in histories]
+    first = histories[0]
+    are_numbers = not (first.changes or first.slopes or first.names or first.labels)
+    names = [each.levels[0] if are_numbers else arm_name(each) for each in histories]
     return columns | {"change_time": None, "stress": np.repeat(names, sizes)}
 
 

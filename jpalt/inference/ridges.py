@@ -26,6 +26,8 @@ _LEAST_RUNNING_MOVE = 0.02
 _LEAST_RUNNING_SHARE = 0.75
 # With a larger standard error than this, given the running coordinate, the ridge leaves it free.
 _FREE = 100.0
+# A log-likelihood has settled if less than this is left to gain, which is 0.01 of an AIC.
+_HEIGHT_WITHIN = 5e-3
 
 
 class Ridges(NamedTuple):
@@ -68,6 +70,25 @@ def _on_ridges(fits: Estimates, ridges: Ridges, target: Target) -> np.ndarray:
     is_determined = outer.unbounded_stderr <= _FREE * np.maximum(size, np.abs(last))
     # A value that has left float64, or that is infinite all along, is its own limit.
     return target.bounded(np.where(np.isinf(outer.unbounded), outer.unbounded, np.where(is_determined, limit, np.nan)))
+
+
+def limiting_log_likelihood(fits: Estimates, ridges: Ridges) -> np.ndarray:
+    """The maximum where there is one, the height that a ridge levels off at, and otherwise NaN: (samples,)."""
+    heights = np.where(fits.converged, fits.found.log_likelihood, np.nan)
+    if not len(ridges.samples):
+        return heights
+    inner, middle, outer = (np.where(np.isnan(each.params[0]), np.nan, each.log_likelihood) for each in ridges.points)
+    reached = fits.found.log_likelihood[ridges.samples]
+    with np.errstate(all="ignore"):
+        last = outer - middle
+        share = last / (middle - inner)
+        rest = np.where((share > 0) & (share < 1), last * share / (1 - share), np.nan)
+        rest = np.where(np.abs(last) <= _ROUNDING, 0.0, rest)
+        limit = outer + rest
+        # The search itself went further out, and must not have found more there.
+        has_settled = (np.abs(rest) <= _HEIGHT_WITHIN) & ~(reached > limit + _HEIGHT_WITHIN)
+    heights[ridges.samples] = np.where(has_settled, limit, np.nan)
+    return heights
 
 
 def runaways(fits: Estimates, ridges: Ridges) -> str:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jpalt.base.errors import InputError, require_type
-from jpalt.inference.compare import laws_for
 from jpalt.inference.fit import Fit, fit_quietly
+from jpalt.inference.usual_laws import laws_for
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
 from jpalt.model.families import LIFETIMES

@@ -340,7 +340,7 @@ class Study(Tabular):
         """
         return tables.markdown(tables.page_of(self.summary, self.axes, columns, where, digits))
 
-    def to_latex(
+    def to_latex(  # type: ignore[override]
         self, columns: Sequence[str] | None = None, where: Mapping[str, Any] | None = None, digits: int = 4
     ) -> str:
         """`to_markdown` as a LaTeX tabular, which needs no package.

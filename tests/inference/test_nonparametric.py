@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jpalt as jp
-from jpalt.inference.goodness import distance
+from jpalt.inference.goodness import distances_of
 from jpalt.inference.nonparametric import incidences_of
 
 SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=60)
@@ -92,7 +92,13 @@ def test_p_values_of_inspected_levels_are_uniform_and_expose_a_wrong_family():
     plan = jp.Plan.of((scheme, jp.Stress(1)), (scheme, jp.Stress(2)))
     fit = jp.fit(LAW, jp.simulate(LAW, {"rate": 0.7, "exponent": 1}, plan, 150, seed=1))
     # The quick way for resamples, and Turnbull's estimate itself.
-    np.testing.assert_allclose(distance(fit._fits, replayed=True), distance(fit._fits), atol=1e-7)
+    few = jp.fit(LAW, fit.data[:30])
+    quick, slow = (
+        distances_of(few._fits, ["kolmogorov_smirnov"], [jp.Stress(1), jp.Stress(2)], replayed)
+        for replayed in (True, False)
+    )
+    np.testing.assert_allclose(quick, slow, atol=1e-7)
+    np.testing.assert_allclose(slow[..., 0], slow[..., 1:].max(-1))
     assert stats.kstest(fit.goodness_of_fit(99).p_value, "uniform").pvalue > 0.01
     worn = jp.Data(
         [0.2, 0.5, 1] * 2, [0, 3, 40, 2, 45, 13], [0, 0, 17, 0, 0, 0], since=[0, 0.2, 0.5] * 2, stress=[1] * 3 + [2] * 3

@@ -144,6 +144,7 @@ QUESTIONS = {
     "fit": of_fit,
     "interval": lambda interval: {"bounds": [interval.lower, interval.upper]},
     "bootstrap": lambda bootstrap: {"lower": bootstrap.interval("rate").lower},
+    "table_of_a_ranking": lambda table: {"numbers": table.to_frame().iloc[:, :8].select_dtypes("number").to_numpy()},
     "table": lambda table: {"numbers": table.to_frame().select_dtypes("number").to_numpy(float)},
     "text": lambda objects: {"text": list(map(repr, objects))},
     "test": lambda test: {"p_value": test.p_value},

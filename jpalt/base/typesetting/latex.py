@@ -152,7 +152,7 @@ class _Layout:
         if not choices[-1][0]:
             raise InputError(
                 f"The table of {sheet.name} cannot fit a page even with one column of figures. Give shorter "
-                "labels, or keep fewer settings with --where."
+                "labels, or in a study keep fewer settings with --where."
             )
         self.parts, self.stub = min(choices, key=lambda choice: len(choice[0]) or math.inf)
 
@@ -213,7 +213,7 @@ class _Layout:
             if len(self.parts) > 1 and _is_empty(panel, places) and not _is_empty(panel, range(len(self.widths))):
                 continue
             heading = _lines(panel.heading, self._heading_width(places)) + 0.6
-            heights = [max(map(_lines, line, self.stub)) for line in panel.settings]
+            heights = [max(map(_lines, line, self.stub), default=1) for line in panel.settings]
             if part and left < heading + sum(heights) and (heading + sum(heights) <= room or left < heading + 5):
                 yield part
                 part = []
@@ -289,12 +289,15 @@ class _Layout:
         names += [boxed(sheet.columns[place].name, self.widths[place], "raggedleft") for place in places]
         aligns = "".join(_right_aligned(self.marks[place]) for place in places)
         lines = [rf"\begin{{tabular}}{{@{{}}{'l' * stub}{aligns}}}", r"\toprule"]
-        lines += [latex_row(spans), rules, latex_row(names), r"\midrule"]
+        if rules:
+            lines += [latex_row(spans), rules]
+        lines += [latex_row(names), r"\midrule"]
         for number, panel in enumerate(panels):
             heading = boxed(panel.heading, self._heading_width(places), "raggedright", "t")
             if number:
                 lines.append(r"\addlinespace")
-            lines.append(latex_row([rf"\multicolumn{{{stub + len(places)}}}{{@{{}}l}}{{\itshape {heading}}}"]))
+            if heading:
+                lines.append(latex_row([rf"\multicolumn{{{stub + len(places)}}}{{@{{}}l}}{{\itshape {heading}}}"]))
             for setting, figures in zip(panel.settings, panel.figures, strict=True):
                 cells = [boxed(text, width, "raggedright", "t") for text, width in zip(setting, self.stub, strict=True)]
                 lines.append(latex_row([*cells, *(self._figure(figures[place], place) for place in places)]))
@@ -313,7 +316,8 @@ def _notes(notes: Sequence[str]) -> list[str]:
 
 
 def _is_empty(panel: Panel, places: Sequence[int]) -> bool:
-    return all(math.isnan(line[place].value) for line in panel.figures for place in places)
+    figures = (line[place] for line in panel.figures for place in places)
+    return all(math.isnan(each.value) and not each.word for each in figures)
 
 
 def _rows(panel: Panel, start: int, stop: int) -> Panel:

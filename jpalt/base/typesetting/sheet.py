@@ -18,6 +18,7 @@ class Figure(NamedTuple):
         decimals: Places after the point; of the mantissa, if `scientific`.
         marks: Refer to notes, as LaTeX mathematics.
         bracketed: For a Monte Carlo error.
+        word: A short text that stands among the figures, in place of a number.
     """
 
     value: float
@@ -25,6 +26,7 @@ class Figure(NamedTuple):
     scientific: bool = False
     marks: str = ""
     bracketed: bool = False
+    word: str = ""
 
     @property
     def digits(self) -> str:
@@ -41,6 +43,8 @@ class Figure(NamedTuple):
     @property
     def text(self) -> str:
         """The number in any brackets, without its marks."""
+        if self.word:
+            return self.word
         if not (digits := self.digits):
             return "" if self.bracketed else "\u2013"
         digits = maths(digits) if "\\" in digits else digits

@@ -1,8 +1,6 @@
 """The tables of a paper: their figures against summary.csv, and their pages under pdflatex."""
 
 import re
-import shutil
-import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -35,25 +33,6 @@ def study(small, tmp_path_factory):
 @pytest.fixture(scope="module")
 def written(study):
     return pd.read_csv(study.folder / "summary.csv")
-
-
-@pytest.fixture
-def compiled(tmp_path, not_installed):
-    """Set some LaTeX in an article, insist that nothing overflows, and return the log."""
-    if not shutil.which("pdflatex"):
-        not_installed("pdflatex")
-
-    def run(latex, size=10, preamble=""):
-        body = rf"\documentclass[{size}pt]{{article}}{preamble}\begin{{document}}" + f"\n{latex}\n\\end{{document}}"
-        (tmp_path / "paper.tex").write_text(body, encoding="ascii")
-        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace", timeout=120)
-        assert done.returncode == 0, done.stdout[-2000:]
-        log = (tmp_path / "paper.log").read_text(errors="replace")
-        assert not re.findall("Overfull.*|Float too large.*|Missing character.*", log)
-        return log
-
-    return run
 
 
 def panels(markdown):
