@@ -330,7 +330,7 @@ def _holds_units(row: Sequence[str], above: Sequence[str]) -> bool:
     if len(marks) > 1 and all(re.fullmatch(r"[(\[]?-+[)\]]?", cell) for cell in marks):
         return True
     return any(
-        role_of(name) in _CLOCKS and cell.strip("()[]").casefold() in TIME_UNITS | _SHORT_UNITS
+        cell.strip("()[]").casefold() in TIME_UNITS | _SHORT_UNITS and (role_of(name) in _CLOCKS or _are_levels(above))
         for cell, name in zip(row, above, strict=False)
     )
 
@@ -341,7 +341,7 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
     width = widths.most_common(1)[0][0] if widths else max(map(len, filled), default=0)
     best, best_score, seen_numbers = -1, (-1, 0), False
     for place, cells in enumerate(filled):
-        if _are_levels(cells) and len(cells) >= width and any(map(is_number, next(iter(filled[place + 1 :]), []))):
+        if _are_levels(cells) and len(cells) >= width and _has_only_times_below(filled[place + 1 : place + 2]):
             return place
         if any(map(is_number, cells)):
             # A line such as "Temperature, 85" may belong to the title; one that begins with a number is data.
@@ -362,7 +362,17 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
 
 def _are_levels(cells: Sequence[str]) -> bool:
     """Whether a row heads a column for each level, which would otherwise pass for spoilt numbers."""
-    return len(cells) > 1 and all(level_in_header(cell, has_law=False) for cell in cells)
+    levels = [found for cell in cells if (found := level_in_header(cell, has_law=False))]
+    return len(levels) > 1 and not any(map(is_number, cells))
+
+
+def _has_only_times_below(rows: Sequence[Sequence[str]]) -> bool:
+    """Below a title such as "Test at 85C, 5V" comes a header, and not numbers or their units."""
+    return any(
+        any(map(is_number, row))
+        or (row and all(cell.strip("()[]").casefold() in TIME_UNITS | _SHORT_UNITS for cell in row))
+        for row in rows
+    )
 
 
 def _has_time_below(names: Sequence[str], row: Sequence[str]) -> bool:

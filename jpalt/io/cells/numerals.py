@@ -81,16 +81,20 @@ def _settle(grid: Grid, column: Column, doubtful: str, ordered: bool) -> str:
         return seen
     as_fraction = numbers_or_gaps(column, seen)
     as_thousands = numbers_or_gaps(column, other)
+    # 943 beside 1,419 suggests thousands, even if a harsher level with shorter lives comes last and so fakes an order.
+    marked = np.array([seen in text for text in column.texts])[column.codes]
+    has_hundreds = bool((as_fraction[~marked] >= 100).any())
+    is_apart = has_hundreds and as_fraction[marked].max() < 100
     if ordered and len(as_fraction) >= _LEAST_ORDERED_ROWS:
-        rising = [bool((values[1:] >= values[:-1]).all()) for values in (as_fraction, as_thousands)]
-        if rising[0] != rising[1]:
-            mark, kind = (seen, "decimals") if rising[0] else (other, "thousands")
+        fractions_rise = bool((np.diff(as_fraction) >= 0).all())
+        thousands_rise = bool((np.diff(as_thousands) >= 0).all())
+        if fractions_rise != thousands_rise and not (fractions_rise and is_apart):
+            mark, kind = (seen, "decimals") if fractions_rise else (other, "thousands")
             grid.notes.append(f"In {quoted(doubtful)} the {seen!r} marks {kind}: only then are the times in order.")
             return mark
-    # Semicolons go with decimal commas, but 943 beside 1,419 suggests thousands all the same.
+    # Semicolons go with decimal commas.
     usual = "," if grid.delimiter == ";" else "."
-    marked = np.array([seen in text for text in column.texts])[column.codes]
-    if seen == usual and ordered and not (as_fraction[~marked] >= 100).any():
+    if seen == usual and ordered and not has_hundreds:
         return seen
     place = column.place(int(np.argmax(column.codes == column.texts.index(doubtful))))
     raise Question(

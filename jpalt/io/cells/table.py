@@ -129,7 +129,7 @@ class Column:
             text = f"{self.place(index)}, is {shown}{more}, but {rule}."
             raise Question(text, meanwhile) if meanwhile else InputError(text)
 
-    def take(self, keep: Mask, rows: Indices) -> Column:
+    def take(self, keep: Mask | Indices, rows: Indices) -> Column:
         codes = self.codes[keep]
         used = np.bincount(codes, minlength=len(self.texts)) > 0
         used[0] = True

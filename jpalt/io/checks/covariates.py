@@ -58,10 +58,8 @@ def check_covariates(roles: Roles, outcomes: Outcomes, stress: Stress) -> None:
     rows = _judged_rows(outcomes, stress)
     is_one_unit_each = bool((rows.lives.failed + rows.lives.censored == 1).all())
     for whole in columns:
-        keep = np.zeros(len(outcomes.time), bool)
-        keep[rows.places] = True
-        column = whole.take(keep, whole.rows[keep])
-        if len(column.levels.keys) < 2 or 2 * np.count_nonzero(column.blank) > len(rows.places):
+        column = whole.take(rows.places, whole.rows[rows.places])
+        if 2 * np.count_nonzero(column.blank) > len(rows.places) or len(column.levels.keys) < 2:
             continue
         ignore = f"To leave it out without this warning, give {option('ignore', column.handle)}."
         if is_one_unit_each and (names := _repeated_names(column, rows)):

@@ -29,7 +29,7 @@ _LARGEST_LOGARITHM = 25
 _LEAST_SPREAD = 1.5
 _LEAST_TIMES = 6
 # A longer file is judged by this many rows, spread evenly over it.
-_MOST_JUDGED = 20_000
+_MOST_JUDGED = 2000
 _MOST_GROUPS = 100
 _COUNTED_EVENTS = ("cycles", "cycle", "revolutions", "revs", "operations", "actuations", "zyklen")
 _INSPECTION = re.compile(r"inspect|read ?-?(out|point)|check|examin", re.IGNORECASE)

@@ -115,7 +115,7 @@ def _is_it_a_bound(column: Column, role: str, could_count: bool = False) -> Ques
 def _time_column(roles: Roles, grid: Grid) -> Column:
     headed = list(roles.spare) if len(grid.columns) == 1 else roles.suggested("time")
     headed = list(filter(has_numbers, headed)) or headed
-    values = {column: first_numbers(column) for column in headed}
+    values = {column: first_numbers(column) for column in headed if len(headed) > 1}
     # An entry time is no candidate. It is refused once the times are known.
     entries = [a for a, b in permutations(headed[:MOST_CANDIDATES], 2) if _is_entry(a, values[a], values[b])]
     found = [column for column in headed if column not in entries] or headed
@@ -146,14 +146,15 @@ def _time_column(roles: Roles, grid: Grid) -> Column:
 
 def _rivals(found: list[Column], unnamed: list[Column], roles: Roles) -> list[Column]:
     """The other columns that could as well hold the times. The plainer the header, the fewer they are."""
-    column, values = found[0], first_numbers(found[0])
+    column = found[0]
     sure = [each for each in found if not is_weak_time(each.name) and (len(found) == 1 or is_plain_time(each.name))]
     if column in unnamed or not sure:
         # "R" counts removals, unless it is the right end of an interval.
-        ends = [each for each in roles.suggested("removed") if precedes(values, first_numbers(each))]
+        ends = [each for each in roles.suggested("removed") if precedes(first_numbers(column), first_numbers(each))]
         return list(filter(could_be_times, [*unnamed, *ends]))
     if len(found) == 1 and is_plain_time(column.name):
         return []
+    values = first_numbers(column)
 
     def is_rival(other: Column) -> bool:
         if hints_at_time(other.name) or tokens(column.name) != ["t"]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jpalt.base.errors import InputError
 from jpalt.io.cells.headers import level_in_header, role_of, temperature_unit
+from jpalt.io.cells.numerals import is_number
 from jpalt.io.cells.table import Column, Grid, Mask
 from jpalt.io.options import Choices, listed
 
@@ -34,7 +35,7 @@ def stacked(grid: Grid, choices: Choices) -> Grid:
     others = [column for column in grid.columns if column not in split and not column.blank.all()]
     if len(split) < 2 or choices.time is not None or choices.lower is not None:
         return grid
-    if any(role_of(column.name) not in ("numbering", "label") and column.name not in ("", "#") for column in others):
+    if not all(map(_only_labels_rows, others)):
         return grid
     by_level: dict[str, dict[str, Column]] = {}
     for column, (stem, level) in split.items():
@@ -48,6 +49,13 @@ def stacked(grid: Grid, choices: Choices) -> Grid:
         for text, columns in by_level.items()
     ]
     return _stack(grid, levels, stems, others)
+
+
+def _only_labels_rows(column: Column) -> bool:
+    """A row holds a unit of each level, so no other column can describe its units. It may number or remark on them."""
+    role = role_of(column.name)
+    is_text = role is None and not any(map(is_number, column.first_cells()))
+    return is_text or role in ("numbering", "label") or column.name in ("", "#")
 
 
 def _stack(grid: Grid, levels: list[_Level], stems: list[str], others: list[Column]) -> Grid:
@@ -70,7 +78,7 @@ def _stack(grid: Grid, levels: list[_Level], stems: list[str], others: list[Colu
         columns[:1] = _with_marks_apart(columns[0], position=len(columns) + 1)
     notes = [f"Each level has its own columns: {listed(level.text for level in levels)}."]
     if others:
-        notes.append(f"Left out the rows' labels in {listed(str(column.handle) for column in others)}.")
+        notes.append(f"Ignored {listed(str(column.handle) for column in others)}.")
     return grid._replace(columns=columns, notes=[*grid.notes, *notes])
 
 

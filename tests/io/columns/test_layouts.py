@@ -221,6 +221,7 @@ def test_what_is_not_supported_is_refused_by_name(content, options, message):
         ("24 kV,30 kV / 70,9 / 55,12 / 90+,", {}),
         ("No.;Minutes at 24kV;Minutes at 30kV / 1;70;9 / 2;55;12 / 3;>90;", {}),
         ("Volt24,Status24,Volt30,Status30 / 70,F,9,F / 55,F,12,F / 90,S,,", {}),
+        ("24 kV,30 kV,seen by / min,min, / 70,9,Al / 55,12,Bo / 90+,,Al", {}),
         ("24,30 / 70,9 / 55,12 / 90 S,", {"header_row": 1}),
     ],
 )
@@ -254,3 +255,11 @@ def test_a_count_is_not_taken_for_steps():
     content = "k,State F/S,hours / 1,F,20 / 1,F,35 / 1,F,41 / 1,F,44 / 12,S,50 / 12,S,50"
     assert "--count k" in refusal(content)
     assert "--change-time" not in refusal(content)
+
+
+def test_shorter_lives_at_the_end_do_not_turn_thousands_into_decimals():
+    assert "--decimal" in refusal("time;status / 1,200;F / 1,700;F / 2,300;S / 150;F / 310;F / 420;F")
+
+
+def test_a_title_with_levels_is_no_header():
+    assert counts(read("Test at 85C, 5V / time,status / 10,F / 20,S")) == (1, 1)
