@@ -1,20 +1,25 @@
 """Copulas that join the survival functions of competing causes, written in cumulative hazards.
 
 Each cause has a life of its own, with the cumulative hazard u. A copula gives the unit's cumulative hazard H from them.
-The hazard of a cause while all act is its own hazard times dH / du. Both copulas here are Archimedean, so any number
-of causes can be joined two at a time, and every pair has the same dependence.
+The hazard of a cause while all act is its own hazard times dH / du. Both copulas here are Archimedean: they sum one
+function of each cause's u, so they join any number of causes, and every pair has the same dependence.
+
+The largest term is taken out of each sum as a constant. A term so depends on its own cause alone, which keeps most of
+its second derivatives zero.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+import sys
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+from jax import lax
 
 from jpalt.base.arrays import Array, Numeric
-from jpalt.base.numerics import expm1, softplus
+from jpalt.base.numerics import expm1
 from jpalt.model.parameters import ParameterRecord
 
 DEPENDENCE = "dependence"
@@ -26,6 +31,7 @@ LITTLE_KNOWN = (
 
 # Beyond this factor from 1, the second derivative of a logarithm would leave float64.
 _EXTREME = 1e150
+_LARGE_EXPONENT = 50.0
 
 
 class Copula:
@@ -45,13 +51,6 @@ class Copula:
 
     def cumulative_hazard(self, dependence: Numeric, own: Sequence[Numeric]) -> Numeric:
         """The unit's cumulative hazard, from each cause's own."""
-
-        def join(a: Numeric, b: Numeric) -> Numeric:
-            return self._of_two(dependence, larger=jnp.where(a > b, a, b), smaller=jnp.where(a > b, b, a))
-
-        return functools.reduce(join, own)
-
-    def _of_two(self, dependence: Numeric, larger: Array, smaller: Array) -> Array:
         raise NotImplementedError
 
     def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Array:
@@ -71,13 +70,18 @@ class Clayton(Copula):
     formula = "log(exp(d u) + exp(d v) - 1) / d"
     start = 1.0
 
-    def _of_two(self, dependence: Numeric, larger: Array, smaller: Array) -> Array:
-        # With the larger term taken out of the logarithm, nothing overflows and nothing cancels.
-        rest = jnp.exp(dependence * _shortfall(smaller, larger)) * -expm1(-dependence * smaller)
-        return larger + jnp.log1p(rest) / dependence
+    def cumulative_hazard(self, dependence: Numeric, own: Sequence[Numeric]) -> Array:
+        exponents = [dependence * each for each in own]
+        largest = _largest(exponents)
+        # A large exponent is brought down to one beside which the sum's constant terms are still lost in rounding.
+        is_large = largest > _LARGE_EXPONENT
+        taken = jnp.where(is_large, jnp.minimum(largest, sys.float_info.max), 0.0)
+        left = jnp.where(is_large, _LARGE_EXPONENT, 0.0)
+        total = sum(expm1(each - taken + left) for each in exponents)
+        return (taken - left + jnp.log1p(total)) * (1 / dependence)
 
     def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Array:
-        return dependence * _shortfall(own, whole)
+        return dependence * jnp.where(own == math.inf, 0.0, own - whole)
 
     def kendalls_tau(self, dependence: Numeric) -> Numeric:
         return dependence / (dependence + 2)
@@ -91,8 +95,10 @@ class Gumbel(Copula):
     formula = "(u ^ d + v ^ d) ^ (1 / d)"
     start = 1.5
 
-    def _of_two(self, dependence: Numeric, larger: Array, smaller: Array) -> Array:
-        return larger * jnp.exp(softplus(dependence * (_log(smaller) - _log(larger))) / dependence)
+    def cumulative_hazard(self, dependence: Numeric, own: Sequence[Numeric]) -> Array:
+        largest = _largest(own)
+        total = sum(jnp.exp(dependence * (_log(each) - _log(largest))) for each in own)
+        return largest * jnp.exp(jnp.log(total) * (1 / dependence))
 
     def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Array:
         return (dependence - 1) * (_log(own) - _log(whole))
@@ -104,9 +110,9 @@ class Gumbel(Copula):
 COPULAS: dict[str, Copula] = {copula.name: copula for copula in (Clayton(), Gumbel())}
 
 
-def _shortfall(smaller: Numeric, larger: Numeric) -> Array:
-    """smaller - larger, which is zero if both are infinite."""
-    return jnp.where(smaller == math.inf, 0.0, smaller - larger)
+def _largest(terms: Sequence[Numeric]) -> Array:
+    """As a constant. The result is the same whatever is taken out of the sum, and so are its derivatives."""
+    return functools.reduce(jnp.maximum, lax.stop_gradient(list(terms)))  # type: ignore[no-any-return]
 
 
 def _log(cumulative_hazard: Numeric) -> Array:
