@@ -59,6 +59,9 @@ _NEVER_LEVEL = 0.01
 # Near a maximum half the decrement is left to gain. A little more lets a search for the incumbent itself go on.
 _REACHABLE_SHARE = 0.6
 
+# About how far the first step goes from a fold at which the function has a minimum.
+_OUT_OF_FOLD = 0.3
+
 
 class Search(NamedTuple):
     """The best point so far, and the step to try from it. Once a peak is found, `step` is the last correction."""
@@ -283,6 +286,7 @@ def climb(
     objective: Callable[[Any], Quadratic | Taylor],
     search: Search,
     size: Numeric,
+    is_folded: np.ndarray | None = None,
     **limits: Numeric | None,
 ) -> tuple[Search, Any]:
     """A local search: step until it ends.
@@ -292,6 +296,7 @@ def climb(
         objective: Reads the function to maximise, with its derivatives, from the result of `evaluate`.
         search: From `begin`.
         size: As in `update`.
+        is_folded: The coordinates in which the function is even, as in `Coordinates`.
         **limits: As in `update`.
 
     Returns:
@@ -306,9 +311,21 @@ def climb(
     def step(state: tuple[Search, Any]) -> tuple[Search, Any]:
         search, _ = state
         evaluated = evaluate(search.position + search.step)
-        return update(search, objective(evaluated), size, **limits), evaluated
+        at = objective(evaluated)
+        if is_folded is not None and is_folded.any():
+            at = _leaving_folds(at.stacked(), search.position + search.step, is_folded)
+        return update(search, at, size, **limits), evaluated
 
     return lax.while_loop(is_running, step, (search, blank_result(evaluate, search.position)))
+
+
+def _leaving_folds(at: Quadratic, position: Array, is_folded: np.ndarray) -> Quadratic:
+    """A function that curves upwards from a fold has no slope there, so a search gets that of a little way out."""
+    curvature = _diagonal(at.hessian)
+    is_in_trough = is_folded & (curvature > 0) & (jnp.abs(position) < _OUT_OF_FOLD)
+    outwards = jnp.where(position < 0, -_OUT_OF_FOLD, _OUT_OF_FOLD)
+    is_level = jnp.abs(at.gradient) < curvature * _OUT_OF_FOLD
+    return at._replace(gradient=jnp.where(is_in_trough & is_level, curvature * outwards, at.gradient))
 
 
 def blank_result(evaluate: Callable[[Array], Tree], position: Array) -> Tree:

@@ -148,7 +148,9 @@ class _Profile:
             return jax.tree.map(jnp.subtract, log_likelihood, quadratic(penalty, position))  # type: ignore[no-any-return]
 
         first = newton.begin(self.problem.coordinates.clear_of_folds(start.position))
-        search, _ = newton.climb(penalised, lambda at: at, first, self.problem.scale)
+        search, _ = newton.climb(
+            penalised, lambda at: at, first, self.problem.scale, self.problem.coordinates.is_folded
+        )
         # The multiplier is read off the excess, which therefore needs the last correction.
         position = search.position + jnp.where(search.outcome == newton.PEAK, search.step, 0.0)
         excess, excess_slope = self._excess_and_slope(position, held)
@@ -253,6 +255,10 @@ def _narrow(profile: _Profile, side: Array, z: Array, state: _Bracket) -> _Brack
     reach = jnp.where(has_stalled & ~was_lost, distance, far)
     trusts_newton = (by_newton > near) & (by_newton < jnp.minimum(reach, 2 * distance))
     trusts_newton &= jnp.abs(by_newton - distance) < (reach - near) / 2
+    if profile.problem.coordinates.is_folded.any():
+        # From beside a bound the strides are long, and may land so far beyond the cut that the target is held too
+        # loosely to prove it. The search must then come back.
+        reach = jnp.where((reach == math.inf) & (root > z), distance, reach)
     by_bisection = jnp.where(reach < math.inf, (near + reach) / 2, 2 * distance)
 
     rounds = state.rounds + 1

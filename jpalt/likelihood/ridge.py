@@ -65,6 +65,7 @@ def along_ridge(model: LifeModel, rows: Ragged, fixed: Params, thorough: Array) 
             lambda evaluation: walk.holding(evaluation.log_likelihood, held),
             state.search,
             problem.scale,
+            problem.coordinates.is_folded,
             most=_MOST_EVALUATIONS_PER_STRIDE,
         )
         point = walk.arrive(way_back, state.point, search, evaluation.log_likelihood)._replace(stride=stride)

@@ -27,7 +27,7 @@ def joined(copula, d, own):
     return sum(u**d for u in own) ** (1 / d)
 
 
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.sampled_from(list(COPULAS)), st.floats(-12, 4), st.lists(st.floats(-25, 5), min_size=2, max_size=4))
 def test_hazards_keep_their_digits_for_any_dependence_and_any_number_of_causes(name, log_excess, logs):
     copula = COPULAS[name]

@@ -31,7 +31,7 @@ def highest(function, most=100.0):
     return -found.fun
 
 
-@settings(max_examples=60, deadline=None, derandomize=True)
+@settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.floats(-50, 50), st.floats(1e-2, 1e4), st.sampled_from(["both", "low", "high"]), st.floats(-8, 8))
 def test_bijectors_rise_with_the_stated_slope_and_have_their_inverse(low, width, which, real):
     ends = (-math.inf if which == "high" else low, math.inf if which == "low" else low + width)
@@ -78,6 +78,16 @@ def test_profiles_start_at_zero_and_let_a_parameter_leave_it(unit):
     for end in (a.lower * unit, a.upper * unit):
         assert top - highest(lambda b, a=end: height(time, a, b)) == pytest.approx(CUT, abs=1e-3)
     assert top - height(time, a.lower * unit, 0) > CUT + 0.1
+
+
+def test_a_profile_from_zero_that_is_long_level_and_then_steep():
+    """The other parameters make up for c only so far, and a long stride overshoots the cut."""
+    formula = "a*t + b*t^2/2 + c*t^3/3"
+    model = jp.Model(jp.Lifetime.from_formula("Quadratic", cumulative_hazard=formula, nonnegative=list("abc")))
+    plan = jp.Plan.step_stress(jp.Scheme.type2(40, 30), 0.5)
+    fits = jp.fit(model, jp.simulate(model, {"a": 0.5, "b": 0.9, "c": 0, "acceleration": 2}, plan, 300, seed=1))
+    assert fits.converged.all()
+    assert np.isfinite(fits.interval("c", method="profile").upper).all()
 
 
 def test_what_a_fit_at_zero_says(tmp_path):

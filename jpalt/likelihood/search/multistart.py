@@ -168,6 +168,7 @@ class _Multistart:
             lambda evaluation: walk.holding(evaluation.log_likelihood, state.held),
             state.search,
             self.problem.scale,
+            self.problem.coordinates.is_folded,
             enough=jnp.where(is_free, 0.0, TUNING.point_tolerance),
             most=jnp.where(is_free, float(newton.MOST_EVALUATIONS), TUNING.most_evaluations_at_point),
             incumbent=to_beat,
