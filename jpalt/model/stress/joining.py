@@ -84,7 +84,8 @@ def _cut_at(stress: Stress, changes: tuple[Numeric, ...]) -> Stress:
     levels = [stress.levels[0]]
     slopes = list(stress.slopes[:1])
     for change in changes:
-        start = np.where(np.asarray(change) < math.inf, change, 0.0)
+        # A step that never begins takes the level of an ordinary time, since a ramp may start where a law has none.
+        start = np.where(np.asarray(change) < math.inf, change, 1.0)
         # The step that holds just after the change.
         after = np.asarray(np.nextafter(start, math.inf))
         level = stress.in_force(after, stress.levels)

@@ -277,8 +277,12 @@ class Stress:
     def with_steps(self, steps: int) -> Stress:
         """The same history with further steps that never begin, so that it can stand beside a longer one."""
         more = steps - 1 - len(self.changes)
+        unreached = self.levels[-1:]
+        if self.slopes and more:
+            # A ramp may rise from zero, where a law has no value, so those steps stand a little way up it.
+            unreached = jax.tree.map(lambda level, slope: level + slope * (slope > 0), unreached, self.slopes[-1:])
         return Stress.unchecked(
-            self.levels + self.levels[-1:] * more,
+            self.levels + unreached * more,
             self.changes + (math.inf,) * more,
             slopes=self.slopes + self.slopes[-1:] * more,
             categories=self.categories,

@@ -95,3 +95,12 @@ def test_a_ramp_that_a_model_cannot_follow_is_refused(options, stress, message):
 def test_points_that_make_no_history_are_refused(times, levels, message):
     with pytest.raises(jp.InputError, match=message):
         jp.Stress.linear(times, levels)
+
+
+def test_a_ramp_from_zero_stands_beside_a_history_of_more_steps():
+    law = jp.InversePower(2)
+    data = jp.Data([0.5, 2.0], stress=[jp.Stress.ramp(3), jp.Stress([1, 4], changes=[1])])
+    law.check(data.stress, "the data have")
+    with jax.enable_x64(True):
+        ages = jp.Model(jp.Exponential, law=law).exposure({"exponent": 1.0}, data.time, data.stress)
+    assert np.asarray(ages) == pytest.approx([3 * 0.5**2 / 4, 0.5 + 2])
