@@ -48,9 +48,14 @@ def listening(categories: tuple[type[Warning], ...] = OF_JPALT) -> Iterator[None
                 _filters.close()
 
 
+def _collector() -> tuple[tuple[type[Warning], ...], set[str]]:
+    """The categories that this thread is collecting, and what it has heard of them."""
+    return getattr(_thread, "collector", ((), set()))
+
+
 def _diverted(show: Any) -> Any:
     def divert(message: Warning | str, category: type[Warning], *place: Any, **options: Any) -> None:
-        categories, heard = getattr(_thread, "collector", ((), set()))
+        categories, heard = _collector()
         if issubclass(category, categories):
             heard.add(_as_sentence(message))
         else:
@@ -63,7 +68,7 @@ def _diverted(show: Any) -> Any:
 def collecting(categories: tuple[type[Warning], ...]) -> Iterator[set[str]]:
     """The sentences of the warnings that this thread raises."""
     heard: set[str] = set()
-    outer = getattr(_thread, "collector", ((), set()))
+    outer = _collector()
     _thread.collector = (categories, heard)
     try:
         yield heard
@@ -74,7 +79,7 @@ def collecting(categories: tuple[type[Warning], ...]) -> Iterator[set[str]]:
 @contextlib.contextmanager
 def counted(*phrases: str) -> Iterator[None]:
     """Leave out the warnings that hold one of some phrases, because the caller flags their replicates itself."""
-    _, outer = getattr(_thread, "collector", ((), set()))
+    _, outer = _collector()
     with collecting(OF_JPALT) as heard:
         yield
     outer.update(sentence for sentence in heard if not any(phrase in sentence for phrase in phrases))

@@ -212,7 +212,8 @@ def _choices(document: Document) -> Iterator[_Choice]:
         for model, fitted in models_of(document, settings):
             for prior, (size, scheme) in itertools.product(settings["prior"], _sized_schemes(schemes, settings)):
                 kinds = kinds_of(model, schemes[scheme], settings)
-                for chance, stress in itertools.product(chances_of(schemes[scheme]) or [None], kinds):
+                chances: list[float | None] = [*chances_of(schemes[scheme])] or [None]
+                for chance, stress in itertools.product(chances, kinds):
                     yield _Choice(
                         set=name,
                         settings=settings,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -72,7 +73,8 @@ def read_history(given: object, path: str, may_be_named: bool = True) -> Any:
     kind = next((key for key in _HISTORIES if key in given), None)
     if kind is None and may_be_named:
         names = Section(given, path)
-        return {name: names.one(name, lambda x, key=name: read_history(x, names.key(key), False)) for name in given}
+        read = functools.partial(read_history, may_be_named=False)
+        return {name: names.one(name, functools.partial(read, path=names.key(name))) for name in given}
     section = Section(given, path, _HISTORIES[kind or "levels"])
     if kind == "rate":
         return {"rate": section.one("rate", fields.finite), "start": section.one("start", read_start, 0.0)}

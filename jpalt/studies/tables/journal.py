@@ -376,7 +376,7 @@ class _Maker:
         label = label.lower() if label == name.replace("_", " ").capitalize() else label
         if name in ("lifetime", "effect", "stress", "law", "copula") and label == name:
             return f"{'no' if value == 'none' else shown} {name}"
-        return f"{label} {shown}" if isinstance(value, str) else f"{label}\xa0=\xa0{shown}"
+        return f"{label} {shown}" if isinstance(value, str) and name not in _SIZES else f"{label}\xa0=\xa0{shown}"
 
     def _settings(self, row: Mapping[Any, Any], axes: Iterable[str]) -> list[str]:
         """Those that apply to a row. An axis that does not is None or NaN there."""
