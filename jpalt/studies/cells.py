@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -164,6 +165,6 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list
             optimal.criterion,
             fixed=list(known_parameters(first, grid)),
             max_empty_chance=plan.get("max_empty_chance"),
-            levels=cast(tuple[float, ...], levels) or None,
+            levels=[dict(each) if isinstance(each, Mapping) else each for each in levels] or None,
         )
     return np.reshape(best.change_time, (len(cells), -1)).tolist(), best.status.tolist()

@@ -115,4 +115,4 @@ def test_peaks_that_a_limit_exceeds_are_counted(small, tmp_path):
     (index, *_) = marked = np.flatnonzero(study.replicates(0).higher_at_boundary)
     assert set(study.summary.higher_at_boundary) == {len(marked)}
     assert study.replay(0, index).fit.higher_at_boundary
-    assert "higher_at_boundary" in study.cautions()[-1]
+    assert "higher_at_boundary" in " ".join(study.cautions())

@@ -100,10 +100,6 @@ def loadings_of(model: LifeModel, kind: str, settings: Document, criteria: list[
         fitting = list(dict.fromkeys(each for each in given if each == "optimal" or len(each) == count))
         if not fitting:
             raise _no_change_times(levels)
-        if "optimal" in fitting and not all(isinstance(level, float) for level in levels):
-            raise SpecificationError(
-                'plan.change_times: "optimal" is not offered for named stresses or categories. Give the times.'
-            )
         for changes in fitting:
             searches = criteria if isinstance(changes, str) else [changes]
             loadings += [Loading(kind, levels, each) for each in searches]

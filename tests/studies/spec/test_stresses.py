@@ -53,6 +53,17 @@ def test_named_stresses_and_categories(tmp_path):
     assert "T = 343.15, V = 6, maker = A; T" in study.tables(where={"target": "B10(stress={T: 55C})"}).to_markdown()
 
 
+def test_a_name_changes_no_optimal_change_time():
+    named = {
+        "model": {"lifetime": "Exponential", "law": {"V": "InversePower(2)"}},
+        "params": {"rate": 1, "V.exponent": 2},
+    }
+    named["plan"] = {"levels": [{"V": 3}, {"V": 5}], "change_time": "optimal"}
+    # Both steps then expect half of the failures.
+    time = cell_table(Sweep(POWER | named).grid, range(1))["change_time"][0].as_py()
+    assert time == pytest.approx(np.log(2) / 1.5**2, rel=1e-4)
+
+
 def test_ramps(tmp_path):
     """With x = r t and the use level 2, the age is r^2 t^3 / 12."""
     ramps = POWER | {"replicates": 500, "plan": {"stress": "ramp", "rates": [1, 10]}, "mle": {"intervals": []}}
@@ -103,7 +114,6 @@ def test_terms_and_a_shape_that_varies():
         ('maker = "B"', 'maker = "C"', "plan.levels: .*'C'.* has no factor"),
         (', T = "Eyring(40C)"', "", r"params.T.activation_energy: Unknown parameter"),
         ("{T: 55C}", "{RH: 0.5}", "targets: .* no law for the stress 'RH'"),
-        ("[0.1, 0.2, 0.3]", '"optimal"', "not offered for named stresses"),
         ('["constant", "step"]', '"ramp"', 'plan.stress: "ramp" needs a law of one stress'),
         ('"InversePower(5)"', "\"__import__('os')\"", "model.law: Unknown law"),
         ("[plan]", "[plan]\nrates = 1", "plan.rates: it applies only"),

@@ -47,6 +47,10 @@ def test_the_estimators_of_a_setting_stay_in_one_float(study):
             assert line == [each for method in setting.figures for each in method[2 * target : 2 * target + 2]]
 
 
+def test_a_turned_table_fits_an_article(study, compiled):
+    compiled(study.tables(errors=True).to_latex(), 11, "")
+
+
 def test_a_heat_map_has_each_cell_in_its_place(study):
     where = {"prior": "q", "method": "bayes", "target": "acceleration"}
     ax = jp.plot_heat_map(study, "rmse", "scheme", where=where, ax=Figure().subplots())

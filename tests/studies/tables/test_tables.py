@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import jpalt as jp
 from jpalt.base.typesetting.markup import as_latex, as_plain, read_label
+from jpalt.studies.sweep import Sweep
 from jpalt.studies.tables import journal_tables
 from jpalt.studies.tables.labels import removals_of, rules_of
 
@@ -120,7 +121,9 @@ def test_a_large_and_unruly_study_is_split_and_loses_no_figure(study, compiled):
     )
     summary = summary.assign(cell=summary.index // 8, bias=-wild[0], mse=wild[1], mean_length=wild[2], coverage=0.875)
     summary = summary.assign(dominated="mse mean_length", estimates=100)
-    manifest = {"specification": study.manifest["specification"] | {"schemes": schemes}}
+    tables = {"mle": {"intervals": methods[:4]}, "spacings": {}, "bootstrap": {"intervals": ["t", "bca"]}}
+    tables |= {"bayes": {"intervals": "shortest"}, "schemes": schemes}
+    manifest = {"specification": Sweep(study.manifest["specification"] | tables).stored}
     large = SimpleNamespace(axes=study.axes, manifest=manifest, cells=range(90), labels={})
     latex = journal_tables(large, summary).to_latex()
     assert latex.count("& 0.875") == len(grid) and "10 unfinished settings" in latex
