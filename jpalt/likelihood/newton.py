@@ -324,7 +324,8 @@ def _leaving_folds(at: Quadratic, position: Array, is_folded: np.ndarray) -> Qua
     curvature = _diagonal(at.hessian)
     is_in_trough = is_folded & (curvature > 0) & (jnp.abs(position) < _OUT_OF_FOLD)
     outwards = jnp.where(position < 0, -_OUT_OF_FOLD, _OUT_OF_FOLD)
-    is_level = jnp.abs(at.gradient) < curvature * _OUT_OF_FOLD
+    # A slope towards the fold is no such trough's, but that of a profile which holds the parameter near its bound.
+    is_level = (at.gradient * outwards >= 0) & (jnp.abs(at.gradient) < curvature * _OUT_OF_FOLD)
     return at._replace(gradient=jnp.where(is_in_trough & is_level, curvature * outwards, at.gradient))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import jpalt as jp
 from jpalt.model.copulas import COPULAS
@@ -105,6 +105,15 @@ def test_a_fit_at_one_is_that_of_independent_causes(fits, tmp_path):
         assert again.model == GUMBEL != jp.CompetingRisks(GUMBEL.models)
         assert again.to_dict() == fit.to_dict()
     assert '"format": 2' in (tmp_path / "fit.json").read_text().replace('":2', '": 2')
+
+
+def test_the_posterior_of_the_dependence_against_a_grid(fits):
+    data = fits.data[0]
+    posterior = jp.posterior(GUMBEL, data, {"dependence": "Gamma(2, 1)"}, fixed=TRUTH)
+    grid = np.linspace(1, 5, 2001)
+    density = np.exp([by_hand(data, *TRUTH.values(), d) for d in grid]) * stats.gamma(2).pdf(grid)
+    below = integrate.cumulative_trapezoid(density, initial=0)
+    assert posterior.median("dependence") == pytest.approx(np.interp(0.5, below / below[-1], grid), rel=1e-3)
 
 
 def test_a_study_of_what_it_costs_to_assume_independence(tmp_path):
