@@ -33,7 +33,7 @@ def agrees(printed, shown):
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
-def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     for name, content in NAMED_FILE.findall(page.read_text(encoding="utf-8")):
@@ -50,6 +50,9 @@ def test_the_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, cap
     finally:
         jax.config.update("jax_enable_x64", precision)
     assert not wrong, "\n".join(wrong)
+    if (paper := Path("paper.tex")).exists():
+        preamble, body = re.split(r"\\(?:begin|end)\{document\}", paper.read_text(encoding="utf-8"))[:2]
+        request.getfixturevalue("compiled")(body, preamble=preamble.partition("\n")[2])
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,10 @@ _LEGEND = (
     "sum_of_variances is the trace of its inverse.",
     "best_for names the figures in which a scheme is best among those with the same settings, units and failures.",
 )
+_PAPERS_LEGEND = (
+    "The determinant and the trace are those of the expected information, and larger is better. The sum of variances "
+    "is the trace of its inverse; for that and the other figures, smaller is better."
+)
 
 Row = dict[str, Any]
 
@@ -49,6 +53,12 @@ class SchemeComparison(Tabular):
 
     def _table(self) -> Table:
         return self._contents
+
+    def _for_a_paper(self) -> list[Table]:
+        """A page has no room for what the other columns already say."""
+        title, columns, notes = self._contents
+        kept = {name: column for name, column in columns.items() if name not in ("size", "best_for")}
+        return [Table(title, kept, [_PAPERS_LEGEND, *notes[len(_LEGEND) :]])]
 
 
 def compare_schemes(specification: Source) -> SchemeComparison:

@@ -33,8 +33,6 @@ _P_VALUES = {"p_value": f"{_P}-value", "exact_p_value": f"exact\xa0{_P}", "class
 _HEADINGS = {
     **_P_VALUES,
     **{f"{test}_{name}": heading for test in ("ks", "cvm", "ad") for name, heading in _P_VALUES.items()},
-    **{name: name.replace("_", " ") for name in ("at_risk", "change_time", "degrees_of_freedom", "effective_size")},
-    **{name: name.replace("_", " ") for name in ("lower_open", "upper_open")},
     "ks_distance": maths("D"),
     "cvm_distance": maths("W^2"),
     "ad_distance": maths("A^2"),
@@ -95,7 +93,7 @@ def _sheet(table: Content, name: str, digits: int, labels: Mapping[str, str]) ->
     figures = figures or {"": [_BLANK] * length}
 
     def headed(heading: str) -> str:
-        return labels.get(heading) or _HEADINGS.get(heading) or on_one_line(heading)
+        return labels.get(heading) or _HEADINGS.get(heading) or on_one_line(heading).replace("_", " ")
 
     panel = Panel(
         heading="",
