@@ -57,7 +57,8 @@ def with_groups(command: Command) -> Command:
     for parameter in own:
         kind = parameter.annotation
         if isinstance(kind, type) and issubclass(kind, OptionGroup):
-            groups[parameter.name], hints = kind, typing.get_type_hints(kind, include_extras=True)
+            groups[parameter.name] = kind
+            hints = typing.get_type_hints(kind, include_extras=True)
             for field in fields(kind):
                 flat.setdefault(field.name, keyword(field.name, hints[field.name], field.default))
         else:

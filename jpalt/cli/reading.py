@@ -76,7 +76,8 @@ def reads_data(command: Command | None = None, /, *, folders: bool = False) -> A
         given = {name: value for name, value in values.items() if value not in (None, []) and value is not False}
         models = {name: group for name, group in arguments.items() if isinstance(group, ModelOptions)}
         if folders and Path(file).is_dir():
-            data, source = None, _folder(file, given)
+            data = None
+            source = _folder(file, given)
         else:
             data, source = _read(file, given, has_terms=any(group.term for group in models.values()))
         for name, group in models.items():

@@ -46,7 +46,8 @@ def simulate(
 
     accelerated = {"removals": accelerated_removals, "units": accelerated_units, "failures": accelerated_failures}
     plan = _plan(model_options, scheme_options, numbers_from("arm_units", arm_units), accelerated)
-    model, params = model_options.planned(plan.is_stressed), options.values_from(param)
+    model = model_options.planned(plan.is_stressed)
+    params = options.values_from(param)
     if as_whole("--replicates", replicates) * plan.rows > MOST_ROWS:
         raise InputError(
             f"{replicates:,} replicates of {plan.rows:,} rows are more than the {MOST_ROWS:,} rows that are written "

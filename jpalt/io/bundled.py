@@ -115,7 +115,8 @@ def read_bundled(name: str, choices: Choices) -> Interpretation:
     dataset = DATASETS[key]
     if dataset.changes:
         if choices.change_time is not None and tuple(given_changes(choices.change_time)) != dataset.changes:
-            given, own = option("change_time", choices.change_time), ", ".join(f"{each:g}" for each in dataset.changes)
+            given = option("change_time", choices.change_time)
+            own = ", ".join(f"{each:g}" for each in dataset.changes)
             raise InputError(f"{given} disagrees with this test's change at {own}. Leave it out.")
         choices = replace(choices, change_time=dataset.changes)
     # Whoever picks arms, one level or a pooled column has asked for another reading than the usual one.

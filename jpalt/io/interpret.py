@@ -131,7 +131,8 @@ def _interpret(grid: Grid, choices: Choices, steps: StepTable | None) -> Interpr
 
 def _only_wanted_rows(grid: Grid, choices: Choices) -> Grid:
     for name, wanted in (choices.only or {}).items():
-        column, values = grid.find(name, "only"), as_list(wanted) or [""]
+        column = grid.find(name, "only")
+        values = as_list(wanted) or [""]
         for value in values:
             if label_key(value) not in column.levels.keys:
                 holds = listed(column.levels.labels)
@@ -212,7 +213,8 @@ def _with_plan(outcomes: Outcomes, arms: list[tuple[Stress, slice | np.ndarray]]
     """Rows of one failure each are a progressive scheme, so the data can remember their plan."""
 
     def arm(rows: slice | np.ndarray) -> tuple[Scheme, Floats]:
-        times, removals = outcomes.time[rows], (outcomes.censored[rows] + 1) // group_size - 1
+        times = outcomes.time[rows]
+        removals = (outcomes.censored[rows] + 1) // group_size - 1
         # Among ties the largest removal goes last, as it must where it ends the test.
         order = slice(None) if (times[1:] > times[:-1]).all() else np.lexsort((removals, times))
         return Scheme(removals[order], group_size), times[order]  # type: ignore[arg-type]
@@ -226,7 +228,8 @@ def _batch(samples: Column, outcomes: Outcomes, stress: Stress) -> tuple[Outcome
     samples.require(~samples.blank, "every row needs its sample; fill it in or delete the row")
     _, first, codes = np.unique(samples.levels.codes, return_index=True, return_inverse=True)
     codes = np.argsort(np.argsort(first))[codes]
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)
     limits.check_cells(len(sizes) * int(sizes.max()) * len(jax.tree.leaves((outcomes, stress))))
     places = np.arange(sizes.max())
     index = order[(np.cumsum(sizes) - sizes)[:, None] + np.minimum(places, sizes[:, None] - 1)]

@@ -101,11 +101,13 @@ def _split_unit(header: str) -> tuple[str, str]:
 def role_of(header: str) -> str | None:
     """The role that a header suggests. The cells may yet overrule it."""
     name, unit = _split_unit(header)
-    ordered, unit_words = tokens(name), set(tokens(unit))
+    ordered = tokens(name)
+    unit_words = set(tokens(unit))
     words = set(ordered)
     core = words - _FILLER
     timed = bool(words & _TIME)
-    rest, counted_in = words - _TIME, unit_words <= _FILLER | {"pcs", "pieces"} and "%" not in unit
+    rest = words - _TIME
+    counted_in = unit_words <= _FILLER | {"pcs", "pieces"} and "%" not in unit
     rules = (
         ("change_time", words == {"tau"} or re.fullmatch(r"change_\d+", name)),
         ("change_time", words & {"change", "switch"} and (timed or words & {"point", "at"})),
@@ -309,7 +311,8 @@ def find_header(head: Sequence[Sequence[str]], choices: Choices) -> Header:
             raise InputError(f"{option('header_row', choices.header_row)} is past the last row, {len(head)}.")
     if place < 0:
         return Header([], 0, [])
-    names, skipped = list(head[place]), place + 1
+    names = list(head[place])
+    skipped = place + 1
     titles = sum(map(any, head[:place]))
     notes = [f"Row {place + 1} is the header; skipped {counted(titles, 'row')} of text above it."] if titles else []
     if skipped < len(head) and _holds_units(head[skipped], names):
@@ -339,7 +342,9 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
     filled = [[cell for cell in row if cell] for row in head]
     widths = Counter(len(cells) for cells in filled if any(map(is_number, cells)))
     width = widths.most_common(1)[0][0] if widths else max(map(len, filled), default=0)
-    best, best_score, seen_numbers = -1, (-1, 0), False
+    best = -1
+    best_score = (-1, 0)
+    seen_numbers = False
     for place, cells in enumerate(filled):
         if _are_levels(cells) and len(cells) >= width and _has_only_times_below(filled[place + 1 : place + 2]):
             return place
@@ -356,7 +361,9 @@ def _likeliest_header(head: Sequence[Sequence[str]], choices: Choices) -> int:
             known = len(roles) + 2 * ("time" in roles) + 3 * named
             score = (known if 2 * len(cells) > width else 0, -abs(len(cells) - width))
             if score > best_score or (score == best_score and not seen_numbers):
-                best, best_score, seen_numbers = place, score, False
+                best = place
+                best_score = score
+                seen_numbers = False
     return best
 
 

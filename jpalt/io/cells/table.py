@@ -123,7 +123,8 @@ class Column:
         """Refuse the first cell for which `holds` is false, by its row and column. See `Question` for `meanwhile`."""
         if not holds.all():
             index = int(np.argmin(holds))
-            cell, others = self.cell(index), holds.size - np.count_nonzero(holds) - 1
+            cell = self.cell(index)
+            others = holds.size - np.count_nonzero(holds) - 1
             more = f" ({others:,} more like it)" if others else ""
             shown = quoted(cell) if cell else "empty"
             text = f"{self.place(index)}, is {shown}{more}, but {rule}."

@@ -88,7 +88,9 @@ def _offer(column: Column, units: dict[str, float], **more: object) -> str:
 
 
 def _check_spare_total(roles: Roles, choices: Choices, column: Column, outcomes: Outcomes, series: Series) -> None:
-    time, failed, withdrawn = outcomes.time, outcomes.failed, outcomes.censored
+    time = outcomes.time
+    failed = outcomes.failed
+    withdrawn = outcomes.censored
     totals = _values(column)
     if is_cumulative(column.name) or (roles.spare[column] == "label" and not says_total(column.name)):
         return
@@ -127,7 +129,8 @@ def _check_spare_total(roles: Roles, choices: Choices, column: Column, outcomes:
 def _check_running_survivors(roles: Roles, outcomes: Outcomes, series: Series) -> None:
     """Survivors that fall by just the number of failures are the same units, counted again in each row."""
     column = roles.used["censored"]
-    totals, failed = outcomes.censored, outcomes.failed
+    totals = outcomes.censored
+    failed = outcomes.failed
     nobody = np.zeros(len(totals))
     units = _kinds_that_fit(totals, failed, nobody, series, outcomes.time)
     units = {kind: count for kind, count in units.items() if kind in ("at_risk", "surviving")}

@@ -108,7 +108,8 @@ def _check_outcome_counts(roles: Roles, column: Column) -> None:
     keys = column.levels.keys
     if "status" not in roles.used or not all(key.isdigit() for key in keys) or all(map(is_flag, keys)):
         return
-    status, ignore = roles.used["status"], option("ignore", column.handle)
+    status = roles.used["status"]
+    ignore = option("ignore", column.handle)
     if roles.spare[column] in ("censored", "removed"):
         counts = options(failed=status.handle, censored=column.handle)
         text = f"If it counts survivors beside the failures in {status.title}, give {counts} and no status"
@@ -147,11 +148,14 @@ def _check_survivors(roles: Roles, column: Column, time: Floats) -> None:
 
 def _check_times(roles: Roles, column: Column, outcomes: Outcomes) -> None:
     """A column that always lies on one side of the times may be an entry time, or the other end of an interval."""
-    values, clock = first_numbers(column), roles.clock
-    time, headed = outcomes.time[: len(values)], roles.spare[column] == "time"
+    values = first_numbers(column)
+    clock = roles.clock
+    time = outcomes.time[: len(values)]
+    headed = roles.spare[column] == "time"
     if len({time_unit(column.name), time_unit(clock.name)} - {None}) > 1:
         return
-    words, bounded = set(tokens(column.name)), bool({"lower", "upper"} & set(roles.used))
+    words = set(tokens(column.name))
+    bounded = bool({"lower", "upper"} & set(roles.used))
     if bounded:  # A survivor's interval has no end.
         time = np.where(outcomes.failed[: len(values)] > 0, time, np.nan)
     # Columns of one name, such as time1 and time2, are the ends of something.
@@ -160,7 +164,8 @@ def _check_times(roles: Roles, column: Column, outcomes: Outcomes) -> None:
     if precedes(values, time, overlapping=not headed):
         remedy = f"if it says something else, give {ignore}" if bounded else other_than_entry(column)
         text = f"The values of {column.title} never exceed the times, as if they were entry times. But {LATE_ENTRY}; "
-        text, certain = f"{text}{remedy}.", alike or bool(words & ENTRY_WORDS)
+        text = f"{text}{remedy}."
+        certain = alike or bool(words & ENTRY_WORDS)
     elif precedes(time, values):
         bounds = option("upper", column.handle) if bounded else options(lower=clock.handle, upper=column.handle)
         text = f"The times never exceed {column.title}. If it ends the interval in which each failure came, give "

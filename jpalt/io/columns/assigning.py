@@ -176,15 +176,15 @@ def _find_status_by_cells(roles: Roles) -> None:
             candidates.append(column)
     if not candidates:
         return
-    first, names = candidates[0], names_of(candidates)
+    first = candidates[0]
+    names = names_of(candidates)
     ignore: object
     if len(candidates) == 1:
-        asked, ignore = (
-            f"Does {first.title} tell failures from survivors? It holds {listed(first.levels.labels)}.",
-            first.handle,
-        )
+        asked = f"Does {first.title} tell failures from survivors? It holds {listed(first.levels.labels)}."
+        ignore = first.handle
     else:
-        asked, ignore = f"Does one of {names} tell failures from survivors?", ...
+        asked = f"Does one of {names} tell failures from survivors?"
+        ignore = ...
     answers = [options(status=each.handle, failure_value=...) for each in candidates[:MOST_CANDIDATES]]
     causes = "".join(
         f", {option('cause', each.handle)} if it also gives causes"
@@ -236,7 +236,8 @@ def _assign_count(roles: Roles) -> None:
 
 def _bears_out_count(column: Column) -> bool:
     """Whether the cells support a word such as "N", "weight" or "frequency", which alone is not enough."""
-    keys, words = column.levels.keys, set(tokens(column.name))
+    keys = column.levels.keys
+    words = set(tokens(column.name))
     repeats = "1" in keys and 2 * len(keys) <= len(column.rows) + 2
     if not any(word.startswith(("freq", "count", "q")) for word in words):
         is_weight = any(word.startswith("w") for word in words)

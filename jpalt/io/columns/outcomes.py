@@ -30,10 +30,12 @@ class Outcomes(NamedTuple):
 
 def read_outcomes(roles: Roles, choices: Choices, mark: str, details: dict[str, str]) -> Outcomes:
     """`details` gains the meaning given to each status, for the account."""
-    used, rows = roles.used, len(roles.clock.rows)
+    used = roles.used
+    rows = len(roles.clock.rows)
     bounded = "lower" in used or "upper" in used
     low, high = _bounds(roles, mark) if bounded else (None, times_in(used["time"], mark))
-    is_open, statuses = np.isnan(high) if bounded else np.False_, None
+    is_open = np.isnan(high) if bounded else np.False_
+    statuses = None
     # A column of causes says who survived only if nothing else does.
     if marks := used.get("status") or (None if {"failed", "removed"} & set(used) else used.get("cause")):
         statuses = statuses_in(marks, choices, marks is used.get("cause"), bounded, "upper" in used)
@@ -43,14 +45,16 @@ def read_outcomes(roles: Roles, choices: Choices, mark: str, details: dict[str, 
     counts = {role: counts_in(used[role], mark) for role in COUNTS if role in used}
     each = counts.get("count", np.broadcast_to(1.0, rows))
     if statuses:
-        failed, censored = each * statuses.failed, each * ~statuses.failed
+        failed = each * statuses.failed
+        censored = each * ~statuses.failed
     else:
         failed = counts.get("failed", each * ~is_open if bounded else each)
         censored = counts.get("censored", counts.get("removed", np.broadcast_to(0.0, rows)))
         if bounded and "failed" not in counts:
             censored = censored + each * is_open
 
-    time, since = high, np.where(statuses.left, 0.0, high) if statuses and statuses.left.any() else None
+    time = high
+    since = np.where(statuses.left, 0.0, high) if statuses and statuses.left.any() else None
     if low is not None:
         time, since = _intervals(roles, low, high, failed > 0, statuses)
     roles.clock.require((time > 0) | (failed == 0), FAILURE_RULE)
@@ -75,7 +79,8 @@ def _ends(roles: Roles) -> tuple[Column, Column]:
 
 def _bounds(roles: Roles, mark: str) -> tuple[Floats, Floats]:
     lower, upper = _ends(roles)
-    low, high = bounds_in(lower, mark), bounds_in(upper, mark)
+    low = bounds_in(lower, mark)
+    high = bounds_in(upper, mark)
     lower.require(~(np.isnan(low) & np.isnan(high)), f"every row needs a time, here or in {upper.title}")
     lower.require(~(low > high), f"it cannot come after the time in {upper.title}; leave that empty for a survivor")
     return low, high
@@ -85,8 +90,10 @@ def _intervals(
     roles: Roles, low: Floats, high: Floats, fails: Mask, statuses: Statuses | None
 ) -> tuple[Floats, Floats | None]:
     """Each row's time and the start of its interval. Survivors leave at the last time that the row gives."""
-    (lower, upper), time = _ends(roles), np.fmax(low, high)
-    since, no_end = np.nan_to_num(low), np.isnan(high)
+    (lower, upper) = _ends(roles)
+    time = np.fmax(low, high)
+    since = np.nan_to_num(low)
+    no_end = np.isnan(high)
     if statuses is None:
         upper.require(~(fails & no_end), "the row has failures; give the time by which they had come")
     else:

@@ -76,7 +76,8 @@ def holds_counts(column: Column) -> bool:
     if not are_whole(column, least=1) or "1" not in column.levels.keys:
         return False
     repeats = np.bincount(column.levels.codes)
-    ones, others = repeats[place := column.levels.keys.index("1")], np.delete(repeats, place)
+    ones = repeats[place := column.levels.keys.index("1")]
+    others = np.delete(repeats, place)
     return len(others) > 0 and bool(repeats.min() == 1 or ones > others.max())
 
 

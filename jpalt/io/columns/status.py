@@ -21,10 +21,12 @@ CENSORED_WORDS = word_set(
     "s c r rc cens censor censored right rightcensored suspended suspend suspension susp survived survivor "
     "surviving alive running working ok pass passed runout removed withdrawn unfailed notfailed nofailure zensiert"
 )
-_LEFT_WORDS, _INTERVAL_WORDS = word_set("l lc left leftcensored"), word_set("i ic interval intervalcensored")
+_LEFT_WORDS = word_set("l lc left leftcensored")
+_INTERVAL_WORDS = word_set("i ic interval intervalcensored")
 MISSING = word_set("- * . na n/a nan #n/a null none") | {""}
 _UNKNOWN_WORDS = word_set("? unknown masked undetermined")
-_YES, _NO = word_set("true t yes y wahr vrai ja"), word_set("false no n falsch faux nein")
+_YES = word_set("true t yes y wahr vrai ja")
+_NO = word_set("false no n falsch faux nein")
 _SURVIVAL = re.compile(r"censored|suspen[ds]|surviv|still |(not|n't|no|without) fail|run-? ?out")
 # Causes are free text if there are this many or more, nearly all used once, with this many words on average.
 _LEAST_FREE_TEXTS = 5
@@ -72,15 +74,18 @@ def _keys(column: Column, given: object) -> set[str]:
 
 def statuses_in(column: Column, choices: Choices, are_causes: bool, bounded: bool, has_upper: bool) -> Statuses:
     """With `has_upper`, an open interval marks a survivor, so a gap among the causes need not."""
-    levels, keys = column.levels, set(column.levels.keys)
+    levels = column.levels
+    keys = set(column.levels.keys)
     failed, censored, left = (
         _keys(column, each) for each in (choices.failure_value, choices.censored_value, choices.left_value)
     )
     if left - keys:
         raise InputError(f"{option('left_value')} is not in {column.title}, which holds {listed(levels.labels)}.")
-    interval, rest = set(), keys - failed - censored - left
+    interval = set()
+    rest = keys - failed - censored - left
     # Once the survivors' mark is given, other text says how a unit failed. Under "Status" it may be a misspelling.
-    role, is_coded = role_of(column.name), all(map(str.isdigit, keys)) or any(map(is_status_word, rest))
+    role = role_of(column.name)
+    is_coded = all(map(str.isdigit, keys)) or any(map(is_status_word, rest))
     says_how = role == "cause" or (not is_coded and (role in (None, "label") or "" in censored))
     if are_causes or (censored and not failed and not left and says_how):
         failed, censored = _by_cause(column, failed | _keys(column, choices.unknown_cause), censored, has_upper)
@@ -125,7 +130,8 @@ def _by_cause(column: Column, failed: set[str], censored: set[str], has_upper: b
         if len(key) > 1 and tells_of_survival(key):
             censored = censored | {key}
         elif key in MISSING | {"0"} or (key in CENSORED_WORDS and not censored):
-            value, name = label or "blank", "unknown_cause" if key in MISSING else "failure_value"
+            value = label or "blank"
+            name = "unknown_cause" if key in MISSING else "failure_value"
             raise Question(
                 f"Does {value!r} in {column.title} mark a survivor? Give {option('censored_value', value)} if so, or "
                 f"{option(name, value)} if those units failed."
@@ -136,7 +142,8 @@ def _by_cause(column: Column, failed: set[str], censored: set[str], has_upper: b
 def causes_in(column: Column, fails: Mask, choices: Choices) -> Any:
     """The name of each row's cause: None where it is unknown, or no unit failed."""
     labels, keys, codes = column.levels
-    unknown, told = _keys(column, choices.unknown_cause), _keys(column, choices.failure_value)
+    unknown = _keys(column, choices.unknown_cause)
+    told = _keys(column, choices.failure_value)
     for value in sorted(unknown - set(keys)):
         raise InputError(f"{option('unknown_cause', value)} is not in {column.title}, which holds {listed(labels)}.")
     survivors = {key for key in keys if len(key) > 1 and word(key) in CENSORED_WORDS} - told - unknown
@@ -203,7 +210,8 @@ def _as_written(column: Column, keys: set[str]) -> tuple[set[str], set[str]]:
     words = set(tokens(column.name))
     meaning = _meaning_of_yes(words)
     # F is false beside T, and could be either false or failed as the only value under "censored".
-    yes, no = keys & _YES, keys & (_NO | ({"f"} if "t" in keys else set()))
+    yes = keys & _YES
+    no = keys & (_NO | ({"f"} if "t" in keys else set()))
     if (
         ((digits or yes or no) and not meaning)
         or (digits and words & _CENSOR_HEADERS)

@@ -44,7 +44,9 @@ def read_regular(
         return None
     if header.skipped + table.num_rows != lines + (not content.endswith((b"\n", b"\r"))):
         return None
-    rows, names, cells = row_numbers(header, table.num_rows), header.names + [""] * width, table.columns
+    rows = row_numbers(header, table.num_rows)
+    names = header.names + [""] * width
+    cells = table.columns
     del table
     # Between commas and outside quotes, no number can hold a comma.
     decimal = choices.decimal or ("." if delimiter == "," and b'"' not in content else None)
@@ -57,11 +59,16 @@ def _column(cells: Any, name: str, position: int, rows: Indices, decimal: str | 
     """Convert the cells that can mean only one number, and leave the rest as text for the common path."""
     mark = decimal or proven_mark(cell.strip() for cell in cells[:5000].to_pylist())
     plain = rf"^-?\d+([{mark}]\d+)?([eE][+-]?\d\d?)?$" if mark else r"^-?\d+$"
-    numbers, codes = np.full(len(rows), np.nan), np.zeros(len(rows), np.int32)
-    builder, pieces, start, distinct = ColumnBuilder(typed=False), [], 0, 0
+    numbers = np.full(len(rows), np.nan)
+    codes = np.zeros(len(rows), np.int32)
+    builder = ColumnBuilder(typed=False)
+    pieces = []
+    start = 0
+    distinct = 0
     for chunk in map(pc.ascii_trim_whitespace, cells.chunks):
         matches = pc.match_substring_regex(chunk, plain)
-        typed, span = _as_numpy(pc.cast(matches, pa.uint8()), np.bool_), slice(start, start + len(chunk))
+        typed = _as_numpy(pc.cast(matches, pa.uint8()), np.bool_)
+        span = slice(start, start + len(chunk))
         digits = pc.replace_substring(chunk.filter(matches), ",", ".") if mark == "," else chunk.filter(matches)
         numbers[span][typed] = _as_numpy(pc.cast(digits, pa.float64()), np.float64)
         if not typed.all():

@@ -45,7 +45,8 @@ def _column(series: Any, position: int, rows: Indices, from_pandas: bool) -> Col
     try:
         codes, distinct = series.factorize() if from_pandas else _factorize(series)
     except TypeError:  # Cells that are lists cannot be hashed.
-        codes, distinct = rows, series
+        codes = rows
+        distinct = series
     # A missing cell has the code -1, which picks the last entry.
     builder.add([*distinct, None])
     cells = builder.column(name, position, rows)

@@ -41,7 +41,8 @@ def grid_from(records: Iterator[Sequence[Any]], choices: Choices, delimiter: str
     width = len(header.names) if header.names and delimiter else max(map(_filled_width, texts), default=0)
     limits.check_shape(1, width)
     builders = [ColumnBuilder(typed=not delimiter) for _ in range(width)]
-    body, rows = chain(head[header.skipped :], records), header.skipped
+    body = chain(head[header.skipped :], records)
+    rows = header.skipped
     while block := list(islice(body, _BLOCK_ROWS)):
         limits.check_shape(rows + len(block) - header.skipped, width)
         if any(len(record) != width for record in block):
@@ -49,7 +50,8 @@ def grid_from(records: Iterator[Sequence[Any]], choices: Choices, delimiter: str
         for builder, cells in zip(builders, zip(*block, strict=True), strict=True):
             builder.add(cells)
         rows += len(block)
-    numbers, names = row_numbers(header, rows - header.skipped), header.names + [""] * width
+    numbers = row_numbers(header, rows - header.skipped)
+    names = header.names + [""] * width
     columns = [builder.column(names[i], i + 1, numbers) for i, builder in enumerate(builders)]
     return Grid(columns, header.notes, delimiter, titles=header.titles)
 

@@ -88,7 +88,10 @@ def _content(source: Any) -> tuple[bytes, bool]:
 
 
 def _drain(stream: IO[Any]) -> tuple[bytes, bool]:
-    pieces, size, lines, decoded = [], 0, 0, False
+    pieces = []
+    size = 0
+    lines = 0
+    decoded = False
     try:
         while piece := stream.read(2**24):
             decoded = isinstance(piece, str)

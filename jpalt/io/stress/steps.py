@@ -137,7 +137,8 @@ def _evident_kind(column: Column, profiles: list[Mask]) -> str:
 
 
 def _kind(column: Column) -> str:
-    words, role = set(tokens(column.name)), role_of(column.name)
+    words = set(tokens(column.name))
+    role = role_of(column.name)
     if role != "stress" and (kind := next((kind for kind, said in _CLOCKS.items() if words & said), None)):
         return kind
     # A plain "time" could be any of the three, unless it begins at 0.
