@@ -124,7 +124,7 @@ class Samples:
         assert self.layout.conjugate
         prior = np.broadcast_to(self.sample.priors[self.layout.conjugate].shape, self.count)
         failures = np.broadcast_to(self.sample.failures, self.count)
-        return prior[index] + failures[index]  # type: ignore[no-any-return]
+        return prior[index] + failures[index]
 
     def _layout(self, exact: bool, joint_prior: Callable[[Params], Numeric] | None) -> Layout:
         model = self.model

@@ -299,4 +299,4 @@ def as_loss(loss: Loss | str) -> Loss:
 
 def _linex(exponent: ArrayT) -> ArrayT:
     xp = np if isinstance(exponent, np.floating) else namespace(exponent)
-    return xp.where(exponent == np.inf, np.inf, xp.expm1(exponent) - exponent)  # type: ignore[no-any-return]
+    return xp.where(exponent == np.inf, np.inf, xp.expm1(exponent) - exponent)

@@ -52,7 +52,7 @@ class _Words:
 
     @property
     def is_empty(self) -> np.ndarray:
-        return self._number == 0  # type: ignore[no-any-return]
+        return self._number == 0
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         reason, remedy = np.array(self._texts, object).T

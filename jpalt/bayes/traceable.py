@@ -12,7 +12,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
@@ -177,7 +176,7 @@ def _summarise(layout: Layout, fineness: float, sample: Sample, probabilities: A
             squeezed = squeeze(x, block.weight, angle.centre, angle.width)
             cosines = cosine_sums(terms, squeezed, angle.middle, angle.length)
             own.append(_Sums(values.sum(), jnp.abs(values).sum(), (jnp.abs(values) * block.is_edge).sum(), cosines))
-        return jax.tree.map(jnp.add, sums, own)  # type: ignore[no-any-return]
+        return jax.tree.map(jnp.add, sums, own)
 
     zeros = [_Sums(value=0.0, size=0.0, edge=0.0, cosines=jnp.zeros(terms))] * axes
     if axes in _ROOM:
@@ -235,7 +234,7 @@ def _fold_grid(
 
     def goes_on(state: Any) -> Array:
         blocks, cursor, _ = state
-        return (cursor.line < count) & (blocks < _MOST_BLOCKS)  # type: ignore[no-any-return]
+        return (cursor.line < count) & (blocks < _MOST_BLOCKS)
 
     def add_block(state: Any) -> Any:
         blocks, cursor, sums = state
@@ -244,8 +243,8 @@ def _fold_grid(
         outer = [x[jnp.minimum(nodes.line, count - 1)] for x in lines.outer] if lines else []
         return blocks + 1, cursor, add(sums, _Block(nodes.weight, [*outer, nodes.x], nodes.is_end))
 
-    _, cursor, sums = lax.while_loop(goes_on, add_block, (0, first_cursor(layout, innermost), zeros))
-    return sums, jnp.where(is_complete & (cursor.line == count), 0.0, jnp.inf)
+    _, last, sums = lax.while_loop(goes_on, add_block, (0, first_cursor(layout, innermost), zeros))
+    return sums, jnp.where(is_complete & (last.line == count), 0.0, jnp.inf)
 
 
 def _fold_importance(
@@ -285,7 +284,7 @@ def _several_modes(layout: Layout, sample: Sample, start: list[Array]) -> tuple[
         mode, _ = find_mode(layout, sample, list(starts[number]), [0.0] * len(start))
         return jnp.where(number == 0, jnp.stack(mode.laplace.centre), first_mode), (mode, modes.stacked(mode))
 
-    found, stacked = lax.scan(search, jnp.stack(start), np.arange(modes.SEARCHES))[1]
+    found, stacked = lax.scan(search, jnp.stack(start), jnp.arange(modes.SEARCHES))[1]
     heaviest = modes.heaviest(*stacked)
     return jax.tree.map(lambda each: each[heaviest.search[0]], found), heaviest
 
@@ -297,4 +296,4 @@ def _angles_at(series: Series[Array], probabilities: Array) -> Array:
         step = math.pi * 0.5 ** (number + 2.0)
         return angle + jnp.where(series.below_angle(angle) < probabilities, step, -step)
 
-    return lax.fori_loop(0, _HALVINGS, halve, jnp.full(len(probabilities), math.pi / 2))  # type: ignore[no-any-return]
+    return lax.fori_loop(0, _HALVINGS, halve, jnp.full(len(probabilities), math.pi / 2))

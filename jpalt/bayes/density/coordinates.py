@@ -107,11 +107,11 @@ def from_log(real: ArrayT) -> ArrayT:
     xp = namespace(real)
     # Two choices have a simpler derivative than a clip.
     kept = xp.where(real < -LARGEST_LOG, -LARGEST_LOG, xp.where(real > LARGEST_LOG, LARGEST_LOG, real))
-    return xp.exp(kept)  # type: ignore[no-any-return]
+    return xp.exp(kept)
 
 
 def _softplus(x: Numeric) -> Numeric:
     if not isinstance(x, np.ndarray):
         return softplus(x)
     # NumPy's exp is slow where it underflows.
-    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.minimum(np.abs(x), 100.0)))  # type: ignore[no-any-return]
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.minimum(np.abs(x), 100.0)))

@@ -197,7 +197,7 @@ def params_at(layout: Layout, sample: Sample, point: Sequence[Array]) -> dict[st
 def gamma_shape(layout: Layout, sample: Sample) -> Array:
     """The shape of a conjugate multiplier's conditional posterior."""
     assert layout.conjugate
-    return sample.priors[layout.conjugate].shape + sample.failures  # type: ignore[no-any-return]
+    return sample.priors[layout.conjugate].shape + sample.failures
 
 
 def or_impossible(log_value: Array) -> Array:
@@ -208,7 +208,7 @@ def or_impossible(log_value: Array) -> Array:
 def _over_rows(model: LifeModel, params: Params, sample: Sample) -> tuple[Array, Array]:
     """The sums of the rows' log hazard terms and of their cumulative hazard terms."""
     if isinstance(sample.rows, Ragged):
-        return over_rows(lambda row: row_terms(model, params, row, forward_only=True), sample.rows)  # type: ignore[no-any-return]
+        return over_rows(lambda row: row_terms(model, params, row, forward_only=True), sample.rows)
     log_hazards, cumulative_hazards = row_terms(model, params, without_blanks(sample.rows))
     return log_hazards.sum(), cumulative_hazards.sum()
 
@@ -250,7 +250,7 @@ def _log_prior_of(layout: Layout, sample: Sample, params: Params, name: str, x: 
     if isinstance(prior, NormalKernel):
         return bijector.log_jacobian(x) - (jnp.sqrt(prior.precision) * (value - prior.centre)) ** 2 / 2
     if not isinstance(prior, PositiveKernel):
-        return bijector.log_jacobian(x) + prior.log_prob(value)  # type: ignore[no-any-return]
+        return bijector.log_jacobian(x) + prior.log_prob(value)
     # This kernel is written in the logarithm, where it holds at any distance.
     log_value = bijector.real(x)
     if name in layout.relative:
@@ -287,7 +287,7 @@ def _quadratic_at(expansion: Taylor, moves: list[Array]) -> Array:
     for i, (slope, row) in enumerate(zip(expansion.gradient, expansion.hessian, strict=True)):
         bends = sum(entry * moves[j] * (0.5 if i == j else 1.0) for j, entry in enumerate(row))
         total = total + moves[i] * (slope + bends)
-    return total  # type: ignore[no-any-return]
+    return total
 
 
 def _stacked_taylor(function: Callable[[list[Array]], Any], point: Sequence[Numeric]) -> Taylor:

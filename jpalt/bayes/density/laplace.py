@@ -46,7 +46,7 @@ class Laplace(NamedTuple, Generic[NumericT]):
     @property
     def log_volume(self) -> Numeric:
         """The logarithm of the determinant of `root`."""
-        return sum(namespace(scale).log(scale) for scale in self.scales)  # type: ignore[no-any-return]
+        return sum(namespace(scale).log(scale) for scale in self.scales)
 
     def inner(self) -> Laplace[NumericT]:
         """That of the other coordinates, with the outermost at its centre."""

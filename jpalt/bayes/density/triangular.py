@@ -17,7 +17,7 @@ def cholesky(matrix: Array) -> Array:
         column = jnp.where(rows >= j, rest * lax.rsqrt(rest[j]), 0.0)
         return root.at[:, j].set(column)
 
-    return lax.fori_loop(0, len(matrix), add_column, jnp.zeros(matrix.shape))  # type: ignore[no-any-return]
+    return lax.fori_loop(0, len(matrix), add_column, jnp.zeros(matrix.shape))
 
 
 def inverse_of_lower(root: Array) -> Array:
@@ -28,4 +28,4 @@ def inverse_of_lower(root: Array) -> Array:
         known = (root[i][:, None] * inverse).sum(0)
         return inverse.at[i].set(((columns == i) - known) / root[i, i])
 
-    return lax.fori_loop(0, len(root), add_row, jnp.zeros(root.shape))  # type: ignore[no-any-return]
+    return lax.fori_loop(0, len(root), add_row, jnp.zeros(root.shape))

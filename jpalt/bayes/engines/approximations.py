@@ -26,6 +26,8 @@ from jpalt.bayes.prediction import Units
 from jpalt.model.targets import Target
 
 _CHUNK = 2048
+# The share by which a root may miss its equation.
+_MOST_MISS = 1e-4
 
 
 class Approximation(Engine):
@@ -98,13 +100,13 @@ class ApproximateMoments(CheckedMoments):
             rate = np.zeros(len(start))
             rate[which] = change * np.exp(log_root)
             found, _ = self._log_mean(power=power, inverse_rate=rate)
-            return np.log((found - log_total)[which] / change)  # type: ignore[no-any-return]
+            return np.log((found - log_total)[which] / change)
 
         root = np.exp(solve(miss_at, start, LOG_ROOT_LIMITS, ROOT_MISS))
         found, error = self._log_mean(power=power, inverse_rate=change * root)
         ray = np.where(np.isnan(root), CONVERGES, self._inverse_ray(change * root, power))
         # The search can also stop at a point where the approximation breaks down.
-        is_root = np.abs(found - log_total - change) < 1e-4 * abs(change)
+        is_root = np.abs(found - log_total - change) < _MOST_MISS * abs(change)
         return self._checked(np.where(is_root, root, np.nan), error, ray)
 
     @abc.abstractmethod

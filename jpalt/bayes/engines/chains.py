@@ -57,7 +57,7 @@ def by_nuts(
     sample, laplace = jax.tree.map(lambda leaf: leaf[0], (sample._replace(rows=sample.rows.columns), laplace))
     stream = Stream(stream.key, stream.sample[0], stream.chain[0])
     with jax.threefry_partitionable(True):
-        return jax.device_get(_nuts(layout, settings.warmup, settings.draws, sample, laplace, stream))  # type: ignore[no-any-return]
+        return jax.device_get(_nuts(layout, settings.warmup, settings.draws, sample, laplace, stream))
 
 
 SAMPLERS = {"nuts": by_nuts, "metropolis": by_metropolis}

@@ -243,7 +243,7 @@ class Importance(WeightedEngine):
 
 def reflections(numbers: np.ndarray, size: int) -> np.ndarray:
     """The sign of each coordinate of the points for each sample, from the binary digits of its number."""
-    return 1.0 - 2.0 * (numbers[:, None] >> np.arange(size) & 1)  # type: ignore[no-any-return]
+    return 1.0 - 2.0 * (numbers[:, None] >> np.arange(size) & 1)
 
 
 @functools.lru_cache(maxsize=4)
@@ -300,11 +300,11 @@ def _r_hat(nodes: WeightedDraws, x: np.ndarray) -> np.ndarray:
     x = x - nodes.spread(nodes.total(nodes.weight * x))
     variance = nodes.total(nodes.weight * x * x)
     between = (nodes.by_set((nodes.weight * x).sum(1)) ** 2 / np.maximum(nodes.set_weights, TINY)).sum(1)
-    return np.sqrt(variance / (variance - between))  # type: ignore[no-any-return]
+    return np.sqrt(variance / (variance - between))
 
 
 def _acceptance(nodes: WeightedDraws) -> np.ndarray:
     """The mean of the smaller of two points' weights, over the mean weight."""
     weight = np.sort(nodes.weight.reshape(len(nodes.index), -1), 1)
     count = weight.shape[1]
-    return (weight * (2 * np.arange(count, 0, -1) - 1)).sum(1) / count  # type: ignore[no-any-return]
+    return (weight * (2 * np.arange(count, 0, -1) - 1)).sum(1) / count

@@ -94,7 +94,7 @@ class _LindleyMoments(ApproximateMoments):
         if self._range == "real":
             mean, error = self._mean(jnp.positive)
             return self._checked(mean, error, self._tails.diverging_ray(checked.of_power(1.0)))
-        return np.exp(self.log_power(power + 1) - self.log_power(power))  # type: ignore[no-any-return]
+        return np.exp(self.log_power(power + 1) - self.log_power(power))
 
     def weighted_square(self, power: float, centre: np.ndarray) -> np.ndarray:
         found, _ = self._mean(_weighted_square, power, centre) if power else self._mean(_square, centre)
@@ -149,12 +149,12 @@ def _expand(layout: Layout, sample: Sample, estimate: list[Array]) -> _Expansion
                 gain, loss = row_terms(layout.model, _params(layout, sample.fixed, values), row)
                 return gain - loss
 
-            return jax.jvp(_along(_along(log_likelihood, first), second), (at,), (third,))  # type: ignore[no-any-return]
+            return jax.jvp(_along(_along(log_likelihood, first), second), (at,), (third,))
 
-        return over_rows(of_row, sample.rows)  # type: ignore[no-any-return]
+        return over_rows(of_row, sample.rows)
 
     def over_pairs(entry: Callable[[Array, Array], Array]) -> Array:
-        return lax.map(lambda k: entry(k // size, k % size), jnp.arange(size * size)).reshape(size, size)  # type: ignore[no-any-return]
+        return lax.map(lambda k: entry(k // size, k % size), jnp.arange(size * size)).reshape(size, size)
 
     information = -over_pairs(lambda i, j: derivatives(axes[i], axes[j], axes[j])[0])
     directions = inverse_of_lower(cholesky(information))
@@ -176,7 +176,7 @@ def _of_target(layout: Layout, target: Target, fixed: Params, expansion: _Expans
         return jnp.asarray(target.value(layout.model, _params(layout, fixed, values)), float)
 
     def slope_and_bend(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(_along(value_of, direction), (expansion.estimate,), (direction,))  # type: ignore[no-any-return]
+        return jax.jvp(_along(value_of, direction), (expansion.estimate,), (direction,))
 
     value, shifted = jax.jvp(value_of, (expansion.estimate,), (expansion.shift,))
     slopes, bends = lax.map(slope_and_bend, expansion.directions)

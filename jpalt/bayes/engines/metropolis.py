@@ -73,7 +73,7 @@ class _Tuning(NamedTuple):
         factors = factorise(Taylor(0.0, [0.0] * count, negated))
         cholesky = factors.lower * jnp.sqrt(factors.pivots)
         root = [list(row)[: i + 1] for i, row in enumerate(cholesky)]
-        return jax.tree.map(jnp.zeros_like, self)._replace(root=root)  # type: ignore[no-any-return]
+        return jax.tree.map(jnp.zeros_like, self)._replace(root=root)
 
 
 class _State(NamedTuple):
@@ -103,7 +103,7 @@ def metropolis(evaluate: Callable[[list[Array]], tuple[Array, Any]], noise: Nois
     # Compiled apart, so that the trace which is made for its shapes is used again in the loop.
     evaluate = jax.jit(evaluate)
 
-    def advance(state: _State, step: tuple[Array, list[Array], Array]) -> tuple[_State, tuple[Any, Array]]:
+    def advance(state: _State, step: tuple[Array, list[Array], Array]) -> tuple[_State, Any]:
         number, normals, slack = step
         trial = []
         for x, row in zip(state.here.coordinates, state.tuning.root, strict=True):
@@ -127,5 +127,6 @@ def metropolis(evaluate: Callable[[list[Array]], tuple[Array, Any]], noise: Nois
         tuning=_Tuning(root=[[*row[1:], 1.0] for row in zeros], total=[0.0] * count, products=zeros),
     )
     steps = jnp.arange(len(noise.slack)), noise.normals, noise.slack
-    _, (records, accepted) = lax.scan(advance, jax.tree.map(jnp.float64, first), steps)
+    history: Any = lax.scan(advance, jax.tree.map(jnp.float64, first), steps)[1]
+    records, accepted = history
     return jax.tree.map(lambda each: each[-draws:], records), accepted[-draws:].mean(dtype=float)

@@ -64,7 +64,7 @@ def stated_error(indicator: np.ndarray | float) -> np.ndarray:
     The smaller the indicator, the more a sharp feature that it overlooks can exceed it. So a small one counts by its
     square root.
     """
-    return _SAFETY * np.maximum(indicator, np.sqrt(_SMALL_INDICATOR * indicator))  # type: ignore[no-any-return]
+    return _SAFETY * np.maximum(indicator, np.sqrt(_SMALL_INDICATOR * indicator))
 
 
 class Quadrature(WeightedEngine):
@@ -174,7 +174,7 @@ class Quadrature(WeightedEngine):
             pending = pending & (answers.error > self.tolerance)
 
     def _likely_sizes(self, index: np.ndarray, refinement: int) -> np.ndarray:
-        return self._sizes[refinement][index]  # type: ignore[no-any-return]
+        return self._sizes[refinement][index]
 
     def _make(self, index: np.ndarray, refinement: int) -> Iterator[Grid]:
         """In halves, if the grids turn out too large to hold together."""

@@ -18,7 +18,7 @@ def student_points(key: tuple[int, ...], sequences: int, length: int, size: int)
     uniform = scrambled(key, sequences, length, size + 1)
     # The first coordinate is the most even, and the radius matters most.
     chi_square = 2 * gammaincinv(DEGREES / 2, uniform[..., :1])
-    return ndtri(uniform[..., 1:]) * np.sqrt(DEGREES / chi_square)  # type: ignore[no-any-return]
+    return ndtri(uniform[..., 1:]) * np.sqrt(DEGREES / chi_square)
 
 
 def scrambled(key: tuple[int, ...], sequences: int, length: int, size: int) -> np.ndarray:
@@ -36,11 +36,11 @@ def scrambled(key: tuple[int, ...], sequences: int, length: int, size: int) -> n
     for place in range(_BITS - length.bit_length() + 1, _BITS):
         digit = np.uint32(1 << place)
         digits ^= ((plain & digit) > 0) * (digit | (masks[place] & (digit - np.uint32(1))))
-    return (digits + 0.5) / 2.0**_BITS  # type: ignore[no-any-return]
+    return (digits + 0.5) / 2.0**_BITS
 
 
 @functools.lru_cache(maxsize=8)
 def _sobol(length: int, size: int) -> np.ndarray:
     from scipy.stats import qmc
 
-    return (qmc.Sobol(size, scramble=False).random(length) * 2.0**_BITS).astype(np.uint32)  # type: ignore[no-any-return]
+    return (qmc.Sobol(size, scramble=False).random(length) * 2.0**_BITS).astype(np.uint32)

@@ -33,6 +33,8 @@ from jpalt.model.targets import Parameter, Target
 
 # The step in t of a central difference, in the inverse of g's standard deviation.
 _STEP = 0.02
+# A function is far from zero if it has this share of its largest value within a standard deviation.
+_FAR_FROM_ZERO = 0.25
 
 
 class _Chosen(NamedTuple):
@@ -97,11 +99,11 @@ class _RatioMoments(ApproximateMoments):
         near = batched(checked.applied, function)(around, *by_sample)
         far = batched(checked.applied, function)(self._tails.at_probes.value, *by_sample)
         # A function that comes near zero beside the maximum, as a loss does, has no peak of its own to expand about.
-        is_positive = ~(far < 0).any(1) & (near[:, 0] > 0.25 * np.nanmax(near, 1, initial=0.0))
+        is_positive = ~(far < 0).any(1) & (near[:, 0] > _FAR_FROM_ZERO * np.nanmax(near, 1, initial=0.0))
 
         def log_mean(is_ratio: np.ndarray | bool, t: np.ndarray | float) -> np.ndarray:
             found = self._laplace(_LogOfFunction(function), whole.point, is_ratio, t, *by_sample)
-            return found.log_integral - whole.log_integral  # type: ignore[no-any-return]
+            return found.log_integral - whole.log_integral
 
         spread = np.nanmax(np.abs(near - near[:, :1]), 1, initial=0.0)
         step = _STEP / np.where(spread > 0, spread, 1.0)
@@ -113,7 +115,7 @@ class _RatioMoments(ApproximateMoments):
 
     def weighted_mean(self, power: float) -> np.ndarray:
         if not self._is_signed:
-            return np.exp(self.log_power(power + 1) - self.log_power(power))  # type: ignore[no-any-return]
+            return np.exp(self.log_power(power + 1) - self.log_power(power))
         mean, _ = self._cumulants
         whole = self._whole
         error = np.abs(mean - whole.value) / np.sqrt(whole.value**2 + whole.variance)
@@ -157,12 +159,12 @@ class _RatioMoments(ApproximateMoments):
         return result
 
     def _log_ratio(self, *numbers: np.ndarray | float) -> np.ndarray:
-        return self._laplace(log_tilt, self._whole.point, *numbers).log_integral - self._whole.log_integral  # type: ignore[no-any-return]
+        return self._laplace(log_tilt, self._whole.point, *numbers).log_integral - self._whole.log_integral
 
     def _laplace(self, log_function: Callable[..., Array], start: list[np.ndarray], *numbers: Any) -> _Laplace:
         run = batched(_laplace, self._layout, log_function)
         found = run(self._sample, self._target, start, *self._for_each_sample(numbers))
-        return for_each(found, len(self._least_error))  # type: ignore[no-any-return]
+        return for_each(found, len(self._least_error))
 
 
 @dataclass(frozen=True)
@@ -208,4 +210,4 @@ def _laplace(
     factors = newton.factorise(at)
     log_integral = at.value + log_jacobian(layout, sample, point) - sum(map(jnp.log, factors.pivots)) / 2
     found = _Laplace(log_integral, point, value, variance=newton.inverse_form(factors, slopes, slopes))
-    return jax.tree.map(lambda each: jnp.where(search.outcome == newton.PEAK, each, jnp.nan), found)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda each: jnp.where(search.outcome == newton.PEAK, each, jnp.nan), found)

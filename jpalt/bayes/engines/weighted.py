@@ -34,6 +34,8 @@ from jpalt.model.targets import Parameter, Target
 # The nodes that are worked on together: fewer make more calls, and more leave the processor's cache.
 GROUP_NODES = 1 << 19
 _KEPT_BYTES = 256 << 20
+# First nodes are not worth keeping if those of the whole batch would take this many times the room.
+_HOPELESS = 4
 _MEAN_AND_VARIANCE = Minimising((SquaredError(),))
 
 
@@ -126,12 +128,13 @@ class WeightedEngine(Engine):
 
     def _ask(self, question: Question, refinement: int, pending: np.ndarray, answers: Answers) -> None:
         """Write the answers of the pending parts at one refinement."""
-        missing = pending.any(1)
+        missing = np.asarray(pending.any(1))
         if not missing.any():
             return
         jobs: list[Nodes | Digest | np.ndarray] = []
         digests = self._digests.get(refinement, []) if question.of_digest else []
-        for held in (*self._kept.get(refinement, []), *digests):
+        in_store: list[Nodes | Digest] = [*self._kept.get(refinement, []), *digests]
+        for held in in_store:
             if missing[held.index].any():
                 jobs.append(held)
                 missing[held.index] = False
@@ -165,8 +168,10 @@ class WeightedEngine(Engine):
 
     def _keep(self, nodes: Nodes, refinement: int) -> None:
         """Keep new nodes if there is room, and otherwise the digest of those that have none."""
+        of_batch = nodes.nbytes / len(nodes.index) * self.samples.count
+        is_worthwhile = refinement != 0 or of_batch < _HOPELESS * _KEPT_BYTES
         with self._lock:
-            if nodes.nbytes <= self._room:
+            if is_worthwhile and nodes.nbytes <= self._room:
                 self._room -= nodes.nbytes
                 self._kept[refinement] = [*self._kept.get(refinement, []), nodes]
                 return

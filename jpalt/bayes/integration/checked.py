@@ -108,13 +108,13 @@ def of_inverse_exponential(rate: np.ndarray, power: float) -> LogSize:
 def of_logarithm(x: Values) -> np.ndarray:
     """A target that has overflowed, or underflowed, says nothing of its logarithm."""
     size = np.abs(x.log_size)
-    return batched(jnp.log1p)(np.where(size == np.inf, np.nan, size))  # type: ignore[no-any-return]
+    return batched(jnp.log1p)(np.where(size == np.inf, np.nan, size))
 
 
 def of_function(function: Callable[..., Array], numbers: list[np.ndarray]) -> LogSize:
     @functools.cache
     def log_size(x: Values) -> np.ndarray:
-        return np.log(np.abs(batched(applied, function)(x.value, *numbers)))  # type: ignore[no-any-return]
+        return np.log(np.abs(batched(applied, function)(x.value, *numbers)))
 
     return log_size
 

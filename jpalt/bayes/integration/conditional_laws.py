@@ -101,11 +101,11 @@ class RandomTerm(NamedTuple):
         cell = np.fmin(np.fmax(place, 0), _TABLE_POINTS - 2).astype(np.intp)
         flat = cell + _TABLE_POINTS * self.row[which, None]
         left = self.scores.take(flat)
-        return ndtr(left + (place - cell) * (self.scores.take(flat + 1) - left))  # type: ignore[no-any-return]
+        return ndtr(left + (place - cell) * (self.scores.take(flat + 1) - left))
 
     def probability_error(self, probability: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
         """What the table adds to the error of a probability. The normal density is below sqrt(p (1 - p))."""
-        return self.error[which] * np.sqrt(np.abs(probability * (1 - probability)))  # type: ignore[no-any-return]
+        return self.error[which] * np.sqrt(np.abs(probability * (1 - probability)))
 
 
 def score_in(scores: Array, start: Array, step: Array, x: Array) -> Array:
@@ -242,7 +242,7 @@ def _log_gamma(shape: float, sign: int) -> _Law:
     def at_score(score: np.ndarray) -> np.ndarray:
         tail = special.ndtr(-np.abs(score))
         gamma = np.where(sign * score < 0, special.gammaincinv(shape, tail), special.gammainccinv(shape, tail))
-        return sign * np.log(np.maximum(gamma, TINY))  # type: ignore[no-any-return]
+        return sign * np.log(np.maximum(gamma, TINY))
 
     def tails(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gamma = np.exp(sign * x)

@@ -46,11 +46,11 @@ class AngleMap(NamedTuple, Generic[Kind]):
     def value(self, angle: Kind) -> Kind:
         xp = namespace(angle)
         squeezed = self.middle - self.length / xp.tan(angle)
-        return self.centre + self.width * xp.sinh(xp.clip(squeezed, -300.0, 300.0))  # type: ignore[no-any-return]
+        return self.centre + self.width * xp.sinh(xp.clip(squeezed, -300.0, 300.0))
 
     def angle(self, value: Kind) -> Kind:
         xp = namespace(value)
-        return xp.arctan2(self.length, self.middle - xp.arcsinh((value - self.centre) / self.width))  # type: ignore[no-any-return]
+        return xp.arctan2(self.length, self.middle - xp.arcsinh((value - self.centre) / self.width))
 
     @property
     def spread(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class Series(NamedTuple, Generic[Kind]):
             following = twice_cosine * last + (self.coefficients[k] * (2 / k) - before)
             before = last
             last = following
-        return self.below + (self.coefficients[0] * angle + last * xp.sin(angle)) / np.pi  # type: ignore[no-any-return]
+        return self.below + (self.coefficients[0] * angle + last * xp.sin(angle)) / np.pi
 
 
 class Squeezed(NamedTuple):

@@ -133,7 +133,7 @@ class Smooth(Distribution):
             bend = before - 2 * here + after
             move = np.clip(_NEARBY_SPLITS[-1] * (before - after) / (2 * bend), -1.0, 1.0)
             best = best + np.where((bend > 0) & np.isfinite(move), move, 0.0)
-        return best  # type: ignore[no-any-return]
+        return best
 
     def _coordinate_at(self, probability: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinate of a quantile, and its error indicator."""
@@ -153,7 +153,7 @@ class Smooth(Distribution):
         def miss_at(some: np.ndarray, z: np.ndarray) -> np.ndarray:
             at = SearchScale(search.centre[some], search.spread[some]).coordinate(z)
             score, own_error[some] = _score(cdf, which[some], at)
-            return score - wanted[some]  # type: ignore[no-any-return]
+            return score - wanted[some]
 
         limits = search.limits(self.limit)
         root = solve(miss_at, np.clip(wanted, *limits), limits, close)
@@ -170,7 +170,7 @@ class SearchScale(NamedTuple):
     spread: np.ndarray
 
     def coordinate(self, z: ArrayT) -> ArrayT:
-        return self.centre + EVEN_WIDTH * self.spread * namespace(z).sinh(z / EVEN_WIDTH)  # type: ignore[no-any-return]
+        return self.centre + EVEN_WIDTH * self.spread * namespace(z).sinh(z / EVEN_WIDTH)
 
     def limits(self, limit: float) -> tuple[np.ndarray, np.ndarray]:
         """Where the coordinate is minus and plus `limit`."""
@@ -276,7 +276,7 @@ def quantile_error(error: np.ndarray, probability: np.ndarray) -> np.ndarray:
 
 
 def normal_density(score: np.ndarray) -> np.ndarray:
-    return np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)  # type: ignore[no-any-return]
+    return np.exp(-(score**2) / 2) / math.sqrt(2 * math.pi)
 
 
 def _order(values: np.ndarray) -> np.ndarray:
@@ -290,7 +290,7 @@ def _order(values: np.ndarray) -> np.ndarray:
     keys &= ~digits
     keys |= np.arange(len(values))
     keys.view(float).sort()
-    return keys & digits  # type: ignore[no-any-return]
+    return keys & digits
 
 
 def _score(cdf: Cdf, which: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -308,7 +308,7 @@ def _tail_shares(level: np.ndarray, split: np.ndarray) -> np.ndarray:
 
 
 def _least(lengths: np.ndarray) -> np.ndarray:
-    return np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 0)  # type: ignore[no-any-return]
+    return np.argmin(np.where(np.isnan(lengths), np.inf, lengths), 0)
 
 
 def _interpolated(ends: np.ndarray, level: float, side: int) -> np.ndarray:
@@ -326,4 +326,4 @@ def _spline_basis(level: float, side: int) -> np.ndarray:
     from scipy.special import expit, ndtri
 
     known, wanted = (side * ndtri((1 - level) * expit(side * each)) for each in (_SPLITS, _FINE_SPLITS))
-    return CubicSpline(known, np.eye(len(known)))(wanted)  # type: ignore[no-any-return]
+    return CubicSpline(known, np.eye(len(known)))(wanted)

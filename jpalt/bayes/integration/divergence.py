@@ -44,7 +44,15 @@ _SHARP = -1e5
 _SLOWEST_FALL = -1.05 * math.log(2)
 # Steady growth is at least this much over the last step, which is a slope of 0.05.
 _LEAST_GROWTH = 7.5
+# Its second step is nearly twice its first.
+_STEADY = 1.9
 _LEVEL = 1e-10
+# A line is straight if it bends by less than this share of its fall, and it falls if by more than the second.
+_STRAIGHT = 1e-3
+_LEAST_FALL = 1e-6
+# A fall is turning if it slows by this much, and this share of itself.
+_TURN = 2.0
+_SHARE_OF_TURN = 0.1
 
 
 class Probed(NamedTuple, Generic[ArrayT]):
@@ -77,7 +85,7 @@ class Rays(NamedTuple):
 def probe(layout: Layout, sample: Sample, centre: list[Array]) -> Probed[Array]:
     """Evaluate one sample's log density far from its mode."""
 
-    def evaluate(_: None, offsets: Sequence[Array]) -> tuple[None, tuple[Array, Array]]:
+    def evaluate(_: None, offsets: Sequence[np.ndarray | Array]) -> tuple[None, tuple[Array, Array]]:
         point = [x + offset for x, offset in zip(centre, offsets, strict=True)]
         value, log_rate = log_density(layout, sample, point)
         return None, (or_impossible(value), log_rate)
@@ -102,14 +110,14 @@ def probe_priors(layout: Layout, sample: Sample, centre: list[Array]) -> Array:
 
 
 def _prior_changes(layout: Layout, sample: Sample, centre: list[Array], chosen: list[int] | slice) -> Array:
-    def evaluate(_: None, offsets: Sequence[Array]) -> tuple[None, Array]:
+    def evaluate(_: None, offsets: Sequence[np.ndarray | Array]) -> tuple[None, Array]:
         point = [x + offset for x, offset in zip(centre, offsets, strict=True)]
         return None, or_impossible(log_prior(layout, sample, point))
 
     offsets, log_growth = _free_offsets(layout, sample)
     log_growth = log_growth[chosen]
     found = lax.scan(evaluate, None, [offset[chosen] for offset in offsets], length=len(log_growth))[1]
-    return found + log_growth - log_prior(layout, sample, centre)  # type: ignore[no-any-return]
+    return found + log_growth - log_prior(layout, sample, centre)
 
 
 def suspect_ray(which: Rays, log_density: Array, tilt: Array) -> Array:
@@ -154,19 +162,19 @@ class _Trend(NamedTuple):
     @property
     def is_too_slow(self) -> Array:
         # A falling straight line, however gentle, is an exponential and has an integral.
-        is_straight = jnp.abs(self.second - 2 * self.first) < -1e-3 * (self.second + 1e-6)
+        is_straight = jnp.abs(self.second - 2 * self.first) < -_STRAIGHT * (self.second + _LEAST_FALL)
         return (self.second > _SLOWEST_FALL) & ~is_straight
 
     @property
     def is_turning(self) -> Array:
         """A power of the radius falls equally in both steps. A growing exponential under it will win in the end."""
         bend = self.second - self.first
-        return (bend > 2 + 0.1 * jnp.abs(self.first)) & (self.first > _SHARP)
+        return (bend > _TURN + _SHARE_OF_TURN * jnp.abs(self.first)) & (self.first > _SHARP)
 
     @property
     def is_growing(self) -> Array:
         rounding = 1e-9 * jnp.abs(self.far)
-        return (self.second > _LEAST_GROWTH + rounding) & (self.second > 1.9 * self.first)
+        return (self.second > _LEAST_GROWTH + rounding) & (self.second > _STEADY * self.first)
 
     @property
     def is_level(self) -> Array:
@@ -210,7 +218,7 @@ def _reach(layout: Layout, sample: Sample, at_probes: Array, axis: int, side: in
     moves = free_moves(layout)[0]
     _, middle, far = at_probes.reshape(len(RADII), -1)[:, along_axis(moves, axis, side)]
     fall_of_prior = side * prior.shape * (RADII[2] - RADII[1])
-    return side * jnp.where(jnp.abs(far - middle - fall_of_prior) < 1e-6, math.inf, _REACH)
+    return side * jnp.where(jnp.abs(far - middle - fall_of_prior) < _LEAST_FALL, math.inf, _REACH)
 
 
 def rays(layout: Layout) -> np.ndarray:
@@ -237,7 +245,7 @@ def offsets(layout: Layout, sample: Sample, axis: int) -> np.ndarray:
 def distances(moves: np.ndarray) -> np.ndarray:
     """The steps from the mode along a logarithm, radius after radius."""
     sizes = np.where(np.abs(moves) == RUNS, RADII[:, None], _ASIDE)
-    return (np.sign(moves) * sizes).ravel()  # type: ignore[no-any-return]
+    return (np.sign(moves) * sizes).ravel()
 
 
 @functools.cache

@@ -109,7 +109,7 @@ class WeightedDraws(_EquallyMany):
     def effective_size(self) -> np.ndarray:
         """Kish's: the number of equally weighted draws that are as good as these would be if independent."""
         weight = self.weight.reshape(len(self.index), -1)
-        return 1 / np.einsum("ij,ij->i", weight, weight)  # type: ignore[no-any-return]
+        return 1 / np.einsum("ij,ij->i", weight, weight)
 
     @functools.cached_property
     def set_weights(self) -> np.ndarray:
@@ -123,7 +123,7 @@ class WeightedDraws(_EquallyMany):
     def by_set(self, by_block: np.ndarray) -> np.ndarray:
         """The sums over each set, from those over each block."""
         pages = by_block.reshape(len(self.index), -1, SETS, PAGE // SETS // BLOCK)
-        return pages.sum(3).sum(1)  # type: ignore[no-any-return]
+        return pages.sum(3).sum(1)
 
     def errors(self, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standard error, from the spread between the sets, or from the largest term if their tail is heavy."""
@@ -144,13 +144,13 @@ class WeightedDraws(_EquallyMany):
     @property
     def probability_error(self) -> np.ndarray:
         """That of independent draws, since Sobol points gain little on a step function."""
-        return np.maximum(self.error, self.effective_size**-0.5)  # type: ignore[no-any-return]
+        return np.maximum(self.error, self.effective_size**-0.5)
 
 
 def pareto_index(tail: np.ndarray) -> np.ndarray:
     """Hill's estimate, from the largest terms in rising order. Moments exist only below the order 1 / index."""
     logs = np.log(np.maximum(tail, TINY))
-    return (logs[:, 1:] - logs[:, :1]).mean(1)  # type: ignore[no-any-return]
+    return (logs[:, 1:] - logs[:, :1]).mean(1)
 
 
 def _sum_and_largest(terms: Array) -> tuple[Array, Array]:

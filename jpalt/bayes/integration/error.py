@@ -47,7 +47,7 @@ class _Neighbours(NamedTuple):
 def spectrum(profile: Profile) -> np.ndarray:
     """The size of the Fourier coefficients at three frequencies, for terms that add up to one."""
     found = _along_axes([profile], np.ones(profile.sums.shape[1]))
-    return np.maximum(found[0, :, 1:].T, _ROUNDING)  # type: ignore[no-any-return]
+    return np.maximum(found[0, :, 1:].T, _ROUNDING)
 
 
 def trapezoid_errors(profiles: Sequence[Profile], total: np.ndarray) -> np.ndarray:

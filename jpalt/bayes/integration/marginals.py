@@ -58,7 +58,7 @@ def marginal_of(nodes: Nodes, target: Target) -> Distribution:
         return _marginal_of(nodes, target)
     if target not in nodes.marginals:
         nodes.marginals[target] = _marginal_of(nodes.enough_for(target), target)
-    return nodes.marginals[target]  # type: ignore[no-any-return]
+    return nodes.marginals[target]
 
 
 def series_terms(nodes: Nodes) -> int:
@@ -106,14 +106,14 @@ class _OfSeries(Smooth):
     def _error_of_nodes(self, probability: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
         error = self._weight_error[which] * np.sqrt(np.abs(probability * (1 - probability)))
         if not self._atom_errors.any():
-            return error  # type: ignore[no-any-return]
+            return error
         # Where a target becomes infinite, it runs through all its large values between two nodes, and the series
         # does not see that. So a probability is in doubt unless several such cells lie between it and that edge.
         below = self._series.below[which]
         edges = below, below + self._series.coefficients[0][which]
         for edge, cell in zip(edges, self._atom_errors[:, which], strict=True):
             error = error + cell * np.exp(-np.abs(probability - edge) / np.maximum(cell, TINY))
-        return error  # type: ignore[no-any-return]
+        return error
 
 
 class _WithGammaTerm(_OfSeries):

@@ -75,7 +75,7 @@ class NodeMoments(CheckedMoments):
         squares += variance
         log_size = checked.of_power(power + 2)
         found = self._mean(self._shares(power), squares, log_size, has_zeros=True, log_unit=log_total)
-        return np.exp(log_total) * self._noted(found)  # type: ignore[no-any-return]
+        return np.exp(log_total) * self._noted(found)
 
     def mean_log(self) -> np.ndarray:
         return self._noted(self._mean_log)
@@ -143,7 +143,7 @@ class NodeMoments(CheckedMoments):
 
     @functools.cached_property
     def _log_weight(self) -> np.ndarray:
-        return batched(jnp.log)(self._nodes.weight)  # type: ignore[no-any-return]
+        return batched(jnp.log)(self._nodes.weight)
 
     def _shares(self, power: float) -> np.ndarray:
         """Each node's share of E[x^power]."""
@@ -274,12 +274,12 @@ class GammaMoments(_ConjugateMoments):
         return mean, mean * self._x.value
 
     def _conditional_mean(self, power: float) -> np.ndarray:
-        return self._nodes.spread(self._shapes + power) * self._x.value  # type: ignore[no-any-return]
+        return self._nodes.spread(self._shapes + power) * self._x.value
 
     def _conditional_log(self) -> np.ndarray:
         from scipy.special import digamma
 
-        return self._x.log_size + self._nodes.spread(digamma(self._shapes))  # type: ignore[no-any-return]
+        return self._x.log_size + self._nodes.spread(digamma(self._shapes))
 
 
 class SurvivalMoments(_ConjugateMoments):
@@ -287,7 +287,7 @@ class SurvivalMoments(_ConjugateMoments):
 
     @functools.cached_property
     def _cumulative_hazard(self) -> np.ndarray:
-        return np.minimum(-self._x.log_size, 1e150)  # type: ignore[no-any-return]
+        return np.minimum(-self._x.log_size, 1e150)
 
     def _power(self, power: float) -> _Integrand:
         return _Integrand(Tilt(tilts.gamma_linear, self._cumulative_hazard, (-power, self._shapes)))
@@ -302,7 +302,7 @@ class SurvivalMoments(_ConjugateMoments):
         return mean, mean_square * -np.expm1(-log_ratio)
 
     def _conditional_log(self) -> np.ndarray:
-        return -self._nodes.spread(self._shapes) * self._cumulative_hazard  # type: ignore[no-any-return]
+        return -self._nodes.spread(self._shapes) * self._cumulative_hazard
 
 
 def collapsed_moments(conjugate: str | None, target: Target, means: str) -> type[NodeMoments] | None:

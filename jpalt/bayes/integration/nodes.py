@@ -22,6 +22,10 @@ from jpalt.model.targets import Parameter, Target
 BLOCK = 64
 # Stands in for a sum of zero where one divides by it.
 TINY = 1e-300
+# A node is heavy if it has this share of the heaviest one's weight.
+_HEAVY = 1e-3
+# The square of a larger value could overflow.
+_INFINITE = 1e150
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +66,10 @@ class Points:
         shape = np.broadcast_shapes(*map(np.shape, params.values()))
         columns = {name: np.broadcast_to(value, shape).ravel() for name, value in params.items()}
         found = batched(_unbounded, self.samples.model)(jax.tree.map(np.atleast_1d, target), columns)
-        return found.reshape(shape)  # type: ignore[no-any-return]
+        return found.reshape(shape)
 
     def _bijector(self, name: str) -> Bijector:
-        return jax.tree.map(self.spread, self.samples.bijector(name, self.index))  # type: ignore[no-any-return]
+        return jax.tree.map(self.spread, self.samples.bijector(name, self.index))
 
 
 class Values:
@@ -79,15 +83,15 @@ class Values:
     def value(self) -> np.ndarray:
         if self._range == "real":
             return self._unbounded
-        return batched(jnp.exp)(self.log_size)  # type: ignore[no-any-return]
+        return batched(jnp.exp)(self.log_size)
 
     @functools.cached_property
     def log_size(self) -> np.ndarray:
         if self._range == "real":
-            return np.log(np.abs(self._unbounded))  # type: ignore[no-any-return]
+            return np.log(np.abs(self._unbounded))
         if self._range == "positive":
             return self._unbounded
-        return -np.exp(-self._unbounded)  # type: ignore[no-any-return]
+        return -np.exp(-self._unbounded)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +173,7 @@ class Nodes(Points):
 
     def bulk(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A rough centre and standard deviation of some values, from the heavy nodes."""
-        heavy = (self.weight > 1e-3 * self.spread(self.largest(self.weight))) & (np.abs(values) < 1e150)
+        heavy = (self.weight > _HEAVY * self.spread(self.largest(self.weight))) & (np.abs(values) < _INFINITE)
         weight = self.weight * heavy
         values = np.where(heavy, values, 0.0)
         mass = np.maximum(self.total(weight), TINY)

@@ -204,7 +204,7 @@ class TimeToFailure(Smooth):
         return found, error
 
     def _error_of_weights(self, probability: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
-        return self._nodes.probability_error[which] * np.sqrt(np.abs(probability * (1 - probability)))  # type: ignore[no-any-return]
+        return self._nodes.probability_error[which] * np.sqrt(np.abs(probability * (1 - probability)))
 
     @functools.cached_property
     def _heavy(self) -> _Blocks:

@@ -21,6 +21,8 @@ _FIRST_STRIDE = 3.0
 # Within a bracket, a step that leaves more than this share of the miss is followed by a bisection.
 _SLOW_PROGRESS = 0.7
 _NARROWEST_BRACKET = 1e-12
+# A parabola is not trusted if it changes the secant's step by more than this share.
+_MOST_CORRECTION = 0.2
 
 
 class _Search(NamedTuple):
@@ -93,14 +95,14 @@ def solve_in_kernel(
 
     def goes_on(state: tuple[Array, _Search]) -> Array:
         steps, search = state
-        return search.goes_on & (steps < _MOST_STEPS)  # type: ignore[no-any-return]
+        return search.goes_on & (steps < _MOST_STEPS)
 
     def step(state: tuple[Array, _Search]) -> tuple[Array, _Search]:
         steps, search = state
         return steps + 1, _advance(search, miss_at(search.point), (), limits, close)
 
     first = jax.tree.map(lambda each: jnp.asarray(each, each.dtype), _begin(start))
-    return lax.while_loop(goes_on, step, (jnp.int64(0), first))[1].point  # type: ignore[no-any-return]
+    return lax.while_loop(goes_on, step, (jnp.int64(0), first))[1].point
 
 
 def _begin(start: Any) -> _Search:
@@ -128,7 +130,7 @@ def _advance(
     least, most = limits
     low = xp.where(miss < 0, here, search.low)
     high = xp.where(miss > 0, here, search.high)
-    step = _halley(miss, *derivatives, close=close) if derivatives else _interpolation(search, miss, close)
+    step = _halley(miss, derivatives, close) if derivatives else _interpolation(search, miss, close)
     size = xp.where(step.is_rising, step.size, -xp.sign(miss) * search.stride)
     ahead = xp.clip(here + xp.clip(size, -search.stride, search.stride), least, most)
 
@@ -154,9 +156,10 @@ def _advance(
     )
 
 
-def _halley(miss: Any, slope: Any, bend: Any, close: float) -> _Step:
+def _halley(miss: Any, derivatives: Sequence[Any], close: float) -> _Step:
     """Halley's correction to Newton's step. What it leaves is of the order of the cube of the step."""
     xp = namespace(miss)
+    slope, bend = derivatives
     run = 1 / slope
     newton = -miss * run
     correction = -miss / (slope + newton * bend / 2) - newton
@@ -177,7 +180,7 @@ def _interpolation(search: _Search, miss: Any, close: float) -> _Step:
     earlier_run = (search.last - search.first) / (search.last_miss - search.first_miss)
     secant = xp.where(is_first, -miss, -miss * run)
     correction = miss * search.last_miss * (run - earlier_run) / (miss - search.first_miss)
-    is_trusted = xp.abs(correction) < 0.2 * xp.abs(secant)
+    is_trusted = xp.abs(correction) < _MOST_CORRECTION * xp.abs(secant)
     is_small = (xp.abs(miss) < close**0.5) & (xp.abs(correction) < 5 * close * run)
     return _Step(
         size=secant + xp.where(is_trusted, correction, 0.0),

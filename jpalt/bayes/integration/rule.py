@@ -246,7 +246,9 @@ def _centred(
 ) -> tuple[Array, Neighbour[Array], RowSums | None]:
     """The log density at the centre of the line through a node, and that line, found from its neighbour's."""
     root = line.laplace.root
-    middle = Neighbour(line.laplace.centre[0], line.laplace.inner(), slopes=[row[0] / root[0][0] for row in root[1:]])
+    middle: Neighbour[Any] = Neighbour(
+        line.laplace.centre[0], line.laplace.inner(), slopes=[row[0] / root[0][0] for row in root[1:]]
+    )
     is_beside_middle = (cursor.place == 0) | (cursor.place == -1)
     last = jax.tree.map(lambda a, b: jnp.where(is_beside_middle, a, b), middle, cursor.neighbour)
     gap = outer[-1] - last.x

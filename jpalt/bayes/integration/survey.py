@@ -67,15 +67,14 @@ class Survey:
         chunks = map_chunks(judge, samples.count, max(1, _PROBES_AT_ONCE // probe_count))
         self.ray, self.least_fall, probed = joined(chunks)
         self.reach = probed.reach
-        self.has_wide_prior = (np.reshape(probed.prior_change, (2 * len(self.reach), samples.count)) > _WIDE_PRIOR).any(
-            0
-        )
+        prior_change = np.reshape(probed.prior_change, (2 * len(self.reach), samples.count))
+        self.has_wide_prior = np.asarray((prior_change > _WIDE_PRIOR).any(0))
         self._kept = probed if keeps else None
 
     @property
     def usable(self) -> np.ndarray:
         """The samples that have a posterior to integrate."""
-        return (self.ray == CONVERGES) & self.mode.settled & self.ended  # type: ignore[no-any-return]
+        return (self.ray == CONVERGES) & self.mode.settled & self.ended
 
     @property
     def has_several_modes(self) -> np.ndarray:
@@ -120,9 +119,9 @@ class Probes(Points):
         layout = self.samples.layout
         if name == layout.conjugate:
             assert self.probed.log_rate is not None
-            return np.log(self._typical_gamma) + self._gamma_offsets - self._on_rays(self.probed.log_rate)  # type: ignore[no-any-return]
+            return np.log(self._typical_gamma) + self._gamma_offsets - self._on_rays(self.probed.log_rate)
         axis = layout.free.index(name)
-        return self._centre(axis) + divergence.offsets(layout, self.samples.sample, axis)  # type: ignore[no-any-return]
+        return self._centre(axis) + divergence.offsets(layout, self.samples.sample, axis)
 
     def real(self, name: str) -> np.ndarray:
         layout = self.samples.layout
@@ -154,12 +153,12 @@ class Probes(Points):
         if (ray == CONVERGES).all():
             return ray
         run = batched(divergence.diverging_ray, rays)
-        return run(self.log_density, tilt, self.log_prior, self.mode.log_density)  # type: ignore[no-any-return]
+        return run(self.log_density, tilt, self.log_prior, self.mode.log_density)
 
     def least_fall(self) -> np.ndarray:
         moves = divergence.free_moves(self.samples.layout)[0]
         is_far = np.tile((np.abs(moves) == divergence.RUNS).any(1), len(RADII))
-        return self.mode.log_density - self.probed.log_density.max(1, where=is_far, initial=-np.inf)  # type: ignore[no-any-return]
+        return self.mode.log_density - self.probed.log_density.max(1, where=is_far, initial=-np.inf)
 
     def _centre(self, axis: int) -> np.ndarray:
         return self.mode.laplace.centre[axis][:, None]
@@ -169,7 +168,7 @@ class Probes(Points):
         if not self.samples.layout.conjugate:
             return of_free
         offsets = self._gamma_offsets
-        return self._on_rays(of_free) + (self._gamma_shape * offsets - self._typical_gamma * np.exp(offsets))  # type: ignore[no-any-return]
+        return self._on_rays(of_free) + (self._gamma_shape * offsets - self._typical_gamma * np.exp(offsets))
 
     @property
     def _gamma_shape(self) -> np.ndarray:
@@ -179,7 +178,7 @@ class Probes(Points):
 
     @property
     def _typical_gamma(self) -> np.ndarray:
-        return np.maximum(self._gamma_shape, 1.0)  # type: ignore[no-any-return]
+        return np.maximum(self._gamma_shape, 1.0)
 
     @property
     def _gamma_offsets(self) -> np.ndarray:

@@ -129,12 +129,12 @@ def _on_blocks(
     numbers = [each[owner] if isinstance(each, np.ndarray) else np.full(len(owner), each) for each in tilt.numbers]
     inputs = [log_weight[blocks], tilt.values[blocks], *numbers]
     if tilt.shapes is None:
-        return run(*inputs)  # type: ignore[no-any-return]
+        return run(*inputs)
     shapes = tilt.shapes[owner]
 
     def of_one_shape(rows: np.ndarray | slice) -> _BlockSums:
         table = inverse_gamma_table(shapes[rows][0]).values
-        return run(*(each[rows] for each in inputs), shapes[rows], table[None])  # type: ignore[no-any-return]
+        return run(*(each[rows] for each in inputs), shapes[rows], table[None])
 
     if (shapes == shapes[0]).all():
         return of_one_shape(slice(None))
@@ -142,7 +142,7 @@ def _on_blocks(
     order = np.argsort(shapes, kind="stable")
     parts = [of_one_shape(rows) for rows in np.split(order, np.flatnonzero(np.diff(shapes[order])) + 1)]
     back = np.argsort(order)
-    return jax.tree.map(lambda *each: np.concatenate(each)[back], *parts)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda *each: np.concatenate(each)[back], *parts)
 
 
 def _sums(function: Callable[..., Sequence[Array]], log_weight: Array, *arguments: Array) -> _BlockSums:
@@ -210,4 +210,4 @@ def _inverse_gamma_entries(shape: float, log_t: np.ndarray, log_gamma: np.ndarra
     mean = (np.exp(exponent) * weight).sum(1) / total
     # A mean near 1 is known better by what it lacks.
     shortfall = (below - (np.expm1(exponent) * weight).sum(1)) / total
-    return np.log(-np.where(shortfall < 0.5, np.log1p(-np.minimum(shortfall, 0.5)), np.log(mean)))  # type: ignore[no-any-return]
+    return np.log(-np.where(shortfall < 0.5, np.log1p(-np.minimum(shortfall, 0.5)), np.log(mean)))

@@ -92,10 +92,10 @@ def _span_of_feature(part: Model, name: str, rows: Observations, duration: Numer
     if rows.stress.slopes:
         # A ramp reaches levels at which no step starts.
         features.append(law.history(rows.stress).value_at(rows.time, lambda level: law.features(level)[place]))
-    features = [xp.atleast_1d(xp.where(xp.isfinite(each), each, 0.0)) for each in features]
-    high = functools.reduce(xp.maximum, (each.max(-1) for each in features), 0.0)
-    low = functools.reduce(xp.minimum, (each.min(-1) for each in features), 0.0)
-    return xp.where(high > low, high - low, 1.0)  # type: ignore[no-any-return]
+    finite = [xp.atleast_1d(xp.where(xp.isfinite(each), each, 0.0)) for each in features]
+    high = functools.reduce(xp.maximum, (each.max(-1) for each in finite), 0.0)
+    low = functools.reduce(xp.minimum, (each.min(-1) for each in finite), 0.0)
+    return xp.where(high > low, high - low, 1.0)
 
 
 def _owner(model: LifeModel, name: str) -> tuple[Model, str]:
