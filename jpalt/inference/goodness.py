@@ -81,7 +81,7 @@ def distances_of(
     found = [_distances(fits, hazards, rows, statistics, replayed)]
     for history in arms:
         in_arm = _runs_under(rows, history)
-        columns = (slice(None), in_arm.any(0))
+        columns = (slice(None), np.flatnonzero(in_arm.any(0)))
         own = rows._replace(failed=rows.failed * in_arm, censored=rows.censored * in_arm)
         found.append(_distances(fits, hazards[columns], rows_at(own, columns), statistics, replayed))
     return np.where(fits.converged[:, None, None], np.stack(found, -1), np.nan)
