@@ -157,6 +157,7 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list
         return median_of(plan.get("planning", {}).get(name, cell.params[name]), model.records[name])
 
     values = {name: np.array([planning_value(cell, name) for cell in cells]) for name in model.parameters}
+    steps: list[Any] = [dict(each) if isinstance(each, Mapping) else each for each in levels]
     with at("plan.criterion"):
         best = optimal_change_time(
             model,
@@ -165,6 +166,6 @@ def _best_times(grid: Grid, indices: list[int]) -> tuple[list[list[float]], list
             optimal.criterion,
             fixed=list(known_parameters(first, grid)),
             max_empty_chance=plan.get("max_empty_chance"),
-            levels=[dict(each) if isinstance(each, Mapping) else each for each in levels] or None,
+            levels=steps or None,
         )
     return np.reshape(best.change_time, (len(cells), -1)).tolist(), best.status.tolist()
