@@ -161,7 +161,8 @@ class _Scale(NamedTuple):
 
 def _units(model: LifeModel, values: list[Array]) -> list[Numeric]:
     """The slope of each parameter along the coordinate that its covariance is held in."""
-    units = [record.bijector.slope(value) for record, value in zip(model.records.values(), values, strict=True)]
+    pairs = zip(model.records.values(), values, strict=True)
+    units: list[Numeric] = [record.bijector.slope(value) for record, value in pairs]
     # A parameter at its bound has no such slope. Any other serves to show whether a target moves with it.
     for place, is_there in at_bounds(model, dict(zip(model.parameters, values, strict=True))).items():
         units[place] = jnp.where(is_there, 1.0, units[place])

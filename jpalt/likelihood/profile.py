@@ -40,6 +40,10 @@ _TOLERANCE = 1e-5
 _HIGHER_BY = 1e-3
 # A profile has levelled off when its slope times its distance is below this log-likelihood.
 _LEVEL = 1e-5
+# Near a bound other than zero, a parameter runs out of digits before that. There it is enough that the slope has faded
+# to the first share of the one before, and that times the distance it is the second share of what is left to the cut.
+_FADED_SHARE = 0.05
+_LEVEL_NEAR_BOUND = 0.02
 
 _MOST_ROUNDS = 60
 # After this many stalled searches the profile is sought afresh from the top, with this share of the slack. After the
@@ -242,6 +246,9 @@ def _narrow(profile: _Profile, side: Array, z: Array, state: _Bracket) -> _Brack
     is_found = (jnp.abs(root - z) < _TOLERANCE) & (point.looseness < _TIGHT_FOR_BOUND)
     is_higher = (point.drop < -_HIGHER_BY) & (point.looseness < 1)
     is_level = (distance > _PLATEAU_FROM * top.unit) & (jnp.abs(point.slope) * distance < _LEVEL)
+    if any(record.bounds for record in profile.problem.model.records.values()):
+        has_faded = jnp.abs(point.slope) < _FADED_SHARE * jnp.abs(state.inside.slope)
+        is_level |= has_faded & (jnp.abs(point.slope) * distance < _LEVEL_NEAR_BOUND * (z**2 / 2 - point.drop))
     is_open = is_inside & (is_level | (distance > _END_OF_RANGE * top.unit))
     is_open |= has_stalled & (state.far == math.inf) & profile.has_run_away(state.inside)
     bound = jnp.where(is_found, top.centre + side * jnp.where(jnp.isfinite(by_newton), by_newton, distance), jnp.nan)

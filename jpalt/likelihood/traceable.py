@@ -145,10 +145,10 @@ def _with_derivatives(model: LifeModel, estimate: Estimate, rows: Observations, 
 
 def _inverse_information(model: LifeModel, params: Params, rows: Observations, known: Params) -> Array:
     """The inverse of the free parameters' observed information, with zeros for known ones and those at a bound."""
-    free: Numeric = np.array([name not in known for name in model.parameters])
+    free: np.ndarray | Array = np.array([name not in known for name in model.parameters])
     places = np.arange(len(model.parameters))
     for place, is_at_bound in at_bounds(model, params, known).items():
-        free = free & ~(is_at_bound[..., None] & (places == place))
+        free = free & ~(jnp.asarray(is_at_bound)[..., None] & (places == place))
     both = free[..., :, None] & free[..., None, :]
     information = jnp.where(both, observed_information(model, params, rows), np.eye(len(places)))
     # Parameters of very different sizes would make the matrix look singular.

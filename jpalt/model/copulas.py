@@ -110,9 +110,9 @@ class Gumbel(Copula):
 COPULAS: dict[str, Copula] = {copula.name: copula for copula in (Clayton(), Gumbel())}
 
 
-def _largest(terms: Sequence[Numeric]) -> Array:
+def _largest(terms: Sequence[Numeric]) -> Numeric:
     """As a constant. The result is the same whatever is taken out of the sum, and so are its derivatives."""
-    return functools.reduce(jnp.maximum, lax.stop_gradient(list(terms)))  # type: ignore[no-any-return]
+    return functools.reduce(jnp.maximum, lax.stop_gradient(list(terms)))
 
 
 def _log(cumulative_hazard: Numeric) -> Array:

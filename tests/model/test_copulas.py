@@ -92,6 +92,15 @@ def test_gumbels_dependence_is_estimated_at_one_or_above(fits):
     assert "tell very little of the dependence" in str(fits)
 
 
+def test_the_profile_of_the_dependence_reaches_one_where_independence_is_not_ruled_out(fits):
+    exposure = (fits.data.failed + fits.data.censored) * fits.data.time
+    rates = (fits.data.cause == "shock").sum(1) / exposure.sum(1)
+    scales = np.sqrt((exposure * fits.data.time).sum(1) / (fits.data.cause == "wear").sum(1))
+    independent = np.array([by_hand(fits.data[i], rates[i], scales[i], 1) for i in range(12)])
+    is_kept = 2 * (fits.log_likelihood - independent) < stats.chi2.ppf(0.95, 1)
+    assert ((fits.interval("dependence", method="profile").lower == 1) == is_kept).all()
+
+
 def test_a_fit_at_one_is_that_of_independent_causes(fits, tmp_path):
     data = fits.data[int(np.argmax(fits.at_bound["dependence"]))]
     with pytest.warns(jp.JpaltWarning, match="very little of the dependence"):
