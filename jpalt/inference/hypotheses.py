@@ -24,7 +24,7 @@ from jpalt.model.stress import Stress
 _MOST_LEVELS = 24
 # A level needs one failure for a factor of its own, and two for a shape as well.
 _FAILURES_FOR_A_FACTOR = 1
-_FAILURES_FOR_A_SHAPE = 2
+FAILURES_FOR_A_SHAPE = 2
 
 
 class Hypothesis(NamedTuple):
@@ -63,7 +63,7 @@ def shape_hypotheses(model: LifeModel, data: Data, fixed: Params) -> tuple[Hypot
     shapes = [[own for own in _shapes(part) if names[own] not in fixed] for part, names in model.components]
     if data.batch_shape or not model.laws or not any(shapes):
         raise InputError(f"{what} needs one sample, a model with stress, and a lifetime whose shape was fitted.")
-    levels = _levels(data, _FAILURES_FOR_A_SHAPE, 2, what, "only levels with two failures or more count")
+    levels = _levels(data, FAILURES_FOR_A_SHAPE, 2, what, "only levels with two failures or more count")
     common = _with_free_factors(model, levels.law, [()] * len(shapes))
     separate = _with_free_factors(model, levels.law, shapes)
     # What is known of the life at use does not hold at the first level of the test, which is now the reference.

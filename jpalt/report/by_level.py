@@ -12,7 +12,9 @@ import numpy as np
 from jpalt.base.confidence import normal_quantile
 from jpalt.base.errors import InputError
 from jpalt.inference.fit import Fit, fit_quietly
+from jpalt.inference.hypotheses import FAILURES_FOR_A_SHAPE, shape_hypotheses
 from jpalt.inference.intervals import Interval
+from jpalt.inference.likelihood_ratio import LikelihoodRatio
 from jpalt.inference.nonparametric import rows_at
 from jpalt.model.base import LifeModel
 from jpalt.model.causes import CompetingRisks
@@ -94,11 +96,29 @@ def own_fits(fit: Fit) -> OwnFits | None:
     known = {name: value for name, value in fit.fixed.items() if name in model.records and name not in at_use}
     batch = Data.unchecked(_stacked([rows for _, rows in arms]), None, fit.data.causes)
     try:
-        fits = fit_quietly(model, batch, known, method=fit.estimator)
+        fits = fit_quietly(model, batch, known, method=fit.estimator, search="thorough")
     except InputError:
         # An estimator may refuse a level's data, such as those without a failure.
         return None
     return OwnFits(levels=[stress for stress, _ in arms], fit=fits)
+
+
+def common_shape_test(fit: Fit, own: OwnFits | None) -> LikelihoodRatio:
+    """`fit.shape_test()`, from the levels' own fits where that is the same test.
+
+    A scale family with a factor and a shape for each constant level is just those fits, so their log-likelihoods add
+    up to that of the wider model. That model has the most parameters of any on the page, and the longest compilation.
+    """
+    common, separate = shape_hypotheses(fit.model, fit.data, fit.fixed)
+    model = common.model
+    if own is None or fit.fixed or not isinstance(model, Model) or model.effect != "time":
+        return fit.shape_test()
+    counted = own.fit.data.counts.failed >= FAILURES_FOR_A_SHAPE
+    has_scale = any(model.unit(name) != "none" for name in model.lifetime.parameters)
+    if not has_scale or counted.sum() * len(model.lifetime.parameters) != len(separate.model.parameters):
+        return fit.shape_test()
+    gain = own.fit.log_likelihood[counted].sum() - fit_quietly(*common).log_likelihood
+    return LikelihoodRatio.of(gain, len(separate.model.parameters) - len(model.parameters), "a common shape")
 
 
 def _is_constant(stress: Stress) -> bool:

@@ -62,6 +62,8 @@ def plot_residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
         >>> jp.plot_residuals(fit, ax=Figure().subplots()).get_ylabel()
         'Cox-Snell residual'
     """
+    from matplotlib.ticker import LogLocator
+
     require_estimate(fit, "residuals")
     steps = steps_of(as_hazards(fit), AT_USE, "")
     shown = (steps.share_failed < 1) & (steps.time > 0) & (steps.time < math.inf)
@@ -72,6 +74,9 @@ def plot_residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     diagonal = _draw_diagonal(ax, both.min(), both.max(), "The model")
     log_scale(ax, "x")
     log_scale(ax, "y")
+    if both.max() > _LOG_FROM * both.min():
+        # Labels at 2 and 5 times each power of ten would run into each other on a small plot.
+        ax.xaxis.set_major_locator(LogLocator())
     return finish(ax, "Quantile of the unit exponential", "Cox-Snell residual", [(points, "Failures"), diagonal])
 
 

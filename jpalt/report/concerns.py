@@ -69,7 +69,9 @@ def check_text(check: Check) -> str:
 def _no_estimate(found: Findings) -> Iterator[Concern]:
     fit = found.fit
     detail = f"The model ({found.units.model_name(fit.model)}) gives no estimate of life. {fit.explain()}"
-    if others := [found.units.model_name(rival.fit.model) for rival in found.rivals if rival.fit.converged]:
+    if others := [
+        found.units.model_name(rival.fit.model, with_use=False) for rival in found.rivals if rival.fit.converged
+    ]:
         detail += f" These models do have a maximum: {'; '.join(others)}."
     yield Concern("No estimate", detail)
 
@@ -127,7 +129,7 @@ def _rivals(found: Findings) -> Iterator[Concern]:
         best, lives = others[0]
         yield Concern(
             "Another model fits much better",
-            f"{found.units.model_name(best.model)} has an AIC lower by {own.aic - best.aic:,.1f}. "
+            f"{found.units.model_name(best.model, with_use=False)} has an AIC lower by {own.aic - best.aic:,.1f}. "
             f"It puts the B10 life at {number(lives[0])} and the median at {number(lives[1])}.",
         )
         return
@@ -136,7 +138,7 @@ def _rivals(found: Findings) -> Iterator[Concern]:
     for place, label in enumerate(COMPARED):
         bounds = found.life[place].interval
         apart = [
-            f"{number(lives[place])} ({found.units.model_name(fit.model)})"
+            f"{number(lives[place])} ({found.units.model_name(fit.model, with_use=False)})"
             for fit, lives in close
             if lives[place] < bounds.lower or lives[place] > bounds.upper
         ]

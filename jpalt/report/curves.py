@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -23,17 +23,19 @@ POINTS = 128
 MOST_BANDS = 2  # more would hide one another
 _LEAST_POINTS_OF_A_STEP = 8
 _MOST_NAMED_CHANGES = 3
+_BAND_ROOM = 5.0  # the most that a band widens a plot by, as a factor on time
 # Above this many, points are drawn smaller; and above the second, as a bitmap.
 _MANY_POINTS = 200
 _MOST_VECTOR_POINTS = 500
 
 
 class Curve(NamedTuple):
-    """A fitted function of time, and the bounds of its band if it has one."""
+    """A fitted function of time, and the bounds of its band if it has one. With `bounds_time`, those are times."""
 
     time: np.ndarray
     value: np.ndarray
     band: tuple[np.ndarray, ...] = ()
+    bounds_time: bool = False
 
     def complement(self) -> Curve:
         """The share failed, from the survival."""
@@ -77,7 +79,17 @@ def draw_curve(ax: Axes, curve: Curve, colour: str, gid: str = "fit", dashes: st
     (line,) = ax.plot(curve.time, curve.value, dashes, color=colour, linewidth=1.8, gid=gid)
     if not curve.band:
         return (line,)
-    return ax.fill_between(curve.time, *curve.band, color=colour, alpha=0.15, linewidth=0, gid="band"), line
+    lower, upper = curve.band
+    style: dict[str, Any] = {"color": colour, "alpha": 0.15, "linewidth": 0, "gid": "band"}
+    if not curve.bounds_time:
+        return ax.fill_between(curve.time, lower, upper, **style), line
+    # The band may run off the plot, but it must not squeeze the data.
+    limits = ax.dataLim.frozen()
+    shade = ax.fill_betweenx(curve.value, lower, upper, **style)
+    ax.dataLim = limits
+    ends = np.clip([lower.min(), upper.max()], curve.time.min() / _BAND_ROOM, curve.time.max() * _BAND_ROOM)
+    ax.update_datalim([(end, curve.value[0]) for end in ends])
+    return shade, line
 
 
 def draw_failures(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, marker: str) -> Artist:

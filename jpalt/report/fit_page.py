@@ -71,7 +71,11 @@ def fit_content(found: Findings, account: Sequence[str], stress_hint: str | None
 def _header(found: Findings) -> Html:
     fit = found.fit
     units = found.units
-    about = [*described(fit.data, units), f"Model: {units.model_name(fit.model)}."]
+    about = described(fit.data, units)
+    if fit.data.stress.names:
+        # The counts at each combination of levels would fill the first screen, and the page has them further on.
+        del about[1]
+    about.append(f"Model: {units.model_name(fit.model)}.")
     if units.time:
         about.append(f"Time unit: {units.time}.")
     if not fit.estimator.has_likelihood:

@@ -15,6 +15,7 @@ from jpalt.inference.fit import Fit
 from jpalt.model.data import Data
 from jpalt.model.families import LIFETIMES
 from jpalt.model.stress import AT_USE, Stress
+from jpalt.model.targets import Quantile
 from jpalt.report.curves import (
     MOST_BANDS,
     POINTS,
@@ -28,7 +29,7 @@ from jpalt.report.curves import (
 )
 from jpalt.report.drawing import COLOURS, GUIDE, MARKERS, Key, axes_or_new, finish, log_scale, with_unit
 from jpalt.report.observed import AS_AGES, Steps, as_felt, estimate_name, one_sample, quantiles, steps_by_arm
-from jpalt.report.stresses import use_conditions
+from jpalt.report.stresses import constant, use_conditions
 from jpalt.report.units import StressUnits, Units
 
 if TYPE_CHECKING:
@@ -182,7 +183,7 @@ def plot_probability(
         return survival_curve(estimated, time, arm.stress, None if has_law or is_crowded else level, method)
 
     curves = [curve_of(arm) for arm in arms]
-    at_use = _line_at_use(estimated, edges, level, method) if estimated and has_law else None
+    at_use = _line_at_use(estimated, paper, edges, level, method) if estimated and has_law else None
     ax = axes_or_new(ax)
     keys: list[Key] = []
     for arm, curve, colour, marker in zip(arms, curves, COLOURS, MARKERS, strict=False):
@@ -190,7 +191,7 @@ def plot_probability(
         on_paper = arm.share_failed < 1
         points = draw_failures(ax, arm.time[on_paper], arm.share_failed[on_paper], colour, marker)
         line = draw_curve(ax, curve.complement(), colour) if curve else ()
-        if is_crowded or (has_law and arm.name):
+        if is_crowded or (has_law and len(arms) > 1):
             keys.append(((*line, points), arm.name) if arm.time.size else (line or points, f"{arm.name}, no failure"))
             continue
         if arm.time.size:
@@ -248,8 +249,14 @@ def _across(fit: Fit, stress: Stress, edges: np.ndarray, otherwise: float) -> np
     return np.geomspace(first, last, POINTS // 2)
 
 
-def _line_at_use(fit: Fit, edges: np.ndarray, level: float, method: str | None) -> Curve:
+def _line_at_use(fit: Fit, paper: _Paper, edges: np.ndarray, level: float, method: str | None) -> Curve:
     """The share failed at use conditions across the paper, with its band."""
+    if method == "profile":
+        # The profile band of the quantiles is that of the shares too, and a report has compiled its kernel already.
+        shares = paper.share(np.linspace(*paper.height(edges), POINTS // 2))
+        found = fit.interval(Quantile(shares, stress=constant(use_conditions(fit.model), fit.data)), level, method)
+        if (found.lower > 0).all() and np.isfinite(found.upper).all():
+            return Curve(time=found.estimate, value=shares, band=(found.lower, found.upper), bounds_time=True)
     time = _across(fit, AT_USE, edges, fit.data.time.max())
     return survival_curve(fit, time, AT_USE, level, method).complement()
 

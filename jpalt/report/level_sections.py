@@ -11,6 +11,7 @@ from jpalt.base.confidence import percent
 from jpalt.base.interval_names import LABELS
 from jpalt.inference.likelihood_ratio import LikelihoodRatio
 from jpalt.model.data import Data
+from jpalt.model.stress import Stress
 from jpalt.model.stress.levels import levels_and_labels
 from jpalt.report.by_level import factors_at, own_fits
 from jpalt.report.drawing import number, p_text, with_unit
@@ -19,7 +20,7 @@ from jpalt.report.observed import few_arms, quantiles
 from jpalt.report.page import Html, notes, picture, section, table, tag
 from jpalt.report.rivals import COMPARED
 from jpalt.report.stress_plot import plot_life_stress
-from jpalt.report.stresses import MOST_SET_LEVELS, constant, is_at, use_conditions
+from jpalt.report.stresses import MOST_SET_LEVELS, as_conditions, constant, is_at, use_conditions
 
 _SHARES = np.array([*COMPARED.values()])[:, None]
 
@@ -60,6 +61,8 @@ def _caption(data: Data, name: str) -> str:
         caption += (
             f" A unit that ran {how} stands at its last level, at the time that would have aged it as much there."
         )
+    if data.stress.slopes:
+        caption += " Units that last longer reach higher levels, so the points need not lie along the lines."
     return caption
 
 
@@ -113,7 +116,9 @@ def _by_level(found: Findings) -> list[Html]:
         said.append(f"Brackets hold {percent(found.level)} intervals: {'; '.join(dict.fromkeys(methods))}.")
     if any(part.varying and part.law for part, _ in fit.model.components):
         said.append("Other parameters vary with stress too, so a factor is not the ratio of the lives.")
-    return [table([*(name or "Level" for name in use), *columns], rows), notes(" ".join(said))]
+    # A header can wrap only at a space.
+    stresses = [name.replace("_", " ") or "Level" for name in use]
+    return [table([*stresses, *columns], rows), notes(" ".join(said))]
 
 
 def _by_ramp(found: Findings) -> list[Html]:
@@ -151,11 +156,19 @@ def _own_fits(found: Findings) -> list[Html]:
             columns[name] = list(map(number, fits.params[name]))
     lives = np.where(fits.converged, quantiles(fits, _SHARES), np.nan)
     columns |= {header: list(map(number, life)) for header, life in zip(_life_headers(found), lives, strict=True)}
-    if not fits.converged.all():
-        statuses = zip(fits.converged, fits.status, strict=True)
-        columns[""] = ["" if converged else f"no estimate ({status})" for converged, status in statuses]
-    rows = list(zip(map(found.units.history, own.levels), *columns.values(), strict=True))
-    said = "The same lifetime is fitted to the units of each level, without the others and without a law."
+    rows = list(zip((_level_in_short(found, each) for each in own.levels), *columns.values(), strict=True))
+    said = ["The same lifetime is fitted to the units of each level, without the others and without a law."]
+    if found.fit.data.stress.names:
+        said.append(f"Each level is written as {' / '.join(found.units.stresses)}.")
     if fits.estimator.has_covariance:
-        said += f" Brackets hold {percent(found.level)} Wald intervals, on the log scale for a positive parameter."
-    return [table(["Level", *columns], rows), notes(said)]
+        said.append(f"Brackets hold {percent(found.level)} Wald intervals, on the log scale for a positive parameter.")
+    if statuses := dict.fromkeys(map(str, fits.status[~fits.converged])):
+        said.append(f"Dashes mark a level that has no estimate by itself ({', '.join(statuses)}).")
+    return [table(["Level", *columns], rows), notes(" ".join(said))]
+
+
+def _level_in_short(found: Findings, stress: Stress) -> str:
+    if not stress.levels:
+        return found.units.history(stress)
+    conditions = as_conditions(stress.levels[0])
+    return " / ".join(unit.level(conditions[name]) for name, unit in found.units.stresses.items())

@@ -15,6 +15,7 @@ from jpalt.inference.likelihood_ratio import LikelihoodRatio
 from jpalt.inference.nonparametric import rows_at
 from jpalt.model.laws import Law
 from jpalt.model.parameters import Params
+from jpalt.report.by_level import common_shape_test, own_fits
 from jpalt.report.drawing import number, p_text
 from jpalt.report.stresses import (
     is_at,
@@ -153,7 +154,9 @@ def shape_test_of(fit: Fit) -> LikelihoodRatio | str:
     has_shape = any(len(part.lifetime.parameters) > 1 and part.laws for part, _ in fit.model.components)
     if not (has_shape and fit.converged and fit.estimator.has_likelihood):
         return ""
-    return _tested(fit.shape_test, "With a shape for each level, the likelihood has no maximum.")
+    return _tested(
+        lambda: common_shape_test(fit, own_fits(fit)), "With a shape for each level, the likelihood has no maximum."
+    )
 
 
 def _tested(run: Callable[[], LikelihoodRatio], without_maximum: str) -> LikelihoodRatio | str:

@@ -85,8 +85,10 @@ class StressUnit(NamedTuple):
                 continue
             words = self.level(level)
             if slope:
-                words += f" {'+' if slope > 0 else '-'} {abs(self.shown_rate(slope)):,.6g} per unit of time"
-            steps.append(f"{words} from {start:g}" if steps else words)
+                words = f"ramp of {self.shown_rate(slope):,.6g} per unit of time from {words}"
+            if steps:
+                words += f" at {start:g}" if slope else f" from {start:g}"
+            steps.append(words)
             held_at = math.nan if slope else level
         if len(steps) > _MOST_NAMED_STEPS:
             steps = [steps[0], "…", steps[-1]]
@@ -133,14 +135,14 @@ class Units(NamedTuple):
         slopes = each_step(stress.slopes, StressUnit.shown_rate)
         return Stress.unchecked(levels, stress.changes, slopes=slopes, categories=stress.categories)
 
-    def model_name(self, model: LifeModel) -> str:
-        """With the use levels in the user's units."""
+    def model_name(self, model: LifeModel, *, with_use: bool = True) -> str:
+        """With the use levels in the user's units, or without them."""
         name = str(model)
         for named in model.laws:
             law = named.law if isinstance(named, Prefixed) else named
             if isinstance(law, SlopeLaw | SeveralStresses):
                 use = self.conditions(as_conditions(law.use_level))
-                name = name.replace(repr(law), f"{law_name(law)} with use at {use}")
+                name = name.replace(repr(law), f"{law_name(law)} with use at {use}" if with_use else law_name(law))
         return name
 
     def history(self, stress: Stress) -> str:

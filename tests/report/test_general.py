@@ -172,3 +172,10 @@ def test_a_fit_by_spacings_claims_no_likelihood(step_fit, tmp_path, read_page):
     fit = jp.fit(step_fit.model, step_fit.data, method="spacings")
     page = read_page(jp.write_report(fit, tmp_path / "r.html", resamples=0).path)
     assert "product of spacings" in page.text and "AIC" not in page.text and "rofile" not in page.text
+
+
+def test_the_profile_band_at_use_is_that_of_the_reliability(power_fit, ax):
+    jp.plot_probability(power_fit, ax=ax, method="profile")
+    time, share = ax.collections[0].get_paths()[0].vertices[[5, 40, -5]].T
+    found = power_fit.interval(jp.Reliability(time), method="profile")
+    assert (np.isclose(found.lower, 1 - share, 0, 1e-5) | np.isclose(found.upper, 1 - share, 0, 1e-5)).all()

@@ -80,7 +80,7 @@ def test_the_page_of_two_stresses(crossed, tmp_path, read_page):
     assert f"4 {MAKER} 10 0 48.0 ({48 / reach:.1f} to {48 * reach:.0f})" in page.sections["stress"]
     # Alone, that level has the rate 3 / 4 from ten failures.
     reach = math.exp(stats.norm.ppf(0.975) / math.sqrt(10))
-    assert f"V = 4, maker = {MAKER} 10 0.750 ({0.75 / reach:.3f} to {0.75 * reach:.2f})" in page.sections["levels"]
+    assert f"4 / {MAKER} 10 0.750 ({0.75 / reach:.3f} to {0.75 * reach:.2f})" in page.sections["levels"]
     bound = crossed.interval(jp.Quantile(0.01, stress={"V": 1, "maker": "A"}), 0.9, "wald").lower
     estimate, lower = page.sections["estimates"].split("B1 life")[1].split()[:2]
     assert estimate == f"{-64 * math.log(0.99):.3f}" and bound < float(lower) < float(estimate)
@@ -135,7 +135,10 @@ def test_histories_keep_their_rates_and_labels_in_the_users_units():
     data = jp.Data([1, 2], stress={"T": jp.Stress.ramp(5, start="50F"), "maker": ["A", "B"]})
     units = Units.of(data)
     units = units._replace(stresses=units.stresses | {"T": units.stresses["T"]._replace(unit="F", kelvin=True)})
-    assert units.history(data.stress.map(lambda column: column[1])) == "T = 50 °F + 9 per unit of time, maker = B"
+    assert (
+        units.history(data.stress.map(lambda column: column[1]))
+        == "T = ramp of 9 per unit of time from 50 °F, maker = B"
+    )
     assert "from 59 to 68" in described(data, units)[1]
 
 
@@ -148,13 +151,13 @@ def test_of_negative_levels_the_lowest_is_the_harshest(means, is_wrong):
 
 def test_fit_warns_of_a_shape_that_differs_and_gives_one_bound(tmp_path, jpalt_command):
     normal = stats.norm.ppf((np.arange(10) + 0.5) / 10)
-    logs = {"use": 3 + 0.2 * normal, "hot": normal}
+    logs = {"use": 3 + 0.4 * normal, "hot": normal}
     rows = [f"{math.exp(each):.12g},{arm}" for arm, some in logs.items() for each in some]
     (file := tmp_path / "a.csv").write_text("\n".join(["time,arm", *rows]))
     outcome = jpalt_command("fit", file, "--use", "use", "--lifetime", "lognormal", "--side", "lower")
-    statistic = 20 * math.log((0.2**2 + 1) / 2) - 10 * math.log(0.2**2)
-    assert stats.chi2.sf(statistic, 1) < 0.001
-    assert "Warning: The shape differs between levels" in outcome.err and "(p < 0.001)" in outcome.err
+    statistic = 20 * math.log((0.4**2 + 1) / 2) - 10 * math.log(0.4**2)
+    assert "Warning: The shape differs between levels" in outcome.err
+    assert f"(p = {stats.chi2.sf(statistic, 1):.2g})" in outcome.err
     _, estimate, stderr, lower, upper, _ = next(x for x in outcome.out.splitlines() if x.startswith("mu")).split()
     assert (
         float(lower) == pytest.approx(float(estimate) - stats.norm.ppf(0.95) * float(stderr), 1e-4) and upper == "inf"
