@@ -62,8 +62,6 @@ def plot_residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
         >>> jp.plot_residuals(fit, ax=Figure().subplots()).get_ylabel()
         'Cox-Snell residual'
     """
-    from matplotlib.ticker import LogLocator
-
     require_estimate(fit, "residuals")
     steps = steps_of(as_hazards(fit), AT_USE, "")
     shown = (steps.share_failed < 1) & (steps.time > 0) & (steps.time < math.inf)
@@ -72,11 +70,7 @@ def plot_residuals(fit: Fit, *, ax: Axes | None = None) -> Axes:
     points = draw_failures(ax, expected, steps.time[shown], COLOURS[0], MARKERS[0])
     both = np.concatenate([expected, steps.time[shown]]) if shown.any() else np.array([0.1, 1.0])
     diagonal = _draw_diagonal(ax, both.min(), both.max(), "The model")
-    log_scale(ax, "x")
-    log_scale(ax, "y")
-    if both.max() > _LOG_FROM * both.min():
-        # Labels at 2 and 5 times each power of ten would run into each other on a small plot.
-        ax.xaxis.set_major_locator(LogLocator())
+    _log_scales(ax, both)
     return finish(ax, "Quantile of the unit exponential", "Cox-Snell residual", [(points, "Failures"), diagonal])
 
 
@@ -144,8 +138,7 @@ def plot_qq(fit: Fit, *, ax: Axes | None = None, time_unit: str | None = None, s
     if finite.size:
         keys.append(_draw_diagonal(ax, finite.min(), finite.max(), "The model"))
     if finite.size and 0 < _LOG_FROM * finite.min() < finite.max():
-        log_scale(ax, "x")
-        log_scale(ax, "y")
+        _log_scales(ax, finite)
     return finish(ax, with_unit("Fitted quantile", time_unit), with_unit("Observed time", time_unit), keys, title=title)
 
 
@@ -213,6 +206,16 @@ def _draw_arms(
         if x.size:
             keys.append((draw_failures(ax, x, y, colour, marker), arm.name or "Failures"))
     return ax, keys, np.concatenate([coordinates for pair in by_arm for coordinates in pair])
+
+
+def _log_scales(ax: Axes, coordinates: np.ndarray) -> None:
+    from matplotlib.ticker import LogLocator
+
+    log_scale(ax, "x")
+    log_scale(ax, "y")
+    if coordinates.max() > _LOG_FROM * coordinates.min():
+        # Labels at 2 and 5 times each power of ten would run into each other on a small plot.
+        ax.xaxis.set_major_locator(LogLocator())
 
 
 def _draw_diagonal(ax: Axes, low: float, high: float, words: str) -> Key:

@@ -72,7 +72,7 @@ def plot_density(
                 keys.append((bars, named("Observed", arm)))
     keys += mark_changes(ax, [(arm.stress, arm.end) for arm in arms])
     ax.set(xlim=(0, None), ylim=(0, None))
-    return finish(ax, with_unit("Time", time_unit), "Density", keys)
+    return finish(ax, with_unit("Time", time_unit), "Density", keys, above=bool(fit.data.stress.names))
 
 
 def plot_hazard(
@@ -128,7 +128,7 @@ def plot_hazard(
     else:
         # A band may run off the plot, but it must not squeeze the curves.
         ax.set_ylim(0, min(ax.get_ylim()[1], 2 * max(highest)) or None)
-    return finish(ax, with_unit("Time", time_unit), "Hazard", keys)
+    return finish(ax, with_unit("Time", time_unit), "Hazard", keys, above=bool(fit.data.stress.names))
 
 
 def _times(arm: Steps) -> np.ndarray:
@@ -155,12 +155,12 @@ def _rates(fit: Fit, arm: Steps) -> tuple[Curve, Curve]:
 def _histogram(arm: Steps) -> tuple[np.ndarray, np.ndarray] | None:
     """The height of each bar, and their edges."""
     is_exact = arm.since == arm.time
-    if not arm.time.size or not 0 < arm.end < math.inf or is_exact.any() != is_exact.all():
+    if not arm.time.size or not arm.time[-1] > 0 or is_exact.any() != is_exact.all():
         return None
     if is_exact.all():
         # Rice's rule: twice the cube root of the number of failure times.
         bars = math.ceil(2 * len(arm.time) ** (1 / 3))
-        edges = np.linspace(0, arm.end, bars + 1)
+        edges = np.linspace(0, arm.time[-1], bars + 1)
     else:
         edges = np.union1d(arm.since, arm.time)
     survival = np.append(1.0, arm.after)[np.searchsorted(arm.time, edges, "right")]

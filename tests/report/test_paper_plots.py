@@ -55,6 +55,7 @@ def test_density_and_hazard_jump_at_the_change(step_fit, ax, drawn):
     survival = np.exp(-3 / 32 * (np.minimum(time, 6) + 5 * np.maximum(time - 6, 0)))
     np.testing.assert_allclose(drawn(ax, "fit")[0][:, 1], rate * survival, 1e-7)
     heights, edges, _ = ax.patches[0].get_data()
+    assert edges[-1] == 8.5
     counts = np.histogram(step_fit.data.time, edges, weights=step_fit.data.failed)[0]
     np.testing.assert_allclose(heights, counts / 28 / np.diff(edges))
 
