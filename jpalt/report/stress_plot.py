@@ -65,7 +65,7 @@ def plot_life_stress(
     other stresses stands at the time that would have aged it as much there, which depends on the fit.
 
     Args:
-        fit: The fit of one sample under a law. The next five arguments are those of `plot_survival`.
+        fit: The fit of one sample under a law. The other arguments are those of `plot_survival`.
         against: The name of the stress, if the model has several. By default, its first.
         held: The levels of the other stresses. By default they are at use.
 
