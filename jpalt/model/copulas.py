@@ -70,7 +70,7 @@ class Clayton(Copula):
     formula = "log(exp(d u) + exp(d v) - 1) / d"
     start = 1.0
 
-    def cumulative_hazard(self, dependence: Numeric, own: Sequence[Numeric]) -> Array:
+    def cumulative_hazard(self, dependence: Numeric, own: Sequence[Numeric]) -> Numeric:
         exponents = [dependence * each for each in own]
         largest = _largest(exponents)
         # A large exponent is brought down to one beside which the sum's constant terms are still lost in rounding.
@@ -95,7 +95,7 @@ class Gumbel(Copula):
     formula = "(u ^ d + v ^ d) ^ (1 / d)"
     start = 1.5
 
-    def cumulative_hazard(self, dependence: Numeric, own: Sequence[Numeric]) -> Array:
+    def cumulative_hazard(self, dependence: Numeric, own: Sequence[Numeric]) -> Numeric:
         largest = _largest(own)
         total = sum(jnp.exp(dependence * (_log(each) - _log(largest))) for each in own)
         return largest * jnp.exp(jnp.log(total) * (1 / dependence))
