@@ -53,7 +53,7 @@ class Copula:
         """The unit's cumulative hazard, from each cause's own."""
         raise NotImplementedError
 
-    def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Array:
+    def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Numeric:
         """log(dH / du), from a cause's own cumulative hazard u and the unit's H."""
         raise NotImplementedError
 
@@ -80,7 +80,7 @@ class Clayton(Copula):
         total = sum(expm1(each - taken + left) for each in exponents)
         return (taken - left + jnp.log1p(total)) * (1 / dependence)
 
-    def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Array:
+    def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Numeric:
         return dependence * jnp.where(own == math.inf, 0.0, own - whole)
 
     def kendalls_tau(self, dependence: Numeric) -> Numeric:
@@ -100,7 +100,7 @@ class Gumbel(Copula):
         total = sum(jnp.exp(dependence * (_log(each) - _log(largest))) for each in own)
         return largest * jnp.exp(jnp.log(total) * (1 / dependence))
 
-    def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Array:
+    def log_slope(self, dependence: Numeric, own: Numeric, whole: Numeric) -> Numeric:
         return (dependence - 1) * (_log(own) - _log(whole))
 
     def kendalls_tau(self, dependence: Numeric) -> Numeric:
