@@ -134,7 +134,8 @@ def _surface(fit: Fit, names: tuple[str, str], cut: float) -> tuple[np.ndarray, 
 def _profile(fit: Fit, grid: dict[str, np.ndarray]) -> np.ndarray:
     """The greatest log-likelihood with two parameters known. Each point of the grid is a sample of one batch."""
     # Far out, a value can round to the end of its range.
-    allowed = np.all([fit.model.records[name].allows(value) for name, value in grid.items()], axis=0)
+    by_parameter = [np.asarray(fit.model.records[name].allows(value)) for name, value in grid.items()]
+    allowed = np.all(by_parameter, axis=0)
     known = {name: np.where(allowed, value, fit.params[name]) for name, value in grid.items()}
     rows = jax.tree.map(lambda column: np.broadcast_to(column, (*allowed.shape, len(column))), fit.data.observations)
     fits = fit_quietly(fit.model, Data.unchecked(rows, None, fit.data.causes), {**fit.fixed, **known})

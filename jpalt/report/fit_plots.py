@@ -253,7 +253,8 @@ def _line_at_use(fit: Fit, paper: _Paper, edges: np.ndarray, level: float, metho
     """The share failed at use conditions across the paper, with its band."""
     if method == "profile":
         # The profile band of the quantiles is that of the shares too, and a report has compiled its kernel already.
-        shares = paper.share(np.linspace(*paper.height(edges), POINTS // 2))
+        bottom, top = paper.height(edges)
+        shares = paper.share(np.linspace(bottom, top, POINTS // 2))
         found = fit.interval(Quantile(shares, stress=constant(use_conditions(fit.model), fit.data)), level, method)
         if (found.lower > 0).all() and np.isfinite(found.upper).all():
             return Curve(time=found.estimate, value=shares, band=(found.lower, found.upper), bounds_time=True)
