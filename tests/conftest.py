@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import shutil
@@ -8,6 +9,9 @@ from typing import NamedTuple
 import pytest
 
 from jpalt.cli import main
+
+# Each worker holds every traced kernel to the end, and the collector would search them all again and again.
+gc.set_threshold(100_000, 20, 100)
 
 
 class Outcome(NamedTuple):

@@ -138,7 +138,7 @@ def _kept(rows: Observations[np.ndarray], is_chosen: np.ndarray, what: str) -> O
     for chosen, start in zip(is_chosen, (0.0, *rows.stress.changes), strict=True):
         end = np.where(chosen, end, np.minimum(end, start))
     is_cut = rows.time > end
-    left_chosen = rows.stress.in_force(rows.time, list(is_chosen))
+    left_chosen = np.asarray(rows.stress.in_force(rows.time, list(is_chosen)))
     # A failure that is cut off must have come at a level that is left out, and surely after the cut.
     is_in_doubt = left_chosen if rows.since is None else left_chosen | (rows.since < end)
     if (rows.failed[is_cut & is_in_doubt] > 0).any():

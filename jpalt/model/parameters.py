@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
-from jpalt.base.arrays import Array, Numeric, NumericT
+from jpalt.base.arrays import Array, Condition, Numeric, NumericT
 from jpalt.base.numerics import namespace
 
 Params: TypeAlias = Mapping[str, Numeric]
@@ -39,7 +39,7 @@ class Bijector:
         """The derivative of `from_real` where it gives `value`. It is plain arithmetic, so NumPy can run it too."""
         return 1.0
 
-    def contains(self, value: Numeric) -> Numeric:
+    def contains(self, value: Numeric) -> Condition:
         return (value > self.low) & (value < self.high)
 
     def from_exponential(self, exponential: Numeric) -> Numeric:
@@ -150,11 +150,11 @@ class ParameterRecord(NamedTuple):
             return Above(low, high)
         return Below(low, high) if low == -math.inf else Between(low, high)
 
-    def allows(self, value: Numeric) -> Numeric:
+    def allows(self, value: Numeric) -> Condition:
         """Whether a value lies in its range."""
         return self.bijector.contains(value) | self.is_at_bound(value)
 
-    def is_at_bound(self, value: Numeric) -> Numeric:
+    def is_at_bound(self, value: Numeric) -> Condition:
         """Whether a value is the lower end of a range that includes it."""
         return (value == self.bijector.low) & self.includes_low
 

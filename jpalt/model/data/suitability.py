@@ -51,10 +51,11 @@ def _check_support(model: Model, data: Data, cause: str | None) -> None:
     is_own_exact_failure = (since == data.time) & (cause is None or data.cause == cause)
     exact = np.where(is_own_exact_failure, data.failed, 0)
     reached = np.where(data.censored > 0, data.time, np.where(data.failed > 0, since, 0.0))
+    at_use: np.ndarray | bool
     if model.effect == "hazard" or not model.laws:
-        at_use = np.True_
+        at_use = True
     elif data.stress.levels:
-        at_use = np.False_
+        at_use = False
     else:
         at_use = reached <= data.stress.changes[0]
     model.lifetime.check_times(reached, exact, at_use)

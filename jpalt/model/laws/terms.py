@@ -116,7 +116,7 @@ class Terms:
         """Refuse a term that is constant, or a sum of multiples of those before it."""
         random = np.random.default_rng(0)
         trial = {
-            name: use + (abs(use) or 1.0) * random.uniform(-0.9, 2, _TRIAL_LEVELS)
+            name: use + (abs(float(use)) or 1.0) * random.uniform(-0.9, 2, _TRIAL_LEVELS)
             for name, use in self._named(self.use).items()
         }
         columns = np.stack(np.broadcast_arrays(np.ones(_TRIAL_LEVELS), *self._on_host(trial)), -1)
