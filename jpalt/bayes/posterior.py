@@ -7,6 +7,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -218,6 +219,7 @@ class Posterior(Tabular):
         *,
         stress: ArrayLike | Stress | None = None,
         cause: str | None = None,
+        side: str = "both",
     ) -> Bounds:
         """Bounds on the time of the `rank`-th failure among `size` new units, with its median.
 
@@ -233,6 +235,7 @@ class Posterior(Tabular):
             method: "equal_tailed" or "shortest".
             stress: Their constant level or their `Stress`, for a model with a law.
             cause: Under competing risks, take this cause as if it were the only one.
+            side: "lower" or "upper" for that one bound, as in `interval`.
 
         Returns:
             The `lower` and `upper` bounds, with the median as their `estimate`.
@@ -241,7 +244,7 @@ class Posterior(Tabular):
             InputError: If the rank exceeds the size, or the model does not have that stress or cause.
         """
         units = prediction.new_units(self._samples, rank, size, change_time, stress, cause)
-        bounds = self._predict(units, level, method)
+        bounds = self._predict(units, level, method, side)
         self._warn(bounds.describe())
         return bounds
 
@@ -278,7 +281,13 @@ class Posterior(Tabular):
         return _with_last(found.values, shares.shape)
 
     def predict_censored(
-        self, rank: int = 1, row: int | None = None, level: float = 0.95, method: str = "equal_tailed"
+        self,
+        rank: int = 1,
+        row: int | None = None,
+        level: float = 0.95,
+        method: str = "equal_tailed",
+        *,
+        side: str = "both",
     ) -> Bounds:
         """Bounds on when the `rank`-th of the units censored in one row would have failed, had they stayed on test.
 
@@ -287,6 +296,7 @@ class Posterior(Tabular):
             row: A row of the data, counted from 0. By default, the units that were censored last.
             level: The probability between the bounds.
             method: "equal_tailed" or "shortest".
+            side: "lower" or "upper" for that one bound, as in `interval`.
 
         Returns:
             The `lower` and `upper` bounds, with the median as their `estimate`.
@@ -301,7 +311,7 @@ class Posterior(Tabular):
             >>> round(post.predict_censored().estimate, 2)
             4.49
         """
-        bounds = self._predict(prediction.censored_units(self._samples, rank, row), level, method)
+        bounds = self._predict(prediction.censored_units(self._samples, rank, row), level, method, side)
         self._warn(bounds.describe())
         return bounds
 
@@ -410,22 +420,10 @@ class Posterior(Tabular):
         return found
 
     def _interval(self, target: Target, level: float, method: str, side: str = "both") -> Bounds:
-        level, method = interval_kind(level, method)
-        central = central_level(level, side)
-        if side != "both":
-            method = "equal_tailed"
-        bounds = _bounds(
-            target.name, level, method, self._of_target(target, lambda each: each.interval(central, method))
-        )
-        if side == "both":
-            return bounds
-        other, end = ("upper", target.ends[1]) if side == "lower" else ("lower", target.ends[0])
-        open_end = unboxed(np.where(np.isnan(bounds.estimate), np.nan, end))
-        return dataclasses.replace(bounds, side=side, **{other: open_end})
+        return _on_side(partial(self._of_target, target), target.name, target.ends, level, method, side)
 
-    def _predict(self, units: prediction.Units, level: float, method: str) -> Bounds:
-        level, method = interval_kind(level, method)
-        return _bounds(units.name, level, method, self._of_units(units, lambda each: each.interval(level, method)))
+    def _predict(self, units: prediction.Units, level: float, method: str, side: str = "both") -> Bounds:
+        return _on_side(partial(self._of_units, units), units.name, (0.0, math.inf), level, method, side)
 
     def _of_target(self, target: Target, ask: Callable[[Summaries], Summary]) -> Summary:
         """Some numbers for each element of a target, as (*batch, *target.shape, numbers)."""
@@ -473,6 +471,27 @@ def _faults(estimates: list[Estimate]) -> Iterator[str]:
 def _doubt_of_quantiles(name: str, found: Summary) -> Iterator[str]:
     if found.doubtful.any():
         yield f"A quantile of {name} fell short of the tolerance. {CAUTIONS['rough'].advice}"
+
+
+def _on_side(
+    summarise: Callable[[Callable[[Summaries], Summary]], Summary],
+    name: str,
+    ends: tuple[float, float],
+    level: float,
+    method: str,
+    side: str,
+) -> Bounds:
+    """Both bounds of a quantity, or one of them and the end of its range."""
+    level, method = interval_kind(level, method)
+    central = central_level(level, side)
+    if side != "both":
+        method = "equal_tailed"
+    bounds = _bounds(name, level, method, summarise(lambda each: each.interval(central, method)))
+    if side == "both":
+        return bounds
+    other, end = ("upper", ends[1]) if side == "lower" else ("lower", ends[0])
+    open_end = unboxed(np.where(np.isnan(bounds.estimate), np.nan, end))
+    return dataclasses.replace(bounds, side=side, **{other: open_end})
 
 
 def _bounds(name: str, level: float, method: str, found: Summary) -> Bounds:

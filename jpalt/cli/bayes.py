@@ -54,6 +54,7 @@ def bayes(
     loss: Losses = None,
     target: options.Targets = None,
     level: options.Level = 0.95,
+    side: options.Side = "both",
     shortest: Annotated[bool, typer.Option("--shortest", help="Shortest intervals, not equal-tailed ones.")] = False,
     predict: Predictions = None,
     predict_censored: CensoredRanks = None,
@@ -83,7 +84,7 @@ def bayes(
     names = [name for name in model.parameters if name not in known]
     targets = targets_from([*names, *(target or [])], model, source)
     futures = [_future(text, model_options) for text in predict or []]
-    kind = "shortest" if shortest else "equal_tailed"
+    kind = "shortest" if shortest and side == "both" else "equal_tailed"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", JpaltWarning)  # the notes say the same
         post = posterior(
@@ -97,9 +98,13 @@ def bayes(
             likelihood="spacings" if spacings else "likelihood",
         )
         estimates = [found for each in targets for found in post.estimates(each, losses)]
-        intervals = [] if post.method in ESTIMATES_ONLY else [post.interval(each, level, kind) for each in targets]
-        predictions = [post.predict(level=level, method=kind, **future) for future in futures]
-        predictions += [post.predict_censored(rank, level=level, method=kind) for rank in predict_censored or []]
+        intervals = (
+            [] if post.method in ESTIMATES_ONLY else [post.interval(each, level, kind, side=side) for each in targets]
+        )
+        predictions = [post.predict(level=level, method=kind, side=side, **future) for future in futures]
+        predictions += [
+            post.predict_censored(rank, level=level, method=kind, side=side) for rank in predict_censored or []
+        ]
     notes = []
     if post.proper:
         notes += [note for each in estimates for note in each.describe()]
@@ -108,6 +113,7 @@ def bayes(
         **_header(post),
         "level": level,
         "interval": kind,
+        "side": side,
         "estimates": [vars(each) for each in estimates],
         "intervals": [_bounds(each) for each in intervals],
         "predictions": [_bounds(each) for each in predictions],
@@ -172,7 +178,8 @@ def _bounds(bounds: Bounds) -> dict[str, Any]:
 def _text(post: Posterior, result: dict[str, Any]) -> str:
     from jpalt.base.tabular import Table
 
-    kind = f"{percent(result['level'])} {result['interval'].replace('_', '-')}"
+    shape = result["interval"].replace("_", "-") if result["side"] == "both" else f"one-sided ({result['side']})"
+    kind = f"{percent(result['level'])} {shape}"
     ends = ("median", "lower", "upper")
     sections = [
         (f"Bayes estimates ({post.model})", result["estimates"], ("loss", "value", "risk")),

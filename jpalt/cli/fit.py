@@ -30,7 +30,6 @@ Method = Annotated[
         "anderson_darling or divergence(BETA)."
     ),
 ]
-Side = Annotated[str, typer.Option(help="both, or lower or upper for that one bound at the whole level.")]
 # "bootstrap" stands for the bootstrap's default.
 _INTERVALS = (*interval_names.NORMAL, *interval_names.LIKELIHOOD, "bootstrap", *interval_names.BOOTSTRAP)
 # The default numbers of resamples. The first is also the report's, so that the two commands can give the same bounds.
@@ -66,7 +65,7 @@ def fit(
         ),
     ] = None,
     level: options.Level = 0.95,
-    side: Side = "both",
+    side: options.Side = "both",
     resamples: Annotated[
         int | None, typer.Option(help="For a bootstrap interval (2000) or a calibrated one (1000).")
     ] = None,

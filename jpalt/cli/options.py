@@ -12,6 +12,7 @@ from jpalt.cli.model_options import PlanOptions as PlanOptions
 
 NO_ESTIMATE = 3
 
+Side = Annotated[str, typer.Option(help="both, or lower or upper for that one bound at the whole level.")]
 Level = Annotated[float, typer.Option(help="The level of the intervals.")]
 Seed = Annotated[int, typer.Option(help="The seed of the random draws.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]

@@ -10,7 +10,7 @@ import typer
 
 from jpalt.base.errors import InputError
 from jpalt.cli import options
-from jpalt.cli.fit import Method, Side, stress_units
+from jpalt.cli.fit import Method, stress_units
 from jpalt.cli.reading import Source, reads_data
 from jpalt.cli.scheme_options import SchemeOptions
 from jpalt.cli.targets import targets_from
@@ -33,7 +33,7 @@ def report(
     target: options.Targets = None,
     method: Method = "mle",
     level: options.Level = 0.95,
-    side: Side = "both",
+    side: options.Side = "both",
     time_unit: Annotated[str | None, typer.Option(help="For labels, if the header does not give it.")] = None,
     rival: Annotated[
         list[str] | None, typer.Option(help="A lifetime to compare with; repeat it. Or all, or none.")

@@ -122,3 +122,11 @@ def test_a_one_sided_bound():
     assert (lower.lower, upper.upper) == pytest.approx(special.gammaincinv(5, [0.1, 0.9]) / 10, rel=1e-5)
     assert (lower.upper, upper.lower, lower.level) == (np.inf, 0, 0.9)
     assert "90% lower bound for rate" in repr(lower)
+
+
+def test_a_one_sided_prediction():
+    # The posterior is Gamma(5, 7), so the first of four new units survives until t with chance (7 / (7 + 4 t)) ^ 5.
+    data = jp.Data([1, 2, 3])
+    post = jp.posterior(jp.Model(jp.Exponential, None), data, {"rate": "Gamma(2, 1)"})
+    bounds = post.predict(1, 4, level=0.9, side="lower")
+    assert [bounds.lower, bounds.upper] == pytest.approx([7 / 4 * (0.9**-0.2 - 1), np.inf], rel=1e-4)
