@@ -57,9 +57,9 @@ plugins:
               - "!^(tree_flatten|tree_unflatten|describe|columns|counts_as_dict|for_samples|fits_rows)$"
               - "!^(check|checked|check_names|check_stress|check_times|cause_index|components|parts|neutral)$"
               - "!^(is_positive|unit|scales|age|inner_time|multiplier|records|traits|starting_values|is_distribution|is_always_distribution)$"
-              - "!^(for_test|features|levels_of|log_factor|span|name)$"
+              - "!^(for_test|features|levels_of|log_factor|name)$"
               - "!^(unsuitable|refusal|explain|design|scores|objective_for|with_covariance|check_objective|identity|rows_of|fit_samples)$"
-              - "!^(map|as_plain_values|laws|anchors|at|offset|mean_factor|spans|use_level|with_changes|lifetime_values|cause_log_hazards|exposure|history|in_force|with_steps|arguments|deadlines|options)$"
+              - "!^(map|as_plain_values|laws|anchors|at|offset|mean_factor|spans|use_level|use_by_stress|with_changes|lifetime_values|cause_log_hazards|exposure|history|in_force|with_steps|arguments|deadlines|options)$"
               - "!^(unbounded|bounded|excess|needs_positive|integral|grows_exponentially|formula|minimiser|risk|log_prob)$"
 
 nav:

@@ -115,7 +115,7 @@ class DesignOptions(PlanOptions):
 
         stresses = {}
         for law in model.laws:
-            for stress, use in law.use.items() if law.stresses else [("", law.use)]:
+            for stress, use in law.use_by_stress.items():
                 stresses[stress] = Quantity(header=None, scale=self._scale(stress), use=use)
         return targets_from(texts, model, Source("", time_unit=None, lines=(), path=None, stresses=stresses))
 

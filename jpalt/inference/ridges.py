@@ -54,14 +54,31 @@ def limits(fits: Estimates, ridges: Ridges, target: Target) -> np.ndarray:
     return values
 
 
+class _Moves(NamedTuple):
+    """How a quantity moves over three points of a ridge.
+
+    Attributes:
+        last: Its move between the outer two.
+        share: That move over the one before.
+        rest: Aitken's extrapolation: the sum of all later moves if they shrink geometrically, and otherwise NaN.
+    """
+
+    last: np.ndarray
+    share: np.ndarray
+    rest: np.ndarray
+
+
+def _moves(inner: np.ndarray, middle: np.ndarray, outer: np.ndarray) -> _Moves:
+    last = outer - middle
+    share = last / (middle - inner)
+    rest = np.where((share > 0) & (share < 1), last * share / (1 - share), np.nan)
+    return _Moves(last=last, share=share, rest=rest)
+
+
 def _on_ridges(fits: Estimates, ridges: Ridges, target: Target) -> np.ndarray:
     inner, middle, outer = (linearise(fits.model, point, target) for point in ridges.points)
-    is_own_scale = np.array_equal(outer.value, outer.unbounded, equal_nan=True)
-    size = np.abs(outer.unbounded) if is_own_scale else 1.0
-    last = outer.unbounded - middle.unbounded
-    share = last / (middle.unbounded - inner.unbounded)
-    # Aitken's extrapolation: the rest of the geometric series of moves.
-    rest = np.where((share > 0) & (share < 1), last * share / (1 - share), np.nan)
+    size = 1.0 if target.has_ends else np.abs(outer.unbounded)
+    last, share, rest = _moves(inner.unbounded, middle.unbounded, outer.unbounded)
     is_still = np.abs(last) <= _ROUNDING * size
     has_settled = is_still | (np.abs(rest) <= _SETTLED_WITHIN * size)
     runs_away = (np.abs(last) > _LEAST_RUNNING_MOVE * size) & (share >= _LEAST_RUNNING_SHARE)
@@ -80,9 +97,7 @@ def limiting_log_likelihood(fits: Estimates, ridges: Ridges) -> np.ndarray:
     inner, middle, outer = (np.where(np.isnan(each.params[0]), np.nan, each.log_likelihood) for each in ridges.points)
     reached = fits.found.log_likelihood[ridges.samples]
     with np.errstate(all="ignore"):
-        last = outer - middle
-        share = last / (middle - inner)
-        rest = np.where((share > 0) & (share < 1), last * share / (1 - share), np.nan)
+        last, _, rest = _moves(inner, middle, outer)
         rest = np.where(np.abs(last) <= _ROUNDING, 0.0, rest)
         limit = outer + rest
         # The search itself went further out, and must not have found more there.

@@ -306,7 +306,7 @@ def law_of(model: LifeModel) -> Law | None:
 def check_use_levels(laws: Sequence[Law], whose: str) -> None:
     """Refuse laws that disagree on what use conditions are. `whose` is the subject of the error's sentence."""
     kinds = {(law.use is None, bool(law.stresses)) for law in laws}
-    levels = {pair for law in laws for pair in (law.use.items() if law.stresses else [("", law.use)])}
+    levels = {pair for law in laws for pair in law.use_by_stress.items()}
     if len(kinds) > 1 or len(levels) > len({name for name, _ in levels}):
         listed = ", ".join(dict.fromkeys("no law" if law.use is None else repr(law) for law in laws))
         raise InputError(

@@ -248,14 +248,10 @@ class Model(LifeModel):
 def _use_in_words(law: Law) -> str:
     if law.use is None:
         return ""
-    levels = {name: use if isinstance(use, str) else f"{use:.12g}" for name, use in _by_stress(law).items()}
+    levels = {name: use if isinstance(use, str) else f"{use:.12g}" for name, use in law.use_by_stress.items()}
     if not law.stresses:
         return f" The use level is {levels['']}."
     return f" The use levels are {', '.join(f'{name} = {use}' for name, use in levels.items())}."
-
-
-def _by_stress(law: Law) -> Mapping[str, Any]:
-    return law.use if law.stresses else {"": law.use}
 
 
 @jax.tree_util.register_dataclass

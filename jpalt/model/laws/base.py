@@ -89,6 +89,11 @@ class Law:
         return tuple(self.use) if isinstance(self.use, Mapping) else ()
 
     @property
+    def use_by_stress(self) -> Mapping[str, Any]:
+        """The use level of each stress. One without a name has the empty name."""
+        return self.use if self.stresses else {"": self.use}
+
+    @property
     def use_level(self) -> Level:
         """The use level as a history holds it: with a code for each category."""
         if self.stresses:
@@ -194,10 +199,6 @@ class Law:
 
     def _check_levels(self, name: str, levels: np.ndarray) -> None:
         """Refuse levels outside the law's domain. By default it has no limits."""
-
-    def span(self, stress: Stress) -> float:
-        """The widest range of a feature over a history's levels and the use level: the scale of a parameter."""
-        return max(self.spans(stress))
 
     def spans(self, stress: Stress) -> list[float]:
         """The range of each feature over the levels at which a history's steps start and the use level, or else 1."""

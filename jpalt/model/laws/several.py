@@ -10,7 +10,7 @@ from jpalt.base.arrays import Numeric
 from jpalt.base.errors import InputError, require_type
 from jpalt.base.frozen import FrozenMapping
 from jpalt.model.laws.base import Law
-from jpalt.model.parameters import ParameterRecord, Params
+from jpalt.model.parameters import ParameterRecord
 from jpalt.model.stress import Level, Stress
 
 
@@ -87,10 +87,6 @@ class SeveralStresses(Law):
         offsets = [law.offset(level[name]) for name, law in self.laws.items()]
         present: Sequence[Numeric] = [offset for offset in offsets if offset is not None]
         return sum(present) if present else None
-
-    def own_params(self, name: str, params: Params) -> dict[str, Numeric]:
-        """The parameters of one stress's law, under that law's own names."""
-        return {own: params[f"{name}.{own}"] for own in self.laws[name].parameters}
 
     def as_plain_values(self) -> dict[str, Any]:
         return super().as_plain_values() | {
