@@ -66,7 +66,9 @@ def showing_progress() -> Iterator[None]:
     if sys.stderr is None or os.environ.get("JPALT_PROGRESS", "").lower() == "off":
         yield
         return
-    began, finished, live = time.monotonic(), threading.Event(), sys.stderr.isatty()
+    began = time.monotonic()
+    finished = threading.Event()
+    live = sys.stderr.isatty()
 
     def show() -> None:
         pause = QUIET_SECONDS

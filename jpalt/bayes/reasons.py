@@ -19,6 +19,8 @@ from jpalt.model.targets import Parameter, Target
 _TIGHTEN = "Use narrower or bounded priors, such as LogUniform(low, high)"
 _NO_MODE = "The posterior has no mode that could be found", f"{_TIGHTEN}."
 _NEVER_ENDED = "The test never ended, as too few of its units would ever fail.", "Give the scheme a time_limit."
+# With room for rounding
+_LARGEST_PROBABILITY = 1 + 1e-9
 
 
 class Explained(NamedTuple):
@@ -120,7 +122,7 @@ class Verdicts:
         value, findings = minimum.estimate
         is_missing = wanted & np.isnan(value)
         # Only an approximation can leave the range.
-        is_impossible = (target.range == "probability") & (value > 1 + 1e-9) & np.isnan(engine.indicator)
+        is_impossible = (target.range == "probability") & (value > _LARGEST_PROBABILITY) & np.isnan(engine.indicator)
         words.set(is_missing | (wanted & (is_impossible | (findings.error > engine.most_error))), *engine.unresolved)
 
         change = None

@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     from jpalt.model.data import Data
     from jpalt.model.lifetime import Lifetime
 
+# The defaults. A report on a study refuses any other value.
+_LEVEL = 0.95
+_RESAMPLES = 1000
+
 
 @reads_data(folders=True)
 def report(
@@ -32,13 +36,13 @@ def report(
     fixed: options.Fixed = None,
     target: options.Targets = None,
     method: Method = "mle",
-    level: options.Level = 0.95,
+    level: options.Level = _LEVEL,
     side: options.Side = "both",
     time_unit: Annotated[str | None, typer.Option(help="For labels, if the header does not give it.")] = None,
     rival: Annotated[
         list[str] | None, typer.Option(help="A lifetime to compare with; repeat it. Or all, or none.")
     ] = None,
-    resamples: Annotated[int, typer.Option(help="For the test of fit, and for calibrated intervals.")] = 1000,
+    resamples: Annotated[int, typer.Option(help="For the test of fit, and for calibrated intervals.")] = _RESAMPLES,
     seed: options.Seed = 0,
 ) -> None:
     """Write one HTML page on a test or a study."""
@@ -53,7 +57,8 @@ def report(
     if data is None:
         assert source.path
         given: dict[str, object] = {"fixed": fixed, "target": target, "rival": rival, "method": method != "mle"}
-        given |= {"level": level != 0.95, "time-unit": time_unit, "resamples": resamples != 1000, "seed": seed}
+        given |= {"level": level != _LEVEL, "time-unit": time_unit}
+        given |= {"resamples": resamples != _RESAMPLES, "seed": seed}
         given["side"] = side != "both"
         # The reader shares --group-size, and has refused it already.
         planning = [flag for flag in scheme_options.given() if flag != "--group-size"]

@@ -25,6 +25,8 @@ from jpalt.model.stress.folding import scan_broadcasting, stacked
 # A time that stands for infinity, and one on the way there from which a tail's slope is taken.
 _FAR = 1e150
 _FOREVER = 1e300
+# How far H rises between those two if S(t) falls as 1 / t, with room for rounding.
+_RISE_OF_A_RECIPROCAL = math.log(_FOREVER / _FAR) * (1 + 1e-9)
 # A mean life is integrated between these cumulative hazards. Below the first lies less than its rounding, and beyond
 # the second the tail counts as a pure power.
 _LEAST_HAZARD = 1e-17
@@ -67,7 +69,7 @@ def _mean_residual_life(model: LifeModel, params: Params, time: Array, stress: S
     # A survival function that falls no faster than 1 / t has no mean.
     at_far = model.cumulative_hazard(params, np.float64(_FAR), stress=stress)
     at_forever = model.cumulative_hazard(params, np.float64(_FOREVER), stress=stress)
-    is_heavy = at_forever - at_far <= math.log(_FOREVER / _FAR) * (1 + 1e-9)
+    is_heavy = at_forever - at_far <= _RISE_OF_A_RECIPROCAL
     is_endless = is_heavy | (growth >= 1) | (last == math.inf)
 
     def integrand(gathered: Array) -> list[Array]:

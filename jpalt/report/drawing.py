@@ -25,6 +25,15 @@ SIZE = (7.0, 4.2)
 _ABOVE = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False}
 _TITLE_WIDTH = 50  # characters
 _INSIDE = {"loc": "best", "framealpha": 0.85}
+# Numbers outside this range are written with an exponent.
+_LEAST_IN_FULL = 1e-4
+_MOST_IN_FULL = 1e9
+_ONE_PERCENT = 0.01
+_LEAST_P_VALUE = 0.001
+# A logarithmic axis of few decades has ticks between the powers of ten. Long labels leave room for fewer.
+_LONG_TICK = 1e6
+_FEW_DECADES = 3.5
+_FEW_DECADES_IF_EXTREME = 2.1
 
 
 def printable(text: object) -> str:
@@ -36,7 +45,7 @@ def number(value: float, digits: int = 3) -> str:
     """A figure for reading: whole numbers in full up to a billion, and a dash for one that does not exist."""
     if not math.isfinite(value):
         return "-" if math.isnan(value) else "∞" if value > 0 else "-∞"
-    if value and not 1e-4 <= abs(value) < 1e9:
+    if value and not _LEAST_IN_FULL <= abs(value) < _MOST_IN_FULL:
         return f"{value:.{digits}g}"
     decimals = max(digits - 1 - int(f"{value:.{digits - 1}e}".partition("e")[2]), 0) if value else 0
     return f"{value:,.{decimals}f}"
@@ -46,13 +55,13 @@ def percentage(share: float) -> str:
     """A probability, with enough digits that a high reliability never rounds up to 100%."""
     if not 0 < share < 1:
         return "-" if math.isnan(share) else f"{share:.0%}"
-    if share < 0.01:
+    if share < _ONE_PERCENT:
         return f"{100 * share:.2g}%"
     return f"{share:.{min(max(1, math.ceil(-math.log10(1 - share)) - 1), 15)}%}"
 
 
 def p_text(p_value: float) -> str:
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+    return f"p < {_LEAST_P_VALUE}" if p_value < _LEAST_P_VALUE else f"p = {p_value:.2g}"
 
 
 def with_unit(text: str, unit: str | None) -> str:
@@ -120,8 +129,8 @@ def log_scale(ax: Axes, which: str) -> None:
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = axis.get_view_interval()
     decades = math.log10(high) - math.log10(low)
-    extreme = high >= 1e6 or low < 1e-4
-    if decades < (2.1 if extreme else 3.5):
+    extreme = high >= _LONG_TICK or low < _LEAST_IN_FULL
+    if decades < (_FEW_DECADES_IF_EXTREME if extreme else _FEW_DECADES):
         axis.set_major_locator(
             ticker.LogLocator(subs=(1, 2, 5)) if decades > 1 else ticker.MaxNLocator(6, steps=(1, 2, 5, 10))
         )

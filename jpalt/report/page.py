@@ -27,6 +27,8 @@ _PHONE = "(max-width: 34rem)"
 _PHONE_WIDTH = 4.2
 _VOID = ("img", "source")
 _MOST_COLUMNS = 3  # that a phone shows side by side
+# A figure that a phone would shrink by more than this factor is drawn again for it.
+_MOST_SHRINKING = 1.15
 
 
 class Html(str):
@@ -94,7 +96,7 @@ def picture(draw: Callable[..., object], caption: str, size: tuple[float, float]
         ax = figure.subplots()
         draw(ax=ax)
         versions = [tag("img", src=_embedded(figure), alt=caption.split(". ")[0])]
-        if size[0] > 1.15 * _PHONE_WIDTH:
+        if size[0] > _MOST_SHRINKING * _PHONE_WIDTH:
             figure.set_size_inches(_PHONE_WIDTH, 0.8 * size[1] + 0.19 * narrow_legend(ax))
             versions.insert(0, tag("source", media=_PHONE, srcset=_embedded(figure)))
     return tag(

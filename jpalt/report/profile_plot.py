@@ -49,11 +49,13 @@ def plot_profile(fit: Fit, target: TargetLike | None = None, *, ax: Axes | None 
         raise InputError(f"This fit has no estimate, so it has no profile ({fit.status}). {fit.status.message}")
     if target is None:
         target = next((name for name in fit.model.neutral if name not in fit.fixed), Quantile(0.1))
-    wanted, level = as_target(fit.model, target), as_level(level)
+    wanted = as_target(fit.model, target)
+    level = as_level(level)
     values, fall = _curve(fit, wanted, 1 - (1 - level) / 20)
     if not np.isfinite(fall).any():
         raise InputError(f"{wanted} is fixed or has no finite estimate, so it has no profile. Choose another target.")
-    interval, cut = fit.interval(wanted, level, "profile"), math.exp(-(normal_quantile(level) ** 2) / 2)
+    interval = fit.interval(wanted, level, "profile")
+    cut = math.exp(-(normal_quantile(level) ** 2) / 2)
     # The estimate joins the grid, which could otherwise step over a narrow peak.
     place = np.searchsorted(values, interval.estimate)
     values = np.insert(values, place, interval.estimate)

@@ -26,6 +26,7 @@ StudyLike: TypeAlias = Study | str | os.PathLike[str]
 MOST_LISTED = 24  # cells that can each have a labelled row
 _MOST_BARS = 200
 _Z = normal_quantile(0.95)
+_USUAL_LEVEL = 0.95
 
 
 class _Frame(NamedTuple):
@@ -158,7 +159,7 @@ def _glossary(study: Study) -> Glossary:
 
 def usual_level(rows: pd.DataFrame) -> float:
     levels = rows["level"].dropna()
-    return 0.95 if (levels == 0.95).any() else float(levels.max())
+    return _USUAL_LEVEL if (levels == _USUAL_LEVEL).any() else float(levels.max())
 
 
 def varying_axes(study: Study, rows: pd.DataFrame) -> list[str]:

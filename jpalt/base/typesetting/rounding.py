@@ -24,7 +24,9 @@ def rounded(values: np.ndarray, alike: np.ndarray, digits: int, positive: bool =
     def figure(value: float) -> Figure:
         size = abs(value)
         is_huge = size >= 10 ** max(_MOST_WHOLE_DIGITS, digits)
-        if 0 < size < math.inf and (is_huge or (is_tiny and size < 10.0 ** (1 - decimals))):
+        least_with_two_digits = 10.0 ** (1 - decimals)
+        loses_digits = is_tiny and size < least_with_two_digits
+        if 0 < size < math.inf and (is_huge or loses_digits):
             return Figure(value, max(digits - 2, 1), scientific=True)
         # One wild figure should not widen its whole column.
         return Figure(value, min(decimals, _places(size, digits + 1)) if 10 <= size < math.inf else decimals)

@@ -17,6 +17,9 @@ _DRAWS = 256
 # The mass in a range is a trapezoid rule under a sinh map, on these angles. It may exceed 1 by this and its own error.
 _ANGLES = np.linspace(-12, 12, 8001)
 _EXCESS_MASS = 0.02
+# A sigmoid stops a rounding error short of its ends.
+_SHORT_OF_ZERO = 1e-300
+_SHORT_OF_ONE = 1e-15
 
 
 def bounds_of(prior: Any) -> tuple[float, float]:
@@ -73,8 +76,8 @@ def _bounds_of_parts(prior: Any) -> tuple[float, float]:
         ends: np.ndarray | Array = jnp.array(bounds_of(prior.base_dist))
         for transform in prior.transforms:
             ends = transform(ends)
-        # A sigmoid stops a rounding error short of its ends.
-        ends = np.where(np.abs(ends) < 1e-300, 0.0, np.where(np.abs(ends - 1) < 1e-15, 1.0, ends))
+        ends = np.where(np.abs(ends) < _SHORT_OF_ZERO, 0.0, ends)
+        ends = np.where(np.abs(ends - 1) < _SHORT_OF_ONE, 1.0, ends)
         return ends.min(), ends.max()
     if isinstance(prior, dist.MixtureGeneral):
         return _union(np.array([bounds_of(each) for each in prior.component_distributions]))

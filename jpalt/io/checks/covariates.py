@@ -39,6 +39,8 @@ _ANOTHER_CLOCK = 0.98
 _OF_OUTCOME = ("cause", "status", "failed", "censored", "removed", "cumulative", "share", "count", "time_unit", "date")
 _SERIAL = re.compile(r"[A-Za-z]+[-_ ]?\d+\w*")
 _SETTING = re.compile(r"\d ?(\xb0? ?[CFK]|%|RH|k?V|m?A|[kM]Pa|k?N|bar|psi|rpm|Hz)(?![A-Za-z])")
+# A column is a multiple of the reciprocal of the levels if their product varies by less than this share.
+_RECIPROCAL_WITHIN = 0.002
 
 
 class _Rows(NamedTuple):
@@ -160,7 +162,7 @@ def _restates(values: Floats, stress: Stress, time: Floats, places: Indices) -> 
         # A temperature is often converted with 273 for 273.15.
         if any(np.allclose(values, form, rtol=0.005, atol=0.2 if levels.min() > 20 else 0) for form in forms):
             return True
-        if (levels > 0).all() and np.ptp(values * levels) <= 0.002 * np.abs(values * levels).max():
+        if (levels > 0).all() and np.ptp(values * levels) <= _RECIPROCAL_WITHIN * np.abs(values * levels).max():
             return True
     return False
 

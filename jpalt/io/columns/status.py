@@ -221,7 +221,8 @@ def _as_written(column: Column, keys: set[str]) -> tuple[set[str], set[str]]:
     ):
         raise _which_is_a_failure(column)
     failed, censored = _by_word(keys - no)
-    yes, no = yes | (keys & {"1"}), no | (keys & {"0"})
+    yes = yes | (keys & {"1"})
+    no = no | (keys & {"0"})
     return (failed | no, censored | yes) if meaning == "censored" else (failed | yes, censored | no)
 
 

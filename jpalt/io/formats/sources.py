@@ -96,7 +96,8 @@ def _drain(stream: IO[Any]) -> tuple[bytes, bool]:
         while piece := stream.read(2**24):
             decoded = isinstance(piece, str)
             pieces.append(piece.encode(errors="replace") if decoded else piece)
-            size, lines = size + len(pieces[-1]), lines + pieces[-1].count(b"\n")
+            size += len(pieces[-1])
+            lines += pieces[-1].count(b"\n")
             limits.check_bytes(size)
             limits.check_shape(lines - limits.SPARE_ROWS)
     except InputError:

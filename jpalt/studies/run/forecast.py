@@ -31,6 +31,10 @@ _FIRST_SHARE = 16  # a trial begins with one part in so many of a piece
 _LARGEST_SHARE = 8  # and takes at most one part in so many of the study
 _PREPARING = "planning and compiling"
 _SAMPLES = "samples and summary"
+# Two rounds give the cost of a replicate by their difference only if one took this many times as long as the other.
+_CLEARLY_LONGER = 1.5
+# So a second size is timed unless the first already took this many times the usual limit.
+_SECOND_SIZE_WITHIN = 2.5
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,8 +124,10 @@ def forecast(sweep: Sweep, keep_replicates: bool) -> Forecast:
         cold, small, large = in_background(lambda: _rounds(sweep, cells))
     # A piece costs something however small it is, and then so much for each replicate.
     more = large.replicates - small.replicates
-    each = (large.seconds - small.seconds) / more if more and large.seconds > 1.5 * small.seconds else None
-    each = each or large.seconds / large.replicates
+    if more and large.seconds > _CLEARLY_LONGER * small.seconds:
+        each = (large.seconds - small.seconds) / more
+    else:
+        each = large.seconds / large.replicates
     per_round = layout.pieces * max(large.seconds - each * large.replicates, 0) + each * layout.replicates
     at_once = busy_threads()
     rounds = layout.cells / len(cells) * min(len(cells), at_once) / min(layout.tasks, at_once)
@@ -177,7 +183,7 @@ def _rounds(sweep: Sweep, cells: pa.Table) -> tuple[_Round, _Round, _Round]:
     cold = run(first)
     small = run(first)
     large = small
-    while large.replicates < most and large.seconds < (2.5 if large is small else 1) * _SECONDS_TIMED:
+    while large.replicates < most and large.seconds < (_SECOND_SIZE_WITHIN if large is small else 1) * _SECONDS_TIMED:
         large = run(min(4 * large.replicates, most))
     return cold, small, large
 

@@ -16,6 +16,8 @@ Document: TypeAlias = dict[str, Any]
 MOST_CELLS = 1_000_000
 _MOST_LISTED = 1000
 REQUIRED: Any = object()
+# A point of a range that is this close to zero, as a share of the larger end, is zero.
+_ROUNDING = 1e-14
 
 
 class SpecificationError(InputError):
@@ -124,7 +126,8 @@ def _range(section: Section) -> list[float]:
         raise InputError("a range with log = true needs positive ends.")
     values = np.geomspace(first, last, count) if log else np.linspace(first, last, count)
     # Rounded, so that a table says 1.4 and a user can select it by that value.
-    values[np.abs(values) < (0 if log else 1e-14 * max(abs(first), abs(last)))] = 0.0
+    if not log:
+        values[np.abs(values) < _ROUNDING * max(abs(first), abs(last))] = 0.0
     return [float(f"{value:.12g}") for value in values]
 
 

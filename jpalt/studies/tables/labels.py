@@ -61,6 +61,8 @@ MEANINGS = {
     "coverage_all": "coverage probability with a missing interval as a miss",
     "error": "Monte Carlo standard error",
 }
+# Beyond this, float64 soon has no digits left for the units.
+_LARGEST_WHOLE = 1e15
 
 
 class Labels:
@@ -189,5 +191,5 @@ def rules_of(scheme: dict[str, Any]) -> str:
 def _number(value: float) -> str:
     if math.isinf(value):
         return maths(r"-\infty" if value < 0 else r"\infty")
-    text = str(int(value)) if value == int(value) and abs(value) < 1e15 else f"{value:.6g}"
+    text = str(int(value)) if value == int(value) and abs(value) < _LARGEST_WHOLE else f"{value:.6g}"
     return maths(text) if value < 0 and "e" not in text else text
