@@ -12,7 +12,8 @@ import typer
 from jpalt.base.errors import InputError
 from jpalt.cli import options
 from jpalt.cli.groups import OptionGroup
-from jpalt.cli.model_options import PlanOptions, pieces
+from jpalt.cli.model_options import pieces
+from jpalt.cli.plan_options import PlanOptions
 
 if TYPE_CHECKING:
     from jpalt.design.elicitation import Statement

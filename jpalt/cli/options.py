@@ -8,7 +8,7 @@ import typer
 
 from jpalt.base.errors import InputError
 from jpalt.cli.model_options import ModelOptions as ModelOptions
-from jpalt.cli.model_options import PlanOptions as PlanOptions
+from jpalt.cli.plan_options import PlanOptions as PlanOptions
 
 NO_ESTIMATE = 3
 

@@ -17,7 +17,8 @@ import typer
 from jpalt.base.errors import InputError, as_whole
 from jpalt.base.progress import counting
 from jpalt.cli import options
-from jpalt.cli.model_options import PlanOptions, numbers_from
+from jpalt.cli.model_options import numbers_from
+from jpalt.cli.plan_options import PlanOptions
 from jpalt.cli.scheme_options import SchemeOptions
 
 if TYPE_CHECKING:

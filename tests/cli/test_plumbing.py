@@ -14,7 +14,8 @@ import jpalt as jp
 from jpalt.base import cache, progress
 from jpalt.base.terminal import guarded_output, redraw
 from jpalt.cli.groups import with_groups
-from jpalt.cli.model_options import ModelOptions, PlanOptions
+from jpalt.cli.model_options import ModelOptions
+from jpalt.cli.plan_options import PlanOptions
 from jpalt.cli.reading import Source, reads_data
 from jpalt.model.families import BUILT_IN
 

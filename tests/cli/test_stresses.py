@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import jpalt as jp
 from jpalt.cli import options
-from jpalt.cli.model_options import PlanOptions
+from jpalt.cli.plan_options import PlanOptions
 from jpalt.cli.reading import Source, reads_data
 from jpalt.cli.targets import targets_from
 
